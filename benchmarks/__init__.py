@@ -1,0 +1,1 @@
+"""Speed, memory and robustness, beside the peers: `python -m benchmarks`."""

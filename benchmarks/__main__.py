@@ -1,0 +1,30 @@
+"""Print the table of docs/benchmarks.md. Name benchmarks to run only those."""
+
+import os
+import platform
+import sys
+from importlib import metadata
+
+from . import batches
+from .harness import line
+
+MODULES = [batches]
+PACKAGES = ["jax", "numpy", "scipy", "survival", "lifelines", "surpyval", "reliability"]
+
+
+def main(names: list[str]) -> None:
+    known = {run.__name__: run for module in MODULES for run in module.BENCHMARKS}
+    if unknown := set(names) - set(known):
+        sys.exit(f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(known)}.")
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
+    print(
+        f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, {versions}\n"
+    )
+    line("Work", "jaxhaz", "First call", "Peer", "Peer's time", "Ratio", "Target")
+    line(*["---"] * 7)
+    for name in names or known:
+        known[name]()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,1 @@
+"""Lifetime data: how it is held and checked."""

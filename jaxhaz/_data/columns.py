@@ -1,0 +1,103 @@
+"""The arrays behind a `Lifetimes`, and the rules that they must obey."""
+
+import functools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._errors import DataError
+from .._numerics.precision import Array, namespace
+from .convert import refuse
+
+
+class Columns(NamedTuple):
+    """Arrays of one shape. A column that is None costs nothing in compiled code."""
+
+    lower: Array
+    event: Array  # Whether the unit is known to have failed, exactly or in an interval.
+    upper: Array | None = None  # None if every failure is exact.
+    entry: Array | None = None
+    weight: Array | None = None
+
+    def filled(self, name: str) -> Array:
+        """An optional column, or what its absence means."""
+        if (column := getattr(self, name)) is not None:
+            return column
+        xp = namespace(self)
+        if name == "upper":
+            return xp.where(self.event, self.lower, np.inf)
+        return xp.full_like(self.lower, 1 if name == "weight" else 0)
+
+    def padded(self, size: int) -> "Columns":
+        """With copies of the last unit, of no weight, up to `size` units."""
+        xp, count = namespace(self), self.lower.shape[-1]
+        source = np.minimum(np.arange(size), count - 1)
+        longer = jax.tree.map(lambda x: xp.take(x, source, axis=-1), self)
+        return longer._replace(weight=longer.filled("weight") * (np.arange(size) < count))
+
+
+def stack(parts: Sequence[Columns], size: int) -> Columns:
+    """Data sets on a new first axis, each padded to `size` units."""
+    xp = namespace([part.lower for part in parts] + [part.weight for part in parts])
+    sizes = np.array([part.lower.shape[-1] for part in parts])
+    optional = [
+        name
+        for name in ("upper", "entry", "weight")
+        if any(getattr(part, name) is not None for part in parts)
+    ]
+    if optional:
+        parts = [part._replace(**{name: part.filled(name) for name in optional}) for part in parts]
+    source = (np.cumsum(sizes) - sizes)[:, None] + np.minimum(np.arange(size), sizes[:, None] - 1)
+    joined = jax.tree.map(
+        lambda *xs: xp.moveaxis(namespace(xs).concatenate(xs, -1)[..., source], -2, 0), *parts
+    )
+    present = (np.arange(size) < sizes[:, None]).reshape(-1, *(1,) * (joined.lower.ndim - 2), size)
+    return joined if present.all() else joined._replace(weight=joined.filled("weight") * present)
+
+
+def _faults(columns: Columns) -> Iterator[tuple[Array, str, str, Array]]:
+    lower, upper, entry, weight = columns.lower, columns.upper, columns.entry, columns.weight
+    running = "For a unit still running, give the last age seen, with event=False or upper=inf."
+    yield lower != lower, "The time is missing (NaN)", "Fill it in, or remove the row.", None
+    yield lower < 0, "The time is negative", "Times are ages, counted from 0.", lower
+    yield lower == np.inf, "The time is infinite", running, None
+    if upper is not None:
+        yield upper != upper, "`upper` is missing (NaN)", running, None
+        yield upper < lower, "`lower` is above `upper`", "Are the two exchanged?", lower
+    if entry is not None:
+        bad = ~((entry >= 0) & (entry < np.inf))
+        yield bad, "`entry` is negative, NaN or infinite", "Use 0 for a unit seen from new.", entry
+        late = entry > lower
+        if upper is not None:
+            late &= ~(columns.event & (entry < upper))
+        remedy = "`entry` is the age at which watching began, on the same clock as the times."
+        yield late, "`entry` is after the unit's exit", remedy, entry
+    if weight is not None:
+        bad = ~((weight >= 0) & (weight < np.inf))
+        yield (
+            bad,
+            "`weight` is negative, NaN or infinite",
+            "Weights count units: 0 or more.",
+            weight,
+        )
+
+
+def invalid_rows(columns: Columns) -> Array:
+    return functools.reduce(operator.or_, (fault[0] for fault in _faults(columns)))
+
+
+def is_valid(columns: Columns) -> Array:
+    """The traceable form of `check`, for one data set."""
+    valid = ~invalid_rows(columns).any()
+    return valid if columns.weight is None else valid & (columns.weight > 0).any()
+
+
+def check(columns: Columns) -> None:
+    for fault in _faults(columns):
+        refuse(*fault)
+    if columns.weight is not None and (empty := ~columns.weight.any(-1)).any():
+        which = f" in data set {np.argwhere(empty)[0].tolist()}" if empty.ndim else ""
+        raise DataError(f"Every weight is 0{which}, which leaves no data. Give at least one unit.")

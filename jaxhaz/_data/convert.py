@@ -1,0 +1,110 @@
+"""Users' columns as arrays, refusing whatever would be misread."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError
+from .._numerics.precision import Array, as_real, is_traced, namespace
+
+
+def refuse(bad: Array, problem: str, remedy: str, values: Array = None) -> None:
+    """Raise a DataError that names the rows where `bad` holds, if there are any."""
+    if not np.any(bad):
+        return
+    places = np.argwhere(np.atleast_1d(bad))
+
+    def describe(place: Array) -> str:
+        text = str(place[-1])
+        if len(place) > 1:
+            text += f" of data set {', '.join(map(str, place[:-1]))}"
+        if values is None:
+            return text
+        value = np.broadcast_to(values, np.shape(bad) or (1,))[tuple(place)]
+        return f"{text} ({value:g})" if isinstance(value, np.number) else f"{text} ({value!r})"
+
+    rows = ", ".join(map(describe, places[:5]))
+    more = f" and {len(places) - 5} more" if len(places) > 5 else ""
+    label = "row" if len(places) == 1 else "rows"
+    raise DataError(f"{problem} in {label} {rows}{more}, counting from 0. {remedy}")
+
+
+def is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
+
+
+def _array(name: str, values: Any) -> Array:
+    if is_traced(values):
+        return namespace(values).asarray(values)
+    if hasattr(values, "columns"):
+        raise DataError(f"`{name}` is a whole table. Pass one column of it, as table['name'].")
+    if isinstance(values, np.ma.MaskedArray):
+        refuse(values.mask, f"`{name}` is masked", "Fill those rows in, or remove them.")
+    try:
+        array = np.array(values)  # A copy: the caller may reuse the buffer.
+    except ValueError:
+        raise DataError(
+            f"The rows of `{name}` differ in length. Make a Lifetimes of each data set, "
+            "and join them with Lifetimes.stack."
+        ) from None
+    if array.dtype.kind in "mM":
+        raise DataError(
+            f"`{name}` holds dates or durations, whose unit would be a guess. Give numbers: "
+            "for example (end - start) / np.timedelta64(1, 'D')."
+        )
+    if array.dtype.kind in "biuf":
+        return array
+    cells = array.astype(object)
+    missing = np.vectorize(is_missing, otypes=[bool])(cells)
+    numeric = np.vectorize(_is_number, otypes=[bool])(cells)
+    refuse(~missing & ~numeric, f"`{name}` is not a number", "Convert it to numbers first.", cells)
+    return np.where(missing, np.nan, cells).astype(float)
+
+
+def _is_number(value: Any) -> bool:
+    return hasattr(value, "__float__") and not isinstance(value, str | complex | np.timedelta64)
+
+
+def numbers(name: str, values: Any) -> Array:
+    array = _array(name, values)
+    if array.dtype == bool and name != "weight":
+        raise DataError(f"`{name}` holds true/false, not times. Are the arguments in order?")
+    return as_real(array)
+
+
+def events(values: Any) -> tuple[Array, Array | None]:
+    """Event codes as true/false. For traced codes, also which of them are valid."""
+    codes = _array("event", values)
+    if codes.dtype == bool:
+        return codes, None
+    failed = codes == 1
+    valid = failed | (codes == 0)
+    if is_traced(codes):
+        return failed, valid
+    if not valid.all():
+        like_r = np.isin(codes, (1, 2)).all()
+        hint = " If these are R's codes (1 censored, 2 failed), pass event == 2." if like_r else ""
+        remedy = "Use 1 or true for a failure, 0 or false for a unit still running." + hint
+        refuse(~valid, "`event` is neither 0 nor 1", remedy, codes)
+    return failed, None
+
+
+def align(columns: dict[str, Array]) -> dict[str, Array]:
+    """Broadcast scalars and leading axes, but never one unit over many."""
+    lengths = {name: x.shape[-1] for name, x in columns.items() if x.ndim}
+    if not lengths:
+        raise DataError("The data are a single number. Pass a list or array, one entry a unit.")
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"`{name}` has {length}" for name, length in lengths.items())
+        raise DataError(f"The lengths differ: {found}. Give every column one entry for each unit.")
+    try:
+        shape = np.broadcast_shapes(*(x.shape for x in columns.values()))
+    except ValueError:
+        found = ", ".join(f"`{name}` is {x.shape}" for name, x in columns.items())
+        raise DataError(f"The shapes differ: {found}. Leading axes must broadcast.") from None
+    if 0 in shape:
+        raise DataError("The data are empty. Give at least one unit.")
+    return {
+        name: x if x.shape == shape else namespace(x).broadcast_to(x, shape)
+        for name, x in columns.items()
+    }

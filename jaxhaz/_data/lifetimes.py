@@ -1,0 +1,244 @@
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from .._errors import DataError
+from .._numerics.batching import power_of_four
+from .._numerics.precision import Array, is_traced, namespace
+from . import convert
+from .columns import Columns, check, stack
+
+Group = tuple[Array, Columns]  # The places in a batch of data sets of like size, and those sets.
+
+
+@jax.tree_util.register_pytree_node_class
+class Lifetimes:
+    """The ages at which units failed, or were last seen running.
+
+    The last axis holds the units; leading axes are a batch of data sets. Columns may be lists, or
+    NumPy, JAX, pandas or Polars arrays. They are checked here, unless they are traced.
+
+    Args:
+        time: The age at failure, or at the last sight of a unit still running.
+        event: True or 1 for a failure, false or 0 for a unit still running. By default all failed.
+        entry: The age at which a unit came under observation (left truncation).
+        weight: How many units a row stands for.
+    """
+
+    _dense: Columns | None = None
+    _groups: list[Group] | None = None
+    _sizes: Array = None
+    _checked = False
+
+    def __init__(self, time: Any, event: Any = None, *, entry: Any = None, weight: Any = None):
+        failed, valid = (np.True_, None) if event is None else convert.events(event)
+        given = _gather(time=time, entry=entry, weight=weight, ready={"event": failed})
+        lower = given.pop("time")
+        if valid is not None:
+            lower = namespace(valid).where(valid, lower, np.nan)
+        self._adopt(Columns(lower, **given))
+
+    def _adopt(self, columns: Columns) -> Self:
+        self._checked = not is_traced(columns)
+        if self._checked:
+            check(columns)
+            if (
+                columns.upper is not None
+                and not (columns.event & (columns.upper > columns.lower)).any()
+            ):
+                columns = columns._replace(upper=None)
+        self._dense = columns
+        return self
+
+    @classmethod
+    def between(cls, lower: Any, upper: Any, *, entry: Any = None, weight: Any = None) -> Self:
+        """Units that failed in (lower, upper].
+
+        Equal bounds are an exact failure, `upper` = inf a unit still running, and `lower` = 0 one
+        that had failed by `upper` (and after `entry`, if given).
+        """
+        given = _gather(lower=lower, upper=upper, entry=entry, weight=weight, ready={})
+        return cls.__new__(cls)._adopt(Columns(event=given["upper"] < np.inf, **given))
+
+    @classmethod
+    def grouped(cls, edges: Any, counts: Any) -> Self:
+        """Counts of failures in bins. With as many edges as counts, the last bin is open."""
+        edges, counts = convert.numbers("edges", edges), convert.numbers("counts", counts)
+        if edges.ndim and edges.shape[-1:] == counts.shape[-1:]:
+            edges = _append(edges, np.inf)
+        if not (edges.ndim and counts.ndim and edges.shape[-1] == counts.shape[-1] + 1):
+            raise DataError(
+                f"Edges of shape {edges.shape} do not match counts of shape {counts.shape}. "
+                "Give one more edge than counts, or as many if the last bin is open."
+            )
+        if not is_traced(edges):
+            convert.refuse(np.diff(edges) <= 0, "The edges do not rise", "Put them in order.")
+        return cls.between(edges[..., :-1], edges[..., 1:], weight=counts)
+
+    @classmethod
+    def life_table(cls, age: Any, survivors: Any) -> Self:
+        """A cohort with so many `survivors` at each age. It enters at the first age."""
+        given = _gather(age=age, survivors=survivors, ready={})
+        age, alive = given["age"], given["survivors"]
+        deaths = alive - _append(alive[..., 1:], 0.0)
+        if not is_traced(given):
+            remedy = "Give the number still alive at each age, not the deaths."
+            convert.refuse(deaths < 0, "`survivors` rises after the age", remedy, age)
+        table = cls.grouped(age, deaths)
+        if not is_traced(age) and not age[..., 0].any():
+            return table
+        entry = namespace(age).broadcast_to(age[..., :1], age.shape)
+        return table._adopt(table._columns._replace(entry=entry))
+
+    @classmethod
+    def stopped(cls, failures: Any, units: Any) -> Self:
+        """A test of so many `units` that was stopped at the last of these `failures`."""
+        time = _gather(failures=failures, ready={})["failures"]
+        count = time.shape[-1]
+        running = convert.numbers("units", units)[..., None] - count
+        if not is_traced(running) and (running < 0).any():
+            raise DataError(f"{count} failures among {units} units. Count the failed units too.")
+        failed = np.arange(count + 1) < count
+        weight = namespace(running).where(failed, 1, running).astype(time.dtype)
+        return cls(_append(time, time.max(-1, keepdims=True)), failed, weight=weight)
+
+    @classmethod
+    def stack(cls, data_sets: Iterable[Any]) -> Self:
+        """Data sets of any sizes as one batch.
+
+        Estimators take sets of like size together, so that small ones do not pay for large ones.
+        The columns, and JAX transformations, see all sets padded with rows of weight 0.
+        """
+        parts = [as_lifetimes(part)._verified() for part in data_sets]
+        if not parts:
+            raise DataError("There are no data sets to stack. Give at least one.")
+        if len({part.shape[:-1] for part in parts}) > 1:
+            raise DataError("These batches differ in shape. Stack their single data sets instead.")
+        columns, sizes = [p._columns for p in parts], np.array([p.shape[-1] for p in parts])
+        batch = cls.__new__(cls)
+        batch._checked = all(part._checked for part in parts)
+        if not batch._checked or len(parts[0].shape) > 1:
+            batch._dense = stack(columns, sizes.max())
+            return batch
+        classes = np.array([power_of_four(max(size, 64)) for size in sizes.tolist()])
+        places = [np.flatnonzero(classes == size) for size in np.unique(classes)]
+        batch._groups = [(at, stack([columns[i] for i in at], sizes[at].max())) for at in places]
+        batch._sizes = sizes
+        return batch
+
+    def _verified(self) -> Self:
+        """Check data that were made under a transformation and have since become concrete."""
+        if self._checked or is_traced(self._columns):
+            return self
+        return type(self).__new__(type(self))._adopt(jax.tree.map(np.asarray, self._columns))
+
+    @property
+    def _columns(self) -> Columns:
+        if self._dense is None:
+            self._dense = stack([part._columns for part in self], self.shape[-1])
+        return self._dense
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch axes, then the number of rows."""
+        if self._groups is not None:
+            return len(self._sizes), int(self._sizes.max())
+        return tuple(self._columns.lower.shape)
+
+    @property
+    def lower(self) -> Array:
+        """The last age at which each unit was known to work."""
+        return self._columns.lower
+
+    @property
+    def upper(self) -> Array:
+        """The first age at which each unit was known to have failed; inf if it never was."""
+        return self._columns.filled("upper")
+
+    @property
+    def time(self) -> Array:
+        """The age at failure or last sight. For a failure in an interval, its start."""
+        return self._columns.lower
+
+    @property
+    def event(self) -> Array:
+        """Whether each unit failed, at a known age or within an interval."""
+        return self._columns.event
+
+    @property
+    def entry(self) -> Array:
+        return self._columns.filled("entry")
+
+    @property
+    def weight(self) -> Array:
+        return self._columns.filled("weight")
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator["Lifetimes"]:
+        if len(self.shape) == 1:
+            raise TypeError("Only a batch can be iterated. Use the columns, such as `data.time`.")
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Lifetimes":
+        """Index as in an array of shape `self.shape`: data sets first, rows last."""
+        if self._groups is None or isinstance(index, tuple):
+            part = jax.tree.map(lambda x: x[index], self)
+            if not part.shape or 0 in part.shape:
+                raise IndexError("That leaves no data set. Select at least one row, with a slice.")
+            return part
+        if not isinstance(index, int | np.integer):
+            return self.stack(self[i] for i in np.arange(len(self))[index])
+        index = range(len(self))[index]
+        row, group = next(
+            (row, group)
+            for at, group in self._groups
+            if (row := at.searchsorted(index)) < len(at) and at[row] == index
+        )
+        return self.tree_unflatten(
+            None, [jax.tree.map(lambda x: x[row, : self._sizes[index]], group)]
+        )
+
+    def __repr__(self) -> str:
+        if len(self.shape) > 1:
+            sets = " x ".join(map(str, self.shape[:-1]))
+            return f"Lifetimes({sets} data sets of up to {self.shape[-1]} rows)"
+        if is_traced(self):
+            return f"Lifetimes({len(self)} traced rows)"
+        kinds = {
+            "failed": self.event & (self.upper == self.lower),
+            "failed in an interval": self.event & (self.upper > self.lower),
+            "still running": ~self.event,
+            "entered late": self.entry > 0,
+        }
+        counts = {kind: np.sum(self.weight * rows) for kind, rows in kinds.items()}
+        parts = ", ".join(f"{count:.10g} {kind}" for kind, count in counts.items() if count)
+        return f"Lifetimes({self.weight.sum():.10g} units: {parts})"
+
+    def tree_flatten(self) -> tuple[tuple[Columns], None]:
+        return (self._columns,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        data = cls.__new__(cls)
+        (data._dense,) = children
+        return data
+
+
+def as_lifetimes(data: Any) -> Lifetimes:
+    """Bare times are failures."""
+    return data if isinstance(data, Lifetimes) else Lifetimes(data)
+
+
+def _gather(ready: dict[str, Array], **given: Any) -> dict[str, Array]:
+    optional = ("entry", "weight")
+    present = {name: x for name, x in given.items() if x is not None or name not in optional}
+    return convert.align({name: convert.numbers(name, x) for name, x in present.items()} | ready)
+
+
+def _append(x: Array, last: Array) -> Array:
+    xp = namespace(x, last)
+    return xp.concatenate([x, xp.broadcast_to(xp.asarray(last, x.dtype), (*x.shape[:-1], 1))], -1)

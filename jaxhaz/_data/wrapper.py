@@ -1,0 +1,120 @@
+"""The one way in which every estimator is called, eagerly or under a transformation."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.batching import block_size, map_blocks, map_host, power_of_four, round_up
+from .._numerics.precision import (
+    Array,
+    callers_float,
+    cast_floats,
+    is_traced,
+    namespace,
+    widest_float,
+)
+from .columns import Columns
+from .lifetimes import Lifetimes
+
+_LARGE = 2**16  # Rows in a call from which padding costs more than compiling.
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """A pure JAX function of one data set and its `extras`. Its fields are its settings."""
+
+    def __call__(self, columns: Columns, extras: Any) -> Any:
+        raise NotImplementedError
+
+    def prepare(self, columns: Columns) -> Columns:
+        """Work that NumPy does faster than XLA. It must accept either, and batches."""
+        return columns
+
+
+@functools.lru_cache(maxsize=256)
+def _of_pair(kernel: Kernel) -> Callable[[Any], Any]:
+    return lambda member: kernel(*member)
+
+
+def _bucket(count: int, size: int) -> int:
+    """One of a few sizes, so that a loop over data sets does not compile for each."""
+    if count * size >= _LARGE:
+        return round_up(size, max(4, 1 << max(size.bit_length() - 5, 0)))
+    return power_of_four(max(size, 64)) if size <= 1024 else 1 << (size - 1).bit_length()
+
+
+def _eager(kernel: Kernel, columns: Columns, extras: Any, dtype: Any) -> Any:
+    count, size = columns.lower.shape
+    bucket = _bucket(count, size)
+
+    def prepare(piece: Any) -> Any:
+        columns, extras = cast_floats(piece, dtype, np)
+        if bucket > size or count * size < _LARGE:
+            columns = columns.padded(bucket)
+        return kernel.prepare(columns), extras
+
+    return map_host(_of_pair(kernel), (columns, extras), block_size(bucket), dtype, prepare)
+
+
+def _merge(places: list[Array], *parts: Array) -> Array:
+    """Join the results of groups in their batch's order. Longer axes repeat their last entry."""
+    shape = np.max([part.shape for part in parts], axis=0)[1:]
+    padded = [
+        np.pad(part, [(0, 0), *((0, extra) for extra in shape - part.shape[1:])], mode="edge")
+        for part in parts
+    ]
+    return np.concatenate(padded)[np.argsort(np.concatenate(places))]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _traced(kernel: Kernel, columns: Columns, extras: Any) -> Any:
+    block = block_size(columns.lower.shape[-1])
+    return map_blocks(_of_pair(kernel), (kernel.prepare(columns), extras), block)
+
+
+def run(kernel: Kernel, data: Lifetimes, extras: Any = (), dtype: Any = None) -> Any:
+    """Apply a kernel to each data set. `extras` are vectors whose leading axes join the batch.
+
+    Concrete input is checked, computed in float64 and returned as NumPy. Traced input is
+    computed as it is, in the caller's precision.
+    """
+    if dtype is not None and np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, not {dtype}.")
+    data = data._verified()
+    leading = [data.shape[:-1], *(x.shape[:-1] for x in jax.tree.leaves(extras))]
+    try:
+        batch = np.broadcast_shapes(*leading)
+    except ValueError:
+        raise ValueError(
+            f"The batch of data sets has shape {leading[0]}, which does not broadcast with "
+            f"settings of shape {leading[1:]}. Give one value, or one for each data set."
+        ) from None
+
+    def flatten(x: Array) -> Array:
+        if x.shape[:-1] != batch:
+            x = namespace(x).broadcast_to(x, (*batch, x.shape[-1]))
+        return x.reshape(math.prod(batch), x.shape[-1])
+
+    if not data._checked or is_traced(extras):
+        inputs = (data._columns, extras)
+        inputs = cast_floats(inputs, callers_float(inputs) if dtype is None else dtype, jnp)
+        result = _traced(kernel, *jax.tree.map(flatten, inputs))
+        return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), result)
+
+    dtype = widest_float() if dtype is None else np.dtype(dtype)
+    extras = jax.tree.map(lambda x: flatten(np.asarray(x)), extras)
+    if data._groups is not None and batch == data.shape[:-1]:
+        parts = [
+            _eager(kernel, group, jax.tree.map(lambda x, at=at: x[at], extras), dtype)
+            for at, group in data._groups
+        ]
+        result = jax.tree.map(functools.partial(_merge, [at for at, _ in data._groups]), *parts)
+    else:
+        result = _eager(kernel, jax.tree.map(flatten, data._columns), extras, dtype)
+    return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:])[()], result)

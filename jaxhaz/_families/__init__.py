@@ -1,0 +1,1 @@
+"""The families: one short class each."""

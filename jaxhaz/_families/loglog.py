@@ -1,0 +1,51 @@
+from typing import Self
+
+import jax.numpy as jnp
+
+from .._model.base import Model
+from .._model.domains import positive
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch
+from .._numerics.precision import Array, as_real, compiled, namespace
+from .._numerics.special import Logged, log_cdf, log_softplus
+
+
+class Loglog(Model):
+    """H = exp((t / scale)^shape) - 1: Pham's Vtub-shaped hazard if shape < 1.
+
+    Pham writes H = a^(t^alpha) - 1. His alpha is `shape`. His a lies so close to 1, and moves so
+    closely with alpha, that it is offered only as a conversion: `a` and `from_pham`.
+    """
+
+    shape: Array = positive(time=0)
+    scale: Array = positive(time=1)
+
+    @classmethod
+    def from_pham(cls, a: Array, alpha: Array) -> Self:
+        """The model with Pham's parameters, a > 1 and alpha > 0."""
+        a, alpha = as_real(a), as_real(alpha)
+        if namespace(a) is not jnp and not (a > 1).all():
+            raise ValueError(f"Pham's a must be above 1, not {a}.")
+        return cls(alpha, namespace(a).log(a) ** (-1 / alpha))
+
+    @property
+    @compiled
+    def a(self) -> Array:
+        """Pham's a. For its variance, use `fit.estimate(lambda model: model.a)`."""
+        return jnp.exp(self.scale**-self.shape)
+
+    def _at(self, age: Logged) -> Hazards:
+        z = self.shape * (age.log - jnp.log(self.scale))
+        power = jnp.exp(z)
+        log_hazard = jnp.log(self.shape) + z - age.log + power
+        return Hazards(log_hazard, jnp.expm1(power), power + log_cdf(z))
+
+    def _time(self, e: Logged) -> Logged:
+        return Logged.exp(jnp.log(self.scale) + log_softplus(e.log) / self.shape)
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, slope = sketch.anchor(self.shape)
+        shape = jnp.where(jnp.isnan(self.shape), 0.8 * slope, slope)
+        scale = jnp.exp(age.log - log_softplus(cumulative.log) / shape)
+        # An outlier must not begin up the doubly exponential wall.
+        return [type(self)(shape, jnp.maximum(scale, sketch.longest.value * 3 ** (-1 / shape)))]

@@ -1,0 +1,55 @@
+from typing import Self
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+
+from .._model.base import Model
+from .._model.domains import positive
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch
+from .._numerics.precision import Array
+from .._numerics.special import Logged
+
+
+class Exponential(Model):
+    """A constant hazard: H = rate t."""
+
+    rate: Array = positive(time=-1)
+
+    def _at(self, age: Logged) -> Hazards:
+        log_rate = jnp.log(self.rate)
+        return Hazards(
+            log_rate + jnp.zeros_like(age.log), self.rate * age.value, log_rate + age.log
+        )
+
+    def _time(self, e: Logged) -> Logged:
+        return Logged(e.value / self.rate, e.log - jnp.log(self.rate))
+
+    def _moment(self, order: Array) -> Array:
+        return jnp.exp(gammaln(1 + order) - order * jnp.log(self.rate))
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, _ = sketch.anchor(1.0)
+        return [type(self)(jnp.exp(cumulative.log - age.log))]
+
+
+class Weibull(Model):
+    """H = (t / scale)^shape. The hazard falls if shape < 1 and rises if shape > 1."""
+
+    shape: Array = positive(time=0)
+    scale: Array = positive(time=1)
+
+    def _at(self, age: Logged) -> Hazards:
+        log_scale = jnp.log(self.scale)
+        z = self.shape * (age.log - log_scale)
+        return Hazards.of_logs(jnp.log(self.shape) + z - age.log, z)
+
+    def _time(self, e: Logged) -> Logged:
+        return Logged.exp(jnp.log(self.scale) + e.log / self.shape)
+
+    def _moment(self, order: Array) -> Array:
+        return jnp.exp(order * jnp.log(self.scale) + gammaln(1 + order / self.shape))
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, shape = sketch.anchor(self.shape)
+        return [type(self)(shape, jnp.exp(age.log - cumulative.log / shape))]

@@ -1,0 +1,1 @@
+"""Parametric estimation: one likelihood, one solver, one result."""

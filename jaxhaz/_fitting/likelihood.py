@@ -1,0 +1,140 @@
+"""The one likelihood, for every family and every kind of observation."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._data.columns import Columns, invalid_rows
+from .._data.lifetimes import as_lifetimes
+from .._model.base import Model, just_after_zero
+from .._model.sketch import Sketch
+from .._numerics.precision import Array, epsilon, evaluate
+from .._numerics.special import Logged, log, log1mexp, log_cdf
+
+
+class Point(NamedTuple):
+    """Ages at which to evaluate a model. An unused row holds a harmless age, not its own."""
+
+    age: Logged
+    used: Array
+
+
+class Rows(NamedTuple):
+    """All that can be computed before the parameters are known."""
+
+    weight: Array
+    exact: Array
+    lower: Point
+    upper: Point | None
+    entry: Point | None
+    log_width: Array | None  # Of the intervals that are taken as exact; 0 elsewhere.
+    at_zero: Array  # Failures at age 0.
+
+
+def prepare(columns: Columns, negative_times: bool) -> Rows:
+    lower, exact, weight = columns.lower, columns.event, columns.filled("weight")
+    present = weight > 0
+    top, between, log_width = columns.upper, None, None
+    if columns.entry is not None:
+        lower = jnp.maximum(lower, columns.entry) if top is not None else lower
+    if top is not None:
+        top = jnp.where(columns.event, top, lower)
+        # A difference of hazards over a hair's breadth is noise: take density times width.
+        between = top - lower > epsilon(lower) ** (1 / 3) * top
+        exact = columns.event & ~between
+        log_width = log(jnp.where(exact & (top > lower), top - lower, 1.0))
+        lower = jnp.where(exact, (lower + top) / 2, lower)
+    ages = lower if top is None else jnp.where(lower > 0, lower, top)
+    harmless = jnp.min(jnp.where(present & (ages > 0), ages, jnp.inf), -1, keepdims=True)
+    harmless = jax.lax.stop_gradient(jnp.where(harmless < jnp.inf, harmless, 1.0))
+
+    def point(age: Array, used: Array) -> Point:
+        used &= present
+        age = jnp.where(age > 0, age, just_after_zero(age))
+        return Point(Logged.of(jnp.where(used, age, harmless)), used)
+
+    # A law that reaches below 0 may fail there, so even survival to 0 says something.
+    informative = (lower > 0) | exact | (~columns.event & negative_times)
+    return Rows(
+        weight=weight,
+        exact=exact & present,
+        lower=point(lower, informative),
+        upper=None if top is None else point(top, between),
+        entry=None if columns.entry is None else point(columns.entry, columns.entry > 0),
+        log_width=log_width,
+        at_zero=exact & present & (lower == 0),
+    )
+
+
+def terms(model: Model, rows: Rows) -> Array:
+    """Each row's weighted log-likelihood, with a failure at 0 put just after it."""
+    at = model._at(rows.lower.age)
+    result = jnp.where(rows.exact, at.log_hazard, 0.0)
+    result -= jnp.where(rows.lower.used, at.cumulative, 0.0)
+    if rows.upper is not None:
+        top = model._at(rows.upper.age).log_cumulative
+        both = rows.upper.used & rows.lower.used & jnp.isfinite(top - at.log_cumulative)
+        gap = jnp.where(both, top - at.log_cumulative, 1.0)
+        log_rise = jnp.where(rows.upper.used, top, 0.0) + jnp.where(both, log1mexp(gap), 0.0)
+        result += jnp.where(rows.upper.used, log_cdf(log_rise), rows.log_width)
+    if rows.entry is not None:
+        result += jnp.where(rows.entry.used, model._at(rows.entry.age).cumulative, 0.0)
+    return rows.weight * jnp.where(rows.lower.used & (at.cumulative == jnp.inf), -jnp.inf, result)
+
+
+def poles(model: Model, rows: Rows) -> Array:
+    """What `terms` lacks where a unit failed at 0 and the hazard there is 0 or infinite."""
+    return jnp.where(rows.at_zero, model._limits().pole, 0.0)
+
+
+def sketch(rows: Rows) -> Sketch:
+    log_time, failed, seen = rows.lower.age.log, rows.exact, rows.lower.used & ~rows.at_zero
+    if rows.upper is not None:
+        middle = (jnp.where(rows.lower.used, rows.lower.age.value, 0.0) + rows.upper.age.value) / 2
+        log_time = jnp.where(rows.upper.used, log(middle), log_time)
+        failed, seen = failed | rows.upper.used, seen | rows.upper.used
+    weight = jnp.where(seen, rows.weight, 0.0)
+    entry = rows.entry and jnp.where(rows.entry.used, rows.entry.age.log, -jnp.inf)
+    return Sketch(log_time, weight, jnp.where(failed, weight, 0.0), entry)
+
+
+@functools.partial(jax.jit, static_argnames="zeros")
+def _log_likelihood(model: Model, columns: Columns, zeros: bool) -> Array:
+    rows = prepare(columns, model._negative_times)
+    result = terms(model, rows) + (poles(model, rows) if zeros else 0.0)
+    return jnp.where(invalid_rows(columns), jnp.nan, model._checked(result))
+
+
+def may_fail_at_zero(data: Any) -> bool:
+    """False spares the compiled code a check that most data do not need."""
+    if not data._checked:
+        return True
+    groups = [data._columns] if data._groups is None else [group for _, group in data._groups]
+    return any(not g.lower.all() and bool((g.filled("upper") == 0).any()) for g in groups)
+
+
+def log_likelihood(model: Model, data: Any) -> Array:
+    """The weighted log-likelihood of each row, with all constants, on the scale of time.
+
+    Parameters broadcast against the rows, so that each unit may have its own. They may instead
+    have the shape of the batch, one for each data set, as those of a batched fit do.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"Expected a model with values, as jh.Weibull(1.5, 10.0), not {model!r}.")
+    data = as_lifetimes(data)._verified()
+
+    def align(leaf: Array) -> Array:
+        if len(data.shape) == 1 or np.shape(leaf) != data.shape[:-1]:
+            return leaf
+        if np.shape(leaf) == data.shape[1:] and np.size(leaf) > 1:
+            raise ValueError(
+                f"A parameter of shape {leaf.shape} could belong to the data sets or to their "
+                "units. Give it a last axis of 1 for data sets, or a first axis of 1 for units."
+            )
+        return leaf[..., None]
+
+    aligned = jax.tree.map(align, model)
+    return evaluate(_log_likelihood, aligned, data._columns, zeros=may_fail_at_zero(data))

@@ -1,0 +1,62 @@
+"""A fit's outcome in words: the cause, and what to do about it."""
+
+import numpy as np
+
+from .optimise import Cause, Estimator, Optimum
+from .status import Status
+
+_SIMPLER = "Fix a parameter with `fixed=`, or choose a simpler family."
+_CAUSES = {
+    Cause.NO_FAILURES: (
+        "there are no failures, so the likelihood has no maximum: it rises as lives grow longer. "
+        "Check that `event` is true for a failure, or go on testing until a unit fails."
+    ),
+    Cause.ONE_INSTANT: (
+        "all the data agree with every unit failing at one instant (the failures are tied or "
+        "their intervals share a point, and no unit outlives them), so the likelihood has no "
+        "maximum. Fix the shape with `fixed=`, or fit jh.Exponential."
+    ),
+    Cause.FAILURE_AT_ZERO: (
+        "a unit failed at time 0, where this family's density is 0 or infinite, so the likelihood "
+        "has no maximum. Record it as a failure before the first inspection, with "
+        "Lifetimes.between(0, t), or choose a family such as jh.Exponential."
+    ),
+    Cause.IMPOSSIBLE: (
+        "the objective is not finite at any start. Check that the fixed values allow these data, "
+        "or pass a model to start from."
+    ),
+    Cause.RUNAWAY: "there is no optimum: the fit keeps improving as {drift}. " + _SIMPLER,
+    Cause.RIDGE: "the data do not determine every parameter: no single optimum exists. " + _SIMPLER,
+    Cause.NO_ROOT: (
+        "no member of the family solves the estimating equations. Use jh.fit or jh.fit_quantiles, "
+        "which need no exact match."
+    ),
+    Cause.REQUIREMENT: "the best values break the family's need for {needs}. " + _SIMPLER,
+}
+
+
+def explain(estimator: Estimator, optimum: Optimum) -> str:
+    status, names = Status(int(optimum.status)), estimator.layout.names
+    family = type(estimator.layout.blank).__name__
+    if status == Status.CONVERGED:
+        return "The optimum was found and verified."
+    if status == Status.BOUNDARY:
+        edge = ", ".join(name for name, on in zip(names, optimum.on_edge, strict=True) if on)
+        return f"The optimum is on the edge of the family, with no Wald error for {edge}."
+    if status == Status.INVALID_DATA:
+        return "The data or a fixed value are invalid. Call outside `jit` to learn which rows."
+    if status == Status.NOT_CONVERGED:
+        return (
+            f"The {family} fit did not converge to a point that could be verified. "
+            f"Pass a model to start from. Or: {_SIMPLER}"
+        )
+    moves = np.asarray(optimum.drift)
+    drift = " and ".join(
+        f"{name} {'grows' if move > 0 else 'falls'}"
+        for name, move in zip(names, moves, strict=True)
+        if abs(move) > np.abs(moves).max() / 4
+    )
+    cause, needs = Cause(int(optimum.cause)), ""
+    if cause == Cause.REQUIREMENT:
+        needs = " and ".join(estimator.layout.build(np.ones(len(names)))._requirements())
+    return f"{family} has no estimate: " + _CAUSES[cause].format(drift=drift, needs=needs)

@@ -1,0 +1,264 @@
+"""From one data set to one verified estimate, for any family and any objective."""
+
+import dataclasses
+import enum
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._data.columns import Columns, is_valid
+from .._data.wrapper import Kernel
+from .._model.parameters import Layout
+from .._model.sketch import Sketch
+from .._numerics.derivatives import Quadratic, sum_derivatives
+from .._numerics.linalg import hold, inverse
+from .._numerics.newton import Outcome, Solution, differentiable, minimise
+from .._numerics.precision import Array
+from .chart import Chart, Frame
+from .status import Status
+
+_RUNAWAY = 12.0  # A search that fails this many powers of e from its start was running away.
+
+
+class Cause(enum.IntEnum):
+    """Why there is no estimate."""
+
+    NONE = 0
+    NO_FAILURES = 1
+    ONE_INSTANT = 2
+    FAILURE_AT_ZERO = 3
+    IMPOSSIBLE = 4
+    RUNAWAY = 5
+    RIDGE = 6
+    NO_ROOT = 7
+    REQUIREMENT = 8
+
+
+class Optimum(NamedTuple):
+    """Vectors and matrices run over all parameters, the fixed ones too."""
+
+    values: Array
+    objective: Array
+    status: Array
+    cause: Array
+    spread: Array  # Standard errors, but 0 for a parameter held on its bound.
+    correlation: Array
+    on_edge: Array
+    drift: Array
+    units: Array
+
+
+class Settings(NamedTuple):
+    """The numbers that go with each data set."""
+
+    fixed: Array  # NaN where a parameter is free.
+    start: Array | None = None
+    targets: Any = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A sum of terms to minimise."""
+
+    name: ClassVar[str]
+    wald: ClassVar[bool] = False  # Whether the inverse Hessian is the covariance.
+
+    def order(self, columns: Columns) -> Columns:
+        return columns
+
+    def prepare(self, blank: Any, columns: Columns, targets: Any) -> Any:
+        """What `terms` needs of the data."""
+        raise NotImplementedError
+
+    def terms(self, model: Any, rows: Any) -> Array:
+        raise NotImplementedError
+
+    def scale(self, rows: Any) -> Array:
+        """What to divide the sum by to make it of order 1."""
+        raise NotImplementedError
+
+    def sketch(self, rows: Any) -> Sketch:
+        raise NotImplementedError
+
+    def starts(self, partial: Any, rows: Any, sketch: Sketch, chart: Chart) -> Sequence[Any]:
+        return partial._starts(sketch)
+
+    def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Any) -> Quadratic:
+        return sum_derivatives(lambda u: self.terms(chart.model(u, frame), rows), u)
+
+    def judge(self, model: Any, columns: Columns, rows: Any, value: Array, found: Array) -> Array:
+        """A `Cause` for which there is no estimate, whatever the solver made of it."""
+        return Cause.NONE
+
+    def for_data(self, data: Any) -> "Objective":
+        """This objective as it applies to these data."""
+        return self
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator(Kernel):
+    layout: Layout
+    free: tuple[int, ...]
+    objective: Objective
+
+    @property
+    def chart(self) -> Chart:
+        return Chart(self.layout, self.free)
+
+    def prepare(self, columns: Columns) -> Columns:
+        return self.objective.order(columns)
+
+    def __call__(self, columns: Columns, extras: Settings) -> Optimum:
+        frozen, settings = lax.stop_gradient((columns, extras))
+        rows = self.objective.prepare(self.layout.blank, frozen, settings.targets)
+        scale = self.objective.scale(rows)
+        if not self.free:
+            return self._evaluate(columns, extras, rows)
+        solution, frame = self._search(rows, scale, settings)
+        model = self.chart.model(list(solution.point), frame)
+        drift = self.chart.drift(solution.point, frame)
+        cause = self._cause(model, frozen, rows, solution, drift)
+        valid = is_valid(frozen) & self._admits(settings.fixed)
+        ok = valid & (cause == Cause.NONE) & (solution.outcome == Outcome.MINIMUM)
+
+        def derivatives(u: Array, inputs: Any) -> Quadratic:
+            columns, extras, frame, scale = inputs
+            rows = self.objective.prepare(self.layout.blank, columns, extras.targets)
+            return self._derivatives(u, self._with_fixed(frame, extras.fixed), rows, scale)
+
+        solution = solution._replace(outcome=jnp.where(ok, Outcome.MINIMUM, Outcome.STUCK))
+        solution = differentiable(derivatives, (columns, extras, frame, scale), solution)
+        frame = self._with_fixed(frame, extras.fixed)
+        spread, correlation = self._uncertainty(solution, frame, scale)
+        on_edge = self._widen(solution.held) | (model._on_fold() & self.chart.is_free)
+        values = jnp.stack(self.chart.values(list(solution.point), frame))
+        optimum = Optimum(
+            values=values,
+            objective=solution.value * scale,
+            status=jnp.where(on_edge.any(), Status.BOUNDARY, Status.CONVERGED),
+            cause=cause,
+            spread=spread,
+            correlation=correlation,
+            on_edge=on_edge & ok,
+            drift=self._widen(drift),
+            units=columns.filled("weight").sum(),
+        )
+        return _concluded(optimum, ok, valid)
+
+    def _admits(self, fixed: Array) -> Array:
+        inside = [domain.contains(x) for domain, x in zip(self.layout.domains, fixed, strict=True)]
+        return (jnp.stack(inside) | self.chart.is_free).all()
+
+    def _with_fixed(self, frame: Frame, fixed: Array) -> Frame:
+        return frame._replace(origin=jnp.where(self.chart.is_free, frame.origin, fixed))
+
+    def _widen(self, x: Array) -> Array:
+        """From the free parameters to all, with zeros for the fixed."""
+        if len(self.free) == len(self.layout.names):
+            return x
+        index = np.ix_(*[self.free] * x.ndim)
+        return jnp.zeros((len(self.layout.names),) * x.ndim, x.dtype).at[index].set(x)
+
+    def _derivatives(self, u: Array, frame: Frame, rows: Any, scale: Array) -> Quadratic:
+        found = self.objective.derivatives(self.chart, u, frame, rows)
+        return jax.tree.map(lambda x: x / scale, found)
+
+    def _origins(self, rows: Any, sketch: Sketch, settings: Settings) -> Array:
+        """The most promising of the family's starts, and the user's own."""
+        partial, dtype = self.layout.build(list(settings.fixed)), settings.fixed.dtype
+        starts = self.objective.starts(partial, rows, sketch, self.chart)
+        origins = jnp.array([self.layout.values(start) for start in starts], dtype)
+        origins = jnp.where(self.chart.is_free, origins, settings.fixed)
+        if len(starts) > partial._tries:
+
+            def score(origin: Array) -> Array:
+                return self.objective.terms(self.layout.build(list(origin)), rows).sum()
+
+            scores = lax.map(score, origins, batch_size=len(starts) if len(starts) < 13 else None)
+            scores = jnp.where(jnp.isfinite(scores), scores, jnp.inf)
+            origins = origins[jnp.argsort(scores)[: partial._tries]]
+        if settings.start is None:
+            return origins
+        own = jnp.where(self.chart.is_free, settings.start, settings.fixed)
+        return jnp.concatenate([own[None], origins])
+
+    def _search(self, rows: Any, scale: Array, settings: Settings) -> tuple[Solution, Frame]:
+        chart, sketch = self.chart, self.objective.sketch(rows)
+
+        def descend(origin: Array) -> tuple[Solution, Frame]:
+            frame = chart.frame(origin, sketch.typical.value)
+            solution = minimise(
+                lambda u: self._derivatives(u, frame, rows, scale),
+                chart.coordinates(origin, frame),
+                chart.lower.astype(origin.dtype),
+                lambda u: chart.canonical(u, frame),
+            )
+            return solution, frame
+
+        origins = self._origins(rows, sketch, settings)
+        if len(origins) == 1:
+            return descend(origins[0])
+        solutions, frames = jax.vmap(descend)(origins)
+        # A failed search wins only if it got clearly lower: then the minima found are not global.
+        margin = 100 * jnp.finfo(scale.dtype).eps ** 0.7 * (1 + jnp.abs(solutions.value))
+        best = jnp.argmin(solutions.value + (solutions.outcome != Outcome.MINIMUM) * margin)
+        return jax.tree.map(lambda x: x[best], (solutions, frames))
+
+    def _cause(
+        self, model: Any, columns: Columns, rows: Any, solution: Solution, drift: Array
+    ) -> Array:
+        found, travel = solution.outcome == Outcome.MINIMUM, jnp.abs(drift).max()
+        allowed = model._valid()
+        known = self.objective.judge(model, columns, rows, solution.value, found & allowed)
+        cause = jnp.where(solution.outcome == Outcome.FLAT, Cause.RIDGE, Cause.NONE)
+        away = (travel > _RUNAWAY) | ((solution.outcome == Outcome.FLAT) & (travel > 3))
+        cause = jnp.where(~found & away, Cause.RUNAWAY, cause)
+        cause = jnp.where(solution.outcome == Outcome.UNDEFINED, Cause.IMPOSSIBLE, cause)
+        cause = jnp.where(found & ~allowed, Cause.REQUIREMENT, cause)
+        return jnp.where(known != Cause.NONE, known, cause)
+
+    def _uncertainty(self, solution: Solution, frame: Frame, scale: Array) -> tuple[Array, Array]:
+        """Errors and correlations apart, since a covariance can underflow where they do not."""
+        size = len(self.layout.names)
+        if not self.objective.wald:
+            return jnp.full(size, jnp.nan, scale.dtype), jnp.full(
+                (size, size), jnp.nan, scale.dtype
+            )
+        covariance = inverse(hold(solution.hessian * scale, solution.held))
+        error = jnp.sqrt(jnp.diagonal(covariance))
+        _, slope = jax.jvp(
+            lambda u: jnp.stack(self.chart.values(list(u), frame)),
+            (solution.point,),
+            (jnp.where(solution.held, 0.0, error),),
+        )
+        return slope, self._widen(covariance / error[:, None] / error[None, :])
+
+    def _evaluate(self, columns: Columns, extras: Settings, rows: Any) -> Optimum:
+        """With every parameter fixed there is only the objective to report."""
+        model, zeros = self.layout.build(list(extras.fixed)), jnp.zeros_like(extras.fixed)
+        live = self.objective.prepare(self.layout.blank, columns, extras.targets)
+        value = self.objective.terms(model, live).sum()
+        cause = self.objective.judge(model, columns, rows, value, True)
+        cause = jnp.where(jnp.isfinite(value) & model._valid(), cause, Cause.IMPOSSIBLE)
+        optimum = Optimum(
+            extras.fixed, value, Status.CONVERGED, cause, zeros, jnp.diag(zeros), zeros != 0,
+            zeros, columns.filled("weight").sum(),
+        )  # fmt: skip
+        valid = is_valid(columns) & self._admits(extras.fixed)
+        return _concluded(optimum, valid & (cause == Cause.NONE), valid)
+
+
+def _concluded(optimum: Optimum, ok: Array, valid: Array) -> Optimum:
+    """Give a failed fit its status, and NaN for every estimate."""
+    failure = jnp.where(optimum.cause == Cause.NONE, Status.NOT_CONVERGED, Status.NO_SOLUTION)
+    status = jnp.where(ok, optimum.status, jnp.where(valid, failure, Status.INVALID_DATA))
+    estimates = ("values", "objective", "spread", "correlation")
+    return optimum._replace(
+        status=status.astype(jnp.int32),
+        cause=jnp.asarray(optimum.cause, jnp.int32),
+        **{name: jnp.where(ok, getattr(optimum, name), jnp.nan) for name in estimates},
+    )

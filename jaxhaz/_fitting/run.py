@@ -1,0 +1,72 @@
+"""What all parametric estimators share: reading their arguments and reporting failure."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.lifetimes import as_lifetimes
+from .._data.wrapper import run
+from .._errors import FitError, FitWarning
+from .._model.parameters import Layout, template
+from .._numerics.precision import Array, as_real, is_traced, namespace
+from .optimise import Estimator, Objective, Settings
+from .result import Fit
+from .status import Status
+
+
+def _vector(values: Sequence[Array | None]) -> Array:
+    """Parameters on a last axis, with NaN for those not given."""
+    if is_traced(values):
+        xp = namespace(values)
+        dtype = xp.result_type(*(x for x in values if is_traced(x)))
+    else:
+        xp, dtype = np, np.float64
+    arrays = [xp.asarray(np.nan if x is None else x, dtype) for x in values]
+    return xp.stack(xp.broadcast_arrays(*arrays), axis=-1)
+
+
+def attempt(
+    objective: Objective,
+    family: Any,
+    data: Any,
+    fixed: Mapping[str, Any] | None = None,
+    targets: Any = (),
+    dtype: Any = None,
+) -> Fit:
+    """Fit, and leave any failure in the status."""
+    model, data = template(family), as_lifetimes(data)._verified()
+    layout = Layout.of(model)
+    held: list[Array | None] = [None] * len(layout.names)
+    for name, value in (fixed or {}).items():
+        index = layout.index(name)
+        held[index] = as_real(value)
+        if not is_traced(value):
+            layout.check(name, held[index])
+    start = layout.values(model)
+    given = any(value is not None for value in start)
+    settings = Settings(_vector(held), _vector(start) if given else None, targets)
+    free = tuple(i for i, value in enumerate(held) if value is None)
+    estimator = Estimator(layout, free, objective.for_data(data))
+    return Fit(run(estimator, data, settings, dtype), data, estimator)
+
+
+def estimate(*args: Any, **kwargs: Any) -> Fit:
+    """`attempt`, then raise if a single concrete fit failed, or warn once for a batch."""
+    fit = attempt(*args, **kwargs)
+    if is_traced(fit._optimum) or np.all(fit.ok):
+        return fit
+    if not fit.shape:
+        raise FitError(fit.message)
+    failed = np.argwhere(~fit.ok)
+    counts = np.bincount(fit.status[~fit.ok])
+    kinds = ", ".join(f"{n} {Status(code)}" for code, n in enumerate(counts) if n)
+    first = tuple(failed[0].tolist())
+    warnings.warn(
+        f"{len(failed)} of {fit.ok.size} fits have no estimate ({kinds}) and hold NaN: see "
+        f"`fit.ok`. The first is fit{list(first)}: {fit[first].message}",
+        FitWarning,
+        stacklevel=3,
+    )
+    return fit

@@ -1,0 +1,19 @@
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. A batch holds these as integers: `fit.status == Status.CONVERGED`."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    """A true optimum on the edge of the domain. The parameter there has no Wald error."""
+    NO_SOLUTION = 2
+    """The likelihood has no maximum, or the estimating equations have no root."""
+    NOT_CONVERGED = 3
+    INVALID_DATA = 4
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        return format(self.name, spec)

@@ -1,0 +1,112 @@
+"""Intervals by the delta method."""
+
+import functools
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._model.parameters import Layout
+from .._numerics.precision import Array, callers_float, cast_floats, evaluate, is_traced
+from .optimise import Optimum
+
+
+class Estimate(NamedTuple):
+    """A quantity with its standard error and confidence limits."""
+
+    value: Array
+    stderr: Array
+    lower: Array
+    upper: Array
+
+
+def critical_value(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"`level` is a probability such as 0.95, not {level}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def over_batch(f: Callable[..., Any], batch: tuple[int, ...]) -> Callable[..., Any]:
+    return functools.reduce(lambda g, _: jax.vmap(g), batch, f)
+
+
+def delta(f: Callable[[Any], Array], layout: Layout, optimum: Optimum) -> tuple[Array, Array]:
+    """The value and standard error of f, with the batch's axes before its own."""
+
+    def member(values: Array, spread: Array, correlation: Array) -> tuple[Array, Array]:
+        def shift(tangent: Array) -> Any:
+            return jax.jvp(lambda x: jnp.asarray(f(layout.build(list(x)))), (values,), (tangent,))
+
+        value, moves = jax.vmap(shift, out_axes=(None, -1))(jnp.diag(spread))
+        moves = jnp.where(spread == 0, 0.0, moves)
+        largest = jax.lax.stop_gradient(jnp.abs(moves).max(-1))
+        unit = moves / jnp.where(largest > 0, largest, 1.0)[..., None]
+        variance = jnp.einsum("...i,ij,...j->...", unit, correlation, unit)
+        error = largest * jnp.sqrt(jnp.where(largest > 0, variance, 1.0))
+        return value, jnp.where(jnp.isnan(value), jnp.nan, error)
+
+    return over_batch(member, optimum.status.shape)(
+        optimum.values, optimum.spread, optimum.correlation
+    )
+
+
+def linear(value: Array, error: Array, z: float) -> Estimate:
+    return Estimate(value, error, value - z * error, value + z * error)
+
+
+def logarithmic(value: Array, error: Array, z: float) -> Estimate:
+    """Limits that are symmetric in the logarithm, so stay positive."""
+    inside = (value > 0) & (value < math.inf)
+    factor = jnp.exp(z * jnp.where(inside, error / jnp.where(inside, value, 1.0), 0.0))
+    return Estimate(value, error, value / factor, value * factor)
+
+
+def logistic(value: Array, error: Array, z: float) -> Estimate:
+    """Limits that are symmetric in the log odds, so stay between 0 and 1."""
+    odds = logarithmic(value / (1 - value), error / (1 - value) ** 2, z)
+    return Estimate(value, error, 1 / (1 + 1 / odds.lower), 1 / (1 + 1 / odds.upper))
+
+
+SCALES = {"linear": linear, "log": logarithmic, "logit": logistic}
+
+
+def _survival(cumulative: Array, error: Array, z: float) -> Estimate:
+    band, value = logarithmic(cumulative, error, z), jnp.exp(-cumulative)
+    error = jnp.where(value == 0, 0.0, value * error)
+    return Estimate(value, error, jnp.exp(-band.upper), jnp.exp(-band.lower))
+
+
+@functools.partial(jax.jit, static_argnames=("curve", "layout"))
+def band(optimum: Optimum, at: Array, z: Array, curve: str, layout: Layout) -> Estimate:
+    """One of the model's own curves, with limits that stay in its range."""
+    method = "cumulative_hazard" if curve == "survival" else curve
+    value, error = delta(lambda model: getattr(model, method)(at), layout, optimum)
+    if curve == "quantile" and layout.blank._negative_times:
+        return linear(value, error, z)
+    return (_survival if curve == "survival" else logarithmic)(value, error, z)
+
+
+@functools.partial(jax.jit, static_argnames="layout")
+def limits(values: Array, errors: Array, z: Array, layout: Layout) -> tuple[Array, Array]:
+    """Each parameter's limits, formed on the scale that suits its domain."""
+    bands = []
+    for i, domain in enumerate(layout.domains):
+        scale = logistic if domain.high == 1 else logarithmic if domain.low == 0 else linear
+        bands.append(scale(values[..., i], errors[..., i], z)[2:])
+    lower, upper = (jnp.stack(side, -1) for side in zip(*bands, strict=True))
+    return jnp.where(errors >= 0, lower, jnp.nan), jnp.where(errors >= 0, upper, jnp.nan)
+
+
+def of_function(
+    f: Callable[[Any], Array], layout: Layout, optimum: Optimum, scale: Callable[..., Any], z: float
+) -> Estimate:
+    def compute(optimum: Optimum) -> Estimate:
+        return scale(*delta(f, layout, optimum), z)
+
+    # Only the caller's own trace may see a traced value that f closes over.
+    if is_traced(jax.make_jaxpr(f)(layout.build([0.5] * len(layout.names))).consts):
+        return compute(cast_floats(optimum, callers_float(optimum)))
+    return evaluate(compute, optimum)

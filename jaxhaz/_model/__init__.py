@@ -1,0 +1,1 @@
+"""The base class of all families, and what it derives."""

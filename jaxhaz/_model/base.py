@@ -1,0 +1,217 @@
+import functools
+import itertools
+import operator
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._numerics.precision import Array, by_precision, compiled, epsilon, evaluate
+from .._numerics.roots import invert_logs
+from .._numerics.special import Logged, log, log1p
+from . import hazards, moments
+from .hazards import Hazards, Limits
+from .parameters import Layout, Parametric
+from .sketch import Sketch
+
+_WRITABLE = ("cumulative_hazard", "hazard", "from_exponential")
+
+
+class Model(Parametric):
+    """A lifetime distribution: an immutable pytree whose parameters broadcast.
+
+    To make a family, declare its parameters and write one of `cumulative_hazard`, `hazard` or
+    `from_exponential` in `jax.numpy`, for positive arguments. The rest is derived::
+
+        class Chen(jh.Model):
+            shape: float = jh.positive()
+            rate: float = jh.positive()
+
+            def cumulative_hazard(self, t):
+                return self.rate * jnp.expm1(t**self.shape)
+
+    Given Python or NumPy numbers, methods compute in float64 and return NumPy. Given any JAX
+    array, as a parameter or an argument, they are ordinary JAX functions in its precision.
+    """
+
+    _negative_times: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Take what the author wrote as the definition, and keep the guarded public methods."""
+        super().__init_subclass__(**kwargs)
+        written = {name: vars(cls)[name] for name in _WRITABLE if name in vars(cls)}
+        if written and (cls._at is not Model._at or cls._time is not Model._time):
+            raise TypeError(
+                f"{cls.__name__} redefines a family whose other formulas would no longer match. "
+                "Subclass jh.Model instead."
+            )
+        for name in written:
+            delattr(cls, name)
+        if cumulative := written.get("cumulative_hazard"):
+            cls._at = lambda self, age: hazards.from_cumulative_hazard(cumulative, self, age)  # type: ignore[method-assign]
+        elif hazard := written.get("hazard"):
+            cls._at = lambda self, age: hazards.from_hazard(hazard, self, age)  # type: ignore[method-assign]
+        if bend := written.get("from_exponential"):
+            cls._time = lambda self, e: Logged.of(bend(self, e.value))  # type: ignore[method-assign]
+
+    def __check_init__(self) -> None:
+        if type(self)._at is Model._at and type(self)._time is Model._time:
+            raise TypeError(f"{type(self).__name__} must define one of: {', '.join(_WRITABLE)}.")
+
+    # A built-in family overrides one or both of these two.
+
+    def _at(self, age: Logged) -> Hazards:
+        """The hazards at a positive, finite age."""
+        return hazards.from_map(self, age)
+
+    def _time(self, e: Logged) -> Logged:
+        """The age at which the cumulative hazard reaches a positive, finite e."""
+        target = self._broadcast(e.log)
+        return Logged.exp(invert_logs(lambda x: self._at(Logged.exp(x)).log_cumulative, target))
+
+    def _starts(self, sketch: Sketch) -> Sequence[Self]:
+        """Candidates to start a fit from. Here a parameter is NaN unless it is fixed.
+
+        By default, every combination of the sizes that the data suggest for each parameter.
+        """
+        layout, typical = Layout.of(self), sketch.typical.value
+        longest = 2 * sketch.longest.value
+        options = []
+        for domain in layout.domains:
+            if domain.time is None:
+                sizes = [1.0, typical, longest, 1 / longest, longest**-2]
+            else:
+                sizes = [typical**domain.time, longest**domain.time] if domain.time else [1.0, 0.3]
+            options.append(sizes + ([0.0, sketch.typical.log] if domain.low < 0 else []))
+        grid = list(itertools.product(*options))
+        return [layout.build(values) for values in grid[:: 1 + len(grid) // 700 * 11]]
+
+    def _limits(self) -> Limits:
+        """How the model behaves at 0 and at infinity, judged from ages that are nearly there."""
+        like = lax.stop_gradient(self._broadcast(0.0))
+        tiny, tinier = just_after_zero(like), by_precision(like, 1e-150, 1e-35)
+        ages = jnp.stack([like + age for age in (tiny, tinier, 1 / tiny, 1 / tinier)])
+        log_hazard, cumulative, _ = lax.stop_gradient(self)._at(Logged.of(ages))
+        change = log_hazard[1::2] - log_hazard[::2]
+        drift = jnp.where(jnp.abs(change) > epsilon(like) ** 0.5, change * jnp.inf, 0.0)
+        level = (cumulative[2] == cumulative[3]) & (cumulative[2] > 0)
+        return Limits(drift[0], log_hazard[2] + drift[1], jnp.where(level, cumulative[2], jnp.inf))
+
+    def _anywhere(self, t: Array) -> Hazards:
+        """The hazards at any age, and NaN for invalid parameters."""
+        limits, t = self._limits(), self._broadcast(t)
+        unborn = t == -jnp.inf if self._negative_times else t <= 0
+        # Where the result is replaced, so is the input: `where` would leak NaN into gradients.
+        at = self._at(Logged.of(jnp.where(unborn | (t == jnp.inf), just_after_zero(t), t)))
+        result = at.unborn(unborn)
+        log_hazard = jnp.where(t == 0, at.log_hazard + limits.pole, result.log_hazard)
+        return jax.tree.map(
+            lambda last, x: self._checked(jnp.where(t < jnp.inf, x, jnp.where(t > 0, last, t))),
+            Hazards.of(limits.last_log_hazard, limits.total_hazard),
+            result._replace(log_hazard=log_hazard),
+        )
+
+    def _checked(self, result: Array) -> Array:
+        return jnp.where(self._valid(), result, jnp.nan)
+
+    def _end(self) -> Array:
+        """The age that no unit outlives: where the map from the exponential levels off."""
+        like = self._broadcast(0.0)
+        far = by_precision(like, 80.0, 20.0)
+        late, later = (self._time(Logged.exp(like + log_e)).value for log_e in (far, 2 * far))
+        return jnp.where(jnp.abs(later - late) < 1000 * epsilon(like) * late, late, jnp.inf)
+
+    @compiled
+    def cumulative_hazard(self, t: Array) -> Array:
+        """H(t), the hazard integrated up to age t."""
+        return self._anywhere(t).cumulative
+
+    @compiled
+    def hazard(self, t: Array) -> Array:
+        """The failure rate at age t among the units that have survived to it."""
+        return jnp.exp(self._anywhere(t).log_hazard)
+
+    @compiled
+    def survival(self, t: Array) -> Array:
+        """The probability of outliving age t: the reliability."""
+        return jnp.exp(-self._anywhere(t).cumulative)
+
+    @compiled
+    def cdf(self, t: Array) -> Array:
+        """The probability of failing by age t."""
+        return -jnp.expm1(-self._anywhere(t).cumulative)
+
+    @compiled
+    def log_prob(self, t: Array) -> Array:
+        """The logarithm of the density at t."""
+        at = self._anywhere(t)
+        return jnp.where(at.cumulative == jnp.inf, -jnp.inf, at.log_hazard - at.cumulative)
+
+    @compiled
+    def from_exponential(self, e: Array) -> Array:
+        """The age at which the cumulative hazard reaches e. It bends a unit exponential draw
+        into a lifetime."""
+        inside = (e > 0) & (e < jnp.inf)
+        time = self._time(Logged.of(jnp.where(inside, e, 1.0))).value
+        start = -jnp.inf if self._negative_times else self._beginning()
+        end = lax.stop_gradient(self)._end()
+        edge = jnp.where(e == 0, start, jnp.where(e == jnp.inf, end, jnp.nan))
+        return self._checked(jnp.where(inside, time, edge))
+
+    def _beginning(self) -> Array:
+        """The age before which no unit fails."""
+        return 0.0
+
+    @compiled
+    def quantile(self, p: Array) -> Array:
+        """The age by which a fraction p has failed: `quantile(0.1)` is the B10 life."""
+        return self.from_exponential(-log1p(-p))
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Draw lifetimes, differentiably, with shape `shape` followed by the parameters'."""
+        sizes = tuple(shape) if isinstance(shape, Sequence) else (operator.index(shape),)
+        return evaluate(_sample, self, key, shape=sizes)
+
+    def _moment(self, order: Array) -> Array:
+        return moments.moment(self, order, 0.0)
+
+    def _central_moment(self, order: int) -> Array:
+        return moments.moment(self, float(order), self._moment(1.0))
+
+    @compiled
+    def moment(self, order: Array) -> Array:
+        """The mean of T to a positive power."""
+        return self._checked(jnp.where(order >= 0, self._moment(order), jnp.nan))
+
+    @compiled
+    def mean(self) -> Array:
+        """The mean time to failure."""
+        return self._checked(self._moment(1.0))
+
+    @compiled
+    def variance(self) -> Array:
+        return self._checked(self._central_moment(2))
+
+    @compiled
+    def mean_residual_life(self, t: Array) -> Array:
+        """The mean life that remains to a unit that has survived to age t."""
+        return self._checked(moments.mean_residual_life(self, t))
+
+
+def just_after_zero(like: Array) -> float:
+    """An age that is 0 to every purpose in any unit of time, yet has a logarithm."""
+    return by_precision(like, 1e-75, 1e-25)
+
+
+def open_uniform(key: Array, shape: tuple[int, ...], like: Array) -> Array:
+    """Uniform draws that are never 0 or 1."""
+    return jax.random.uniform(key, shape, like.dtype) + epsilon(like) / 2
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _sample(model: Model, key: Array, shape: tuple[int, ...]) -> Array:
+    like = model._broadcast(0.0)
+    e = -log(open_uniform(key, shape + like.shape, like))
+    return model._checked(model._time(Logged.of(e)).value)

@@ -1,0 +1,74 @@
+"""What a model knows at one age, and how that follows from each way of writing a family."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._numerics.precision import Array
+from .._numerics.quadrature import integrate_from_zero
+from .._numerics.roots import invert_logs, with_slope
+from .._numerics.special import Logged, log
+
+Written = Callable[[Any, Array], Array]
+
+
+class Hazards(NamedTuple):
+    """The compiler drops whichever of these a caller does not use."""
+
+    log_hazard: Array
+    cumulative: Array
+    log_cumulative: Array
+
+    @classmethod
+    def of(cls, log_hazard: Array, cumulative: Array) -> "Hazards":
+        return cls(log_hazard, cumulative, log(cumulative))
+
+    @classmethod
+    def of_logs(cls, log_hazard: Array, log_cumulative: Array) -> "Hazards":
+        return cls(log_hazard, jnp.exp(log_cumulative), log_cumulative)
+
+    def ended(self, where: Array) -> "Hazards":
+        """Past the end of the support everything is infinite."""
+        return jax.tree.map(lambda x: jnp.where(where, jnp.inf, x), self)
+
+    def unborn(self, where: Array) -> "Hazards":
+        """Before the start of the support nothing has happened."""
+        nothing = Hazards(-jnp.inf, 0.0, -jnp.inf)
+        return jax.tree.map(lambda a, b: jnp.where(where, a, b), nothing, self)
+
+
+class Limits(NamedTuple):
+    pole: Array  # What takes the log hazard from just after 0 to its limit: 0 or an infinity.
+    last_log_hazard: Array
+    total_hazard: Array
+
+    @property
+    def defective(self) -> Array:
+        """Whether some units never fail."""
+        return self.total_hazard < jnp.inf
+
+
+def from_cumulative_hazard(written: Written, model: Any, age: Logged) -> Hazards:
+    cumulative, hazard = with_slope(lambda t: written(model, t), age.value)
+    return Hazards.of(log(hazard), cumulative)
+
+
+def from_hazard(written: Written, model: Any, age: Logged) -> Hazards:
+    def hazard(t: Array) -> Array:
+        return written(model, t) + jnp.zeros_like(t)
+
+    t = model._broadcast(age.value)
+    return Hazards.of(log(hazard(t)), integrate_from_zero(hazard, t))
+
+
+def from_map(model: Any, age: Logged) -> Hazards:
+    def log_time(log_exponential: Array) -> Array:
+        return model._time(Logged.exp(log_exponential)).log
+
+    root = invert_logs(log_time, model._broadcast(age.log))
+    inside = jnp.where(jnp.isinf(root), 0.0, root)
+    slope = with_slope(log_time, inside)[1]
+    hazards = Hazards.of_logs(inside - age.log - log(slope), inside)
+    return hazards.ended((root == jnp.inf) | (slope == 0)).unborn(root == -jnp.inf)

@@ -1,0 +1,64 @@
+"""Moments as integrals over the unit exponential that a model bends into a lifetime."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._numerics.precision import Array, by_precision
+from .._numerics.quadrature import half_line
+from .._numerics.special import Logged
+
+
+def exponential_nodes(like: Array) -> tuple[Logged, Array]:
+    """Nodes and log weights for an expectation over a unit exponential."""
+    nodes, log_weight = half_line(like, 1 / 32, by_precision(like, 6.5, 4.4))
+    return nodes, log_weight - nodes.value
+
+
+def _sum_with_tail(nodes: Logged, terms: Array) -> Array:
+    """Sum the terms. If they have not died away at the last node, or overflow before that, the
+    moment is infinite where they still grow, and NaN where the rule cannot tell."""
+    usable = jnp.isfinite(terms)
+    result = jnp.sum(jnp.where(usable, terms, 0.0), axis=0)
+    size = lax.stop_gradient(jnp.abs(jnp.where(usable, terms, 0.0)))
+    last = jnp.maximum(jnp.argmin(jnp.append(usable, jnp.zeros_like(usable[:1]), 0), axis=0) - 1, 1)
+    density = size / nodes.value
+    end, before = (jnp.take_along_axis(density, i[None], 0)[0] for i in (last, last - 1))
+    finished = end <= by_precision(terms, 1e-11, 1e-7) * size.sum(0)
+    unfinished = jnp.where(end >= before * (1 - 1e-4), jnp.inf, jnp.nan)
+    return jnp.where(finished, result, unfinished)
+
+
+def _times(model: Any, exponentials: Logged) -> tuple[Logged, Array]:
+    """The lifetimes at these nodes, made finite where they overflow, and where that is."""
+    overflow = lax.stop_gradient(model)._time(lax.stop_gradient(exponentials)).value == jnp.inf
+    safe = Logged(*(jnp.where(overflow, x[:1], x) for x in exponentials))
+    return model._time(safe), overflow
+
+
+def moment(model: Any, order: Array, centre: Array) -> Array:
+    """E (T - centre)^order."""
+    nodes, log_weight = exponential_nodes(model._broadcast(order + centre))
+    times, overflow = _times(model, nodes)
+    distance = times.value - centre
+    zero = distance == 0
+    size = jnp.exp(order * jnp.log(jnp.abs(jnp.where(zero, 1.0, distance))) + log_weight)
+    terms = jnp.where(zero, 0.0, size) * jnp.where((distance < 0) & (order % 2 == 1), -1, 1)
+    result = _sum_with_tail(nodes, jnp.where(overflow, jnp.inf, terms))
+    return jnp.where(model._limits().defective | (centre == jnp.inf), jnp.inf, result)
+
+
+def mean_residual_life(model: Any, t: Array) -> Array:
+    here = model._anywhere(model._broadcast(t))
+    ended = here.log_cumulative == jnp.inf
+    nodes, log_weight = exponential_nodes(here.cumulative)
+    reached = jnp.logaddexp(jnp.where(ended, 0.0, here.log_cumulative), nodes.log)
+    times, overflow = _times(model, Logged.exp(reached))
+    # Far out, T - t is lost to rounding. By parts, the same integral is the mean of 1 / hazard.
+    far = here.cumulative > 20
+    middle = Logged(*(jnp.where(far, x, x[len(x) // 3]) for x in times))
+    by_parts = jnp.exp(log_weight - model._at(middle).log_hazard)
+    terms = jnp.where(far, by_parts, (times.value - t) * jnp.exp(log_weight))
+    result = _sum_with_tail(nodes, jnp.where(overflow, jnp.inf, terms))
+    return jnp.where(ended, 0.0, jnp.where(model._limits().defective, jnp.inf, result))

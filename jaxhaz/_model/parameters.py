@@ -1,0 +1,171 @@
+"""Pytrees whose leaves are named parameters, and their flat form."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.precision import Array, is_traced
+from .domains import Domain
+
+
+class Parametric(eqx.Module):
+    """What can be fitted. Each leaf is one parameter; None is one that is still to be fitted."""
+
+    _tries: ClassVar[int] = 1  # How many of the best starts are followed to the end.
+
+    def __check_init__(self) -> None:
+        layout = Layout.of(self)
+        values = layout.values(self)
+        if is_traced(values):
+            return
+        for name, value in zip(layout.names, values, strict=True):
+            if value is not None:
+                layout.check(name, value)
+        if all(value is not None for value in values):
+            np.broadcast_shapes(*(np.shape(value) for value in values))
+            on_host = layout.build([np.asarray(value, float) for value in values])
+            for requirement, met in on_host._requirements().items():
+                if not np.all(met):
+                    raise ValueError(f"{type(self).__name__} needs {requirement}.")
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """The parameters by name."""
+        layout = Layout.of(self)
+        return dict(zip(layout.names, layout.values(self), strict=True))
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            if isinstance(value, tuple):
+                return f"({', '.join(map(show, value))})"
+            if isinstance(value, np.generic | np.ndarray | jax.Array) and not is_traced(value):
+                return f"{value:.7g}" if value.ndim == 0 else f"<array {value.shape}>"
+            return repr(value)
+
+        fields = (f"{f.name}={show(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def _requirements(self) -> dict[str, Array]:
+        """Conditions beyond each parameter's own domain, by their description."""
+        return {}
+
+    def _canonical(self) -> Self:
+        """The standard one among the parameter values that give this same law."""
+        return self
+
+    def _on_fold(self) -> Array:
+        """For each parameter, whether it lies on an edge of the family other than its bound."""
+        return jnp.zeros(len(Layout.of(self).names), bool)
+
+    def _valid(self) -> Array:
+        layout = Layout.of(self)
+        values = layout.values(self)
+        if any(value is None for value in values):
+            raise ValueError(f"{self!r} has no values yet: fit it, or give every parameter.")
+        checks = [d.contains(x) for d, x in zip(layout.domains, values, strict=True)]
+        return functools.reduce(jnp.logical_and, [*checks, *self._requirements().values()], True)
+
+    def _broadcast(self, x: Array) -> Array:
+        """x with the shape and precision that it has together with the parameters."""
+        leaves = jax.tree.leaves(self)
+        shape = jnp.broadcast_shapes(jnp.shape(x), *(jnp.shape(leaf) for leaf in leaves))
+        return jnp.broadcast_to(jnp.asarray(x, jnp.result_type(x, *leaves)), shape)
+
+
+def _is_unset(leaf: Any) -> bool:
+    return leaf is None
+
+
+def _declared(node: Any, prefix: str = "") -> Iterator[tuple[str, Domain]]:
+    for field in dataclasses.fields(node):
+        value, domain = getattr(node, field.name), field.metadata.get("domain")
+        if field.metadata.get("static"):
+            continue
+        if domain is not None and isinstance(value, tuple):
+            yield from ((f"{prefix}{field.name}[{i}]", domain) for i in range(len(value)))
+        elif domain is not None:
+            yield prefix + field.name, domain
+        elif isinstance(value, Parametric):
+            yield from _declared(value, prefix)
+        elif isinstance(value, tuple) and all(isinstance(part, Parametric) for part in value):
+            for i, part in enumerate(value):
+                yield from _declared(part, f"{prefix}{i}.")
+        else:
+            raise TypeError(
+                f"{type(node).__name__}.{field.name} has no domain: declare it with "
+                "jh.positive(), jh.nonnegative() or jh.real(), or as eqx.field(static=True)."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A family apart from its values: hashable, so that compiled code is shared."""
+
+    structure: Any
+    names: tuple[str, ...] = dataclasses.field(compare=False)
+    domains: tuple[Domain, ...] = dataclasses.field(compare=False)
+
+    @staticmethod
+    def of(model: Parametric) -> "Layout":
+        return _layout(jax.tree.structure(model, is_leaf=_is_unset))
+
+    def build(self, values: Sequence[Array]) -> Any:
+        return self.structure.unflatten(list(values))
+
+    def values(self, model: Parametric) -> list[Array]:
+        return list(self.structure.flatten_up_to(model))
+
+    @property
+    def blank(self) -> Any:
+        return self.build([None] * len(self.names))
+
+    def index(self, name: str) -> int:
+        if name not in self.names:
+            raise ValueError(
+                f"{type(self.blank).__name__} has no parameter {name!r}. "
+                f"Choose from: {', '.join(self.names)}."
+            )
+        return self.names.index(name)
+
+    def check(self, name: str, value: Array) -> None:
+        domain, value = self.domains[self.index(name)], np.asarray(value)
+        if not (inside := domain.contains(value)).all():
+            raise ValueError(
+                f"{type(self.blank).__name__}'s {name} must be {domain}, not {value[~inside][0]}."
+            )
+
+
+@functools.cache
+def _layout(structure: Any) -> Layout:
+    declared = list(_declared(structure.unflatten([None] * structure.num_leaves)))
+    names = tuple(name for name, _ in declared)
+    if len(set(names)) < len(names):
+        raise ValueError(f"Two parameters share a name among: {', '.join(names)}.")
+    return Layout(structure, names, tuple(domain for _, domain in declared))
+
+
+def template(family: Any) -> Any:
+    """A model as it is, or a family as a model with no values yet."""
+    if isinstance(family, Parametric):
+        return family
+    if not (isinstance(family, type) and issubclass(family, Parametric)):
+        raise TypeError(f"Expected a family such as jh.Weibull, or a model, not {family!r:.60}.")
+    return _blank(family)
+
+
+@functools.cache
+def _blank(family: type[Parametric]) -> Parametric:
+    fields = [field for field in dataclasses.fields(family) if "domain" in field.metadata]
+    try:
+        return family(**{field.name: None for field in fields})
+    except TypeError as error:
+        raise TypeError(
+            f"{family.__name__} needs more than its name: call it with its parts or settings, "
+            f"and pass that. ({error})"
+        ) from None

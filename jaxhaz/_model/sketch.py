@@ -1,0 +1,76 @@
+"""A rough view of a data set, from which families compute their starting values."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._numerics.precision import Array
+from .._numerics.special import Logged, total
+
+
+class Anchor(NamedTuple):
+    """A point in the thick of the failures, and the slope of log H against log t there."""
+
+    age: Logged
+    cumulative: Logged
+    slope: Array
+
+
+class Sketch(NamedTuple):
+    """Each unit at one positive time: an interval stands at its middle."""
+
+    log_time: Array
+    weight: Array
+    failed: Array  # The weight of the units that failed; 0 for the rest.
+    log_entry: Array | None = None  # Minus infinity where a unit was watched from new.
+
+    @property
+    def typical(self) -> Logged:
+        """The geometric mean of the failure times."""
+        return Logged.exp(jnp.nan_to_num(total(self.failed * self.log_time) / total(self.failed)))
+
+    @property
+    def longest(self) -> Logged:
+        return Logged.exp(jnp.max(jnp.where(self.weight > 0, self.log_time, -jnp.inf)))
+
+    @property
+    def first_failure(self) -> Logged:
+        return Logged.exp(jnp.min(jnp.where(self.failed > 0, self.log_time, jnp.inf)))
+
+    def anchor(self, slope: Array = jnp.nan) -> Anchor:
+        """The power law H = c t^k that fits best, with k = `slope` unless that is NaN.
+
+        For exact and right-censored times this is the Weibull estimate itself, nearly to
+        rounding: Halley's method on the equation that makes the mean of log t under the weights
+        t^k exceed that of the failures by 1/k.
+        """
+        top, typical, failures = self.longest.log, self.typical, total(self.failed)
+        x, weight, mean = jnp.minimum(self.log_time - top, 0), self.weight, typical.log - top
+        spread = jnp.sqrt(total(self.failed * (x - mean) ** 2) / failures)
+        guess = jnp.where(mean < -1e-7, jnp.clip(1.2 / spread, -1 / mean, -8 / mean), 1.0)
+        known = ~jnp.isnan(slope)
+        if self.log_entry is not None:
+            late = self.log_entry > -jnp.inf
+            x = jnp.concatenate([x, jnp.where(late, jnp.minimum(self.log_entry - top, 0), 0.0)])
+            weight = jnp.concatenate([weight, -weight * late])
+
+        def refine(state: Array) -> Array:
+            count, k, *_ = state
+            tilted = weight * jnp.exp(k * x)
+            mass = total(tilted)
+            m1, m2, m3 = (total(tilted * x**power) / mass for power in (1, 2, 3))
+            variance, skew = m2 - m1**2, m3 - 3 * m1 * m2 + 2 * m1**3
+            curve = variance + 1 / k**2
+            newton = (mean + 1 / k - m1) / curve
+            step = newton / jnp.clip(1 + newton * (skew - 2 / k**3) / (2 * curve), 0.5, 2)
+            step = jnp.clip(step, -k / 2, k)
+            step = jnp.where(known | (count == 7) | jnp.isnan(step), 0.0, step)
+            log_mass = jnp.log(mass) + step * (m1 + step * (variance / 2 + step * skew / 6))
+            return count + 1, k + step, log_mass, jnp.abs(step) > 5e-3 * k
+
+        first = jnp.where(known, slope, guess)
+        _, k, log_mass, _ = lax.while_loop(lambda s: s[-1], refine, (0, first, first, True))
+        log_cumulative = jnp.log(failures) - log_mass + k * mean
+        log_cumulative = jnp.where(jnp.isfinite(log_cumulative), log_cumulative, 0.0)
+        return Anchor(typical, Logged.exp(log_cumulative), k)

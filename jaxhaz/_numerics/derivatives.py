@@ -1,0 +1,49 @@
+"""The value, gradient and Hessian of a sum of terms, by forward-mode autodiff."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .precision import Array
+from .special import total
+
+Terms = Callable[[Sequence[Array]], Array]
+
+
+class Quadratic(NamedTuple):
+    value: Array
+    gradient: Array
+    hessian: Array
+
+
+def term_derivatives(f: Terms, u: Sequence[Array], reduce: Callable[[Array], Array]) -> Quadratic:
+    """Derivatives of an elementwise f in each of the arrays `u`, on leading axes.
+
+    One nested `jvp` for each pair of arguments is half the work of `jax.hessian`, and forward
+    mode lets no NaN through a `where`.
+    """
+    size = len(u)
+    rows, columns = np.triu_indices(size)
+
+    def pair(i: Array, j: Array) -> Array:
+        def unit(axis: Array) -> list[Array]:
+            return [jnp.full_like(x, axis == k) for k, x in enumerate(u)]
+
+        def first(u: Sequence[Array]) -> Array:
+            return jax.jvp(f, (u,), (unit(i),))
+
+        (value, slope), (_, curve) = jax.jvp(first, (list(u),), (unit(j),))
+        return reduce(value), reduce(slope), reduce(curve)
+
+    value, slopes, second = jax.vmap(pair, out_axes=(None, 0, 0))(rows, columns)
+    place = np.zeros((size, size), int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return Quadratic(value, slopes[np.diagonal(place)], second[place])
+
+
+def sum_derivatives(f: Terms, u: Array) -> Quadratic:
+    """Derivatives of the sum of f's terms in the scalars `u`."""
+    return term_derivatives(f, list(u), total)

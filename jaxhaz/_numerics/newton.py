@@ -1,0 +1,187 @@
+"""A trust-region Newton minimiser with lower bounds, which verifies what it finds.
+
+The objective should be of order 1 per observation, and a change of max(1, |u|) in a coordinate
+should be a large one.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .derivatives import Quadratic
+from .linalg import eigh, hold, inverse
+from .precision import Array, epsilon
+
+_MAX_STEPS = 300
+_MAX_IDLE_STEPS = 8
+
+
+class Outcome(enum.IntEnum):
+    RUNNING = 0
+    MINIMUM = 1
+    FLAT = 2  # Level along some direction: an asymptote or a ridge.
+    UNDEFINED = 3  # Not finite at the start.
+    STUCK = 4
+
+
+class Solution(NamedTuple):
+    point: Array
+    value: Array
+    hessian: Array
+    held: Array  # Coordinates on their bound, and those that have no effect there.
+    outcome: Array
+
+
+class _Plan(NamedTuple):
+    step: Array
+    length: Array
+    gain: Array  # What the quadratic promises within unit distance.
+    held: Array
+    verified: Array
+
+
+class _State(NamedTuple):
+    point: Array
+    here: Quadratic
+    trial: Array
+    plan: _Plan
+    radius: Array
+    idle: Array
+    count: Array
+    outcome: Array
+
+
+def _negligible(value: Array) -> Array:
+    return epsilon(value) ** 0.7 * (1 + jnp.abs(value))
+
+
+def _plan(point: Array, here: Quadratic, held: Array, radius: Array) -> _Plan:
+    """Newton's step, cut to the radius along each principal axis of the curvature."""
+    eps = epsilon(point)
+    reach = jnp.maximum(jnp.abs(point), 1)
+    gradient = jnp.where(held, 0.0, here.gradient * reach)
+    hessian = hold(here.hessian * reach[:, None] * reach[None, :], held)
+    # A unit diagonal keeps the eigenvalues accurate however the coordinates are scaled.
+    unit = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(hessian)), jnp.abs(gradient)) + eps**2)
+    curvature, axes = eigh(hessian * unit[:, None] * unit[None, :])
+    axes = axes * unit[:, None]
+    slope = (axes * gradient[:, None]).sum(0)
+    limit = 1 / jnp.abs(axes).max(0)
+    newton = jnp.abs(slope) / jnp.maximum(curvature, eps)
+    wanted = jnp.where(curvature < -(eps**0.7), jnp.inf, newton)
+    travel = jnp.minimum(wanted, radius * limit)
+    step = (axes * jnp.where(slope > 0, -travel, travel)[None, :]).sum(1)
+    bold = jnp.minimum(wanted, limit)
+    gain = (bold * (jnp.abs(slope) - curvature * bold / 2)).sum()
+
+    # Beside a curved ridge the curvature along it is as large as the gradient across it, so a
+    # minimum must show much more than that, and more than rounding.
+    across = jnp.abs(gradient * unit * jnp.maximum(unit, 1)).max()
+    curved = (curvature > eps**0.7 + 30 * across) & (
+        curvature * limit**2 > _negligible(here.value) / 10
+    )
+    small = (wanted < eps**0.4 * limit).all() & (gain < _negligible(here.value))
+    step = jnp.where(held, 0.0, step * reach)
+    return _Plan(step, (travel / limit).max(), gain, held, curved.all() & small)
+
+
+def _bounded_plan(point: Array, here: Quadratic, lower: Array, radius: Array) -> _Plan:
+    if not np.isfinite(lower).any():
+        return _plan(point, here, jnp.zeros(len(lower), bool), radius)
+    at_bound = point <= lower
+    pressed = at_bound & (here.gradient > 0)
+    inert = (here.gradient == 0) & (jnp.diagonal(here.hessian) == 0) & at_bound.any()
+    plan = _plan(point, here, pressed | inert, radius)
+    # The others can drag a coordinate through its bound: plan again without it.
+    dragged = at_bound & (plan.step < 0) & ~plan.verified
+    held = _plan(point, here, plan.held | dragged, radius)
+    step = held.step
+    room = jnp.where((step < 0) & ~at_bound, (lower - point) / step, jnp.inf)
+    share = jnp.minimum(room.min(), 1)
+    step = jnp.where(room <= share, lower - point, share * step)
+    return plan._replace(step=step, length=share * held.length)
+
+
+def _choose(condition: Array, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def minimise(
+    derivatives: Callable[[Array], Quadratic],
+    start: Array,
+    lower: Array,
+    canonical: Callable[[Array], Array] = lambda u: u,
+) -> Solution:
+    """Minimise from `start`. `canonical` picks one among points that are equivalent."""
+    eps, size = epsilon(start), len(start)
+
+    def advance(state: _State) -> _State:
+        there = derivatives(state.trial)
+        finite = jnp.isfinite(there.value + there.gradient.sum() + there.hessian.sum())
+        # Near the end the gradient still guides where differences of values are only noise.
+        noise = 100 * _negligible(there.value)
+        allowance = jnp.where(state.plan.gain < noise, noise, 0.0)
+        accept = finite & (there.value <= state.here.value + allowance)
+        point, here = _choose(accept, (state.trial, there), (state.point, state.here))
+        wider = jnp.clip(2 * state.plan.length, state.radius, 1)
+        radius = jnp.where(accept, wider, state.plan.length / 4)
+        plan = _bounded_plan(point, here, lower, radius)
+        idle = jnp.where(plan.gain < _negligible(here.value), state.idle + 1, 0)
+        outcome = jnp.where((radius < eps) | (state.count >= _MAX_STEPS), Outcome.STUCK, 0)
+        outcome = jnp.where(idle > _MAX_IDLE_STEPS, Outcome.FLAT, outcome)
+        outcome = jnp.where(plan.verified, Outcome.MINIMUM, outcome)
+        outcome = jnp.where(here.value < jnp.inf, outcome, Outcome.UNDEFINED).astype(jnp.int32)
+        trial = canonical(jnp.maximum(point + plan.step, lower))
+        return _State(point, here, trial, plan, radius, idle, state.count + 1, outcome)
+
+    zero, none, start = jnp.zeros((), start.dtype), jnp.int32(0), canonical(start)
+    unknown = Quadratic(zero + jnp.inf, jnp.zeros_like(start), jnp.eye(size, dtype=start.dtype))
+    plan = _Plan(jnp.zeros_like(start), zero + 1, zero, jnp.zeros(size, bool), jnp.bool(False))
+    state = _State(start, unknown, start, plan, zero + 1, none, none, none)
+    end = lax.while_loop(lambda state: state.outcome == Outcome.RUNNING, advance, state)
+
+    # The last step is too small to need checking, and squares the error.
+    found = end.outcome == Outcome.MINIMUM
+    point = jnp.where(found, end.trial, end.point)
+    value = end.here.value - jnp.where(found, end.plan.gain, 0.0)
+    touching = (point - lower) * jnp.sqrt(jnp.diagonal(end.here.hessian)) < eps**0.7
+    point = jnp.where(touching, lower, point)
+    return Solution(point, value, end.here.hessian, end.plan.held | touching, end.outcome)
+
+
+def differentiable(
+    derivatives: Callable[[Array, Any], Quadratic], inputs: Any, solution: Solution
+) -> Solution:
+    """Give a minimum its derivatives in `inputs`, by the implicit function theorem.
+
+    `derivatives(point, inputs)` must close over no traced value. A failed solution has zero
+    derivatives, so that it leaves those of the rest of a batch clean.
+    """
+
+    @jax.custom_jvp
+    def attach(inputs: Any, solution: Solution) -> Array:
+        return solution.point, solution.value, solution.hessian
+
+    @attach.defjvp
+    def _(primals: Array, tangents: Array) -> Array:
+        inputs, solution = primals
+
+        def gate(tangent: Array) -> Array:
+            if tangent.dtype == jax.dtypes.float0:
+                return tangent
+            return jnp.where(solution.outcome == Outcome.MINIMUM, tangent, 0.0)
+
+        change = jax.tree.map(gate, tangents[0])
+        point, value, hessian = attach(inputs, solution)
+        push = jax.jvp(lambda x: derivatives(point, x).gradient, (inputs,), (change,))[1]
+        move = -inverse(hold(hessian, solution.held)) @ jnp.where(solution.held, 0.0, push)
+        result = jax.jvp(derivatives, (point, inputs), (move, change))[1]
+        return (point, value, hessian), (gate(move), gate(result.value), gate(result.hessian))
+
+    point, value, hessian = attach(inputs, solution)
+    return solution._replace(point=point, value=value, hessian=hessian)

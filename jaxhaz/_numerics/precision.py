@@ -1,0 +1,97 @@
+"""Where a computation runs: in the caller's JAX program, or on its own in float64."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# NumPy or JAX, concrete or traced: most of the library serves all four with one body of code.
+Array: TypeAlias = Any
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*arrays: Any) -> ModuleType:
+    """`jax.numpy` if any argument holds a JAX array, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays)) else np
+
+
+def widest_float() -> np.dtype[Any]:
+    return np.dtype("float32" if jax.default_backend().lower() in ("tpu", "metal") else "float64")
+
+
+@contextlib.contextmanager
+def standalone(dtype: Any = None) -> Iterator[None]:
+    """Evaluate now and at full precision, even inside someone else's `jit`.
+
+    No traced value may enter: changing precision around one silently truncates it.
+    """
+    dtype = widest_float() if dtype is None else np.dtype(dtype)
+    with jax.core.eval_context(), jax.enable_x64(dtype == np.float64):
+        yield
+
+
+def is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (
+        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    )
+
+
+def callers_float(tree: Any) -> np.dtype[Any]:
+    """The precision of the JAX arrays in `tree`; NumPy constants do not widen it."""
+    floats = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and is_float(x)]
+    return jnp.promote_types(jnp.result_type(*floats, float if not floats else 0.0), jnp.float32)
+
+
+def cast_floats(tree: Any, dtype: Any, xp: ModuleType = jnp) -> Any:
+    return jax.tree.map(lambda x: xp.asarray(x, dtype) if is_float(x) else x, tree)
+
+
+def to_numpy(tree: Any) -> Any:
+    return jax.tree.map(lambda x: np.array(x)[()], tree)
+
+
+def as_real(values: Any) -> Array:
+    """Numbers as a floating array, in JAX only if they are there already."""
+    if isinstance(values, np.ndarray | jax.Array) and is_float(values):
+        return values
+    return namespace(values).asarray(values, dtype=float)[()]
+
+
+def evaluate(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+    """JAX arrays in, JAX out, in their precision. Otherwise float64, returned as NumPy."""
+    if namespace(args) is jnp:
+        return function(*cast_floats(args, callers_float(args)), **static)
+    with standalone():
+        return to_numpy(function(*cast_floats(args, widest_float(), np), **static))
+
+
+def compiled(method: F) -> F:
+    """Compile a method whose arguments are all numbers, and run it as `evaluate` does."""
+    jitted = jax.jit(method)
+
+    def call(self: Any, args: Any, kwargs: Any) -> Any:
+        return jitted(self, *args, **kwargs)
+
+    @functools.wraps(method)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        named = {name: as_real(value) for name, value in kwargs.items()}
+        return evaluate(call, self, [as_real(value) for value in args], named)
+
+    return cast(F, wrapper)
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(jnp.result_type(x)).eps)
+
+
+def by_precision(x: Array, double: float, single: float) -> float:
+    return double if jnp.result_type(x) == jnp.float64 else single

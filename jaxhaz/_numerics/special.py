@@ -1,0 +1,118 @@
+"""Logarithms and their relatives, accurate in both tails and twice differentiable there."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .precision import Array, by_precision
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+class Logged(NamedTuple):
+    """A number with its logarithm, so that neither is recomputed from the other."""
+
+    value: Array
+    log: Array
+
+    @classmethod
+    def of(cls, value: Array) -> "Logged":
+        return cls(value, log(value))
+
+    @classmethod
+    def exp(cls, logarithm: Array) -> "Logged":
+        return cls(jnp.exp(logarithm), logarithm)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, constant term first."""
+    result = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        result = result * x + coefficient
+    return result
+
+
+@jax.jit
+def _log(x: Array, excess: Array) -> Array:
+    """log x, given x - 1 as `excess` for accuracy near 1.
+
+    On the CPU, XLA calls the C library for each float64 logarithm. This series vectorises.
+    """
+    if x.dtype != jnp.float64 or jax.default_backend() != "cpu":
+        return jnp.where(jnp.abs(excess) < 0.5, jnp.log1p(excess), jnp.log(x))
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = jnp.where(exponent == 0, excess, mantissa - 1) / (mantissa + 1)
+    series = s * polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
+    result = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + series
+    extreme = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), result, extreme)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    return _log(x, x - 1) if jnp.result_type(x) == jnp.float64 else jnp.log(x)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    return _log(1 + x, x)
+
+
+@jax.custom_jvp
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(-x)) for x >= 0."""
+    return _log(-jnp.expm1(-x), -jnp.exp(-x))
+
+
+def _reciprocal_expm1(x: Array) -> Array:
+    return jnp.exp(-x) / -jnp.expm1(-x)
+
+
+log.defjvps(lambda dx, _, x: dx * (1 / x))
+log1p.defjvps(lambda dx, _, x: dx * (1 / (1 + x)))
+log1mexp.defjvps(lambda dx, _, x: dx * _reciprocal_expm1(x))
+
+
+def _negligible_log(x: Array) -> float:
+    """The logarithm of a number whose square vanishes beside 1."""
+    return by_precision(x, -19.0, -9.0)
+
+
+def log_cdf(log_x: Array) -> Array:
+    """log(1 - exp(-x)) from log x: the unit exponential's, right where x underflows."""
+    small = log_x < _negligible_log(log_x)
+    x = jnp.exp(jnp.where(log_x > 7, 7.0, log_x))
+    return jnp.where(small, log_x - x / 2, log1mexp(jnp.where(small, 1.0, x)))
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x))."""
+    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvps(lambda dx, _, x: dx * jax.nn.sigmoid(x))
+
+
+def log_softplus(x: Array) -> Array:
+    small = x < _negligible_log(x)
+    series = x - jnp.exp(jnp.where(small, x, 0.0)) / 2
+    return jnp.where(small, series, log(softplus(jnp.where(small, 0.0, x))))
+
+
+def total(x: Array) -> Array:
+    """The sum over the last axis.
+
+    XLA writes a summand to memory before it reduces it. Adding four slices first happens in
+    the loop that computes them, and leaves a quarter as much to write.
+    """
+    if x.shape[-1] % 4 == 0:
+        a, b, c, d = jnp.split(x, 4, axis=-1)
+        x = (a + b) + (c + d)
+    return x.sum(-1)

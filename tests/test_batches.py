@@ -1,0 +1,115 @@
+"""One function, called eagerly or under a transformation, on one data set or many."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
+
+import jaxhaz as jh
+from jaxhaz import Lifetimes, Status
+
+RNG = np.random.default_rng(0)
+TIMES = 100 * RNG.weibull(1.5, (6, 40))
+EVENTS = RNG.random(TIMES.shape) < 0.7
+
+
+def exact_shape(t, event):
+    def score(k):
+        return 1 / k + np.log(t[event]).mean() - (t**k * np.log(t)).sum() / (t**k).sum()
+
+    return optimize.brentq(score, 0.05, 50, xtol=1e-14)
+
+
+SHAPES = np.array([exact_shape(t, event) for t, event in zip(TIMES, EVENTS, strict=True)])
+
+
+def test_a_batch_is_float64_whatever_the_global_setting():
+    fit = jh.fit(jh.Weibull, Lifetimes(TIMES.reshape(2, 3, 40), EVENTS.reshape(2, 3, 40)))
+    assert_allclose(fit.params["shape"], SHAPES.reshape(2, 3), 1e-12)
+    assert fit.covariance.shape == (2, 3, 2, 2)
+    band = fit.survival([10, 20, 30, 40])
+    assert_allclose(band.lower[1, 2], fit[1, 2].survival([10, 20, 30, 40]).lower)
+    assert_array_equal(fit[1][2].data.time, TIMES[5])
+    assert_allclose(jh.log_likelihood(fit.model, fit.data).sum(-1), fit.loglik)
+
+
+def test_parameters_that_could_lie_along_either_axis_are_refused():
+    with pytest.raises(ValueError, match="data sets or to their units"):
+        jh.log_likelihood(jh.Exponential([1.0, 2.0]), [[1, 2], [3, 4]])
+
+
+def test_many_data_sets_keep_their_order():
+    times = RNG.exponential(size=(9001, 30))
+    assert_allclose(jh.fit(jh.Exponential, times).params["rate"], 1 / times.mean(1), 1e-12)
+
+
+def test_unequal_sizes():
+    sets = [RNG.exponential(size=n) for n in (5, 300, 20, 70, 1)]
+    batch = Lifetimes.stack(sets)
+    expected = [1 / t.mean() for t in sets]
+    fit = jh.fit(jh.Exponential, batch)
+    assert_allclose(fit.params["rate"], expected, 1e-12)
+    assert_allclose(fit[1:3].bic, [np.log(n) - 2 * fit.loglik[i] for i, n in ((1, 300), (2, 20))])
+    assert_allclose(
+        jax.vmap(lambda d: jh.fit(jh.Exponential, d))(batch).params["rate"], expected, 1e-5
+    )
+
+
+def test_a_failed_member_gets_a_status_and_one_warning():
+    events = EVENTS & (np.arange(6) != 2)[:, None]
+    with pytest.warns(jh.FitWarning, match=r"1 of 6.*fit\[2\].*no failures") as caught:
+        fit = jh.fit(jh.Weibull, Lifetimes(TIMES, events))
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert fit[2].status == Status.NO_SOLUTION and not fit[2].ok
+    assert_allclose(fit.params["shape"], np.where(fit.ok, SHAPES, np.nan), 1e-12)
+    assert np.isnan([*fit[2].stderr.values(), fit[2].loglik, *fit[2].survival(5.0)]).all()
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-12)])
+def test_traced_input_gives_statuses_in_the_callers_precision(dtype, tolerance):
+    times, events = TIMES.astype(dtype), EVENTS.astype(int)
+    times[0, 3], events[1, 5], events[2] = -1, 2, 0
+    with jax.enable_x64(True):
+        fit = jax.jit(jax.vmap(lambda t, e: jh.fit(jh.Weibull, Lifetimes(t, e))))(times, events)
+        assert fit.params["shape"].dtype == dtype
+        assert list(fit.status) == [Status.INVALID_DATA] * 2 + [Status.NO_SOLUTION] + [0] * 3
+        assert_allclose(fit.params["shape"], [*[np.nan] * 3, *SHAPES[3:]], tolerance)
+
+
+def test_constant_data_inside_someone_elses_jit():
+    seen = []
+
+    @jax.jit
+    def outer(x):
+        fit = jh.fit(jh.Weibull, Lifetimes(TIMES[0], EVENTS[0]))
+        seen.append(fit.params["shape"])
+        return fit.estimate(lambda m: x * m.shape).value
+
+    assert outer(jnp.float32(2)) == pytest.approx(2 * SHAPES[0])
+    assert seen[0] == pytest.approx(SHAPES[0], rel=1e-12)
+
+
+def test_float32_on_request():
+    shape = jh.fit(jh.Weibull, Lifetimes(TIMES[0], EVENTS[0]), dtype="float32").params["shape"]
+    assert shape.dtype == np.float32 and shape == pytest.approx(SHAPES[0], rel=1e-5)
+
+
+def test_a_fresh_process_imports_little_and_compiles_little():
+    program = """
+import sys, jax, numpy as np, jaxhaz as jh
+assert not {"pandas", "matplotlib", "optax", "rich", "scipy.stats"} & set(sys.modules)
+assert not jax.config.jax_enable_x64
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+rng = np.random.default_rng(0)
+for size in range(5, 1001, 5):
+    jh.fit(jh.Weibull, rng.weibull(2, size)).stderr
+print(sum("backend_compile" in name for name in events))
+"""
+    output = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
+    assert 1 <= int(output.stdout) <= 6

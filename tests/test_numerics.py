@@ -1,0 +1,62 @@
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+from family_table import normal as exact_normal
+from numpy.testing import assert_allclose
+
+from jaxhaz._numerics import linalg, normal, special
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+WIDE = np.geomspace(1e-300, 1e300, 41)
+SIGNED = np.concatenate([-np.geomspace(1e-3, 600, 25), np.geomspace(1e-3, 600, 25)])
+SCORES = np.concatenate([np.linspace(-35, 35, 57), [0.1, -0.1, 1.5, 200.0]])
+
+
+def normal_log_hazard(z):
+    return mp.log(mp.npdf(z) / mp.ncdf(-z))
+
+
+@pytest.mark.parametrize(
+    ("ours", "exact", "points"),
+    [
+        (special.log, mp.log, np.concatenate([WIDE[12:-12], np.linspace(0.5, 2.01, 50)])),
+        (special.log1p, mp.log1p, np.concatenate([WIDE[12:-12], -np.geomspace(1e-40, 0.99, 20)])),
+        (special.log1mexp, lambda x: mp.log(-mp.expm1(-x)), np.geomspace(1e-30, 60, 40)),
+        (special.log_cdf, lambda x: mp.log(-mp.expm1(-mp.exp(x))), SIGNED[SIGNED < 4]),
+        (special.log_softplus, lambda x: mp.log(mp.log1p(mp.exp(x))), SIGNED),
+        (lambda z: normal.hazards(z)[0], normal_log_hazard, SCORES),
+        (lambda z: normal.hazards(z)[1], exact_normal, SCORES),
+        (normal.log_cumulative_hazard, lambda z: mp.log(exact_normal(z)), SCORES),
+    ],
+)
+def test_special_functions_and_two_derivatives(ours, exact, points):
+    for order, f in enumerate([ours, jax.grad(ours), jax.grad(jax.grad(ours))]):
+        with mp.workdps(120):
+            expected = [float(mp.diff(exact, x, order, h=(abs(x) or 1) * 1e-25)) for x in points]
+        assert_allclose(
+            jax.jit(jax.vmap(f))(points), expected, 10.0 ** (2 * order - 12), 1e-13 * order
+        )
+
+
+def test_log_at_its_extremes():
+    x = np.concatenate([WIDE, [0.0, np.inf, -1.0, np.nan]])
+    assert_allclose(special.log(x), [*np.log(WIDE), -np.inf, np.inf, np.nan, np.nan], 4e-16)
+
+
+def test_normal_quantile_inverts_far_into_both_tails():
+    z = np.array([-300.0, -40, -12.7, -3, -0.1, 0.2, 4, 12.6, 40, 3000])
+    assert_allclose(
+        normal.quantile(np.array([float(mp.log(exact_normal(x))) for x in z])), z, 1e-12
+    )
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 6])
+def test_small_matrices(size):
+    root = np.random.default_rng(size).normal(size=(size, size + 2))
+    matrix = jax.numpy.asarray(root @ root.T)
+    assert_allclose(linalg.inverse(matrix), np.linalg.inv(matrix), 1e-11)
+    values, vectors = map(np.asarray, linalg.eigh(matrix))
+    assert_allclose(vectors * values @ vectors.T, matrix, 1e-11)
+    assert_allclose(vectors @ vectors.T, np.eye(size), atol=1e-14)
