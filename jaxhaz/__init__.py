@@ -3,21 +3,33 @@
 from . import datasets
 from ._data.lifetimes import Lifetimes
 from ._errors import DataError, FitError, FitWarning
+from ._families.acar import AcarConstruction, AcarDecreasing, AcarGammaBathtub
+from ._families.additive import AdditiveBathtub, AdditiveSquareBathtub
 from ._families.bathtub import AcarBathtub, Bathtub
 from ._families.linear import LinearHazard
 from ._families.loglog import Loglog
-from ._families.normal import LogNormal
+from ._families.normal import LogNormal, Normal, TruncatedNormal
 from ._families.weibull import Exponential, Weibull
+from ._fitting.farmelo import fit_truncated_normal
 from ._fitting.likelihood import log_likelihood
+from ._fitting.matching import fit_moments, fit_percentiles
 from ._fitting.maximum_likelihood import fit
+from ._fitting.quantiles import fit_quantiles
 from ._fitting.result import Fit
 from ._fitting.status import Status
 from ._fitting.wald import Estimate
+from ._inference.chi_square import chi_square
 from ._model.base import Model
-from ._model.domains import nonnegative, positive, real
+from ._model.domains import fraction, nonnegative, positive, real
+from ._model.shape import HazardShape
 
 __all__ = [
     "AcarBathtub",
+    "AcarConstruction",
+    "AcarDecreasing",
+    "AcarGammaBathtub",
+    "AdditiveBathtub",
+    "AdditiveSquareBathtub",
     "Bathtub",
     "DataError",
     "Estimate",
@@ -25,15 +37,24 @@ __all__ = [
     "Fit",
     "FitError",
     "FitWarning",
+    "HazardShape",
     "Lifetimes",
     "LinearHazard",
     "LogNormal",
     "Loglog",
     "Model",
+    "Normal",
     "Status",
+    "TruncatedNormal",
     "Weibull",
+    "chi_square",
     "datasets",
     "fit",
+    "fit_moments",
+    "fit_percentiles",
+    "fit_quantiles",
+    "fit_truncated_normal",
+    "fraction",
     "log_likelihood",
     "nonnegative",
     "positive",

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import mpmath as mp
+from scipy.optimize import brentq
 
 import jaxhaz as jh
 
@@ -73,7 +74,53 @@ def acar(t, rate, alpha, beta):
     )
 
 
+def inverse(time_at, t):
+    """Where an increasing map of the exponential reaches t."""
+    gap = lambda x: mp.log(time_at(mp.exp(x)) / t)  # noqa: E731
+    start = brentq(lambda x: float(gap(x)), -400, 400, xtol=1e-13)
+    return mp.exp(mp.findroot(gap, (start, start + 1e-12), tol=1e-90, verify=False))
+
+
+def acar_gamma(t, rate, alpha, beta, gamma):
+    return rate * inverse(lambda x: alpha * x**2 / (1 + alpha * x) / (1 + beta * x) ** gamma, t)
+
+
+class SharpTub(jh.AcarConstruction):
+    alpha: float = jh.positive(time=-1)
+    beta: float = jh.positive(time=-1)
+
+    def left(self, x):
+        return -jnp.expm1(-self.alpha * x)
+
+    def right(self, x):
+        return (1 + (self.beta * x) ** 4) ** -0.225
+
+
+def sharp_tub(t, rate, alpha, beta):
+    return rate * inverse(lambda x: -x * mp.expm1(-alpha * x) * (1 + (beta * x) ** 4) ** -0.225, t)
+
+
+def truncated_normal(t, mu, sigma):
+    with mp.workdps(200):
+        return normal((t - mu) / sigma) - normal(-mu / sigma)
+
+
 CASES = [
+    Case(jh.AcarGammaBathtub(0.1, 1.0, 0.3, 0.8), acar_gamma),
+    Case(SharpTub(0.1, 1.0, 0.08), sharp_tub),
+    Case(
+        jh.AcarDecreasing(0.3, 0.2), lambda t, rate, c: 2 * rate * t / (1 + mp.sqrt(1 + 4 * c * t))
+    ),
+    Case(
+        jh.AdditiveBathtub(0.2, 0.3, 0.01, 0.05),
+        lambda t, a, offset, b, rate: a * mp.log1p(t / offset) + b * t**2 / 2 + rate * t,
+    ),
+    Case(
+        jh.AdditiveSquareBathtub(0.2, 0.5, 0.01, 0.05),
+        lambda t, a, offset, b, rate: a * t / (offset * (t + offset)) + b * t**2 / 2 + rate * t,
+    ),
+    Case(jh.Normal(10.0, 2.0), lambda t, mu, sigma: normal((t - mu) / sigma)),
+    Case(jh.TruncatedNormal(3.0, 4.0), truncated_normal),
     Case(jh.Exponential(0.2), lambda t, rate: rate * t),
     Case(jh.Weibull(1.5, 8.0), weibull),
     Case(jh.LogNormal(1.5, 0.7), lambda t, mu, sigma: normal((mp.log(t) - mu) / sigma)),

@@ -12,6 +12,9 @@ from .._errors import DataError
 from .._numerics.precision import Array, namespace
 from .convert import refuse
 
+# The rows at fault, the problem, its remedy, and the values to show.
+Fault = tuple[Array, str, str, Array]
+
 
 class Columns(NamedTuple):
     """Arrays of one shape. A column that is None costs nothing in compiled code."""
@@ -58,7 +61,7 @@ def stack(parts: Sequence[Columns], size: int) -> Columns:
     return joined if present.all() else joined._replace(weight=joined.filled("weight") * present)
 
 
-def _faults(columns: Columns) -> Iterator[tuple[Array, str, str, Array]]:
+def _faults(columns: Columns) -> Iterator[Fault]:
     lower, upper, entry, weight = columns.lower, columns.upper, columns.entry, columns.weight
     running = "For a unit still running, give the last age seen, with event=False or upper=inf."
     yield lower != lower, "The time is missing (NaN)", "Fill it in, or remove the row.", None

@@ -141,6 +141,28 @@ class Lifetimes:
         return self._dense
 
     @property
+    def _parts(self) -> list[Columns]:
+        """All the rows, without padding a stack to its longest member."""
+        return [self._columns] if self._groups is None else [group for _, group in self._groups]
+
+    def midpoints(self) -> "Lifetimes":
+        """Grouped data as exact failures at the middles of their bins, as Kumar and Gupta do it.
+
+        An open last bin is taken to be as wide as the one before. `jh.fit` needs none of this.
+        """
+        xp, lower, upper = namespace(self), self.lower, self.upper
+        width = upper - lower
+        last = xp.take_along_axis(
+            width, xp.argmax(xp.where(self.event, upper, -1), -1)[..., None], -1
+        )
+        is_last = lower == xp.where(self.event, upper, -1).max(-1, keepdims=True)
+        if not is_traced(self):
+            remedy = "Only an open last bin has a midpoint. Use jh.fit on the data as they are."
+            convert.refuse(~self.event & ~(is_last & (last > 0)), "A unit is censored", remedy)
+        middle = lower + xp.where(self.event, width, xp.where(is_last, last, np.nan)) / 2
+        return Lifetimes(middle, entry=self._columns.entry, weight=self._columns.weight)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The batch axes, then the number of rows."""
         if self._groups is not None:

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,7 +20,8 @@ from .._numerics.precision import (
     namespace,
     widest_float,
 )
-from .columns import Columns
+from .columns import Columns, Fault, is_valid
+from .convert import refuse
 from .lifetimes import Lifetimes
 
 _LARGE = 2**16  # Rows in a call from which padding costs more than compiling.
@@ -35,6 +37,14 @@ class Kernel:
     def prepare(self, columns: Columns) -> Columns:
         """Work that NumPy does faster than XLA. It must accept either, and batches."""
         return columns
+
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        """Valid rows that this kernel cannot take, in NumPy or JAX."""
+        return iter(())
+
+    def accepts(self, columns: Columns) -> Array:
+        checks = (~fault[0].any() for fault in self.faults(columns))
+        return functools.reduce(operator.and_, checks, is_valid(columns))
 
 
 @functools.lru_cache(maxsize=256)
@@ -55,9 +65,8 @@ def _eager(kernel: Kernel, columns: Columns, extras: Any, dtype: Any) -> Any:
 
     def prepare(piece: Any) -> Any:
         columns, extras = cast_floats(piece, dtype, np)
-        if bucket > size or count * size < _LARGE:
-            columns = columns.padded(bucket)
-        return kernel.prepare(columns), extras
+        columns = kernel.prepare(columns)
+        return columns.padded(bucket) if bucket > size or count * size < _LARGE else columns, extras
 
     return map_host(_of_pair(kernel), (columns, extras), block_size(bucket), dtype, prepare)
 
@@ -107,6 +116,9 @@ def run(kernel: Kernel, data: Lifetimes, extras: Any = (), dtype: Any = None) ->
         result = _traced(kernel, *jax.tree.map(flatten, inputs))
         return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), result)
 
+    if any(fault[0].any() for part in data._parts for fault in kernel.faults(part)):
+        for fault in kernel.faults(data._columns):
+            refuse(*fault)
     dtype = widest_float() if dtype is None else np.dtype(dtype)
     extras = jax.tree.map(lambda x: flatten(np.asarray(x)), extras)
     if data._groups is not None and batch == data.shape[:-1]:

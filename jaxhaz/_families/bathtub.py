@@ -8,7 +8,7 @@ from .._model.base import Model
 from .._model.domains import nonnegative, positive
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch
-from .._numerics.precision import Array, epsilon
+from .._numerics.precision import Array, as_real, epsilon, is_traced, namespace
 from .._numerics.special import Logged, log
 
 
@@ -22,6 +22,29 @@ class Bathtub(Model):
     early: Array = nonnegative(time=-1)
     random: Array = nonnegative(time=-1)
     wearout: Array = nonnegative(time=-1)
+
+    def to_acar(self) -> "AcarBathtub":
+        """The same law in Acar's parameters, if early > 0 and random^2 >= 4 early wearout."""
+        xp = namespace(self)
+        gap = self.random**2 - 4 * self.early * self.wearout
+        inside = (self.early > 0) & (self.random > 0) & (gap >= -8 * epsilon(gap) * self.random**2)
+        if not is_traced(inside) and not inside.all():
+            raise ValueError(
+                f"{self!r} is outside Acar's family, which needs early > 0 and "
+                "random^2 >= 4 early wearout. Keep it as a Bathtub."
+            )
+        rate = xp.where(inside, self.random + xp.sqrt(xp.maximum(gap, 0)), xp.nan) / 2
+        return AcarBathtub(rate, rate * (rate / self.early), self.wearout)
+
+    def _through(self, e: Array, t: Array) -> Self:
+        """The bathtub with ages t at exponentials e: the equations are linear. NaN if none."""
+        x, y = 1 / e, 1 / t
+        slopes = jnp.diff(y) / jnp.diff(x)
+        early = (slopes[1] - slopes[0]) / (x[2] - x[0])
+        random = slopes[0] - early * (x[0] + x[1])
+        found = jnp.stack([early, random, y[2] - x[2] * (random + early * x[2])])
+        rounding = 100 * epsilon(y) * y.min()
+        return type(self)(*jnp.where(found < -rounding, jnp.nan, jnp.maximum(found, 0)))
 
     def _requirements(self) -> dict[str, Array]:
         return {"early or random above 0": self.early + self.random > 0}
@@ -67,6 +90,19 @@ class AcarBathtub(Model):
     beta: Array = nonnegative(time=-1)
 
     _tries = 2
+
+    @classmethod
+    def from_rho(cls, rho1: Array, rho2: Array, rho3: Array) -> Self:
+        """From the form that Acar fits: rho = (1, alpha, beta) / rate."""
+        rho1 = as_real(rho1)
+        return cls(1 / rho1, as_real(rho2) / rho1, as_real(rho3) / rho1)
+
+    @property
+    def rho(self) -> tuple[Array, Array, Array]:
+        return 1 / self.rate, self.alpha / self.rate, self.beta / self.rate
+
+    def _through(self, e: Array, t: Array) -> "AcarBathtub":
+        return self.to_bathtub()._through(e, t).to_acar()
 
     def to_bathtub(self) -> Bathtub:
         """The same law as a `Bathtub`."""

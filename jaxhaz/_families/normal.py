@@ -1,6 +1,7 @@
 from typing import Self
 
 import jax.numpy as jnp
+from jax.scipy.special import logsumexp
 
 from .._model.base import Model
 from .._model.domains import positive, real
@@ -8,7 +9,8 @@ from .._model.hazards import Hazards
 from .._model.sketch import Sketch
 from .._numerics import normal
 from .._numerics.precision import Array
-from .._numerics.special import Logged
+from .._numerics.quadrature import gauss_legendre
+from .._numerics.special import Logged, log1mexp
 
 
 def _standard(z: Array, log_slope: Array) -> Hazards:
@@ -48,3 +50,52 @@ class LogNormal(Model):
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, z, sigma = _matching(sketch)
         return [type(self)(age.log - sigma * z, sigma)]
+
+
+def _location_and_spread(sketch: Sketch) -> tuple[Array, Array]:
+    age, z, log_spread = _matching(sketch)
+    sigma = jnp.maximum(
+        age.value * jnp.minimum(log_spread, 1), (sketch.longest.value - age.value) / 6
+    )
+    return age.value - sigma * z, sigma
+
+
+class Normal(Model):
+    """T is normal, so some lifetimes are negative, and the survival at 0 is below 1."""
+
+    mu: Array = real(time=1)
+    sigma: Array = positive(time=1)
+
+    _negative_times = True
+
+    def _at(self, age: Logged) -> Hazards:
+        return _standard((age.value - self.mu) / self.sigma, -jnp.log(self.sigma))
+
+    def _time(self, e: Logged) -> Logged:
+        return Logged.of(self.mu + self.sigma * normal.quantile(e.log))
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        return [type(self)(*_location_and_spread(sketch))]
+
+
+class TruncatedNormal(Model):
+    """A normal with parameters `mu` and `sigma`, given that it is positive."""
+
+    mu: Array = real(time=1)
+    sigma: Array = positive(time=1)
+
+    def _at(self, age: Logged) -> Hazards:
+        start, width = -self.mu / self.sigma, age.value / self.sigma
+        end = _standard(start + width, -jnp.log(self.sigma))
+        # Over a short stretch the difference of two cumulative hazards cancels: integrate.
+        short = width < 0.3 * jnp.where(start > 0, 1 + start, 1 / (1 + jnp.abs(start)))
+        nodes, weights = gauss_legendre(5, width + start)
+        inner = normal.hazards(start + nodes * jnp.where(short, width, 0.0))[0]
+        integral = logsumexp(inner, axis=0, b=weights) + age.log - jnp.log(self.sigma)
+        gap = jnp.where(short, 1.0, end.log_cumulative - normal.log_cumulative_hazard(start))
+        difference = end.log_cumulative + log1mexp(gap)
+        return Hazards.of_logs(end.log_hazard, jnp.where(short, integral, difference))
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        mu, sigma = _location_and_spread(sketch)
+        return [type(self)(mu, sigma), type(self)(-2 * sigma, 2 * sigma)]

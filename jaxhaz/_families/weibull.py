@@ -1,13 +1,14 @@
 from typing import Self
 
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, logsumexp
 
 from .._model.base import Model
 from .._model.domains import positive
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch
-from .._numerics.precision import Array
+from .._numerics.precision import Array, compiled
+from .._numerics.quadrature import half_line
 from .._numerics.special import Logged
 
 
@@ -38,6 +39,19 @@ class Weibull(Model):
 
     shape: Array = positive(time=0)
     scale: Array = positive(time=1)
+
+    @compiled
+    def moment_generating(self, s: Array) -> Array:
+        """The mean of exp(s T); inf where it does not exist."""
+        push = self._broadcast(s * self.scale)
+        exists = (self.shape > 1) | (push <= 0) | ((self.shape == 1) & (push < 1))
+        push = jnp.where(exists, push, 0.0)
+        nodes, log_weight = half_line(push, 1 / 128, 16.0)
+        # A strongly negative s leaves only the shortest lives, so the nodes move there.
+        shrink = -self.shape * jnp.log(jnp.maximum(-push, 1))
+        bent = jnp.exp(jnp.minimum((nodes.log + shrink) / self.shape, 60))
+        exponent = push * bent - jnp.exp(nodes.log + shrink) + log_weight + shrink
+        return self._checked(jnp.where(exists, jnp.exp(logsumexp(exponent, axis=0)), jnp.inf))
 
     def _at(self, age: Logged) -> Hazards:
         log_scale = jnp.log(self.scale)

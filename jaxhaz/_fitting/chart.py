@@ -22,13 +22,15 @@ class Frame(NamedTuple):
 def _value(domain: Domain, u: Array, origin: Array, size: Array) -> Array:
     if domain.high == 1:
         odds = u if domain.closed else origin / (1 - origin) * jnp.exp(u)
-        return odds / (1 + odds)
+        return (1 if domain.edge == 1 else odds) / (1 + odds)
     if domain.closed:
         return size * u
     return origin * jnp.exp(u) if domain.low == 0 else origin + size * u
 
 
 def _coordinate(domain: Domain, value: Array, origin: Array, size: Array) -> Array:
+    if domain.edge == 1:
+        return (1 - value) / value
     if domain.closed:
         return value / (1 - value) if domain.high == 1 else value / size
     if domain.low == 0:
@@ -82,7 +84,7 @@ class Chart:
         if (standard := model._canonical()) is model:
             return u
         old, new = (jnp.stack(self.layout.values(m)) for m in (model, standard))
-        moved = jnp.where((old == new)[np.array(self.free)], u, self.coordinates(new, frame))
+        moved = jnp.where((old == new)[np.array(self.free)], u, self.coordinates(list(new), frame))
         allowed = ((old == new) | self.is_free).all() & jnp.isfinite(moved).all()
         return jnp.where(allowed, moved, u)
 

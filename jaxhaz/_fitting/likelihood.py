@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     lower: Point
     upper: Point | None
     entry: Point | None
-    log_width: Array | None  # Of the intervals that are taken as exact; 0 elsewhere.
+    log_width: Array  # Of the intervals that are taken as exact; 0 elsewhere.
     at_zero: Array  # Failures at age 0.
 
 
@@ -101,6 +101,10 @@ def sketch(rows: Rows) -> Sketch:
     return Sketch(log_time, weight, jnp.where(failed, weight, 0.0), entry)
 
 
+def sketch_of(columns: Columns) -> Sketch:
+    return sketch(prepare(columns, negative_times=False))
+
+
 @functools.partial(jax.jit, static_argnames="zeros")
 def _log_likelihood(model: Model, columns: Columns, zeros: bool) -> Array:
     rows = prepare(columns, model._negative_times)
@@ -112,8 +116,7 @@ def may_fail_at_zero(data: Any) -> bool:
     """False spares the compiled code a check that most data do not need."""
     if not data._checked:
         return True
-    groups = [data._columns] if data._groups is None else [group for _, group in data._groups]
-    return any(not g.lower.all() and bool((g.filled("upper") == 0).any()) for g in groups)
+    return any(not g.lower.all() and bool((g.filled("upper") == 0).any()) for g in data._parts)
 
 
 def log_likelihood(model: Model, data: Any) -> Array:

@@ -10,7 +10,7 @@ from .._numerics.precision import Array
 from .._numerics.special import total
 from . import likelihood
 from .likelihood import Rows
-from .optimise import Cause, Objective
+from .objective import Cause, Objective
 from .result import Fit
 from .run import estimate
 

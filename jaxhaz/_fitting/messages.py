@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .optimise import Cause, Estimator, Optimum
+from .objective import Cause
+from .optimise import Estimator, Optimum
 from .status import Status
 
 _SIMPLER = "Fix a parameter with `fixed=`, or choose a simpler family."
@@ -31,6 +32,10 @@ _CAUSES = {
         "no member of the family solves the estimating equations. Use jh.fit or jh.fit_quantiles, "
         "which need no exact match."
     ),
+    Cause.UNREACHED: (
+        "too few units failed to show every quantile asked for. Choose lower `probabilities`, "
+        "or use jh.fit."
+    ),
     Cause.REQUIREMENT: "the best values break the family's need for {needs}. " + _SIMPLER,
 }
 
@@ -58,5 +63,5 @@ def explain(estimator: Estimator, optimum: Optimum) -> str:
     )
     cause, needs = Cause(int(optimum.cause)), ""
     if cause == Cause.REQUIREMENT:
-        needs = " and ".join(estimator.layout.build(np.ones(len(names)))._requirements())
+        needs = " and ".join(estimator.layout.build([np.float64(1)] * len(names))._requirements())
     return f"{family} has no estimate: " + _CAUSES[cause].format(drift=drift, needs=needs)

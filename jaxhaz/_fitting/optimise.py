@@ -1,41 +1,26 @@
 """From one data set to one verified estimate, for any family and any objective."""
 
 import dataclasses
-import enum
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._data.columns import Columns, is_valid
+from .._data.columns import Columns, Fault
 from .._data.wrapper import Kernel
 from .._model.parameters import Layout
-from .._model.sketch import Sketch
-from .._numerics.derivatives import Quadratic, sum_derivatives
+from .._numerics.derivatives import Quadratic
 from .._numerics.linalg import hold, inverse
 from .._numerics.newton import Outcome, Solution, differentiable, minimise
 from .._numerics.precision import Array
 from .chart import Chart, Frame
+from .objective import Cause, Objective
 from .status import Status
 
 _RUNAWAY = 12.0  # A search that fails this many powers of e from its start was running away.
-
-
-class Cause(enum.IntEnum):
-    """Why there is no estimate."""
-
-    NONE = 0
-    NO_FAILURES = 1
-    ONE_INSTANT = 2
-    FAILURE_AT_ZERO = 3
-    IMPOSSIBLE = 4
-    RUNAWAY = 5
-    RIDGE = 6
-    NO_ROOT = 7
-    REQUIREMENT = 8
 
 
 class Optimum(NamedTuple):
@@ -61,45 +46,6 @@ class Settings(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Objective:
-    """A sum of terms to minimise."""
-
-    name: ClassVar[str]
-    wald: ClassVar[bool] = False  # Whether the inverse Hessian is the covariance.
-
-    def order(self, columns: Columns) -> Columns:
-        return columns
-
-    def prepare(self, blank: Any, columns: Columns, targets: Any) -> Any:
-        """What `terms` needs of the data."""
-        raise NotImplementedError
-
-    def terms(self, model: Any, rows: Any) -> Array:
-        raise NotImplementedError
-
-    def scale(self, rows: Any) -> Array:
-        """What to divide the sum by to make it of order 1."""
-        raise NotImplementedError
-
-    def sketch(self, rows: Any) -> Sketch:
-        raise NotImplementedError
-
-    def starts(self, partial: Any, rows: Any, sketch: Sketch, chart: Chart) -> Sequence[Any]:
-        return partial._starts(sketch)
-
-    def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Any) -> Quadratic:
-        return sum_derivatives(lambda u: self.terms(chart.model(u, frame), rows), u)
-
-    def judge(self, model: Any, columns: Columns, rows: Any, value: Array, found: Array) -> Array:
-        """A `Cause` for which there is no estimate, whatever the solver made of it."""
-        return Cause.NONE
-
-    def for_data(self, data: Any) -> "Objective":
-        """This objective as it applies to these data."""
-        return self
-
-
-@dataclasses.dataclass(frozen=True)
 class Estimator(Kernel):
     layout: Layout
     free: tuple[int, ...]
@@ -112,6 +58,9 @@ class Estimator(Kernel):
     def prepare(self, columns: Columns) -> Columns:
         return self.objective.order(columns)
 
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        return self.objective.faults(columns)
+
     def __call__(self, columns: Columns, extras: Settings) -> Optimum:
         frozen, settings = lax.stop_gradient((columns, extras))
         rows = self.objective.prepare(self.layout.blank, frozen, settings.targets)
@@ -122,7 +71,7 @@ class Estimator(Kernel):
         model = self.chart.model(list(solution.point), frame)
         drift = self.chart.drift(solution.point, frame)
         cause = self._cause(model, frozen, rows, solution, drift)
-        valid = is_valid(frozen) & self._admits(settings.fixed)
+        valid = self.accepts(frozen) & self._admits(settings.fixed)
         ok = valid & (cause == Cause.NONE) & (solution.outcome == Outcome.MINIMUM)
 
         def derivatives(u: Array, inputs: Any) -> Quadratic:
@@ -147,7 +96,7 @@ class Estimator(Kernel):
             drift=self._widen(drift),
             units=columns.filled("weight").sum(),
         )
-        return _concluded(optimum, ok, valid)
+        return conclude(optimum, ok, valid)
 
     def _admits(self, fixed: Array) -> Array:
         inside = [domain.contains(x) for domain, x in zip(self.layout.domains, fixed, strict=True)]
@@ -167,10 +116,10 @@ class Estimator(Kernel):
         found = self.objective.derivatives(self.chart, u, frame, rows)
         return jax.tree.map(lambda x: x / scale, found)
 
-    def _origins(self, rows: Any, sketch: Sketch, settings: Settings) -> Array:
+    def _origins(self, rows: Any, settings: Settings) -> Array:
         """The most promising of the family's starts, and the user's own."""
         partial, dtype = self.layout.build(list(settings.fixed)), settings.fixed.dtype
-        starts = self.objective.starts(partial, rows, sketch, self.chart)
+        starts = self.objective.starts(partial, rows, self.chart)
         origins = jnp.array([self.layout.values(start) for start in starts], dtype)
         origins = jnp.where(self.chart.is_free, origins, settings.fixed)
         if len(starts) > partial._tries:
@@ -199,7 +148,7 @@ class Estimator(Kernel):
             )
             return solution, frame
 
-        origins = self._origins(rows, sketch, settings)
+        origins = self._origins(rows, settings)
         if len(origins) == 1:
             return descend(origins[0])
         solutions, frames = jax.vmap(descend)(origins)
@@ -248,11 +197,11 @@ class Estimator(Kernel):
             extras.fixed, value, Status.CONVERGED, cause, zeros, jnp.diag(zeros), zeros != 0,
             zeros, columns.filled("weight").sum(),
         )  # fmt: skip
-        valid = is_valid(columns) & self._admits(extras.fixed)
-        return _concluded(optimum, valid & (cause == Cause.NONE), valid)
+        valid = self.accepts(columns) & self._admits(extras.fixed)
+        return conclude(optimum, valid & (cause == Cause.NONE), valid)
 
 
-def _concluded(optimum: Optimum, ok: Array, valid: Array) -> Optimum:
+def conclude(optimum: Optimum, ok: Array, valid: Array) -> Optimum:
     """Give a failed fit its status, and NaN for every estimate."""
     failure = jnp.where(optimum.cause == Cause.NONE, Status.NOT_CONVERGED, Status.NO_SOLUTION)
     status = jnp.where(ok, optimum.status, jnp.where(valid, failure, Status.INVALID_DATA))

@@ -9,6 +9,8 @@ from .._data.lifetimes import Lifetimes
 from .._errors import FitError
 from .._numerics.precision import Array, as_real, evaluate, is_traced, namespace
 from . import wald
+from .empirical import Residuals, residuals
+from .likelihood import log_likelihood
 from .messages import explain
 from .optimise import Estimator, Optimum
 from .status import Status
@@ -20,11 +22,13 @@ class Fit(eqx.Module):
     """One fit or a batch of them, as a pytree. A member that is not `ok` holds NaN.
 
     In a batch, every result has the batch's axes first. On the edge of the domain, errors and
-    bands are those of the fit with the edge parameter held there.
+    bands are those of the fit with the edge parameter held there. Estimators other than maximum
+    likelihood have no Wald errors: their bands are NaN, and `stderr` raises.
     """
 
     _optimum: Optimum
     data: Lifetimes
+    _targets: Any
     _estimator: Estimator = eqx.field(static=True)
 
     @property
@@ -70,8 +74,8 @@ class Fit(eqx.Module):
     def _need_wald(self) -> None:
         if not self._estimator.objective.wald:
             raise FitError(
-                f"A fit by {self.method} has no Wald covariance. Use jh.bootstrap(fit) for its "
-                "errors and intervals, or fit.model for its curves alone."
+                f"A fit by {self.method} has no Wald covariance and no AIC, which need the "
+                "likelihood's maximum. Use jh.bootstrap(fit) for its errors and intervals."
             )
 
     @property
@@ -92,10 +96,31 @@ class Fit(eqx.Module):
 
     @property
     def loglik(self) -> Array:
-        return -self._optimum.objective
+        """The log-likelihood at the estimate, with all constants."""
+        if self._estimator.objective.wald:
+            return -self._optimum.objective
+        model = jax.tree.map(lambda x: x[..., None], self.model)
+        return log_likelihood(model, self.data).sum(-1)
+
+    @property
+    def sse(self) -> Array:
+        """The weighted sum of the squared `residuals`, which `fit_quantiles` minimises."""
+        if hasattr(self._estimator.objective, "offset"):
+            return self._optimum.objective
+        points = self.residuals()
+        return (
+            namespace(points)
+            .where(points.weight > 0, points.weight * points.residual**2, 0)
+            .sum(-1)
+        )
+
+    def residuals(self) -> Residuals:
+        """Each failure in order of age, beside the model's quantile at its plotting position."""
+        return residuals(self.model, self.data, getattr(self._estimator.objective, "offset", 0.0))
 
     @property
     def aic(self) -> Array:
+        self._need_wald()
         return 2 * len(self._estimator.free) - 2 * self.loglik
 
     @property
@@ -110,7 +135,7 @@ class Fit(eqx.Module):
     def bic(self) -> Array:
         """With the number of units, failed or not, as the sample size."""
         log_units = namespace(self._optimum).log(self._optimum.units)
-        return len(self._estimator.free) * log_units - 2 * self.loglik
+        return self.aic + len(self._estimator.free) * (log_units - 2)
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """Wald limits, formed on each parameter's unconstrained scale and mapped back."""
@@ -126,14 +151,12 @@ class Fit(eqx.Module):
 
         The limits are symmetric on the given `scale`: "linear", "log" or "logit".
         """
-        self._need_wald()
         if scale not in wald.SCALES:
             raise ValueError(f"`scale` must be one of {', '.join(wald.SCALES)}, not {scale!r}.")
         layout, z = self._estimator.layout, wald.critical_value(level)
         return wald.of_function(function, layout, self._optimum, wald.SCALES[scale], z)
 
     def _band(self, curve: str, at: Array, level: float) -> Estimate:
-        self._need_wald()
         z, layout = wald.critical_value(level), self._estimator.layout
         return evaluate(wald.band, self._optimum, as_real(at), z, curve=curve, layout=layout)
 
@@ -173,7 +196,11 @@ class Fit(eqx.Module):
         sets = self.data.shape[:-1]
         own = [at % size for at, size in zip(places[len(places) - len(sets) :], sets, strict=True)]
         data = self.data[tuple(own) if len(own) > 1 else own[0]] if own else self.data
-        return Fit(jax.tree.map(lambda x: x[places], self._optimum), data, self._estimator)
+        targets = jax.tree.map(
+            lambda x: namespace(x).broadcast_to(x, self.shape + x.shape[-1:]), self._targets
+        )
+        optimum, targets = jax.tree.map(lambda x: x[places], (self._optimum, targets))
+        return Fit(optimum, data, targets, self._estimator)
 
     def summary(self) -> str:
         """The fit as a table."""

@@ -1,22 +1,24 @@
 """What all parametric estimators share: reading their arguments and reporting failure."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._data.lifetimes import as_lifetimes
+from .._data.lifetimes import Lifetimes, as_lifetimes
 from .._data.wrapper import run
 from .._errors import FitError, FitWarning
 from .._model.parameters import Layout, template
 from .._numerics.precision import Array, as_real, is_traced, namespace
-from .optimise import Estimator, Objective, Settings
+from .objective import Objective
+from .optimise import Estimator, Settings
 from .result import Fit
 from .status import Status
 
 
-def _vector(values: Sequence[Array | None]) -> Array:
+def vector(values: Sequence[Array | None]) -> Array:
     """Parameters on a last axis, with NaN for those not given."""
     if is_traced(values):
         xp = namespace(values)
@@ -36,7 +38,7 @@ def attempt(
     dtype: Any = None,
 ) -> Fit:
     """Fit, and leave any failure in the status."""
-    model, data = template(family), as_lifetimes(data)._verified()
+    model, data = template(family), as_lifetimes(data)
     layout = Layout.of(model)
     held: list[Array | None] = [None] * len(layout.names)
     for name, value in (fixed or {}).items():
@@ -46,15 +48,23 @@ def attempt(
             layout.check(name, held[index])
     start = layout.values(model)
     given = any(value is not None for value in start)
-    settings = Settings(_vector(held), _vector(start) if given else None, targets)
+    settings = Settings(vector(held), vector(start) if given else None, targets)
     free = tuple(i for i, value in enumerate(held) if value is None)
-    estimator = Estimator(layout, free, objective.for_data(data))
-    return Fit(run(estimator, data, settings, dtype), data, estimator)
+    return apply(Estimator(layout, free, objective), data, settings, dtype)
+
+
+def apply(estimator: Estimator, data: Lifetimes, settings: Settings, dtype: Any = None) -> Fit:
+    data = data._verified()
+    suited = dataclasses.replace(estimator, objective=estimator.objective.for_data(data))
+    return Fit(run(suited, data, settings, dtype), data, settings.targets, estimator)
 
 
 def estimate(*args: Any, **kwargs: Any) -> Fit:
-    """`attempt`, then raise if a single concrete fit failed, or warn once for a batch."""
-    fit = attempt(*args, **kwargs)
+    return reported(attempt(*args, **kwargs), stacklevel=4)
+
+
+def reported(fit: Fit, stacklevel: int) -> Fit:
+    """Raise if a single concrete fit failed; for a batch, warn once."""
     if is_traced(fit._optimum) or np.all(fit.ok):
         return fit
     if not fit.shape:
@@ -67,6 +77,6 @@ def estimate(*args: Any, **kwargs: Any) -> Fit:
         f"{len(failed)} of {fit.ok.size} fits have no estimate ({kinds}) and hold NaN: see "
         f"`fit.ok`. The first is fit{list(first)}: {fit[first].message}",
         FitWarning,
-        stacklevel=3,
+        stacklevel=stacklevel,
     )
     return fit

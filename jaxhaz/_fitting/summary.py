@@ -33,6 +33,11 @@ def _single(fit: Any) -> list[str]:
             row[2:] = fit.stderr[row[0]], *limits[row[0]]
     header = ["stderr", "lower 95%", "upper 95%"] if wald else ["", "", ""]
     lines += ["", table(["parameter", "estimate", *header], rows), ""]
+    if not wald:
+        squares = (
+            [f"sum of squares {fit.sse:.10g}"] if hasattr(estimator.objective, "offset") else []
+        )
+        return [*lines, *squares, "This estimator has no Wald errors: use jh.bootstrap."]
     scores = f"AIC {fit.aic:.7g}, AICc {fit.aicc:.7g}, BIC {fit.bic:.7g}"
     return [*lines, f"log-likelihood {fit.loglik:.10g}, {scores}"]
 

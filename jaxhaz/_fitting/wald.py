@@ -46,6 +46,7 @@ def delta(f: Callable[[Any], Array], layout: Layout, optimum: Optimum) -> tuple[
         unit = moves / jnp.where(largest > 0, largest, 1.0)[..., None]
         variance = jnp.einsum("...i,ij,...j->...", unit, correlation, unit)
         error = largest * jnp.sqrt(jnp.where(largest > 0, variance, 1.0))
+        error = jnp.where(jnp.isnan(spread).any(), jnp.nan, error)
         return value, jnp.where(jnp.isnan(value), jnp.nan, error)
 
     return over_batch(member, optimum.status.shape)(

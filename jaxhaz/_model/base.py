@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.precision import Array, by_precision, compiled, epsilon, evaluate
+from .._numerics.precision import Array, by_precision, compiled, epsilon, evaluate, is_traced
 from .._numerics.roots import invert_logs
 from .._numerics.special import Logged, log, log1p
 from . import hazards, moments
 from .hazards import Hazards, Limits
 from .parameters import Layout, Parametric
+from .shape import HazardShape, classify, scan, turning_point
 from .sketch import Sketch
 
 _WRITABLE = ("cumulative_hazard", "hazard", "from_exponential")
@@ -55,6 +56,7 @@ class Model(Parametric):
             cls._at = lambda self, age: hazards.from_hazard(hazard, self, age)  # type: ignore[method-assign]
         if bend := written.get("from_exponential"):
             cls._time = lambda self, e: Logged.of(bend(self, e.value))  # type: ignore[method-assign]
+            cls._requirements = _monotone  # type: ignore[method-assign, assignment]
 
     def __check_init__(self) -> None:
         if type(self)._at is Model._at and type(self)._time is Model._time:
@@ -195,9 +197,51 @@ class Model(Parametric):
         return self._checked(self._central_moment(2))
 
     @compiled
+    def skewness(self) -> Array:
+        return self._checked(self._central_moment(3) / self._central_moment(2) ** 1.5)
+
+    @compiled
+    def kurtosis(self) -> Array:
+        """The fourth central moment over the squared variance: 3 for a normal."""
+        return self._checked(self._central_moment(4) / self._central_moment(2) ** 2)
+
+    @compiled
+    def limiting_age(self) -> Array:
+        """The age that no unit outlives; inf if there is none."""
+        return self._checked(self._end())
+
+    def hazard_shape(self) -> Array:
+        """A `HazardShape`, or an array of their codes."""
+        code = evaluate(_classify, self)
+        return code if code.ndim or is_traced(code) else HazardShape(int(code))
+
+    @compiled
+    def turning_point(self) -> Array:
+        """The age at the bottom of a bathtub or the top of a hump; NaN for other shapes."""
+        return turning_point(self)
+
+    @compiled
     def mean_residual_life(self, t: Array) -> Array:
         """The mean life that remains to a unit that has survived to age t."""
         return self._checked(moments.mean_residual_life(self, t))
+
+
+_classify = jax.jit(classify)
+
+
+def _monotone(model: Model) -> dict[str, Array]:
+    need = (
+        "a lifetime that rises with the exponential draw. With these values the map is not "
+        "monotone, so it is no quantile function: let its right side fall no faster than 1 / x"
+    )
+    return {need: _rises(lax.stop_gradient(model))}
+
+
+@jax.jit
+def _rises(model: Model) -> Array:
+    time = scan(model, 400).value
+    peak = lax.cummax(jnp.where(jnp.isnan(time), 0.0, time), axis=0)
+    return ~(time < peak * (1 - 100 * epsilon(time))).any(0)
 
 
 def just_after_zero(like: Array) -> float:

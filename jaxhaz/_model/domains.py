@@ -14,18 +14,23 @@ from .._numerics.precision import Array, as_real
 class Domain:
     low: float
     high: float
-    closed: bool  # Whether `low` itself belongs to the domain.
+    edge: float | None  # The end, if any, that belongs to the domain.
     time: float | None  # The power of the unit of time that the parameter carries, if known.
+
+    @property
+    def closed(self) -> bool:
+        return self.edge is not None
 
     def __str__(self) -> str:
         if self.high == 1:
-            return f"in {'[' if self.closed else '('}0, 1)"
+            return f"in {'[' if self.edge == 0 else '('}0, 1{']' if self.edge == 1 else ')'}"
         if self.low == 0:
             return "finite and " + ("at least 0" if self.closed else "above 0")
         return "finite"
 
     def contains(self, x: Array) -> Array:
-        return ((x >= self.low) if self.closed else (x > self.low)) & (x < self.high)
+        inside = (x > self.low) & (x < self.high)
+        return inside | (x == self.edge) if self.closed else inside
 
     def unconstrain(self, x: Array) -> Array:
         if self.high == 1:
@@ -52,14 +57,19 @@ def positive(*, time: float | None = None) -> Any:
     `time` is the power of the unit of time that it carries: 1 for a scale, -1 for a rate, 0 for
     a shape. It is optional, and spares `fit` a search for where to start.
     """
-    return parameter(Domain(0.0, jnp.inf, False, time))
+    return parameter(Domain(0.0, jnp.inf, None, time))
 
 
 def nonnegative(*, time: float | None = None) -> Any:
     """Declare a parameter of at least 0, which a fit can put at exactly 0. See `positive`."""
-    return parameter(Domain(0.0, jnp.inf, True, time))
+    return parameter(Domain(0.0, jnp.inf, 0.0, time))
 
 
 def real(*, time: float | None = None) -> Any:
     """Declare a parameter of either sign. See `positive`."""
-    return parameter(Domain(-jnp.inf, jnp.inf, False, time))
+    return parameter(Domain(-jnp.inf, jnp.inf, None, time))
+
+
+def fraction(*, closed: float | None = None, **field: Any) -> Any:
+    """Declare a parameter between 0 and 1. `closed` is the end, if any, that it may reach."""
+    return parameter(Domain(0.0, 1.0, closed, 0), **field)

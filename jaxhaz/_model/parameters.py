@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.precision import Array, is_traced
+from .._numerics.precision import Array, is_traced, standalone
 from .domains import Domain
 
 
@@ -30,9 +31,10 @@ class Parametric(eqx.Module):
         if all(value is not None for value in values):
             np.broadcast_shapes(*(np.shape(value) for value in values))
             on_host = layout.build([np.asarray(value, float) for value in values])
-            for requirement, met in on_host._requirements().items():
-                if not np.all(met):
-                    raise ValueError(f"{type(self).__name__} needs {requirement}.")
+            with standalone():
+                unmet = [need for need, met in on_host._requirements().items() if not np.all(met)]
+            if unmet:
+                raise ValueError(f"{type(self).__name__} needs {' and '.join(unmet)}.")
 
     @property
     def params(self) -> dict[str, Array]:
@@ -69,7 +71,7 @@ class Parametric(eqx.Module):
         if any(value is None for value in values):
             raise ValueError(f"{self!r} has no values yet: fit it, or give every parameter.")
         checks = [d.contains(x) for d, x in zip(layout.domains, values, strict=True)]
-        return functools.reduce(jnp.logical_and, [*checks, *self._requirements().values()], True)
+        return functools.reduce(operator.and_, [*checks, *self._requirements().values()])
 
     def _broadcast(self, x: Array) -> Array:
         """x with the shape and precision that it has together with the parameters."""

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .precision import Array
-from .special import total
 
 Terms = Callable[[Sequence[Array]], Array]
 
@@ -46,4 +45,4 @@ def term_derivatives(f: Terms, u: Sequence[Array], reduce: Callable[[Array], Arr
 
 def sum_derivatives(f: Terms, u: Array) -> Quadratic:
     """Derivatives of the sum of f's terms in the scalars `u`."""
-    return term_derivatives(f, list(u), total)
+    return term_derivatives(f, list(u), jnp.sum)

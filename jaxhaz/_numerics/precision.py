@@ -90,7 +90,7 @@ def compiled(method: F) -> F:
 
 
 def epsilon(x: Array) -> float:
-    return float(jnp.finfo(jnp.result_type(x)).eps)
+    return float(jnp.finfo(getattr(x, "dtype", None) or jnp.result_type(x)).eps)
 
 
 def by_precision(x: Array, double: float, single: float) -> float:

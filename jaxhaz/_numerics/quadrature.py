@@ -42,3 +42,12 @@ def integrate_from_zero(f: Callable[[Array], Array], t: Array) -> Array:
     beyond = jnp.maximum(depth.value - deepest, 0)
     values = integrand(jnp.minimum(depth.value, deepest))
     return jnp.sum(values * jnp.exp(log_weight - decay * beyond), axis=0)
+
+
+def gauss_legendre(count: int, like: Array) -> tuple[Array, Array]:
+    """Nodes and weights on (0, 1), on an axis before `like`'s."""
+    x, w = np.polynomial.legendre.leggauss(count)
+    shape = (-1, *(1,) * like.ndim)
+    return jnp.asarray((x + 1) / 2, like.dtype).reshape(shape), jnp.asarray(
+        w / 2, like.dtype
+    ).reshape(shape)

@@ -1,0 +1,109 @@
+"""Who is at risk when: the common ground of plotting positions and nonparametric estimates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._numerics.precision import Array, epsilon, namespace
+from .columns import Columns
+
+
+def exits(columns: Columns) -> Array:
+    """When each unit left the study: for a failure within an interval, at its end."""
+    if columns.upper is None:
+        return columns.lower
+    return namespace(columns).where(columns.event, columns.upper, columns.lower)
+
+
+def in_order(columns: Columns) -> Columns:
+    """Rows by exit, with failures before the units that are censored at the same age."""
+    xp = namespace(columns)
+    if xp is np and len(jax.tree.leaves(columns)) == 2:
+        # Times that are not negative sort as their bits do, and need no sign bit.
+        bits = columns.lower.view(f"u{columns.lower.itemsize}") << 1
+        bits |= ~columns.event
+        bits.sort(axis=-1)
+        event = (bits & 1) == 0
+        bits >>= 1
+        return Columns(bits.view(columns.lower.dtype), event)
+    order = xp.lexsort((~columns.event, exits(columns)), axis=-1)
+    return jax.tree.map(lambda x: xp.take_along_axis(x, order, -1), columns)
+
+
+def sum_from(x: Array) -> Array:
+    """Each entry plus all that follow it."""
+    return lax.cumsum(x, reverse=True)
+
+
+class Entries(NamedTuple):
+    """The units that have yet to enter."""
+
+    age: Array
+    waiting: Array  # The weight from each entry on, and then 0.
+    waiting_age: Array  # The same sums of weight times entry age.
+
+    @classmethod
+    def of(cls, columns: Columns) -> "Entries":
+        # A unit that fails as it enters was at risk for that instant.
+        age = columns.filled("entry")
+        age = jnp.where(age < exits(columns), age, age * (1 - epsilon(age)))
+        order = jnp.argsort(age)
+        age, weight = age[order], jnp.where(age > 0, columns.filled("weight"), 0.0)[order]
+        return cls(age, *(jnp.append(sum_from(x), 0.0) for x in (weight, weight * age)))
+
+    def absent(self, t: Array) -> Array:
+        return self.waiting[jnp.searchsorted(self.age, t)]
+
+    def absent_time(self, t: Array) -> Array:
+        """The time after t that units spend before they enter."""
+        first = jnp.searchsorted(self.age, t)
+        return self.waiting_age[first] - t * self.waiting[first]
+
+
+class Risk(NamedTuple):
+    """One data set in order. Each row leaves the risk set in turn, even among ties."""
+
+    time: Array
+    failed: Array  # The weight of a row that failed; otherwise 0.
+    at_risk: Array  # Just before the row leaves.
+
+    @classmethod
+    def of(cls, columns: Columns) -> "Risk":
+        time, weight = exits(columns), columns.filled("weight")
+        if columns.weight is None:
+            at_risk = jnp.arange(len(time), 0, -1, dtype=time.dtype)
+        else:
+            at_risk = sum_from(weight)
+        if columns.entry is not None:
+            rounding = 16 * epsilon(time) * at_risk
+            at_risk -= Entries.of(columns).absent(time)
+            at_risk = jnp.where(at_risk < weight + rounding, weight, at_risk)
+        return cls(time, jnp.where(columns.event, weight, 0.0), at_risk)
+
+    def share_failing(self, extra: float = 0.0) -> Array:
+        return self.failed / jnp.where(self.failed > 0, self.at_risk + extra, 1.0)
+
+    def survival(self, extra: float = 0.0) -> Array:
+        """The product-limit estimate after each row, as if `extra` more units never failed."""
+        return jnp.cumprod(1 - self.share_failing(extra))
+
+
+def previous(x: Array, first: Array) -> Array:
+    return jnp.concatenate([jnp.full(1, first, x.dtype), x[:-1]])
+
+
+def bin_faults(columns: Columns) -> Array:
+    """Among rows in order, the failures whose interval overlaps an earlier, different one."""
+    xp = namespace(columns)
+    failed, upper = columns.event & (columns.filled("weight") > 0), exits(columns)
+
+    def earlier(x: Array) -> Array:
+        x = xp.where(failed, x, -1.0)
+        x = np.maximum.accumulate(x, -1) if xp is np else lax.cummax(x, x.ndim - 1)
+        return xp.concatenate([xp.full_like(x[..., :1], -1.0), x[..., :-1]], -1)
+
+    same = (upper == earlier(upper)) & (columns.lower == earlier(columns.lower))
+    return failed & ~same & (columns.lower < earlier(upper))

@@ -1,0 +1,99 @@
+"""Acar's (1978) other lifetimes that are an exponential X, bent."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.base import Model
+from .._model.domains import fraction, nonnegative, positive
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch
+from .._numerics.precision import Array, epsilon
+from .._numerics.special import Logged, log, log1p, softplus
+from .bathtub import AcarBathtub
+
+
+class AcarConstruction(Model):
+    """T = X L(X) R(X), for X exponential with the given `rate`, and your own L and R.
+
+    Subclass it, declare more parameters, and write `left`, which rises to 1 and shortens the
+    early lives, and `right`, which falls from 1 and shortens the late ones. T must rise with X,
+    or it is no quantile function: concrete values are refused, and traced ones give NaN.
+    """
+
+    rate: Array = positive(time=-1)
+
+    def left(self, x: Array) -> Array:
+        return 1.0
+
+    def right(self, x: Array) -> Array:
+        return 1.0
+
+    def from_exponential(self, e: Array) -> Array:
+        x = e / self.rate
+        return x * self.left(x) * self.right(x)
+
+
+class AcarGammaBathtub(Model):
+    """T = alpha X^2 / ((1 + alpha X)(1 + beta X)^gamma), for X exponential with this `rate`.
+
+    At gamma = 1 it is `AcarBathtub`. Below, no age is the last: the tail is a Weibull's of shape
+    1 / (1 - gamma). At alpha = beta the family folds over, and has no Wald errors.
+    """
+
+    rate: Array = positive(time=-1)
+    alpha: Array = positive(time=-1)
+    beta: Array = nonnegative(time=-1)
+    gamma: Array = fraction(closed=1.0)
+
+    _tries = 4
+
+    def _time(self, e: Logged) -> Logged:
+        log_x = e.log - jnp.log(self.rate)
+        early = softplus(-log_x - jnp.log(self.alpha))
+        return Logged.exp(log_x - early - self.gamma * log1p(self.beta / self.rate * e.value))
+
+    def _canonical(self) -> Self:
+        plain = AcarBathtub(self.rate, self.alpha, self.beta)._canonical()
+        mirror = type(self)(plain.rate, plain.alpha, plain.beta, self.gamma)
+        closed = jnp.abs(self.beta / self.alpha - 1) < epsilon(self.beta) ** 0.5
+        return jax.tree.map(lambda a, b: jnp.where((self.gamma == 1) | closed, a, b), mirror, self)
+
+    def _on_fold(self) -> Array:
+        closed = jnp.abs(self.beta / self.alpha - 1) < epsilon(self.beta) ** 0.5
+        return closed & np.array([True, True, True, False])
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, _ = sketch.anchor()
+        starts = []
+        for gamma, bend, ratio in np.ndindex(3, 3, 3):
+            # With beta X and alpha X chosen at the anchor, X follows from the age there.
+            power = jnp.where(jnp.isnan(self.gamma), (0.5, 0.85, 0.97)[gamma], self.gamma)
+            late = (0.3, 3.0, 15.0)[bend] * age.value / sketch.longest.value
+            early = late * (0.4, 2.0, 20.0)[ratio]
+            x = age.value * (1 + 1 / early) * (1 + late) ** power
+            beta = jnp.where(power < 1, late / x, jnp.minimum(late / x, 0.9 / sketch.longest.value))
+            starts.append(type(self)(cumulative.value / x, early / x, beta, power))
+        return starts
+
+
+class AcarDecreasing(Model):
+    """T = X (1 + c X), for X exponential with this `rate`: h = rate / sqrt(1 + 4 c t)."""
+
+    rate: Array = positive(time=-1)
+    c: Array = nonnegative(time=-1)
+
+    def _at(self, age: Logged) -> Hazards:
+        root = jnp.sqrt(1 + 4 * self.c * age.value)
+        return Hazards.of(jnp.log(self.rate) - log(root), 2 * self.rate * age.value / (1 + root))
+
+    def _time(self, e: Logged) -> Logged:
+        x = e.value / self.rate
+        return Logged.of(x * (1 + self.c * x))
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, _ = sketch.anchor()
+        rate = cumulative.value / age.value
+        return [type(self)(rate * (1 + k), k * (1 + k) / age.value) for k in (0.01, 0.5, 5.0)]

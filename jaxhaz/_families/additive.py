@@ -1,0 +1,66 @@
+"""Bathtubs as a sum of a falling, a constant and a rising hazard (Acar 1978, 2.50 and 3.11)."""
+
+import itertools
+from typing import Self
+
+import jax.numpy as jnp
+
+from .._model.base import Model
+from .._model.domains import nonnegative, positive
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch
+from .._numerics.precision import Array
+from .._numerics.special import Logged, log, log1p
+
+
+class _Additive(Model):
+    early: Array = nonnegative(time=0)
+    offset: Array = positive(time=1)
+    wearout: Array = nonnegative(time=-2)
+    random: Array = nonnegative(time=-1)
+
+    _tries = 4
+
+    def _falling(self, t: Array, offset: Array) -> tuple[Array, Array]:
+        """The falling hazard and its integral, for `early` = 1."""
+        raise NotImplementedError
+
+    def _requirements(self) -> dict[str, Array]:
+        return {"some hazard above 0": self.early + self.wearout + self.random > 0}
+
+    def _at(self, age: Logged) -> Hazards:
+        t = age.value
+        hazard, cumulative = self._falling(t, self.offset)
+        return Hazards.of(
+            log(self.early * hazard + self.wearout * t + self.random),
+            self.early * cumulative + (self.wearout * t / 2 + self.random) * t,
+        )
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, _ = sketch.anchor()
+        t, first, longest = age.value, sketch.first_failure.value, sketch.longest.value
+        starts = []
+        for offset, share in itertools.product(
+            (first, jnp.sqrt(first * t), t, longest), (0.2, 0.8)
+        ):
+            early = share * cumulative.value / self._falling(t, offset)[1]
+            rest = (1 - share) * cumulative.value / t / 2
+            starts.append(type(self)(early, offset, 2 * rest / longest, rest))
+        return starts
+
+
+class AdditiveBathtub(_Additive):
+    """h = early / (t + offset) + wearout t + random. Acar's symbols are A, alpha, B and lambda."""
+
+    def _falling(self, t: Array, offset: Array) -> tuple[Array, Array]:
+        return 1 / (t + offset), log1p(t / offset)
+
+
+class AdditiveSquareBathtub(_Additive):
+    """h = early / (t + offset)^2 + wearout t + random: early failures die away sooner."""
+
+    early: Array = nonnegative(time=1)
+
+    def _falling(self, t: Array, offset: Array) -> tuple[Array, Array]:
+        inverse = 1 / (t + offset)
+        return inverse**2, t * inverse / offset

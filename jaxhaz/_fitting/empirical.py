@@ -1,0 +1,129 @@
+"""The sample's own quantiles, which the estimators other than likelihood try to match."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._data.columns import Columns, Fault
+from .._data.lifetimes import Lifetimes
+from .._data.risk import Risk, bin_faults, in_order, previous
+from .._data.wrapper import Kernel, run
+from .._numerics.precision import Array, epsilon, is_traced
+
+# The a of (rank - a) / (n + 1 - 2a).
+POSITIONS = {"mean": 0.0, "median": 0.3, "blom": 0.375, "gringorten": 0.44, "hazen": 0.5}
+
+
+class Points(NamedTuple):
+    """Ages with the fraction failed by then. A row of no weight holds no point."""
+
+    time: Array
+    probability: Array
+    weight: Array
+
+
+def offset_of(positions: str | float) -> float:
+    offset = POSITIONS.get(positions, -1.0) if isinstance(positions, str) else float(positions)
+    if not 0 <= offset < 1:
+        raise ValueError(
+            f"`positions` must be one of {', '.join(POSITIONS)}, or the a in [0, 1) of "
+            f"(i - a) / (n + 1 - 2a), not {positions!r}."
+        )
+    return offset
+
+
+def faults(columns: Columns) -> Iterator[Fault]:
+    """Data that have no sample quantiles."""
+    if columns.upper is None:
+        return
+    failed = columns.event & (columns.filled("weight") > 0)
+    exact = columns.upper == columns.lower
+    mixed = failed & exact & (failed & ~exact).any(-1, keepdims=True)
+    remedy = "Use jh.fit, or jh.turnbull for the distribution itself."
+    yield mixed, "Exact failures are mixed with intervals", remedy, columns.lower
+    ordered = in_order(columns)
+    yield (
+        bin_faults(ordered),
+        "Intervals overlap, once sorted by their ends,",
+        remedy,
+        ordered.upper,
+    )
+
+
+def _ranked(risk: Risk, units: Array, offset: float) -> Points:
+    """Johnson's ranks, which share out the places of censored units among the later failures."""
+    after = risk.survival(extra=1.0)
+    step = previous(after, 1.0) / (risk.at_risk + 1)
+    rank = (units + 1) * (1 - after - step * (risk.failed - 1) / 2)
+    return Points(risk.time, (rank - offset) / (units + 1 - 2 * offset), risk.failed)
+
+
+def _binned(risk: Risk) -> Points:
+    """The end of each bin, once, as Acar uses a life table."""
+    ends = lax.stop_gradient(jnp.where(risk.failed > 0, risk.time, jnp.inf))
+    later = jnp.append(lax.cummin(ends, reverse=True)[1:], jnp.inf)
+    return Points(risk.time, 1 - risk.survival(), (ends < later).astype(risk.time.dtype))
+
+
+def plotting_points(columns: Columns, offset: float) -> Points:
+    """From rows in order."""
+    risk = Risk.of(columns)
+    points = _ranked(risk, columns.filled("weight").sum(), offset)
+    if columns.upper is not None:
+        grouped = ((risk.failed > 0) & (columns.upper > columns.lower)).any()
+        points = Points(*map(jnp.where, [grouped] * 3, _binned(risk), points))
+    usable = (points.weight > 0) & (points.probability > 0) & (points.probability < 1)
+    return Points(risk.time, jnp.where(usable, points.probability, 0.5), points.weight * usable)
+
+
+def sample_quantiles(columns: Columns, probabilities: Array) -> Array:
+    """The first age at which the product-limit estimate reaches each probability, linear within
+    a bin; NaN if it never does."""
+    risk = Risk.of(columns)
+    reached = 1 - risk.survival()
+    row = (reached < probabilities[:, None] - 100 * epsilon(reached)).sum(1)
+    found, row = row < len(reached), jnp.minimum(row, len(reached) - 1)
+    time = risk.time[row]
+    if columns.upper is not None:
+        start = jnp.maximum(columns.lower, columns.filled("entry"))[row]
+        low = previous(reached, 0.0)[jnp.searchsorted(risk.time, time)]
+        high = reached[jnp.searchsorted(risk.time, time, side="right") - 1]
+        time = start + (time - start) * (probabilities - low) / jnp.where(found, high - low, 1.0)
+    return jnp.where(found, time, jnp.nan)
+
+
+class Residuals(NamedTuple):
+    """For one concrete data set, a row for each point. Otherwise, spare rows have weight 0."""
+
+    actual: Array
+    fitted: Array
+    residual: Array
+    probability: Array
+    weight: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plotting(Kernel):
+    offset: float
+
+    def prepare(self, columns: Columns) -> Columns:
+        return in_order(columns)
+
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        return faults(columns)
+
+    def __call__(self, columns: Columns, extras: Any) -> Points:
+        points = plotting_points(columns, self.offset)
+        return points._replace(time=jnp.where(self.accepts(columns), points.time, jnp.nan))
+
+
+def residuals(model: Any, data: Lifetimes, offset: float) -> Residuals:
+    points = run(_Plotting(offset), data)
+    if points.time.ndim == 1 and not is_traced(points):
+        points = Points(*(x[points.weight > 0] for x in points))
+    fitted = jax.tree.map(lambda x: x[..., None], model).quantile(points.probability)
+    return Residuals(points.time, fitted, points.time - fitted, *points[1:])

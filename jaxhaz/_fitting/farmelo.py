@@ -1,0 +1,55 @@
+"""Farmelo's (1970) estimate of a linear hazard from a fitted truncated normal."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._data.columns import Columns
+from .._data.lifetimes import as_lifetimes
+from .._families.linear import LinearHazard
+from .._families.normal import TruncatedNormal
+from .._model.parameters import Layout, template
+from .._numerics.precision import as_real, is_traced
+from .maximum_likelihood import Likelihood
+from .objective import Cause, Objective
+from .optimise import Estimator, Optimum, Settings, conclude
+from .result import Fit
+from .run import apply, reported, vector
+from .status import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Secant(Objective):
+    name = "a fitted truncated normal"
+
+
+@dataclasses.dataclass(frozen=True)
+class ThroughTruncatedNormal(Estimator):
+    def __call__(self, columns: Columns, extras: Settings) -> Optimum:
+        layout, age = Layout.of(template(TruncatedNormal)), extras.targets[0]
+        inner = Estimator(layout, (0, 1), Likelihood(False))(columns, Settings(extras.fixed))
+        ok = inner.status == Status.CONVERGED
+        normal = layout.build(list(jnp.where(ok, inner.values, 1.0)))
+        first, later = normal.hazard(jnp.stack([0 * age, age]))
+        line = inner._replace(
+            values=jnp.stack([first, (later - first) / (2 * age)]),
+            spread=jnp.full_like(inner.spread, jnp.nan),
+            cause=jnp.where(inner.cause == Cause.RUNAWAY, Cause.NO_ROOT, inner.cause),
+        )
+        return conclude(line, ok & (age > 0), (inner.status != Status.INVALID_DATA) & (age > 0))
+
+
+def fit_truncated_normal(data: Any, age: Any, *, dtype: Any = None) -> Fit:
+    """A `LinearHazard` through the hazard of a fitted truncated normal at 0 and at `age`.
+
+    For complete data the normal is Cohen's estimate, which exists only if the standard deviation
+    is below the mean. The method is not consistent, since that hazard is convex: it is here to be
+    compared with `jh.fit`.
+    """
+    age = as_real(age)
+    if not is_traced(age) and not ((age > 0) & (age < jnp.inf)).all():
+        raise ValueError(f"`age` must be finite and above 0, not {age}.")
+    estimator = ThroughTruncatedNormal(Layout.of(template(LinearHazard)), (0, 1), Secant())
+    settings = Settings(vector([None, None]), targets=age[..., None])
+    return reported(apply(estimator, as_lifetimes(data), settings, dtype), stacklevel=3)

@@ -1,0 +1,155 @@
+"""Estimators that solve as many equations as there are free parameters."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._data.columns import Columns, Fault
+from .._data.risk import in_order
+from .._model.parameters import Layout, template
+from .._model.sketch import Sketch
+from .._numerics.precision import Array, as_real, epsilon, is_traced
+from .._numerics.special import Logged
+from . import empirical, likelihood
+from .chart import Chart
+from .objective import Cause, Objective
+from .result import Fit
+from .run import estimate
+
+
+class Equations(NamedTuple):
+    target: Array
+    sketch: Sketch
+    exponential: Logged = Logged(None, None)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Matching(Objective):
+    """A root is a minimum of the squared misfits at which they vanish."""
+
+    def judge(
+        self, model: Any, columns: Columns, rows: Equations, value: Array, found: Array
+    ) -> Array:
+        missed = (found & (value > epsilon(value) ** 0.9)) | (value == jnp.inf)
+        return jnp.where(missed, Cause.NO_ROOT, Cause.NONE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Percentiles(_Matching):
+    name = "matching percentiles"
+
+    given: bool = False  # Whether the data are the quantiles themselves.
+
+    def order(self, columns: Columns) -> Columns:
+        return columns if self.given else in_order(columns)
+
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        return empirical.faults(columns)
+
+    def prepare(self, blank: Any, columns: Columns, targets: Any) -> Equations:
+        if self.given:
+            quantiles = columns.lower[: len(targets)]
+        else:
+            quantiles = empirical.sample_quantiles(columns, targets)
+        return Equations(quantiles, likelihood.sketch_of(columns), Logged.of(-jnp.log1p(-targets)))
+
+    def terms(self, model: Any, rows: Equations) -> Array:
+        time = model._time(rows.exponential)
+        if model._negative_times:
+            return ((time.value - rows.target) / rows.target.max()) ** 2
+        return (time.log - jnp.log(rows.target)) ** 2
+
+    def starts(self, partial: Any, rows: Equations, chart: Chart) -> Sequence[Any]:
+        if chart.is_free.all() and hasattr(partial, "_through"):
+            return [partial._through(rows.exponential.value, rows.target)]
+        return super().starts(partial, rows, chart)
+
+    def judge(
+        self, model: Any, columns: Columns, rows: Equations, value: Array, found: Array
+    ) -> Array:
+        cause = super().judge(model, columns, rows, value, found)
+        return jnp.where(jnp.isnan(rows.target).any(), Cause.UNREACHED, cause)
+
+
+def _comparable(mean: Array, central: Sequence[Array]) -> Array:
+    """Moments in forms that are free of units and nearly independent of each other."""
+    shape = [moment / central[0] ** (order / 2) for order, moment in enumerate(central[1:], 3)]
+    return jnp.stack([jnp.log(mean), *(jnp.log(x) / 2 for x in central[:1]), *shape])
+
+
+@dataclasses.dataclass(frozen=True)
+class Moments(_Matching):
+    name = "matching moments"
+
+    count: int = 2
+
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        partial = (columns.filled("upper") > columns.lower) | (columns.filled("entry") > 0)
+        remedy = "Moments need whole lives. Use jh.fit, or for grouped data `data.midpoints()`."
+        present = columns.filled("weight") > 0
+        yield partial & present, "A unit is censored or entered late", remedy, None
+
+    def prepare(self, blank: Any, columns: Columns, targets: Any) -> Equations:
+        share = columns.filled("weight") / columns.filled("weight").sum()
+        mean = (share * columns.lower).sum()
+        central = [(share * (columns.lower - mean) ** k).sum() for k in range(2, self.count + 1)]
+        return Equations(_comparable(mean, central), likelihood.sketch_of(columns))
+
+    def terms(self, model: Any, rows: Equations) -> Array:
+        central = [model._central_moment(k) for k in range(2, self.count + 1)]
+        return (_comparable(model._moment(1.0), central) - rows.target) ** 2
+
+
+def _free_count(family: Any, fixed: Mapping[str, Any] | None) -> int:
+    layout = Layout.of(template(family))
+    count = len(layout.names) - len({layout.index(name) for name in fixed or {}})
+    if not count:
+        raise ValueError("Every parameter is fixed, which leaves nothing to match.")
+    return count
+
+
+def fit_percentiles(
+    family: Any,
+    data: Any = None,
+    probabilities: Any = None,
+    *,
+    quantiles: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    dtype: Any = None,
+) -> Fit:
+    """Match one quantile for each free parameter. For a bathtub, Acar's three-percentile method.
+
+    Give either `data` or the `quantiles` themselves. A sample quantile is the first failure at
+    which the Kaplan-Meier estimate reaches the probability, and is interpolated within a bin.
+    `probabilities` are by default spread evenly from 0.1 to 0.9. The rest is as `jh.fit`.
+    """
+    count = _free_count(family, fixed)
+    if (data is None) == (quantiles is None):
+        raise ValueError("Give either `data` or `quantiles`.")
+    if probabilities is None and quantiles is None:
+        probabilities = np.linspace(0.1, 0.9, count) if count > 1 else [0.5]
+    if probabilities is None:
+        raise ValueError("Give the `probabilities` that these quantiles belong to.")
+    p = as_real(probabilities)
+    p = p if p.ndim else p[None]
+    if p.shape[-1] != count or (
+        quantiles is not None and np.shape(as_real(quantiles))[-1:] != (count,)
+    ):
+        raise ValueError(f"{count} parameters are free: give as many probabilities and quantiles.")
+    if not is_traced(p) and not ((p > 0).all() and (p < 1).all() and np.diff(np.sort(p)).all()):
+        raise ValueError(f"Probabilities must differ and lie between 0 and 1, not {p}.")
+    source = quantiles if data is None else data
+    return estimate(Percentiles(data is None), family, source, fixed, p, dtype)
+
+
+def fit_moments(
+    family: Any, data: Any, *, fixed: Mapping[str, Any] | None = None, dtype: Any = None
+) -> Fit:
+    """Match the first moments (divisor n) of complete data, one for each free parameter.
+
+    The rest is as `jh.fit`.
+    """
+    return estimate(Moments(_free_count(family, fixed)), family, data, fixed, dtype=dtype)

@@ -1,0 +1,72 @@
+"""What an estimator must say about itself for the shared solver to run it."""
+
+import dataclasses
+import enum
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from .._data.columns import Columns, Fault
+from .._model.sketch import Sketch
+from .._numerics.derivatives import Quadratic, sum_derivatives
+from .._numerics.precision import Array
+from .chart import Chart, Frame
+
+
+class Cause(enum.IntEnum):
+    """Why there is no estimate."""
+
+    NONE = 0
+    NO_FAILURES = 1
+    ONE_INSTANT = 2
+    FAILURE_AT_ZERO = 3
+    IMPOSSIBLE = 4
+    RUNAWAY = 5
+    RIDGE = 6
+    NO_ROOT = 7
+    REQUIREMENT = 8
+    UNREACHED = 9
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A sum of terms to minimise. Its fields are its settings."""
+
+    name: ClassVar[str]
+    wald: ClassVar[bool] = False  # Whether it is minus the log-likelihood.
+
+    def for_data(self, data: Any) -> "Objective":
+        """This objective as it applies to these data."""
+        return self
+
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        """Valid rows that this estimator cannot take."""
+        return iter(())
+
+    def order(self, columns: Columns) -> Columns:
+        return columns
+
+    def prepare(self, blank: Any, columns: Columns, targets: Any) -> Any:
+        """What `terms` needs of the data."""
+        raise NotImplementedError
+
+    def terms(self, model: Any, rows: Any) -> Array:
+        raise NotImplementedError
+
+    def scale(self, rows: Any) -> Array:
+        """What to divide the sum by to make it of order 1."""
+        return jnp.ones((), rows.sketch.weight.dtype)
+
+    def sketch(self, rows: Any) -> Sketch:
+        return rows.sketch
+
+    def starts(self, partial: Any, rows: Any, chart: Chart) -> Sequence[Any]:
+        return partial._starts(self.sketch(rows))
+
+    def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Any) -> Quadratic:
+        return sum_derivatives(lambda u: self.terms(chart.model(u, frame), rows), u)
+
+    def judge(self, model: Any, columns: Columns, rows: Any, value: Array, found: Array) -> Array:
+        """A `Cause` for which there is no estimate, whatever the solver made of it."""
+        return Cause.NONE

@@ -1,0 +1,1 @@
+"""What comes after a fit: intervals, tests and the choice among models."""

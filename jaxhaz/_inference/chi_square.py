@@ -1,0 +1,76 @@
+"""Pearson's test on grouped data."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaincc
+
+from .._data.columns import Columns
+from .._data.convert import refuse
+from .._data.lifetimes import Lifetimes
+from .._fitting.result import Fit
+from .._numerics.precision import Array, evaluate, is_traced, namespace
+
+
+class ChiSquare(NamedTuple):
+    statistic: Array
+    degrees_of_freedom: Array
+    pvalue: Array
+    observed: Array
+    expected: Array
+
+
+def chi_square_tail(statistic: Array, degrees: Array) -> Array:
+    tail = gammaincc(jnp.maximum(degrees, 1) / 2, jnp.maximum(statistic, 0) / 2)
+    return jnp.where(degrees > 0, tail, jnp.nan)
+
+
+def _layout(columns: Columns) -> tuple[Array, Array]:
+    """Which rows are bins rather than padding, and which of those break the chain of bins."""
+    xp, lower, upper = namespace(columns), columns.lower, columns.filled("upper")
+    entry = columns.filled("entry")
+    before = xp.concatenate([entry[..., :1], upper[..., :-1]], -1)
+    is_bin = ~((upper == before) & (columns.filled("weight") == 0))
+    return is_bin, is_bin & ((lower != before) | (upper == lower) | (entry != entry[..., :1]))
+
+
+@functools.partial(jax.jit, static_argnames="estimated")
+def _test(model: Any, columns: Columns, estimated: int) -> ChiSquare:
+    model = jax.tree.map(lambda x: x[..., None], model)
+    (is_bin, broken), observed = _layout(columns), columns.filled("weight")
+    start = jnp.where(columns.lower > 0, model.cumulative_hazard(columns.lower), 0.0)
+    upper = columns.filled("upper")
+    end = jnp.where(upper < jnp.inf, model.cumulative_hazard(upper), jnp.inf)
+    units, first = observed.sum(-1, keepdims=True), start[..., :1]
+    share = jnp.exp(first - start) * -jnp.expm1(jnp.where(start == jnp.inf, 0.0, start - end))
+    expected = jnp.where(is_bin, units * share, 0.0)
+    misfit = jnp.where(observed == expected, 0.0, (observed - expected) ** 2 / expected)
+    # If the last bin is closed, an open one with no failures follows it.
+    statistic = misfit.sum(-1) + (units * jnp.exp(first - end))[..., -1]
+    statistic = jnp.where(broken.any(-1), jnp.nan, statistic)
+    degrees = is_bin.sum(-1) + (upper[..., -1] < jnp.inf) - 1 - estimated
+    pvalue = chi_square_tail(statistic, degrees.astype(statistic.dtype))
+    return ChiSquare(statistic, degrees, pvalue, observed, expected)
+
+
+def chi_square(fit: Any, data: Lifetimes | None = None) -> ChiSquare:
+    """Expected counts and Pearson's statistic for grouped data, with no pooling of bins.
+
+    Give a fit, whose free parameters each take a degree of freedom, or a model. `data` is by
+    default the fit's own.
+    """
+    estimated = len(fit._estimator.free) if isinstance(fit, Fit) else 0
+    if data is None and not isinstance(fit, Fit):
+        raise TypeError("Give the grouped data as well as the model.")
+    columns = (fit.data if data is None else data)._verified()._columns
+    if not is_traced(columns):
+        remedy = (
+            "The test needs bins that follow one another from the start, as Lifetimes.grouped "
+            "makes them. For single times use jh.goodness_of_fit."
+        )
+        refuse(np.asarray(_layout(columns)[1]), "The data are not in adjoining bins", remedy)
+    model = fit.model if isinstance(fit, Fit) else fit
+    return evaluate(_test, model, columns, estimated=estimated)

@@ -1,0 +1,82 @@
+"""The shape of a hazard, read from a fine grid of quantiles that runs far into both tails."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._numerics.precision import Array, by_precision, epsilon
+from .._numerics.roots import solve_between, with_slope
+from .._numerics.special import Logged
+
+
+class HazardShape(enum.IntEnum):
+    """Batched or traced models give these as integers."""
+
+    CONSTANT = 0
+    INCREASING = 1
+    DECREASING = 2
+    BATHTUB = 3
+    HUMP = 4
+    OTHER = 5
+    """It turns more than once."""
+    UNDEFINED = 6
+    """The parameters are invalid, as those of a failed fit are."""
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
+
+
+def scan(model: Any, points: int) -> Logged:
+    """The model's ages at many levels of the cumulative hazard, on a new first axis."""
+    like = model._broadcast(0.0)
+    first, last = by_precision(like, -100.0, -25.0), by_precision(like, 12.0, 4.0)
+    levels = np.sinh(np.linspace(np.arcsinh(first), np.arcsinh(last), points))
+    return model._time(Logged.exp(jnp.asarray(levels, like.dtype).reshape(-1, *(1,) * like.ndim)))
+
+
+def _profile(model: Any) -> tuple[Array, Array, Array]:
+    """The ages, the log hazards there (NaN where out of range), and the shape."""
+    ages = scan(model, 400)
+    level = model._at(ages).log_hazard
+    level = jnp.where(jnp.isfinite(level), level, jnp.nan)
+    change, noise = jnp.diff(level, axis=0), epsilon(level) ** 0.62
+    rising, falling = change > noise, change < -noise
+
+    def before(a: Array, b: Array) -> Array:
+        return ((jnp.cumsum(a, 0) > 0) & b).any(0)
+
+    tub, hump = before(falling, rising), before(rising, falling)
+    cases = {
+        HazardShape.UNDEFINED: ~model._valid(),
+        HazardShape.OTHER: tub & hump,
+        HazardShape.BATHTUB: tub,
+        HazardShape.HUMP: hump,
+        HazardShape.INCREASING: rising.any(0),
+        HazardShape.DECREASING: falling.any(0),
+    }
+    return ages.log, level, jnp.select(list(cases.values()), [int(code) for code in cases], 0)
+
+
+def classify(model: Any) -> Array:
+    return _profile(lax.stop_gradient(model))[2]
+
+
+def turning_point(model: Any) -> Array:
+    log_ages, level, shape = _profile(lax.stop_gradient(model))
+    sign = jnp.where(shape == HazardShape.HUMP, -1, 1)
+    turns = (shape == HazardShape.HUMP) | (shape == HazardShape.BATHTUB)
+    best = jnp.where(turns, jnp.nanargmin(sign * level, axis=0), len(level) - 100)[None]
+    low, start, high = (
+        jnp.take_along_axis(log_ages, best + offset, 0, mode="clip")[0] for offset in (-1, 0, 1)
+    )
+
+    def slope(log_age: Array) -> Array:
+        return sign * with_slope(lambda x: model._at(Logged.exp(x)).log_hazard, log_age)[1]
+
+    return jnp.where(turns, jnp.exp(solve_between(slope, start, low, high)), jnp.nan)
