@@ -5,10 +5,10 @@ import platform
 import sys
 from importlib import metadata
 
-from . import batches
+from . import batches, bathtub, nonparametric
 from .harness import line
 
-MODULES = [batches]
+MODULES = [batches, bathtub, nonparametric]
 PACKAGES = ["jax", "numpy", "scipy", "survival", "lifelines", "surpyval", "reliability"]
 
 
@@ -17,9 +17,8 @@ def main(names: list[str]) -> None:
     if unknown := set(names) - set(known):
         sys.exit(f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(known)}.")
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
-    print(
-        f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, {versions}\n"
-    )
+    print(f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()},")
+    print(versions, end="\n\n")
     line("Work", "jaxhaz", "First call", "Peer", "Peer's time", "Ratio", "Target")
     line(*["---"] * 7)
     for name in names or known:

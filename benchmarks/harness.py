@@ -78,3 +78,11 @@ def report(
 def bound(work: str, figure: str, target: str, met: bool) -> None:
     """A row that has no peer."""
     line(work, figure, "", "", "", "", f"{target}: {_verdict(met)}")
+
+
+def peak_memory(statements: str) -> float:
+    """The most bytes that a new process holds while it runs these. Linux only."""
+    program = (
+        f"import numpy as np, jaxhaz as jh\n{statements}\nprint(open('/proc/self/status').read())"
+    )
+    return 1024 * float(python("-c", program)[0].split("VmHWM:")[1].split()[0])

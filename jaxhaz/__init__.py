@@ -2,6 +2,7 @@
 
 from . import datasets
 from ._data.lifetimes import Lifetimes
+from ._data.status import Status
 from ._errors import DataError, FitError, FitWarning
 from ._families.acar import AcarConstruction, AcarDecreasing, AcarGammaBathtub
 from ._families.additive import AdditiveBathtub, AdditiveSquareBathtub
@@ -16,12 +17,16 @@ from ._fitting.matching import fit_moments, fit_percentiles
 from ._fitting.maximum_likelihood import fit
 from ._fitting.quantiles import fit_quantiles
 from ._fitting.result import Fit
-from ._fitting.status import Status
-from ._fitting.wald import Estimate
 from ._inference.chi_square import chi_square
 from ._model.base import Model
 from ._model.domains import fraction, nonnegative, positive, real
 from ._model.shape import HazardShape
+from ._nonparametric.grid import grid_hazard
+from ._nonparametric.monotone import decreasing_hazard, increasing_hazard, u_shaped_hazard
+from ._nonparametric.product_limit import kaplan_meier, nelson_aalen, total_time_on_test
+from ._nonparametric.smooth import kernel_hazard
+from ._nonparametric.turnbull import turnbull
+from ._numerics.bands import Estimate
 
 __all__ = [
     "AcarBathtub",
@@ -49,14 +54,23 @@ __all__ = [
     "Weibull",
     "chi_square",
     "datasets",
+    "decreasing_hazard",
     "fit",
     "fit_moments",
     "fit_percentiles",
     "fit_quantiles",
     "fit_truncated_normal",
     "fraction",
+    "grid_hazard",
+    "increasing_hazard",
+    "kaplan_meier",
+    "kernel_hazard",
     "log_likelihood",
+    "nelson_aalen",
     "nonnegative",
     "positive",
     "real",
+    "total_time_on_test",
+    "turnbull",
+    "u_shaped_hazard",
 ]

@@ -21,3 +21,7 @@ def lifetimes_of(case):
     return jh.Lifetimes.between(
         case["lower"], upper, entry=case.get("entry"), weight=case.get("weight")
     )
+
+
+R_SURVIVAL = json.loads((DATA / "r_survival.json").read_text())
+TURNBULL = json.loads((DATA / "lifelines_turnbull.json").read_text())

@@ -1,5 +1,6 @@
 """Who is at risk when: the common ground of plotting positions and nonparametric estimates."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics.precision import Array, epsilon, namespace
-from .columns import Columns
+from .columns import Columns, Fault
 
 
 def exits(columns: Columns) -> Array:
@@ -42,8 +43,7 @@ class Entries(NamedTuple):
     """The units that have yet to enter."""
 
     age: Array
-    waiting: Array  # The weight from each entry on, and then 0.
-    waiting_age: Array  # The same sums of weight times entry age.
+    weight: Array  # 0 for a unit watched from new.
 
     @classmethod
     def of(cls, columns: Columns) -> "Entries":
@@ -51,16 +51,17 @@ class Entries(NamedTuple):
         age = columns.filled("entry")
         age = jnp.where(age < exits(columns), age, age * (1 - epsilon(age)))
         order = jnp.argsort(age)
-        age, weight = age[order], jnp.where(age > 0, columns.filled("weight"), 0.0)[order]
-        return cls(age, *(jnp.append(sum_from(x), 0.0) for x in (weight, weight * age)))
+        return cls(age[order], jnp.where(age > 0, columns.filled("weight"), 0.0)[order])
+
+    def _from(self, t: Array, values: Array) -> Array:
+        return jnp.append(sum_from(values), 0.0)[jnp.searchsorted(self.age, t)]
 
     def absent(self, t: Array) -> Array:
-        return self.waiting[jnp.searchsorted(self.age, t)]
+        return self._from(t, self.weight)
 
     def absent_time(self, t: Array) -> Array:
         """The time after t that units spend before they enter."""
-        first = jnp.searchsorted(self.age, t)
-        return self.waiting_age[first] - t * self.waiting[first]
+        return self._from(t, self.weight * self.age) - t * self.absent(t)
 
 
 class Risk(NamedTuple):
@@ -95,8 +96,46 @@ def previous(x: Array, first: Array) -> Array:
     return jnp.concatenate([jnp.full(1, first, x.dtype), x[:-1]])
 
 
-def bin_faults(columns: Columns) -> Array:
-    """Among rows in order, the failures whose interval overlaps an earlier, different one."""
+def time_on_test(columns: Columns, t: Array) -> Array:
+    """The time that all units, in order, have spent under observation by each age t."""
+    time, whole = exits(columns), jnp.cumsum(exposures(columns))
+    row = jnp.searchsorted(time, t, "right")
+    last = jnp.append(0.0, time)[row]
+    part = jnp.append(sum_from(columns.filled("weight")), 0.0)[row] * (t - last)
+    if columns.entry is not None:
+        entries = Entries.of(columns)
+        part -= entries.absent_time(last) - entries.absent_time(t)
+    return jnp.append(0.0, whole)[row] + jnp.maximum(part, 0)
+
+
+def exposures(columns: Columns) -> Array:
+    """The time that all units spend under observation between each exit and the one before."""
+    present = Risk.of(columns._replace(entry=None))
+    width = present.time - previous(present.time, 0.0)
+    if columns.entry is None:
+        return present.at_risk * width
+    # Those that enter within a stretch add their part of it to what the earlier ones spend.
+    entries, weight = Entries.of(columns), columns.filled("weight")
+    throughout = present.at_risk - entries.absent(previous(present.time, 0.0))
+    throughout = jnp.where(throughout > 16 * epsilon(width) * present.at_risk, throughout, 0.0)
+    row = jnp.searchsorted(present.time, entries.age, "right")
+    part = entries.weight * (present.time[row] - entries.age)
+    return throughout * width + jnp.zeros_like(weight).at[row].add(part, mode="drop")
+
+
+def bin_faults(columns: Columns, remedy: str) -> Iterator[Fault]:
+    """Failures that are neither all exact nor all in bins that are the same or apart."""
+    if columns.upper is None:
+        return
+    failed = columns.event & (columns.filled("weight") > 0)
+    exact = columns.upper == columns.lower
+    mixed = failed & exact & (failed & ~exact).any(-1, keepdims=True)
+    yield mixed, "Exact failures are mixed with intervals", remedy, columns.lower
+    ordered = in_order(columns)
+    yield _overlaps(ordered), "Intervals overlap, once sorted by their ends,", remedy, ordered.upper
+
+
+def _overlaps(columns: Columns) -> Array:
     xp = namespace(columns)
     failed, upper = columns.event & (columns.filled("weight") > 0), exits(columns)
 

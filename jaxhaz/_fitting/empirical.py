@@ -38,20 +38,7 @@ def offset_of(positions: str | float) -> float:
 
 def faults(columns: Columns) -> Iterator[Fault]:
     """Data that have no sample quantiles."""
-    if columns.upper is None:
-        return
-    failed = columns.event & (columns.filled("weight") > 0)
-    exact = columns.upper == columns.lower
-    mixed = failed & exact & (failed & ~exact).any(-1, keepdims=True)
-    remedy = "Use jh.fit, or jh.turnbull for the distribution itself."
-    yield mixed, "Exact failures are mixed with intervals", remedy, columns.lower
-    ordered = in_order(columns)
-    yield (
-        bin_faults(ordered),
-        "Intervals overlap, once sorted by their ends,",
-        remedy,
-        ordered.upper,
-    )
+    return bin_faults(columns, "Use jh.fit, or jh.turnbull for the distribution itself.")
 
 
 def _ranked(risk: Risk, units: Array, offset: float) -> Points:

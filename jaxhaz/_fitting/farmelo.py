@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from .._data.columns import Columns
 from .._data.lifetimes import as_lifetimes
+from .._data.status import Status
 from .._families.linear import LinearHazard
 from .._families.normal import TruncatedNormal
 from .._model.parameters import Layout, template
@@ -16,7 +17,6 @@ from .objective import Cause, Objective
 from .optimise import Estimator, Optimum, Settings, conclude
 from .result import Fit
 from .run import apply, reported, vector
-from .status import Status
 
 
 @dataclasses.dataclass(frozen=True)

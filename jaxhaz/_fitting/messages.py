@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._data.status import Status
 from .objective import Cause
 from .optimise import Estimator, Optimum
-from .status import Status
 
 _SIMPLER = "Fix a parameter with `fixed=`, or choose a simpler family."
 _CAUSES = {

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from .._data.columns import Columns, Fault
+from .._data.status import Status
 from .._data.wrapper import Kernel
 from .._model.parameters import Layout
 from .._numerics.derivatives import Quadratic
@@ -18,7 +19,6 @@ from .._numerics.newton import Outcome, Solution, differentiable, minimise
 from .._numerics.precision import Array
 from .chart import Chart, Frame
 from .objective import Cause, Objective
-from .status import Status
 
 _RUNAWAY = 12.0  # A search that fails this many powers of e from its start was running away.
 

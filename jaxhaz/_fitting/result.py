@@ -6,16 +6,16 @@ import jax
 import numpy as np
 
 from .._data.lifetimes import Lifetimes
+from .._data.status import Status
 from .._errors import FitError
+from .._numerics.bands import SCALES, Estimate, critical_value
 from .._numerics.precision import Array, as_real, evaluate, is_traced, namespace
 from . import wald
 from .empirical import Residuals, residuals
 from .likelihood import log_likelihood
 from .messages import explain
 from .optimise import Estimator, Optimum
-from .status import Status
 from .summary import summarise
-from .wald import Estimate
 
 
 class Fit(eqx.Module):
@@ -139,7 +139,7 @@ class Fit(eqx.Module):
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """Wald limits, formed on each parameter's unconstrained scale and mapped back."""
-        layout, z = self._estimator.layout, wald.critical_value(level)
+        layout, z = self._estimator.layout, critical_value(level)
         lower, upper = evaluate(wald.limits, self._optimum.values, self._errors, z, layout=layout)
         lower, upper = self._named(lower), self._named(upper)
         return {name: (lower[name], upper[name]) for name in layout.names}
@@ -151,13 +151,13 @@ class Fit(eqx.Module):
 
         The limits are symmetric on the given `scale`: "linear", "log" or "logit".
         """
-        if scale not in wald.SCALES:
-            raise ValueError(f"`scale` must be one of {', '.join(wald.SCALES)}, not {scale!r}.")
-        layout, z = self._estimator.layout, wald.critical_value(level)
-        return wald.of_function(function, layout, self._optimum, wald.SCALES[scale], z)
+        if scale not in SCALES:
+            raise ValueError(f"`scale` must be one of {', '.join(SCALES)}, not {scale!r}.")
+        layout, z = self._estimator.layout, critical_value(level)
+        return wald.of_function(function, layout, self._optimum, SCALES[scale], z)
 
     def _band(self, curve: str, at: Array, level: float) -> Estimate:
-        z, layout = wald.critical_value(level), self._estimator.layout
+        z, layout = critical_value(level), self._estimator.layout
         return evaluate(wald.band, self._optimum, as_real(at), z, curve=curve, layout=layout)
 
     def survival(self, t: Array, level: float = 0.95) -> Estimate:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._data.lifetimes import Lifetimes, as_lifetimes
+from .._data.status import Status
 from .._data.wrapper import run
 from .._errors import FitError, FitWarning
 from .._model.parameters import Layout, template
@@ -15,7 +16,6 @@ from .._numerics.precision import Array, as_real, is_traced, namespace
 from .objective import Objective
 from .optimise import Estimator, Settings
 from .result import Fit
-from .status import Status
 
 
 def vector(values: Sequence[Array | None]) -> Array:

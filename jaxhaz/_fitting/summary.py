@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .status import Status
+from .._data.status import Status
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -1,36 +1,16 @@
 """Intervals by the delta method."""
 
 import functools
-import math
 from collections.abc import Callable
-from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from .._model.parameters import Layout
+from .._numerics.bands import Estimate, linear, logarithmic, logistic, over_batch, survival_band
 from .._numerics.precision import Array, callers_float, cast_floats, evaluate, is_traced
 from .optimise import Optimum
-
-
-class Estimate(NamedTuple):
-    """A quantity with its standard error and confidence limits."""
-
-    value: Array
-    stderr: Array
-    lower: Array
-    upper: Array
-
-
-def critical_value(level: float) -> float:
-    if not 0 < level < 1:
-        raise ValueError(f"`level` is a probability such as 0.95, not {level}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
-
-
-def over_batch(f: Callable[..., Any], batch: tuple[int, ...]) -> Callable[..., Any]:
-    return functools.reduce(lambda g, _: jax.vmap(g), batch, f)
 
 
 def delta(f: Callable[[Any], Array], layout: Layout, optimum: Optimum) -> tuple[Array, Array]:
@@ -54,32 +34,6 @@ def delta(f: Callable[[Any], Array], layout: Layout, optimum: Optimum) -> tuple[
     )
 
 
-def linear(value: Array, error: Array, z: float) -> Estimate:
-    return Estimate(value, error, value - z * error, value + z * error)
-
-
-def logarithmic(value: Array, error: Array, z: float) -> Estimate:
-    """Limits that are symmetric in the logarithm, so stay positive."""
-    inside = (value > 0) & (value < math.inf)
-    factor = jnp.exp(z * jnp.where(inside, error / jnp.where(inside, value, 1.0), 0.0))
-    return Estimate(value, error, value / factor, value * factor)
-
-
-def logistic(value: Array, error: Array, z: float) -> Estimate:
-    """Limits that are symmetric in the log odds, so stay between 0 and 1."""
-    odds = logarithmic(value / (1 - value), error / (1 - value) ** 2, z)
-    return Estimate(value, error, 1 / (1 + 1 / odds.lower), 1 / (1 + 1 / odds.upper))
-
-
-SCALES = {"linear": linear, "log": logarithmic, "logit": logistic}
-
-
-def _survival(cumulative: Array, error: Array, z: float) -> Estimate:
-    band, value = logarithmic(cumulative, error, z), jnp.exp(-cumulative)
-    error = jnp.where(value == 0, 0.0, value * error)
-    return Estimate(value, error, jnp.exp(-band.upper), jnp.exp(-band.lower))
-
-
 @functools.partial(jax.jit, static_argnames=("curve", "layout"))
 def band(optimum: Optimum, at: Array, z: Array, curve: str, layout: Layout) -> Estimate:
     """One of the model's own curves, with limits that stay in its range."""
@@ -87,7 +41,7 @@ def band(optimum: Optimum, at: Array, z: Array, curve: str, layout: Layout) -> E
     value, error = delta(lambda model: getattr(model, method)(at), layout, optimum)
     if curve == "quantile" and layout.blank._negative_times:
         return linear(value, error, z)
-    return (_survival if curve == "survival" else logarithmic)(value, error, z)
+    return (survival_band if curve == "survival" else logarithmic)(value, error, z)
 
 
 @functools.partial(jax.jit, static_argnames="layout")

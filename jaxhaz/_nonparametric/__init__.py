@@ -1,0 +1,1 @@
+"""Estimates of the hazard that assume no family."""

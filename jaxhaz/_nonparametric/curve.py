@@ -1,0 +1,127 @@
+"""What every nonparametric estimate offers, and how one is run."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._data.columns import Columns, Fault
+from .._data.lifetimes import as_lifetimes
+from .._data.risk import in_order
+from .._data.status import Status
+from .._data.wrapper import Kernel, run
+from .._errors import FitError, FitWarning
+from .._numerics.bands import over_batch
+from .._numerics.precision import Array, as_real, evaluate, is_float, is_traced
+
+
+class Curve(eqx.Module):
+    """An estimate from one data set or a batch. Results have the batch's axes, then t's.
+
+    It is NaN at ages about which the data say nothing. With late entry, survival is conditional
+    on reaching the first entry age.
+    """
+
+    _status: Array
+
+    @property
+    def status(self) -> Array:
+        code = self._status
+        return code if np.ndim(code) or is_traced(code) else Status(int(code))
+
+    @property
+    def ok(self) -> Array:
+        return self._status == int(Status.CONVERGED)
+
+    def _hazard(self, t: Array) -> Array:
+        raise NotImplementedError
+
+    def _cumulative(self, t: Array) -> Array:
+        raise NotImplementedError
+
+    def _survival(self, t: Array) -> Array:
+        return jnp.exp(-self._cumulative(t))
+
+    def _call(self, method: str, t: Any, *args: Any) -> Array:
+        return evaluate(_apply, self, as_real(t), args, method=method)
+
+    def hazard(self, t: Array) -> Array:
+        return self._call("_hazard", t)
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        return self._call("_cumulative", t)
+
+    def survival(self, t: Array) -> Array:
+        return self._call("_survival", t)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Members of a batch."""
+        shape = np.shape(self._status)
+        if not shape:
+            raise TypeError("A single estimate has no members.")
+        places = np.unravel_index(np.arange(np.prod(shape)).reshape(shape)[index], shape)
+        return jax.tree.map(lambda x: x[places], self)
+
+    def __repr__(self) -> str:
+        shape = np.shape(self._status)
+        return f"<{type(self).__name__}{f' of batch shape {shape}' if shape else ''}>"
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _apply(curve: Curve, t: Array, args: Any, method: str) -> Array:
+    def member(curve: Curve) -> Array:
+        result = getattr(curve, method)(t, *args)
+        return jax.tree.map(lambda x: jnp.where(curve.ok & (t == t), x, jnp.nan), result)
+
+    return over_batch(member, curve._status.shape)(curve)
+
+
+def span(columns: Columns, time: Array) -> tuple[Array, Array]:
+    """The first and the last age under observation, of rows in order."""
+    if columns.weight is None and columns.entry is None:
+        return jnp.zeros_like(time[-1]), time[-1]
+    present = columns.filled("weight") > 0
+    start = jnp.min(jnp.where(present, columns.filled("entry"), jnp.inf))
+    return start, jnp.max(jnp.where(present, time, 0.0))
+
+
+@dataclasses.dataclass(frozen=True)
+class CurveKernel(Kernel):
+    """By default, an estimator of exact and right-censored times that wants them in order."""
+
+    def prepare(self, columns: Columns) -> Columns:
+        return in_order(columns)
+
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        if columns.upper is not None:
+            inexact = columns.event & (columns.upper > columns.lower)
+            remedy = "Use jh.turnbull, or jh.grid_hazard for grouped counts and life tables."
+            present = columns.filled("weight") > 0
+            yield inexact & present, "A failure is known only within an interval", remedy, None
+
+    def estimate(self, columns: Columns, extras: Any) -> Any:
+        raise NotImplementedError
+
+    def __call__(self, columns: Columns, extras: Any) -> Any:
+        curve, valid = self.estimate(columns, extras), self.accepts(columns)
+        status = jnp.where(valid, curve._status, Status.INVALID_DATA).astype(jnp.int32)
+        curve = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan) if is_float(x) else x, curve)
+        return eqx.tree_at(lambda curve: curve._status, curve, status)
+
+
+def estimated(kernel: CurveKernel, data: Any, extras: Any = (), failure: str = "") -> Any:
+    """Run a kernel, and report as `jh.fit` does if it can fail in the way described."""
+    curve = run(kernel, as_lifetimes(data), extras)
+    if is_traced(curve) or np.all(curve.ok):
+        return curve
+    if not np.ndim(curve.ok):
+        raise FitError(failure)
+    count = f"{np.sum(~curve.ok)} of {curve.ok.size} estimates are NaN: see `.ok`. "
+    warnings.warn(count + failure, FitWarning, stacklevel=3)
+    return curve

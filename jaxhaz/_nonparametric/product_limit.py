@@ -1,0 +1,133 @@
+"""Kaplan-Meier, Nelson-Aalen, and the total time on test."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._data.columns import Columns
+from .._data.risk import Risk, previous
+from .._numerics.bands import Estimate, critical_value, logarithmic, survival_band
+from .._numerics.precision import Array, is_traced
+from .._numerics.special import log1p
+from .curve import Curve, CurveKernel, estimated, span
+
+
+class Jumps(Curve):
+    """A cumulative hazard that jumps at the failures. Its `hazard` is raw: each jump spread over
+    the time since the one before. `jh.kernel_hazard` smooths it."""
+
+    _time: Array
+    _height: Array  # The cumulative hazard from each time on.
+    _start: Array
+    _end: Array
+
+    def _lookup(self, values: Array, t: Array) -> Array:
+        found = jnp.append(0.0, values)[jnp.searchsorted(self._time, t, "right")]
+        return jnp.where((t > self._end) & (self._height[-1] < jnp.inf), jnp.nan, found)
+
+    def _cumulative(self, t: Array) -> Array:
+        return self._lookup(self._height, t)
+
+    def _hazard(self, t: Array) -> Array:
+        time, height = jnp.append(self._start, self._time), jnp.append(0.0, self._height)
+        level = height[jnp.searchsorted(self._time, t)]
+        last, following = (jnp.searchsorted(height, level, side) for side in ("left", "right"))
+        rate = (height[following] - level) / (time[following] - time[last])
+        rate = jnp.where(following == len(height), 0.0, rate)
+        rate = jnp.where((t > self._end) | (t < self._start), jnp.nan, rate)
+        return jnp.where(t < 0, 0.0, jnp.where(level == jnp.inf, jnp.inf, rate))
+
+
+class BandedJumps(Jumps):
+    """With pointwise limits, formed on log H so that they stay in range."""
+
+    _variance: Array
+
+    def _error(self, t: Array) -> Array:
+        return jnp.sqrt(self._lookup(self._variance, t))
+
+    def _cumulative_band(self, t: Array, z: Array) -> Estimate:
+        return logarithmic(self._cumulative(t), self._error(t), z)
+
+    def _survival_band(self, t: Array, z: Array) -> Estimate:
+        return survival_band(self._cumulative(t), self._error(t), z)
+
+    def cumulative_hazard_band(self, t: Array, level: float = 0.95) -> Estimate:
+        return self._call("_cumulative_band", t, critical_value(level))
+
+    def survival_band(self, t: Array, level: float = 0.95) -> Estimate:
+        return self._call("_survival_band", t, critical_value(level))
+
+
+def running_sum(x: Array) -> Array:
+    """A cumulative sum that is exactly level where x is 0, which a parallel sum need not be."""
+    return lax.cummax(jnp.where(x > 0, jnp.cumsum(x), 0.0))
+
+
+@dataclasses.dataclass(frozen=True)
+class _ProductLimit(CurveKernel):
+    kaplan_meier: bool
+
+    def estimate(self, columns: Columns, extras: Any) -> BandedJumps:
+        risk = Risk.of(columns)
+        if self.kaplan_meier:
+            share = risk.share_failing()
+            jump = -log1p(-share)
+            variance = share / jnp.where(share > 0, risk.at_risk - risk.failed, 1.0)
+        else:
+            new = risk.time > previous(risk.time, -1.0)
+            together = risk.at_risk[lax.cummax(jnp.where(new, jnp.arange(len(new)), 0))]
+            jump = risk._replace(at_risk=together).share_failing()
+            variance = jump / jnp.where(jump > 0, together, 1.0)
+        watched = span(columns, risk.time)
+        return BandedJumps(
+            jnp.int32(0), risk.time, running_sum(jump), *watched, jnp.cumsum(variance)
+        )  # type: ignore[call-arg]
+
+
+def kaplan_meier(data: Any) -> BandedJumps:
+    """The product-limit estimate, with Greenwood's variance. NaN after a last censored unit."""
+    return estimated(_ProductLimit(kaplan_meier=True), data)
+
+
+def nelson_aalen(data: Any) -> BandedJumps:
+    """The cumulative hazard as the sum of failures over units at risk, with Aalen's variance."""
+    return estimated(_ProductLimit(kaplan_meier=False), data)
+
+
+class TotalTime(NamedTuple):
+    """Points from (0, 0) on. In a batch, or when traced, some repeat."""
+
+    failed: Array
+    time_on_test: Array
+
+
+class _Scaled(Curve):
+    points: TotalTime
+
+
+@dataclasses.dataclass(frozen=True)
+class _TotalTime(CurveKernel):
+    def estimate(self, columns: Columns, extras: Any) -> _Scaled:
+        risk = Risk.of(columns)
+        survival, start = risk.survival(), span(columns, risk.time)[0]
+        age = jnp.maximum(risk.time, start)
+        area = jnp.cumsum(previous(survival, 1.0) * (age - previous(age, start)))
+        points = [lax.cummax(jnp.where(risk.failed > 0, x, 0.0)) for x in (1 - survival, area)]
+        status = jnp.where(points[1][-1] > 0, 0, 2)
+        return _Scaled(status, TotalTime(*(jnp.append(0.0, x / x[-1]) for x in points)))
+
+
+def total_time_on_test(data: Any) -> TotalTime:
+    """The scaled total-time-on-test transform, by which to judge a hazard's shape.
+
+    Concave means increasing, convex decreasing, convex and then concave a bathtub. With
+    censoring it is the Kaplan-Meier form, with both axes scaled to end at the last failure.
+    """
+    points = estimated(_TotalTime(), data, failure="It needs a failure after time 0.").points
+    if is_traced(points) or points.failed.ndim > 1:
+        return points
+    return TotalTime(*(x[np.diff(points.failed, prepend=-1) > 0] for x in points))

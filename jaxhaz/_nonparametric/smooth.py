@@ -1,0 +1,101 @@
+"""A kernel-smoothed hazard: failures over time on test, fitted by a local line."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._data.columns import Columns
+from .._data.risk import Risk, time_on_test
+from .._data.status import Status
+from .._numerics.precision import Array, as_real, epsilon, is_traced
+from .curve import Curve, CurveKernel, estimated, span
+
+_CELLS = 128  # So many of equal width, and as many again of equal numbers of failures.
+
+
+class SmoothHazard(Curve):
+    bandwidth: Array
+    """The standard deviation of the Gaussian kernel."""
+    _ages: Array
+    _rates: Array
+
+    def _hazard(self, t: Array) -> Array:
+        return jnp.where(t < 0, 0.0, jnp.interp(t, self._ages, self._rates, jnp.nan, jnp.nan))
+
+    def _cumulative(self, t: Array) -> Array:
+        areas = jnp.diff(self._ages) * (self._rates[1:] + self._rates[:-1]) / 2
+        cell = jnp.maximum(jnp.searchsorted(self._ages, t, "right") - 1, 0)
+        rest = (t - self._ages[cell]) * (self._rates[cell] + self._hazard(t)) / 2
+        return jnp.where(t <= self._ages[0], 0.0, jnp.append(0.0, jnp.cumsum(areas))[cell] + rest)
+
+
+def _weights(at: Array, centres: Array, exposure: Array, bandwidth: Array) -> tuple[Array, Array]:
+    """What a failure in each cell adds to the local constant and to the local line at each age.
+
+    The line has no bias at a boundary (Nielsen and Tanggaard 2001).
+    """
+    distance = (centres[None, :] - at[:, None]) / bandwidth
+    exponent = jnp.where(exposure > 0, distance**2 / 2, jnp.inf)
+    kernel = jnp.exp(exponent.min(1, keepdims=True) - exponent)
+    constant = kernel / (kernel * exposure).sum(1, keepdims=True)
+    mean = (constant * exposure * distance).sum(1, keepdims=True)
+    variance = (constant * exposure * (distance - mean) ** 2).sum(1, keepdims=True)
+    return constant, constant * (1 - mean * (distance - mean) / (variance + 1e-6))
+
+
+def _positive(constant: Array, line: Array) -> Array:
+    """The line, bent so as to stay above 0 (Jones and Foster 1996)."""
+    ratio = line / jnp.where(constant > 0, constant, 1.0)
+    return jnp.where(ratio < 1, jnp.maximum(constant, 0) * jnp.exp(jnp.minimum(ratio, 1) - 1), line)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Smooth(CurveKernel):
+    def estimate(self, columns: Columns, extras: Array | None) -> SmoothHazard:
+        risk = Risk.of(columns)
+        (start, end), seen = span(columns, risk.time), jnp.cumsum(risk.failed)
+        even = jnp.linspace(0, 1, _CELLS + 1, dtype=seen.dtype)
+        ranked = risk.time[jnp.searchsorted(seen, even[1:-1] * seen[-1])]
+        ages = jnp.sort(
+            jnp.append(jnp.linspace(start, end, _CELLS + 1), jnp.clip(ranked, start, end))
+        )
+        row = jnp.where(ages > start, jnp.searchsorted(risk.time, ages, "right"), 0)
+        deaths = jnp.diff(jnp.append(0.0, seen)[row])
+        exposure, centres = jnp.diff(time_on_test(columns, ages)), (ages[1:] + ages[:-1]) / 2
+        exposure = jnp.where(deaths > 0, jnp.maximum(exposure, epsilon(end) * end), exposure)
+
+        def misfit(bandwidth: Array) -> Array:
+            """Least-squares cross-validation, with each failure left out in turn."""
+            weights = _weights(centres, centres, exposure, bandwidth)
+            full = [w @ deaths for w in weights]
+            one = jnp.minimum(deaths, 1)
+            without = [x - jnp.diagonal(w) * one for x, w in zip(full, weights, strict=True)]
+            return (_positive(*full) ** 2 * exposure - 2 * _positive(*without) * deaths).sum()
+
+        if extras is None:
+            # Ties would drive cross-validation to 0, so it stops at a fraction of the usual rule.
+            spread = jnp.maximum(ranked[3 * _CELLS // 4] - ranked[_CELLS // 4], (end - start) / 30)
+            least = 0.3 * spread * jnp.maximum(seen[-1], 1) ** -0.2
+            choices = least * ((end - start) / least) ** jnp.linspace(0, 1, 20, dtype=seen.dtype)
+            bandwidth = choices[jnp.nanargmin(lax.map(misfit, lax.stop_gradient(choices)))]
+        else:
+            bandwidth = extras[0]
+        rates = _positive(*(w @ deaths for w in _weights(ages, centres, exposure, bandwidth)))
+        status = jnp.where((end > start) & (bandwidth > 0), Status.CONVERGED, Status.NO_SOLUTION)
+        return SmoothHazard(status, bandwidth, ages, rates)
+
+
+def kernel_hazard(data: Any, bandwidth: Any = None) -> SmoothHazard:
+    """A smooth hazard, corrected at both boundaries. NaN outside the ages observed.
+
+    `bandwidth` is the standard deviation of a Gaussian kernel; by default cross-validation
+    chooses it. The data are gathered in 255 cells first, so the cost hardly grows with them.
+    """
+    if bandwidth is not None:
+        bandwidth = as_real(bandwidth)[..., None]
+        if not is_traced(bandwidth) and not ((bandwidth > 0) & (bandwidth < np.inf)).all():
+            raise ValueError(f"`bandwidth` must be finite and above 0, not {bandwidth[..., 0]}.")
+    return estimated(_Smooth(), data, bandwidth, "No time was spent under observation.")
