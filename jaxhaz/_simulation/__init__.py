@@ -1,0 +1,1 @@
+"""Drawing data, and studies made of many draws."""

@@ -1,0 +1,55 @@
+"""A sweep's progress on disk: a NumPy archive with a JSON header, and no pickle."""
+
+import json
+import os
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._atomic import replacing
+from .._numerics.precision import Array
+
+FORMAT, VERSION = "jaxhaz sweep", 1
+State = dict[str, Array]
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any], probe: Array):
+        """`probe`, the first few readings, tells apart estimators that share a name."""
+        self.path, self.probe, self.due = Path(path), probe, 0.0
+        self.header = {"format": FORMAT, "version": VERSION, "sweep": identity}
+
+    def _refusal(self, why: str) -> ValueError:
+        return ValueError(f"{self.path} {why}. Give another path, or delete it to start afresh.")
+
+    def load(self, fresh: State) -> State:
+        if not self.path.exists():
+            return fresh
+        try:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                stored = dict(archive)
+            header = json.loads(stored.pop("header").item())
+            ours, version, sweep = header["format"] == FORMAT, header["version"], header["sweep"]
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            ours = False
+        if not ours:
+            raise self._refusal("is not a jaxhaz checkpoint, or is damaged")
+        if version != VERSION:
+            raise self._refusal(f"has format {version}, which needs a newer jaxhaz")
+        wanted = json.loads(json.dumps(self.header))["sweep"]
+        if changed := [name for name, value in wanted.items() if sweep.get(name) != value]:
+            raise self._refusal(f"is from a different sweep: it differs in {', '.join(changed)}")
+        if not np.allclose(stored.pop("probe"), self.probe, rtol=1e-5, atol=0, equal_nan=True):
+            raise self._refusal("is from a different sweep: its estimators gave other values")
+        return stored
+
+    def save(self, state: State, final: bool = False) -> None:
+        """As often as takes a twentieth of the time."""
+        if (start := time.monotonic()) < self.due and not final:
+            return
+        with replacing(self.path) as file:
+            np.savez(file, header=json.dumps(self.header), probe=self.probe, **state)
+        self.due = start + 20 * (time.monotonic() - start)
