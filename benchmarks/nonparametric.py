@@ -46,8 +46,8 @@ def monotone_growth() -> None:
         small, large = (measure(partial(getattr(jh, name), t)).seconds for t in samples)
         program = f"jh.{name}(np.random.default_rng(0).weibull(2, {{}}))"
         empty, less, more = (peak_memory(program.format(10**power)) for power in (5, 6, 7))
-        per_unit = (less - empty) / 9e5, (more - empty) / 99e5
-        figure = f"{large / small:.1f} times the time; {per_unit[0]:.0f}, then {per_unit[1]:.0f} bytes a unit"
+        a, b = (less - empty) / 9e5, (more - empty) / 99e5
+        figure = f"{large / small:.1f} times; {a:.0f}, then {b:.0f} bytes a unit"
         bound(
             f"`{name}`, 1 to 10 million units",
             figure,

@@ -27,6 +27,11 @@ from ._nonparametric.product_limit import kaplan_meier, nelson_aalen, total_time
 from ._nonparametric.smooth import kernel_hazard
 from ._nonparametric.turnbull import turnbull
 from ._numerics.bands import Estimate
+from ._simulation.censoring import CensorAfter, CensorAt, CensorRandomly, Inspections, simulate
+from ._simulation.control import control_variate
+from ._simulation.repair import simulate_repairs
+from ._simulation.replacement import replacement_age
+from ._simulation.sweep import sweep
 
 __all__ = [
     "AcarBathtub",
@@ -36,6 +41,9 @@ __all__ = [
     "AdditiveBathtub",
     "AdditiveSquareBathtub",
     "Bathtub",
+    "CensorAfter",
+    "CensorAt",
+    "CensorRandomly",
     "DataError",
     "Estimate",
     "Exponential",
@@ -43,6 +51,7 @@ __all__ = [
     "FitError",
     "FitWarning",
     "HazardShape",
+    "Inspections",
     "Lifetimes",
     "LinearHazard",
     "LogNormal",
@@ -53,6 +62,7 @@ __all__ = [
     "TruncatedNormal",
     "Weibull",
     "chi_square",
+    "control_variate",
     "datasets",
     "decreasing_hazard",
     "fit",
@@ -70,6 +80,10 @@ __all__ = [
     "nonnegative",
     "positive",
     "real",
+    "replacement_age",
+    "simulate",
+    "simulate_repairs",
+    "sweep",
     "total_time_on_test",
     "turnbull",
     "u_shaped_hazard",

@@ -106,7 +106,7 @@ def truncated_normal(t, mu, sigma):
 
 
 CASES = [
-    Case(jh.AcarGammaBathtub(0.1, 1.0, 0.3, 0.8), acar_gamma),
+    Case(jh.AcarGammaBathtub(0.1, 2.0, 0.1, 0.8), acar_gamma),
     Case(SharpTub(0.1, 1.0, 0.08), sharp_tub),
     Case(
         jh.AcarDecreasing(0.3, 0.2), lambda t, rate, c: 2 * rate * t / (1 + mp.sqrt(1 + 4 * c * t))
@@ -119,7 +119,7 @@ CASES = [
         jh.AdditiveSquareBathtub(0.2, 0.5, 0.01, 0.05),
         lambda t, a, offset, b, rate: a * t / (offset * (t + offset)) + b * t**2 / 2 + rate * t,
     ),
-    Case(jh.Normal(10.0, 2.0), lambda t, mu, sigma: normal((t - mu) / sigma)),
+    Case(jh.Normal(20.0, 2.0), lambda t, mu, sigma: normal((t - mu) / sigma)),
     Case(jh.TruncatedNormal(3.0, 4.0), truncated_normal),
     Case(jh.Exponential(0.2), lambda t, rate: rate * t),
     Case(jh.Weibull(1.5, 8.0), weibull),

@@ -48,8 +48,6 @@ class AcarGammaBathtub(Model):
     beta: Array = nonnegative(time=-1)
     gamma: Array = fraction(closed=1.0)
 
-    _tries = 4
-
     def _time(self, e: Logged) -> Logged:
         log_x = e.log - jnp.log(self.rate)
         early = softplus(-log_x - jnp.log(self.alpha))
@@ -84,6 +82,8 @@ class AcarDecreasing(Model):
 
     rate: Array = positive(time=-1)
     c: Array = nonnegative(time=-1)
+
+    _tries = 2
 
     def _at(self, age: Logged) -> Hazards:
         root = jnp.sqrt(1 + 4 * self.c * age.value)

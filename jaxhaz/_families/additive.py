@@ -19,8 +19,6 @@ class _Additive(Model):
     wearout: Array = nonnegative(time=-2)
     random: Array = nonnegative(time=-1)
 
-    _tries = 4
-
     def _falling(self, t: Array, offset: Array) -> tuple[Array, Array]:
         """The falling hazard and its integral, for `early` = 1."""
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """Acar's (1978) bathtub, in its identifiable form and in his own parameters."""
 
+import itertools
 from typing import Self
 
 import jax.numpy as jnp
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 from .._model.base import Model
 from .._model.domains import nonnegative, positive
 from .._model.hazards import Hazards
-from .._model.sketch import Sketch
+from .._model.sketch import Sketch, for_each
+from .._numerics.linalg import inverse
 from .._numerics.precision import Array, as_real, epsilon, is_traced, namespace
-from .._numerics.special import Logged, log
+from .._numerics.special import Logged, log, total
 
 
 class Bathtub(Model):
@@ -22,6 +24,8 @@ class Bathtub(Model):
     early: Array = nonnegative(time=-1)
     random: Array = nonnegative(time=-1)
     wearout: Array = nonnegative(time=-1)
+
+    _tries = 2
 
     def to_acar(self) -> "AcarBathtub":
         """The same law in Acar's parameters, if early > 0 and random^2 >= 4 early wearout."""
@@ -54,27 +58,44 @@ class Bathtub(Model):
         ended = self.wearout * t >= 1
         left = jnp.where(ended, 1.0, 1 - self.wearout * t)
         root = jnp.sqrt(t) * jnp.sqrt(self.random * (self.random * t) + 4 * self.early * left)
-        cumulative = (self.random * t + root) / (2 * left)
-        log_cumulative = log(cumulative)
-        log_hazard = log(cumulative * (cumulative / root)) - age.log
-        return Hazards(log_hazard, cumulative, log_cumulative).ended(ended)
+        cumulative = (self.random * t + root) * (0.5 / left)
+        log_hazard = log(cumulative * (cumulative * (1 / root))) - age.log
+        return Hazards.of(log_hazard, cumulative).ended(ended)
 
     def _time(self, e: Logged) -> Logged:
         x = e.value
-        return Logged.of(x / (self.early / x + self.random + self.wearout * x))
+        return Logged.of(x * (1 / (self.early * (1 / x) + self.random + self.wearout * x)))
 
     def _end(self) -> Array:
         return self._broadcast(1 / self.wearout)
 
     def _starts(self, sketch: Sketch) -> list[Self]:
+        """The likelihood often has a maximum with few early failures or none, and another
+        with many."""
         age, cumulative, _ = sketch.anchor()
-        starts = []
-        for reach in (0.2, 0.7, 0.95):
+        t, first = jnp.exp(sketch.log_time), sketch.first_failure.value
+
+        def start(share: Array, reach: Array) -> Bathtub:
             wearout = jnp.where(jnp.isnan(self.wearout), reach / sketch.longest.value, self.wearout)
             rest = (1 / age.value - wearout) * cumulative.value
-            for share in (0.05, 0.6):
-                starts += [type(self)(share * rest * cumulative.value, (1 - share) * rest, wearout)]
-        return starts
+            few = jnp.minimum(rest * first / cumulative.value / 3, 0.02)
+            share = jnp.where(jnp.isnan(share), few, share)
+            rough = Bathtub(share * rest * cumulative.value, (1 - share) * rest, wearout)
+            expected = jnp.where(sketch.weight > 0, rough._at(Logged.of(t)).cumulative, 0.0)
+            factor = total(sketch.failed) / total(sketch.weight * expected)
+            return type(self)(rough.early * factor**2, rough.random * factor, wearout)
+
+        few = itertools.product((0.0, jnp.nan), (0.5, 0.75, 0.9))
+        return for_each(start, [*few, *itertools.product((0.1, 0.3, 0.8), (0.65, 0.88))], t.dtype)
+
+    def _near(self, e: Array, t: Array, weight: Array) -> Self:
+        """Close to the least-squares bathtub: the same fit, made linear in 1 / T."""
+        t, unit = t / t.max(), t.max()
+        design = jnp.stack([t / e, t, t * e]) * (t / e)
+        gram = (weight * design[:, None] * design[None]).sum(-1)
+        found = inverse(gram) @ (weight * design * t).sum(-1)
+        floor = jnp.array([0.0, 0.01, 0.0], t.dtype) * jnp.abs(found).max()
+        return type(self)(*jnp.nan_to_num(jnp.maximum(found, floor), nan=1.0) / unit)
 
 
 class AcarBathtub(Model):
@@ -88,8 +109,6 @@ class AcarBathtub(Model):
     rate: Array = positive(time=-1)
     alpha: Array = positive(time=-1)
     beta: Array = nonnegative(time=-1)
-
-    _tries = 2
 
     @classmethod
     def from_rho(cls, rho1: Array, rho2: Array, rho3: Array) -> Self:
@@ -133,9 +152,6 @@ class AcarBathtub(Model):
         starts = []
         for tub in Bathtub(jnp.nan, jnp.nan, self.beta)._starts(sketch):
             rate = 0.8 * tub.random
-            starts += [
-                type(self)(
-                    rate, jnp.maximum(rate * (rate / tub.early), 2 * tub.wearout), tub.wearout
-                )
-            ]
+            alpha = rate / jnp.maximum(tub.early / rate, 1e-3 * sketch.first_failure.value * rate)
+            starts += [type(self)(rate, jnp.maximum(alpha, 2 * tub.wearout), tub.wearout)]
         return starts

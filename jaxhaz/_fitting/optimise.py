@@ -127,9 +127,12 @@ class Estimator(Kernel):
             def score(origin: Array) -> Array:
                 return self.objective.terms(self.layout.build(list(origin)), rows).sum()
 
-            scores = lax.map(score, origins, batch_size=len(starts) if len(starts) < 13 else None)
+            # The best of each run of neighbours: the best few of all would share one basin.
+            scores = lax.map(score, origins, batch_size=len(starts) if len(starts) < 40 else None)
             scores = jnp.where(jnp.isfinite(scores), scores, jnp.inf)
-            origins = origins[jnp.argsort(scores)[: partial._tries]]
+            runs = np.arange(len(starts)) * partial._tries // len(starts)
+            in_run = runs == np.arange(partial._tries)[:, None]
+            origins = origins[jnp.argmin(jnp.where(in_run, scores, jnp.inf), axis=1)]
         if settings.start is None:
             return origins
         own = jnp.where(self.chart.is_free, settings.start, settings.fixed)
@@ -184,7 +187,9 @@ class Estimator(Kernel):
             (solution.point,),
             (jnp.where(solution.held, 0.0, error),),
         )
-        return slope, self._widen(covariance / error[:, None] / error[None, :])
+        sign = jnp.where(slope < 0, -1, 1)
+        correlation = self._widen(covariance / error[:, None] / error[None, :])
+        return sign * slope, sign[:, None] * correlation * sign
 
     def _evaluate(self, columns: Columns, extras: Settings, rows: Any) -> Optimum:
         """With every parameter fixed there is only the objective to report."""

@@ -1,7 +1,7 @@
 """Least squares on the quantile function (Acar 1978)."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from .._model.sketch import Sketch
 from .._numerics.precision import Array
 from .._numerics.special import Logged, log1p, total
 from . import empirical, likelihood
+from .chart import Chart
 from .objective import Cause, Objective
 from .result import Fit
 from .run import estimate
@@ -48,6 +49,11 @@ class LeastSquares(Objective):
     def scale(self, rows: Scatter) -> Array:
         mean = total(rows.weight * rows.time) / total(rows.weight)
         return total(rows.weight * ((rows.time - mean) ** 2 + 1e-4 * mean**2))
+
+    def starts(self, partial: Any, rows: Scatter, chart: Chart) -> Sequence[Any]:
+        if chart.is_free.all() and hasattr(partial, "_near"):
+            return [partial._near(rows.exponential.value, rows.time, rows.weight)]
+        return super().starts(partial, rows, chart)
 
     def judge(
         self, model: Any, columns: Columns, rows: Scatter, value: Array, found: Array

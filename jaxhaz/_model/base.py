@@ -8,10 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.precision import Array, by_precision, compiled, epsilon, evaluate, is_traced
+from .._numerics.precision import (
+    Array,
+    as_real,
+    by_precision,
+    compiled,
+    epsilon,
+    evaluate,
+    is_traced,
+)
 from .._numerics.roots import invert_logs
-from .._numerics.special import Logged, log, log1p
+from .._numerics.special import Logged, log1p
 from . import hazards, moments
+from .draws import METHODS, exponentials
 from .hazards import Hazards, Limits
 from .parameters import Layout, Parametric
 from .shape import HazardShape, classify, scan, turning_point
@@ -85,7 +94,8 @@ class Model(Parametric):
             if domain.time is None:
                 sizes = [1.0, typical, longest, 1 / longest, longest**-2]
             else:
-                sizes = [typical**domain.time, longest**domain.time] if domain.time else [1.0, 0.3]
+                ages = (typical / 8, typical, longest)
+                sizes = [age**domain.time for age in ages] if domain.time else [1.0, 0.3, 3.0]
             options.append(sizes + ([0.0, sketch.typical.log] if domain.low < 0 else []))
         grid = list(itertools.product(*options))
         return [layout.build(values) for values in grid[:: 1 + len(grid) // 700 * 11]]
@@ -171,10 +181,33 @@ class Model(Parametric):
         """The age by which a fraction p has failed: `quantile(0.1)` is the B10 life."""
         return self.from_exponential(-log1p(-p))
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draw lifetimes, differentiably, with shape `shape` followed by the parameters'."""
+    def sample(
+        self,
+        key: Array,
+        shape: int | Sequence[int] = (),
+        *,
+        method: str = "plain",
+        age: Array = None,
+    ) -> Array:
+        """Draw lifetimes, differentiably, with shape `shape` followed by the parameters'.
+
+        Models sampled with one key and shape have common random numbers.
+
+        Args:
+            method: How draws relate along the last axis of `shape`: "plain", "antithetic" (in
+                neighbouring pairs), "stratified" (one from each equal slice of probability, in
+                order) or "sorted" (a plain sample, in order, at no cost of sorting).
+            age: If given, draw the life that remains to a unit that has survived to it.
+        """
         sizes = tuple(shape) if isinstance(shape, Sequence) else (operator.index(shape),)
-        return evaluate(_sample, self, key, shape=sizes)
+        if method not in METHODS or (method != "plain" and not sizes):
+            raise ValueError(f"`method` is one of {', '.join(METHODS)}, along an axis of `shape`.")
+        age = None if age is None else as_real(age)
+        return evaluate(_sample, self, key, age, shape=sizes, method=method)
+
+    def _kinks(self) -> list[Array]:
+        """The ages at which the law is not smooth, or nearly so. Integrals are split there."""
+        return []
 
     def _moment(self, order: Array) -> Array:
         return moments.moment(self, order, 0.0)
@@ -249,13 +282,10 @@ def just_after_zero(like: Array) -> float:
     return by_precision(like, 1e-75, 1e-25)
 
 
-def open_uniform(key: Array, shape: tuple[int, ...], like: Array) -> Array:
-    """Uniform draws that are never 0 or 1."""
-    return jax.random.uniform(key, shape, like.dtype) + epsilon(like) / 2
-
-
-@functools.partial(jax.jit, static_argnames="shape")
-def _sample(model: Model, key: Array, shape: tuple[int, ...]) -> Array:
-    like = model._broadcast(0.0)
-    e = -log(open_uniform(key, shape + like.shape, like))
-    return model._checked(model._time(Logged.of(e)).value)
+@functools.partial(jax.jit, static_argnames=("shape", "method"))
+def _sample(model: Model, key: Array, age: Array, shape: tuple[int, ...], method: str) -> Array:
+    like = model._broadcast(0.0 if age is None else age)
+    e = exponentials(key, shape + like.shape, like.dtype, method, len(shape) - 1)
+    if age is None:
+        return model._checked(model._time(Logged.of(e)).value)
+    return jnp.maximum(model.from_exponential(model.cumulative_hazard(age) + e) - age, 0)

@@ -1,5 +1,7 @@
 """Moments as integrals over the unit exponential that a model bends into a lifetime."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,10 +12,41 @@ from .._numerics.quadrature import half_line
 from .._numerics.special import Logged
 
 
-def exponential_nodes(like: Array) -> tuple[Logged, Array]:
-    """Nodes and log weights for an expectation over a unit exponential."""
-    nodes, log_weight = half_line(like, 1 / 32, by_precision(like, 6.5, 4.4))
-    return nodes, log_weight - nodes.value
+def kinks(model: Any) -> list[Array]:
+    """The cumulative hazards at which the model's map is not smooth."""
+    frozen = lax.stop_gradient(model)
+    return [frozen.cumulative_hazard(frozen._broadcast(age)) for age in frozen._kinks()]
+
+
+def exponential_nodes(
+    like: Array, cuts: Sequence[Array] = (), upto: Array = None
+) -> tuple[Logged, Array]:
+    """Nodes and log weights for an expectation over a unit exponential, or over its part below
+    `upto`. Each stretch between cuts gets the whole rule, mapped onto it by probability."""
+    fine = not cuts and upto is None
+    nodes, log_weight = half_line(like, 1 / 32 if fine else 1 / 16, by_precision(like, 6.5, 4.4))
+    log_weight = log_weight - nodes.value
+    if fine:
+        return nodes, log_weight
+    zero, most = jnp.zeros_like(like), 50.0 if upto is None else jnp.minimum(upto, 50.0)
+    edges = [
+        zero,
+        *jnp.sort(jnp.stack([zero, *(jnp.clip(cut, 0, most) + zero for cut in cuts)]), 0)[1:],
+    ]
+    pieces = []
+    for low, high in itertools.pairwise(edges if upto is None else [*edges, most + zero]):
+        empty = high <= low
+        width = jnp.where(empty, 1.0, high - low)
+        share = -jnp.expm1(-width)
+        passed = share * -jnp.expm1(-nodes.value)
+        left = jnp.exp(-width) + share * jnp.exp(-nodes.value)
+        e = -jnp.where(passed < 0.5, jnp.log1p(-jnp.minimum(passed, 0.5)), jnp.log(left))
+        weight = jnp.where(empty, -jnp.inf, log_weight + jnp.log(share) - low)
+        pieces.append((jnp.where(empty, 1e-3 * jnp.minimum(most, 1), low + e), weight))
+    if upto is None:
+        pieces.append((edges[-1] + nodes.value, log_weight - edges[-1]))
+    values, weights = (jnp.concatenate(x) for x in zip(*pieces, strict=True))
+    return Logged.of(jnp.maximum(values, jnp.finfo(like.dtype).tiny ** 0.5)), weights
 
 
 def _sum_with_tail(nodes: Logged, terms: Array) -> Array:
@@ -39,7 +72,7 @@ def _times(model: Any, exponentials: Logged) -> tuple[Logged, Array]:
 
 def moment(model: Any, order: Array, centre: Array) -> Array:
     """E (T - centre)^order."""
-    nodes, log_weight = exponential_nodes(model._broadcast(order + centre))
+    nodes, log_weight = exponential_nodes(model._broadcast(order + centre), kinks(model))
     times, overflow = _times(model, nodes)
     distance = times.value - centre
     zero = distance == 0
@@ -52,7 +85,10 @@ def moment(model: Any, order: Array, centre: Array) -> Array:
 def mean_residual_life(model: Any, t: Array) -> Array:
     here = model._anywhere(model._broadcast(t))
     ended = here.log_cumulative == jnp.inf
-    nodes, log_weight = exponential_nodes(here.cumulative)
+    nodes, log_weight = exponential_nodes(
+        here.cumulative,
+        [jnp.nan_to_num(cut - lax.stop_gradient(here.cumulative)) for cut in kinks(model)],
+    )
     reached = jnp.logaddexp(jnp.where(ended, 0.0, here.log_cumulative), nodes.log)
     times, overflow = _times(model, Logged.exp(reached))
     # Far out, T - t is lost to rounding. By parts, the same integral is the mean of 1 / hazard.

@@ -18,7 +18,7 @@ from .domains import Domain
 class Parametric(eqx.Module):
     """What can be fitted. Each leaf is one parameter; None is one that is still to be fitted."""
 
-    _tries: ClassVar[int] = 1  # How many of the best starts are followed to the end.
+    _tries: ClassVar[int] = 4  # How many of the starts are followed to the end.
 
     def __check_init__(self) -> None:
         layout = Layout.of(self)

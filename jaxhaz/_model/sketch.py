@@ -1,7 +1,9 @@
 """A rough view of a data set, from which families compute their starting values."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -74,3 +76,11 @@ class Sketch(NamedTuple):
         log_cumulative = jnp.log(failures) - log_mass + k * mean
         log_cumulative = jnp.where(jnp.isfinite(log_cumulative), log_cumulative, 0.0)
         return Anchor(typical, Logged.exp(log_cumulative), k)
+
+
+def for_each(
+    start: Callable[..., Any], settings: Sequence[Sequence[float]], dtype: Any
+) -> list[Any]:
+    """A start for each row of settings, traced only once."""
+    stacked = jax.vmap(start)(*jnp.asarray(settings, dtype).T)
+    return [jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(len(settings))]

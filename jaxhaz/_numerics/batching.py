@@ -59,7 +59,7 @@ def _compiler_options(large: bool) -> dict[str, Any]:
     if not on_cpu():
         return {}
     if large:
-        return {"xla_cpu_prefer_vector_width": 512}
+        return {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
     return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 
 
@@ -90,7 +90,7 @@ def map_host(f: Member, members: Any, block: int, dtype: Any, prepare: Member = 
     count = len(jax.tree.leaves(members)[0])
     devices = jax.local_device_count() if count > 1 else 1
     share = -(-count // devices)
-    many = on_cpu() and share >= 4 * _BLOCKS_PER_CALL * block
+    many = on_cpu() and share >= 2 * _BLOCKS_PER_CALL * block
     rows = devices * (_BLOCKS_PER_CALL * block if many else min(block, power_of_four(share)))
     function = _compile(f, block, devices > 1, many or block == 1)
 

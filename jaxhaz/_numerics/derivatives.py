@@ -27,20 +27,21 @@ def term_derivatives(f: Terms, u: Sequence[Array], reduce: Callable[[Array], Arr
     size = len(u)
     rows, columns = np.triu_indices(size)
 
+    def unit(axis: Array) -> list[Array]:
+        return [jnp.full_like(x, axis == k) for k, x in enumerate(u)]
+
+    def first(i: Array, u: Sequence[Array]) -> Array:
+        return jax.jvp(f, (u,), (unit(i),))
+
     def pair(i: Array, j: Array) -> Array:
-        def unit(axis: Array) -> list[Array]:
-            return [jnp.full_like(x, axis == k) for k, x in enumerate(u)]
+        (value, slope), (_, curve) = jax.jvp(lambda u: first(i, u), (list(u),), (unit(j),))
+        return reduce(value), slope, reduce(curve)
 
-        def first(u: Sequence[Array]) -> Array:
-            return jax.jvp(f, (u,), (unit(i),))
-
-        (value, slope), (_, curve) = jax.jvp(first, (list(u),), (unit(j),))
-        return reduce(value), reduce(slope), reduce(curve)
-
-    value, slopes, second = jax.vmap(pair, out_axes=(None, 0, 0))(rows, columns)
+    value, slopes, second = jax.vmap(pair, out_axes=(None, 0, 0))(columns, rows)
     place = np.zeros((size, size), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-    return Quadratic(value, slopes[np.diagonal(place)], second[place])
+    # The first `size` pairs hold each argument's slope once.
+    return Quadratic(value, jax.vmap(reduce)(slopes[:size]), second[place])
 
 
 def sum_derivatives(f: Terms, u: Array) -> Quadratic:

@@ -1,10 +1,12 @@
 """Small symmetric matrices. A LAPACK call for each member of a batch would cost more than a fit."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .precision import Array
+from .precision import Array, epsilon
 
 
 def hold(matrix: Array, held: Array) -> Array:
@@ -12,33 +14,35 @@ def hold(matrix: Array, held: Array) -> Array:
     return jnp.where(held[:, None] | held[None, :], np.eye(len(held), dtype=bool), matrix)
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues, in no order, and eigenvectors as columns."""
-    if len(matrix) == 1:
-        return matrix[0], jnp.ones_like(matrix)
-    if len(matrix) > 2:
-        return jnp.linalg.eigh(matrix)
-    a, b, d = matrix[0, 0], matrix[0, 1], matrix[1, 1]
-    gap = d - a
-    width = gap + jnp.copysign(jnp.sqrt(gap * gap + 4 * b * b), gap)
-    tangent = jnp.where(width == 0, 0.0, 2 * b / width)
-    cos = lax.rsqrt(1 + tangent * tangent)
-    sin = tangent * cos
-    return jnp.stack([a - tangent * b, d + tangent * b]), jnp.array([[cos, sin], [-sin, cos]])
+def conjugate_axes(matrix: Array) -> tuple[Array, Array]:
+    """Curvatures d and columns A with A' M A = diag(d), by symmetric elimination.
+
+    Like eigenvectors, they make a quadratic separable and show where it is flat or concave.
+    """
+    size, eps = len(matrix), epsilon(matrix)
+
+    def eliminate(k: Array, state: Array) -> Array:
+        rest, axes = state
+        row = jnp.where(jnp.arange(size) > k, rest[k], 0.0)
+        floor = eps**0.5 * jnp.abs(row).max() + eps**2
+        share = row * (1 / jnp.where(jnp.abs(rest[k, k]) > floor, rest[k, k], floor))
+        return rest - row[:, None] * share, axes - axes[:, k][:, None] * share
+
+    state = matrix, jnp.eye(size, dtype=matrix.dtype)
+    if size > 3:
+        state = lax.fori_loop(0, size - 1, eliminate, state)
+    else:
+        state = functools.reduce(lambda state, k: eliminate(k, state), range(size - 1), state)
+    return diagonal(state[0]), state[1]
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0.0).sum(1)
 
 
 def inverse(matrix: Array) -> Array:
-    """The inverse of a positive definite matrix, by Gauss-Jordan sweeps."""
-    size = len(matrix)
-
-    def sweep(k: Array, a: Array) -> Array:
-        here = jnp.arange(size) == k
-        row = jnp.where(here, -1.0, a[k])
-        rest = jnp.where(here[:, None] | here[None, :], 0.0, a)
-        return rest - row[:, None] * (row / a[k, k])[None, :]
-
-    if size > 3:
-        return -lax.fori_loop(0, size, sweep, matrix)
-    for k in range(size):
-        matrix = sweep(k, matrix)
-    return -matrix
+    """The inverse of a positive definite matrix, however its rows are scaled."""
+    unit = lax.rsqrt(lax.stop_gradient(diagonal(matrix)))
+    curvature, axes = conjugate_axes(matrix * unit[:, None] * unit)
+    axes = axes * unit[:, None]
+    return (axes[:, None, :] * (axes / curvature)[None, :, :]).sum(-1)

@@ -14,11 +14,12 @@ import numpy as np
 from jax import lax
 
 from .derivatives import Quadratic
-from .linalg import eigh, hold, inverse
+from .linalg import conjugate_axes, diagonal, hold, inverse
 from .precision import Array, epsilon
 
 _MAX_STEPS = 300
 _MAX_IDLE_STEPS = 8
+_WARY_STEPS = 2
 
 
 class Outcome(enum.IntEnum):
@@ -43,6 +44,7 @@ class _Plan(NamedTuple):
     gain: Array  # What the quadratic promises within unit distance.
     held: Array
     verified: Array
+    blocked: Array = 0  # How many steps in a row have run into a bound.
 
 
 class _State(NamedTuple):
@@ -61,15 +63,16 @@ def _negligible(value: Array) -> Array:
 
 
 def _plan(point: Array, here: Quadratic, held: Array, radius: Array) -> _Plan:
-    """Newton's step, cut to the radius along each principal axis of the curvature."""
+    """Newton's step, cut to the radius along each conjugate axis of the curvature."""
     eps = epsilon(point)
     reach = jnp.maximum(jnp.abs(point), 1)
     gradient = jnp.where(held, 0.0, here.gradient * reach)
     hessian = hold(here.hessian * reach[:, None] * reach[None, :], held)
-    # A unit diagonal keeps the eigenvalues accurate however the coordinates are scaled.
-    unit = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(hessian)), jnp.abs(gradient)) + eps**2)
-    curvature, axes = eigh(hessian * unit[:, None] * unit[None, :])
-    axes = axes * unit[:, None]
+    # A unit diagonal keeps the curvatures comparable however the coordinates are scaled.
+    unit = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(hessian)), jnp.abs(gradient)) + eps**2)
+    curvature, axes = conjugate_axes(hessian * unit[:, None] * unit[None, :])
+    shrink = 1 / (axes * axes).sum(0)
+    curvature, axes = curvature * shrink, axes * jnp.sqrt(shrink) * unit[:, None]
     slope = (axes * gradient[:, None]).sum(0)
     limit = 1 / jnp.abs(axes).max(0)
     newton = jnp.abs(slope) / jnp.maximum(curvature, eps)
@@ -90,21 +93,25 @@ def _plan(point: Array, here: Quadratic, held: Array, radius: Array) -> _Plan:
     return _Plan(step, (travel / limit).max(), gain, held, curved.all() & small)
 
 
-def _bounded_plan(point: Array, here: Quadratic, lower: Array, radius: Array) -> _Plan:
+def _bounded_plan(
+    point: Array, here: Quadratic, lower: Array, radius: Array, blocked: Array
+) -> _Plan:
     if not np.isfinite(lower).any():
         return _plan(point, here, jnp.zeros(len(lower), bool), radius)
     at_bound = point <= lower
     pressed = at_bound & (here.gradient > 0)
-    inert = (here.gradient == 0) & (jnp.diagonal(here.hessian) == 0) & at_bound.any()
+    inert = (here.gradient == 0) & (diagonal(here.hessian) == 0) & at_bound.any()
     plan = _plan(point, here, pressed | inert, radius)
     # The others can drag a coordinate through its bound: plan again without it.
     dragged = at_bound & (plan.step < 0) & ~plan.verified
     held = _plan(point, here, plan.held | dragged, radius)
     step = held.step
     room = jnp.where((step < 0) & ~at_bound, (lower - point) / step, jnp.inf)
-    share = jnp.minimum(room.min(), 1)
+    # A leap to the bound could pass over a better minimum, so the first steps go part of the way.
+    hits, wary = room.min() < 1, (blocked < _WARY_STEPS) & ~plan.verified
+    share = jnp.where(hits, room.min() * jnp.where(wary, 0.7, 1), 1.0)
     step = jnp.where(room <= share, lower - point, share * step)
-    return plan._replace(step=step, length=share * held.length)
+    return plan._replace(step=step, length=share * held.length, blocked=hits * (blocked + 1))
 
 
 def _choose(condition: Array, a: Any, b: Any) -> Any:
@@ -130,7 +137,7 @@ def minimise(
         point, here = _choose(accept, (state.trial, there), (state.point, state.here))
         wider = jnp.clip(2 * state.plan.length, state.radius, 1)
         radius = jnp.where(accept, wider, state.plan.length / 4)
-        plan = _bounded_plan(point, here, lower, radius)
+        plan = _bounded_plan(point, here, lower, radius, state.plan.blocked)
         idle = jnp.where(plan.gain < _negligible(here.value), state.idle + 1, 0)
         outcome = jnp.where((radius < eps) | (state.count >= _MAX_STEPS), Outcome.STUCK, 0)
         outcome = jnp.where(idle > _MAX_IDLE_STEPS, Outcome.FLAT, outcome)
@@ -149,7 +156,7 @@ def minimise(
     found = end.outcome == Outcome.MINIMUM
     point = jnp.where(found, end.trial, end.point)
     value = end.here.value - jnp.where(found, end.plan.gain, 0.0)
-    touching = (point - lower) * jnp.sqrt(jnp.diagonal(end.here.hessian)) < eps**0.7
+    touching = (point - lower) * jnp.sqrt(diagonal(end.here.hessian)) < eps**0.7
     point = jnp.where(touching, lower, point)
     return Solution(point, value, end.here.hessian, end.plan.held | touching, end.outcome)
 

@@ -1,0 +1,31 @@
+"""Unit exponential draws, which every model bends into its own lifetimes."""
+
+import jax
+import jax.numpy as jnp
+
+from .._numerics.precision import Array, epsilon
+from .._numerics.special import log
+
+METHODS = ("plain", "antithetic", "stratified", "sorted")
+
+
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: Array) -> Array:
+    """Uniform draws that are never 0 or 1."""
+    u = jax.random.uniform(key, shape, dtype)
+    return u + epsilon(u) / 2
+
+
+def exponentials(key: Array, shape: tuple[int, ...], dtype: Array, method: str, axis: int) -> Array:
+    """Draws whose dependence, if the method gives them any, runs along `axis`."""
+    u = open_uniform(key, shape, dtype)
+    if method == "plain":
+        return -log(u)
+    count = shape[axis]
+    place = jnp.arange(count, dtype=dtype).reshape(-1, *(1,) * (len(shape) - axis - 1))
+    if method == "antithetic":
+        return -log(jnp.where(place % 2 == 0, u, 1 - jnp.roll(u, 1, axis)))
+    if method == "stratified":
+        return -jnp.where(
+            2 * place < count - 1, jnp.log1p(-(place + u) / count), log((count - place - u) / count)
+        )
+    return jnp.cumsum(-log(u) / (count - place), axis)  # Renyi's spacings: no sort is needed.

@@ -1,0 +1,134 @@
+"""Test plans: what is seen of the lives of the units on test."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import betainc
+
+from .._data.lifetimes import Lifetimes
+from .._families.weibull import Exponential
+from .._model.base import Model
+from .._numerics.precision import Array, as_real, is_traced, namespace
+from .._numerics.special import Logged
+
+
+def _positive(value: Any) -> Array:
+    value = as_real(value)
+    if not is_traced(value) and not ((value > 0) & (value < np.inf)).all():
+        raise ValueError(f"A test's times must be finite and above 0, not {value}.")
+    return value
+
+
+def _count(value: Any) -> int:
+    if operator.index(value) < 1:
+        raise ValueError(f"A count must be at least 1, not {value}.")
+    return operator.index(value)
+
+
+class Plan(eqx.Module):
+    """No censoring. Every plan is a pytree, called with lives and a key to give `Lifetimes`."""
+
+    def __call__(self, lives: Array, key: Array = None) -> Lifetimes:
+        return Lifetimes(lives)
+
+    def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Array:
+        """The chance that a unit that is alive at this age is still being watched."""
+        return 1.0
+
+
+def _censored(lives: Array, limit: Array) -> Lifetimes:
+    lives = as_real(lives)
+    limit = namespace(lives, limit).asarray(limit, lives.dtype)
+    return Lifetimes(namespace(lives, limit).minimum(lives, limit), lives <= limit)
+
+
+class CensorAt(Plan):
+    """The test stops at a fixed time (type I)."""
+
+    time: Array = eqx.field(converter=_positive)
+
+    def __call__(self, lives: Array, key: Array = None) -> Lifetimes:
+        return _censored(lives, self.time)
+
+
+class CensorAfter(Plan):
+    """The test stops when so many units have failed (type II)."""
+
+    failures: int = eqx.field(static=True, converter=_count)
+
+    def __call__(self, lives: Array, key: Array = None) -> Lifetimes:
+        return self._of_sorted(as_real(lives), namespace(lives).sort(as_real(lives), -1))
+
+    def _of_sorted(self, lives: Array, ordered: Array) -> Lifetimes:
+        if self.failures > lives.shape[-1]:
+            raise ValueError(f"{lives.shape[-1]} units cannot have {self.failures} failures.")
+        return _censored(lives, ordered[..., self.failures - 1, None])
+
+    def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Array:
+        """Fewer than `failures` of the other units have failed."""
+        spare = jnp.maximum(units - self.failures, 1)
+        chance = betainc(spare, self.failures, jnp.exp(-cumulative.value))
+        return jnp.where(units > self.failures, chance, 1.0)
+
+
+class CensorRandomly(Plan):
+    """Each unit is lost at its own age, drawn from `model`."""
+
+    model: Model
+
+    def __call__(self, lives: Array, key: Array = None) -> Lifetimes:
+        if key is None:
+            raise TypeError("Random censoring needs a key.")
+        lives = as_real(lives)
+        limits = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(lives)), self.model)
+        limits = jax.tree.map(lambda x: jnp.broadcast_to(x, lives.shape) if x.ndim else x, limits)
+        return _censored(
+            lives, limits.sample(key, lives.shape[: lives.ndim - limits._broadcast(0.0).ndim])
+        )
+
+    def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Array:
+        return self.model.survival(age.value)
+
+
+class Inspections(Plan):
+    """Units are inspected `count` times, once every `period`, and the test then stops."""
+
+    period: Array = eqx.field(converter=_positive)
+    count: int = eqx.field(static=True, converter=_count)
+
+    def __call__(self, lives: Array, key: Array = None) -> Lifetimes:
+        lives = as_real(lives)
+        xp = namespace(lives, self.period)
+        period = xp.asarray(self.period, lives.dtype)
+        passed = xp.clip(xp.ceil(lives / period) - 1, 0, self.count)
+        upper = xp.where(passed < self.count, (passed + 1) * period, xp.inf)
+        return Lifetimes.between(passed * period, upper)
+
+
+def simulate(
+    model: Model,
+    key: Array,
+    shape: int | Sequence[int],
+    censoring: Plan | None = None,
+    *,
+    method: str = "plain",
+) -> Lifetimes:
+    """Draw data sets of the given shape, whose last axis is the units, under a test plan.
+
+    Parameters broadcast against that shape, as in `jh.log_likelihood`. `method` is as in
+    `Model.sample`. Gradients flow from the times to the model and the plan.
+    """
+    sizes = tuple(shape) if isinstance(shape, Sequence) else (operator.index(shape),)
+    alike = all(np.shape(x)[-1:] in ((), (1,)) for x in jax.tree.leaves(model))
+    by_rank = isinstance(censoring, CensorAfter) and alike and method in ("plain", "sorted")
+    like = jnp.result_type(*(x for x in jax.tree.leaves(model) if isinstance(x, jax.Array)), float)
+    e = Exponential(jnp.ones((), like)).sample(key, sizes, method="sorted" if by_rank else method)
+    lives = model.from_exponential(e)
+    if isinstance(censoring, CensorAfter) and by_rank:
+        return censoring._of_sorted(lives, lives)
+    return (censoring or Plan())(lives, jax.random.fold_in(key, 1))

@@ -1,0 +1,25 @@
+import jax
+import jax.numpy as jnp
+
+from .._numerics.bands import Estimate, critical_value, linear
+from .._numerics.precision import Array, as_real, evaluate
+
+
+@jax.jit
+def _regress(values: Array, control: Array, z: Array) -> Estimate:
+    count = values.shape[-1]
+    x, y = (a - a.mean(-1, keepdims=True) for a in jnp.broadcast_arrays(control, values))
+    squares = (x * x).sum(-1)
+    slope = (x * y).sum(-1) / squares
+    noise = ((y - slope[..., None] * x) ** 2).sum(-1) / (count - 2)
+    error = jnp.sqrt(noise * (1 / count + control.mean(-1) ** 2 / squares))
+    return linear(values.mean(-1) - slope * control.mean(-1), error, z)
+
+
+def control_variate(values: Array, control: Array, mean: Array, level: float = 0.95) -> Estimate:
+    """The mean of `values` over the last axis, sharpened by a `control` whose `mean` is known.
+
+    Any simpler model sampled with the same key is such a control.
+    """
+    centred = as_real(control) - as_real(mean)[..., None]
+    return evaluate(_regress, as_real(values), centred, critical_value(level))

@@ -1,0 +1,120 @@
+"""Failure histories of systems that are repaired."""
+
+import functools
+import operator
+import warnings
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._model.base import Model
+from .._model.draws import exponentials
+from .._numerics.bands import Estimate, critical_value, linear
+from .._numerics.precision import Array, as_real, evaluate, is_traced
+
+_AGE_KEPT = {"renewal": 0.0, "minimal": 1.0}
+
+
+class Histories(eqx.Module):
+    """Systems on the first axis, then the parameters' axes, then each system's failures in turn.
+
+    A summary is NaN at a time past the horizon, or past the end of a history that was cut off.
+    """
+
+    failures: Array
+    """When each failure came; inf if after the horizon."""
+    restorations: Array
+    """When each repair ended."""
+    horizon: Array
+
+    @property
+    def cut_off(self) -> Array:
+        """Which systems used every place before the horizon, and so may have failed again."""
+        return self.restorations[..., -1] <= self.horizon
+
+    def mean_failures(self, t: Array, level: float = 0.95) -> Estimate:
+        """The mean number of failures by each time, with its Monte Carlo error."""
+        return evaluate(_summarise, self, as_real(t), critical_value(level), count=True)
+
+    def availability(self, t: Array, level: float = 0.95) -> Estimate:
+        """The share of systems that are working at each time."""
+        return evaluate(_summarise, self, as_real(t), critical_value(level), count=False)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _summarise(histories: Histories, t: Array, z: Array, count: bool) -> Estimate:
+    def at(t: Array) -> Estimate:
+        failed = (histories.failures <= t).sum(-1)
+        values = (failed if count else failed == (histories.restorations <= t).sum(-1)).astype(
+            t.dtype
+        )
+        known = (histories.restorations[..., -1] > t).all(0) & (t <= histories.horizon)
+        mean = jnp.where(known, values.mean(0), jnp.nan)
+        return linear(
+            mean, jnp.where(known, values.std(0, ddof=1) / len(values) ** 0.5, jnp.nan), z
+        )
+
+    found = lax.map(at, t.ravel())
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + t.shape), found)
+
+
+@functools.partial(jax.jit, static_argnames=("systems", "places"))
+def _histories(
+    model: Model,
+    downtime: Model | None,
+    key: Array,
+    horizon: Array,
+    kept: Array,
+    systems: int,
+    places: int,
+) -> Histories:
+    like = model._broadcast(kept if downtime is None else downtime._broadcast(kept))
+    zeros = jnp.zeros((systems, *like.shape), like.dtype)
+
+    def cycle(state: Sequence[Array], place: Array) -> Array:
+        clock, age = state
+        e = exponentials(jax.random.fold_in(key, place), (2, *zeros.shape), zeros.dtype, "plain", 0)
+        reached = model.from_exponential(model.cumulative_hazard(age) + e[0])
+        run = jnp.maximum(reached - age, 0)
+        failure = clock + run
+        restored = failure if downtime is None else failure + downtime.from_exponential(e[1])
+        going = ~(failure > horizon)
+        state = jnp.where(going, restored, jnp.inf), age + kept * jnp.where(going, run, 0.0)
+        return state, (jnp.where(going, failure, jnp.inf), state[0])
+
+    _, times = lax.scan(cycle, (zeros, zeros), jnp.arange(places))
+    return Histories(*(jnp.moveaxis(x, 0, -1) for x in times), horizon)  # type: ignore[call-arg]
+
+
+def simulate_repairs(
+    model: Model,
+    key: Array,
+    horizon: float,
+    systems: int = 1000,
+    *,
+    repair: str | float = "renewal",
+    downtime: Model | None = None,
+    max_failures: int = 64,
+) -> Histories:
+    """Follow systems that are repaired at each failure, up to the `horizon`.
+
+    `repair` is "renewal" (as good as new), "minimal" (as bad as old), or the share of each run
+    that stays on the system's virtual age (Kijima's first model). `downtime` is the model of the
+    time that a repair takes, during which the system does not age.
+    """
+    kept = as_real(_AGE_KEPT.get(repair, np.nan) if isinstance(repair, str) else repair)
+    if not is_traced(kept) and not ((kept >= 0) & (kept <= 1)).all():
+        raise ValueError(f'`repair` is "renewal", "minimal" or between 0 and 1, not {repair!r}.')
+    sizes = {"systems": operator.index(systems), "places": operator.index(max_failures)}
+    histories = evaluate(_histories, model, downtime, key, as_real(horizon), kept, **sizes)
+    if not is_traced(histories) and (cut := int(histories.cut_off.sum())):
+        warnings.warn(
+            f"{cut} histories were cut off before the horizon: see `.cut_off`. "
+            f"Raise `max_failures` above {max_failures}.",
+            stacklevel=2,
+        )
+    return histories

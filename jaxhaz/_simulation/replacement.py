@@ -1,0 +1,79 @@
+"""The age at which to replace a unit that has not yet failed."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._model import moments
+from .._model.base import Model
+from .._numerics.precision import Array, as_real, by_precision, evaluate, is_traced
+from .._numerics.roots import solve_between
+from .._numerics.special import Logged
+
+
+class Replacement(NamedTuple):
+    age: Array
+    """inf if running to failure is best."""
+    cost_rate: Array
+    """The long-run cost per unit of time."""
+    run_to_failure: Array
+
+    def __str__(self) -> str:
+        if np.ndim(self.age) or is_traced(self):
+            return repr(self)
+        advice = "Run to failure" if self.run_to_failure else f"Replace at age {self.age:.6g}"
+        return f"{advice}, at a cost of {self.cost_rate:.6g} per unit of time."
+
+
+def _cycle(model: Model, log_e: Array) -> tuple[Array, Array, Array]:
+    """At this cumulative hazard: the age, the chance of failing first, and a cycle's length."""
+    e = Logged.exp(log_e)
+    age = model._time(e)
+    nodes, log_weight = moments.exponential_nodes(e.value, moments.kinks(model), upto=e.value)
+    lives = jnp.maximum(model._time(nodes).value, 0)
+    length = age.value * jnp.exp(-e.value) + (lives * jnp.exp(log_weight)).sum(0)
+    return age, -jnp.expm1(-e.value), length
+
+
+@jax.jit
+def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
+    like = model._broadcast(planned + failure)
+
+    def cost(log_e: Array) -> Array:
+        _, failing, length = _cycle(model, log_e + jnp.zeros_like(like))
+        return (planned + (failure - planned) * failing) / length
+
+    def slope(log_e: Array) -> Array:
+        age, failing, length = _cycle(model, log_e)
+        hazard = jnp.exp(model._at(age).log_hazard)
+        return (hazard * length - failing) * (failure / planned - 1) - 1
+
+    grid = jnp.asarray(np.sinh(np.linspace(-4.0, 1.9, 100)), like.dtype)
+    costs = lax.stop_gradient(lax.map(cost, grid))
+    costs = jnp.where(costs > 0, costs, jnp.inf)
+    passive = failure / model._moment(1.0)
+    pays = costs.min(0) < passive * (1 - by_precision(like, 1e-10, 1e-5))
+    best = jnp.where(pays, jnp.argmin(costs, 0), 60)
+    root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
+    age, rate = (
+        jnp.where(pays, _cycle(model, root)[0].value, jnp.inf),
+        jnp.where(pays, cost(root), passive),
+    )
+    valid = model._valid() & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
+    return Replacement(
+        jnp.where(valid, age, jnp.nan), jnp.where(valid, rate, jnp.nan), valid & ~pays
+    )
+
+
+def replacement_age(model: Model, planned_cost: Array, failure_cost: Array) -> Replacement:
+    """The age of replacement that costs least in the long run, differentiable in every argument.
+
+    `failure_cost` is the whole cost of a replacement after a failure.
+    """
+    costs = as_real(planned_cost), as_real(failure_cost)
+    if not is_traced(costs) and not all(((c > 0) & (c < np.inf)).all() for c in costs):
+        raise ValueError("Both costs must be finite and above 0.")
+    return evaluate(_optimise, model, *costs)

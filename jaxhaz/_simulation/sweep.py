@@ -1,0 +1,206 @@
+"""Monte Carlo studies over a grid, on every device of every host."""
+
+import dataclasses
+import functools
+import itertools
+import operator
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._fitting.maximum_likelihood import fit
+from .._model.parameters import Layout, template
+from .._numerics.batching import block_size, map_host, round_up
+from .._numerics.precision import Array, cast_floats, standalone, widest_float
+from .._progress import progress_bar
+from . import tally
+from .censoring import Plan
+from .checkpoint import Checkpoint, State
+from .replication import Replication
+
+_BLOCKS_PER_ROUND = 512
+_PROBED = 8
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sweep:
+    """A study's results: a row for each true model, size, estimator and quantity."""
+
+    _columns: dict[str, Any]
+    estimates: Array | None
+    """With `keep`, every replication's value: a row of them for each row of `to_frame`."""
+
+    def to_frame(self) -> Any:
+        """A tidy DataFrame. Statistics are over the finite estimates; the rest are counted."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns)
+
+    def _shown(self) -> Any:
+        """Without the columns that hold nothing."""
+        frame = self.to_frame().dropna(axis=1, how="all")
+        counts = list(self._columns)[list(self._columns).index("finite") + 1 :]
+        return frame.drop(columns=[name for name in counts if not frame[name].any()])
+
+    def __repr__(self) -> str:
+        return str(self._shown().to_string(index=False, float_format="{:.4g}".format))
+
+    def _repr_html_(self) -> str:
+        return str(self._shown().to_html(index=False, float_format="{:.4g}".format))
+
+
+def _grid(model: Any, params: Mapping[str, Any]) -> tuple[Layout, Array]:
+    layout = Layout.of(model)
+    options = layout.values(model)
+    for name, values in params.items():
+        options[layout.index(name)] = values
+    for name, values in zip(layout.names, options, strict=True):
+        if values is None or not np.size(values):
+            raise ValueError(f"Give one or more true values of {name!r} in `params`.")
+        layout.check(name, np.asarray(values, float))
+    return layout, np.array(list(itertools.product(*map(np.ravel, options))), float)
+
+
+@functools.lru_cache(maxsize=64)
+def _remembered(replication: Replication) -> Replication:
+    """The equal instance that was compiled, and so has learnt its labels."""
+    return replication
+
+
+def _readings(
+    replication: Replication, values: Array, plan: Any, indices: Array, block: int
+) -> Array:
+    """Each host takes an equal share of the replications, and receives them all."""
+    hosts, dtype = jax.process_count(), widest_float()
+    padded = np.resize(indices, round_up(len(indices), hosts)).astype(np.uint32)
+    mine = padded.reshape(hosts, -1)[jax.process_index()]
+    shared = cast_floats((values, plan), dtype, np)
+    shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(mine), *np.shape(x))), shared)
+    found = map_host(replication, (mine, *shared), block, dtype)
+    if hosts > 1:
+        with standalone():
+            found = np.asarray(multihost_utils.process_allgather(found, tiled=True))
+    return found[: len(indices)]
+
+
+def _resume(store: Checkpoint, fresh: State) -> State:
+    """The first host alone reads the file. If it refuses it, every host stops."""
+    if jax.process_count() == 1:
+        return store.load(fresh)
+    problem = None
+    try:
+        state = store.load(fresh) if jax.process_index() == 0 else fresh
+    except ValueError as error:
+        state, problem = fresh, error
+    with standalone():
+        state, refused = multihost_utils.broadcast_one_to_all(
+            (state, np.int32(problem is not None))
+        )
+    if refused:
+        raise problem or ValueError("The first host refused the checkpoint.")
+    return jax.tree.map(np.array, state)
+
+
+def sweep(
+    family: Any,
+    params: Mapping[str, Any] | None = None,
+    *,
+    sizes: int | Sequence[int],
+    replications: int = 1000,
+    estimators: Callable[..., Any] | Mapping[str, Callable[..., Any]] = fit,
+    censoring: Plan | None = None,
+    truth: Callable[[Any], Any] | None = None,
+    at: Sequence[float] | None = None,
+    level: float = 0.95,
+    method: str = "plain",
+    seed: int = 0,
+    keep: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    block: int | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Draw and estimate, many times, for every combination of true values and sizes.
+
+    Args:
+        family: The true family or model.
+        params: One or several true values for each parameter that `family` does not give.
+        estimators: One, or several by name: `jh.fit` and its kin, a nonparametric estimator, or
+            any JAX function of the data that returns a fit, an `Estimate`, an array, or a dict
+            of these. If it has an argument `model` or `key`, it gets the true model or a key.
+        truth: A function of the true model that gives the true value of what the estimators
+            return, in a dict by name if there are several. Parameters need none.
+        at: The ages at which a nonparametric hazard is judged.
+        level: Of the fits' Wald intervals.
+        method: As in `Model.sample`.
+        seed: A replication's draws depend on this and on its index alone, so every cell of the
+            grid has common random numbers.
+        keep: Whether to keep every estimate, in `.estimates`.
+        checkpoint: A file in which to save progress, and from which the same sweep resumes.
+        block: How many replications to vectorise. It affects the results only by rounding.
+    """
+    layout, grid = _grid(template(family), params or {})
+    counts = [operator.index(size) for size in np.ravel(sizes)]
+    if not (counts and min(counts) > 0 and 0 < operator.index(replications) < 2**32):
+        raise ValueError("`sizes` and `replications` must be at least 1.")
+    if not isinstance(estimators, Mapping):
+        estimators = {getattr(estimators, "__name__", "estimator"): estimators}
+    ages = None if at is None else tuple(map(float, np.ravel(at)))
+    settings = tuple(estimators.items()), truth, ages, level, method, seed
+    studies = {size: _remembered(Replication(layout, size, *settings)) for size in counts}
+    cells = list(itertools.product(grid, counts))
+
+    def run(cell: int, first: int) -> Array:
+        """One round. All of a cell's are equally long, so that they share their code."""
+        values, size = cells[cell]
+        width = block or block_size(size)
+        length = -(-replications // -(-replications // (_BLOCKS_PER_ROUND * width)))
+        found = _readings(studies[size], values, censoring, first + np.arange(length), width)
+        return found[: replications - first]
+
+    opening = run(0, 0)
+    labels = list(studies[counts[0]].labels)
+    state = {
+        "done": np.zeros(len(cells), int),
+        "tallies": np.zeros((len(cells), len(labels), tally.WIDTH)),
+        "estimates": np.zeros((len(cells), len(labels), replications * keep)),
+    }
+    store = None
+    if checkpoint is not None:
+        plan_values = [np.asarray(x).tolist() for x in jax.tree.leaves(censoring)]
+        identity = {
+            "family": [type(layout.blank).__name__, layout.names],
+            "params": grid.tolist(),
+            "censoring": [type(censoring).__name__, plan_values],
+            "sizes": counts, "replications": replications, "estimators": labels,
+            "level": level, "method": method, "seed": seed, "keep": keep,
+        }  # fmt: skip
+        store = Checkpoint(checkpoint, identity, opening[:_PROBED])
+        state = _resume(store, state)
+    leader = jax.process_index() == 0
+    with progress_bar("Sweep", len(cells) * replications, leader and progress) as advance:
+        advance(int(state["done"].sum()))
+        for cell in range(len(cells)):
+            while (first := int(state["done"][cell])) < replications:
+                found = run(cell, first) if cell or first else opening
+                if studies[cells[cell][1]].labels != labels:
+                    raise ValueError(
+                        "The estimators must return the same quantities at every size."
+                    )
+                state["tallies"][cell] = tally.merge(state["tallies"][cell], tally.tally(found))
+                if keep:
+                    state["estimates"][cell, :, first : first + len(found)] = found[..., 0].T
+                state["done"][cell] += len(found)
+                if store is not None and leader:
+                    store.save(state, final=state["done"][-1] == replications)
+                advance(len(found))
+
+    rows = [(*values, size, *label) for values, size in cells for label in labels]
+    columns = dict(
+        zip((*layout.names, "size", "estimator", "quantity"), zip(*rows, strict=True), strict=True)
+    )
+    columns |= tally.statistics(state["tallies"].reshape(len(rows), -1))
+    return Sweep(columns, state["estimates"].reshape(len(rows), -1) if keep else None)
