@@ -10,6 +10,7 @@ from ._families.bathtub import AcarBathtub, Bathtub
 from ._families.linear import LinearHazard
 from ._families.loglog import Loglog
 from ._families.normal import LogNormal, Normal, TruncatedNormal
+from ._families.regression import AcceleratedTime, ProportionalHazards, Regression
 from ._families.weibull import Exponential, Weibull
 from ._fitting.farmelo import fit_truncated_normal
 from ._fitting.likelihood import log_likelihood
@@ -17,9 +18,12 @@ from ._fitting.matching import fit_moments, fit_percentiles
 from ._fitting.maximum_likelihood import fit
 from ._fitting.quantiles import fit_quantiles
 from ._fitting.result import Fit
+from ._fitting.train import train
 from ._inference.chi_square import chi_square
+from ._inference.influence import influence, sandwich
 from ._model.base import Model
 from ._model.domains import fraction, nonnegative, positive, real
+from ._model.layer import from_unconstrained, to_unconstrained
 from ._model.shape import HazardShape
 from ._nonparametric.grid import grid_hazard
 from ._nonparametric.monotone import decreasing_hazard, increasing_hazard, u_shaped_hazard
@@ -29,6 +33,7 @@ from ._nonparametric.turnbull import turnbull
 from ._numerics.bands import Estimate
 from ._simulation.censoring import CensorAfter, CensorAt, CensorRandomly, Inspections, simulate
 from ._simulation.control import control_variate
+from ._simulation.information import fisher_information
 from ._simulation.repair import simulate_repairs
 from ._simulation.replacement import replacement_age
 from ._simulation.sweep import sweep
@@ -38,6 +43,7 @@ __all__ = [
     "AcarConstruction",
     "AcarDecreasing",
     "AcarGammaBathtub",
+    "AcceleratedTime",
     "AdditiveBathtub",
     "AdditiveSquareBathtub",
     "Bathtub",
@@ -58,6 +64,8 @@ __all__ = [
     "Loglog",
     "Model",
     "Normal",
+    "ProportionalHazards",
+    "Regression",
     "Status",
     "TruncatedNormal",
     "Weibull",
@@ -65,14 +73,17 @@ __all__ = [
     "control_variate",
     "datasets",
     "decreasing_hazard",
+    "fisher_information",
     "fit",
     "fit_moments",
     "fit_percentiles",
     "fit_quantiles",
     "fit_truncated_normal",
     "fraction",
+    "from_unconstrained",
     "grid_hazard",
     "increasing_hazard",
+    "influence",
     "kaplan_meier",
     "kernel_hazard",
     "log_likelihood",
@@ -81,10 +92,13 @@ __all__ = [
     "positive",
     "real",
     "replacement_age",
+    "sandwich",
     "simulate",
     "simulate_repairs",
     "sweep",
+    "to_unconstrained",
     "total_time_on_test",
+    "train",
     "turnbull",
     "u_shaped_hazard",
 ]

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ class Columns(NamedTuple):
     upper: Array | None = None  # None if every failure is exact.
     entry: Array | None = None
     weight: Array | None = None
+    covariates: Any = None  # Arrays by name.
 
     def filled(self, name: str) -> Array:
         """An optional column, or what its absence means."""
@@ -86,6 +87,10 @@ def _faults(columns: Columns) -> Iterator[Fault]:
             "Weights count units: 0 or more.",
             weight,
         )
+    if isinstance(columns.covariates, dict):
+        for name, x in columns.covariates.items():
+            remedy = "Fill it in, or remove the row."
+            yield ~(abs(x) < np.inf), f"`{name}` is missing (NaN) or infinite", remedy, None
 
 
 def invalid_rows(columns: Columns) -> Array:

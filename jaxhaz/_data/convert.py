@@ -33,7 +33,7 @@ def is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
 
 
-def _array(name: str, values: Any) -> Array:
+def array(name: str, values: Any) -> Array:
     if is_traced(values):
         return namespace(values).asarray(values)
     if hasattr(values, "columns"):
@@ -41,20 +41,20 @@ def _array(name: str, values: Any) -> Array:
     if isinstance(values, np.ma.MaskedArray):
         refuse(values.mask, f"`{name}` is masked", "Fill those rows in, or remove them.")
     try:
-        array = np.array(values)  # A copy: the caller may reuse the buffer.
+        found = np.array(values)  # A copy: the caller may reuse the buffer.
     except ValueError:
         raise DataError(
             f"The rows of `{name}` differ in length. Make a Lifetimes of each data set, "
             "and join them with Lifetimes.stack."
         ) from None
-    if array.dtype.kind in "mM":
+    if found.dtype.kind in "mM":
         raise DataError(
             f"`{name}` holds dates or durations, whose unit would be a guess. Give numbers: "
             "for example (end - start) / np.timedelta64(1, 'D')."
         )
-    if array.dtype.kind in "biuf":
-        return array
-    cells = array.astype(object)
+    if found.dtype.kind in "biuf":
+        return found
+    cells = found.astype(object)
     missing = np.vectorize(is_missing, otypes=[bool])(cells)
     numeric = np.vectorize(_is_number, otypes=[bool])(cells)
     refuse(~missing & ~numeric, f"`{name}` is not a number", "Convert it to numbers first.", cells)
@@ -66,15 +66,15 @@ def _is_number(value: Any) -> bool:
 
 
 def numbers(name: str, values: Any) -> Array:
-    array = _array(name, values)
-    if array.dtype == bool and name != "weight":
+    found = array(name, values)
+    if found.dtype == bool and name != "weight":
         raise DataError(f"`{name}` holds true/false, not times. Are the arguments in order?")
-    return as_real(array)
+    return as_real(found)
 
 
 def events(values: Any) -> tuple[Array, Array | None]:
     """Event codes as true/false. For traced codes, also which of them are valid."""
-    codes = _array("event", values)
+    codes = array("event", values)
     if codes.dtype == bool:
         return codes, None
     failed = codes == 1

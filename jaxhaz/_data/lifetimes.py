@@ -9,6 +9,7 @@ from .._numerics.batching import power_of_four
 from .._numerics.precision import Array, is_traced, namespace
 from . import convert
 from .columns import Columns, check, stack
+from .covariates import Schema, encode
 
 Group = tuple[Array, Columns]  # The places in a batch of data sets of like size, and those sets.
 
@@ -25,22 +26,39 @@ class Lifetimes:
         event: True or 1 for a failure, false or 0 for a unit still running. By default all failed.
         entry: The age at which a unit came under observation (left truncation).
         weight: How many units a row stands for.
+        covariates: For regression: a DataFrame, a dict of columns, or an array with a column each.
+            Text and categorical columns are categories.
     """
 
     _dense: Columns | None = None
     _groups: list[Group] | None = None
     _sizes: Array = None
+    _schema: Schema = ()
     _checked = False
 
-    def __init__(self, time: Any, event: Any = None, *, entry: Any = None, weight: Any = None):
+    def __init__(
+        self,
+        time: Any,
+        event: Any = None,
+        *,
+        entry: Any = None,
+        weight: Any = None,
+        covariates: Any = None,
+    ):
         failed, valid = (np.True_, None) if event is None else convert.events(event)
         given = _gather(time=time, entry=entry, weight=weight, ready={"event": failed})
         lower = given.pop("time")
         if valid is not None:
             lower = namespace(valid).where(valid, lower, np.nan)
-        self._adopt(Columns(lower, **given))
+        self._adopt(Columns(lower, **given), covariates)
 
-    def _adopt(self, columns: Columns) -> Self:
+    def _adopt(self, columns: Columns, table: Any = None) -> Self:
+        if table is not None:
+            encoded, self._schema = encode(table)
+            joint = convert.align({"the times": columns.lower} | encoded)
+            shape = joint.pop("the times").shape
+            columns = jax.tree.map(lambda x: namespace(x).broadcast_to(x, shape), columns)
+            columns = columns._replace(covariates=joint or None)
         self._checked = not is_traced(columns)
         if self._checked:
             check(columns)
@@ -53,14 +71,22 @@ class Lifetimes:
         return self
 
     @classmethod
-    def between(cls, lower: Any, upper: Any, *, entry: Any = None, weight: Any = None) -> Self:
+    def between(
+        cls,
+        lower: Any,
+        upper: Any,
+        *,
+        entry: Any = None,
+        weight: Any = None,
+        covariates: Any = None,
+    ) -> Self:
         """Units that failed in (lower, upper].
 
         Equal bounds are an exact failure, `upper` = inf a unit still running, and `lower` = 0 one
         that had failed by `upper` (and after `entry`, if given).
         """
         given = _gather(lower=lower, upper=upper, entry=entry, weight=weight, ready={})
-        return cls.__new__(cls)._adopt(Columns(event=given["upper"] < np.inf, **given))
+        return cls.__new__(cls)._adopt(Columns(event=given["upper"] < np.inf, **given), covariates)
 
     @classmethod
     def grouped(cls, edges: Any, counts: Any) -> Self:
@@ -116,8 +142,14 @@ class Lifetimes:
             raise DataError("There are no data sets to stack. Give at least one.")
         if len({part.shape[:-1] for part in parts}) > 1:
             raise DataError("These batches differ in shape. Stack their single data sets instead.")
+        if len({part._schema for part in parts}) > 1:
+            raise DataError(
+                "The data sets differ in their covariates or categories. Make one Lifetimes of all "
+                "the rows, and stack slices of it."
+            )
         columns, sizes = [p._columns for p in parts], np.array([p.shape[-1] for p in parts])
         batch = cls.__new__(cls)
+        batch._schema = parts[0]._schema
         batch._checked = all(part._checked for part in parts)
         if not batch._checked or len(parts[0].shape) > 1:
             batch._dense = stack(columns, sizes.max())
@@ -132,7 +164,8 @@ class Lifetimes:
         """Check data that were made under a transformation and have since become concrete."""
         if self._checked or is_traced(self._columns):
             return self
-        return type(self).__new__(type(self))._adopt(jax.tree.map(np.asarray, self._columns))
+        columns = jax.tree.map(np.asarray, self._columns)
+        return self.tree_unflatten(self._schema, [columns])._adopt(columns)
 
     @property
     def _columns(self) -> Columns:
@@ -160,7 +193,9 @@ class Lifetimes:
             remedy = "Only an open last bin has a midpoint. Use jh.fit on the data as they are."
             convert.refuse(~self.event & ~(is_last & (last > 0)), "A unit is censored", remedy)
         middle = lower + xp.where(self.event, width, xp.where(is_last, last, np.nan)) / 2
-        return Lifetimes(middle, entry=self._columns.entry, weight=self._columns.weight)
+        failed = xp.ones_like(self.event)
+        columns = self._columns._replace(lower=middle, event=failed, upper=None)
+        return self.tree_unflatten(self._schema, [columns])._verified()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -197,6 +232,17 @@ class Lifetimes:
     def weight(self) -> Array:
         return self._columns.filled("weight")
 
+    @property
+    def covariates(self) -> dict[str, Array]:
+        """The covariates by name, with categories as their labels."""
+        columns = self._columns.covariates
+        return {
+            name: columns[name]
+            if levels is None
+            else np.array(levels)[np.asarray(columns[name], int)]
+            for name, levels in self._schema
+        }
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -221,7 +267,7 @@ class Lifetimes:
             if (row := at.searchsorted(index)) < len(at) and at[row] == index
         )
         return self.tree_unflatten(
-            None, [jax.tree.map(lambda x: x[row, : self._sizes[index]], group)]
+            self._schema, [jax.tree.map(lambda x: x[row, : self._sizes[index]], group)]
         )
 
     def __repr__(self) -> str:
@@ -240,13 +286,13 @@ class Lifetimes:
         parts = ", ".join(f"{count:.10g} {kind}" for kind, count in counts.items() if count)
         return f"Lifetimes({self.weight.sum():.10g} units: {parts})"
 
-    def tree_flatten(self) -> tuple[tuple[Columns], None]:
-        return (self._columns,), None
+    def tree_flatten(self) -> tuple[tuple[Columns], Schema]:
+        return (self._columns,), self._schema
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> Self:
+    def tree_unflatten(cls, schema: Schema, children: Any) -> Self:
         data = cls.__new__(cls)
-        (data._dense,) = children
+        (data._dense,), data._schema = children, schema
         return data
 
 

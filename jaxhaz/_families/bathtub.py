@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 
 from .._model.base import Model
-from .._model.domains import nonnegative, positive
+from .._model.domains import nonnegative, positive, wearing_out
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch, for_each
 from .._numerics.linalg import inverse
@@ -23,7 +23,7 @@ class Bathtub(Model):
 
     early: Array = nonnegative(time=-1)
     random: Array = nonnegative(time=-1)
-    wearout: Array = nonnegative(time=-1)
+    wearout: Array = wearing_out()
 
     _tries = 2
 
@@ -108,7 +108,7 @@ class AcarBathtub(Model):
 
     rate: Array = positive(time=-1)
     alpha: Array = positive(time=-1)
-    beta: Array = nonnegative(time=-1)
+    beta: Array = wearing_out()
 
     @classmethod
     def from_rho(cls, rho1: Array, rho2: Array, rho3: Array) -> Self:

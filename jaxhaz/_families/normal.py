@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
 from .._model.base import Model
-from .._model.domains import positive, real
+from .._model.domains import log_time, positive, real
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch
 from .._numerics import normal
@@ -30,7 +30,7 @@ def _matching(sketch: Sketch) -> tuple[Logged, Array, Array]:
 class LogNormal(Model):
     """log T is normal with mean `mu` and standard deviation `sigma`."""
 
-    mu: Array = real(time=0)
+    mu: Array = log_time()
     sigma: Array = positive(time=0)
 
     def _at(self, age: Logged) -> Hazards:

@@ -12,7 +12,7 @@ from .._families.linear import LinearHazard
 from .._families.normal import TruncatedNormal
 from .._model.parameters import Layout, template
 from .._numerics.precision import as_real, is_traced
-from .maximum_likelihood import Likelihood
+from .likelihood_objective import Likelihood
 from .objective import Cause, Objective
 from .optimise import Estimator, Optimum, Settings, conclude
 from .result import Fit

@@ -10,6 +10,7 @@ import numpy as np
 from .._data.columns import Columns, invalid_rows
 from .._data.lifetimes import as_lifetimes
 from .._model.base import Model, just_after_zero
+from .._model.parameters import Parametric
 from .._model.sketch import Sketch
 from .._numerics.precision import Array, epsilon, evaluate
 from .._numerics.special import Logged, log, log1mexp, log_cdf
@@ -32,6 +33,7 @@ class Rows(NamedTuple):
     entry: Point | None
     log_width: Array  # Of the intervals that are taken as exact; 0 elsewhere.
     at_zero: Array  # Failures at age 0.
+    covariates: Any
 
 
 def prepare(columns: Columns, negative_times: bool) -> Rows:
@@ -66,6 +68,7 @@ def prepare(columns: Columns, negative_times: bool) -> Rows:
         entry=None if columns.entry is None else point(columns.entry, columns.entry > 0),
         log_width=log_width,
         at_zero=exact & present & (lower == 0),
+        covariates=columns.covariates,
     )
 
 
@@ -107,6 +110,7 @@ def sketch_of(columns: Columns) -> Sketch:
 
 @functools.partial(jax.jit, static_argnames="zeros")
 def _log_likelihood(model: Model, columns: Columns, zeros: bool) -> Array:
+    model = model._for_units(columns.covariates)
     rows = prepare(columns, model._negative_times)
     result = terms(model, rows) + (poles(model, rows) if zeros else 0.0)
     return jnp.where(invalid_rows(columns), jnp.nan, model._checked(result))
@@ -119,13 +123,13 @@ def may_fail_at_zero(data: Any) -> bool:
     return any(not g.lower.all() and bool((g.filled("upper") == 0).any()) for g in data._parts)
 
 
-def log_likelihood(model: Model, data: Any) -> Array:
+def log_likelihood(model: Any, data: Any) -> Array:
     """The weighted log-likelihood of each row, with all constants, on the scale of time.
 
     Parameters broadcast against the rows, so that each unit may have its own. They may instead
     have the shape of the batch, one for each data set, as those of a batched fit do.
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, Parametric):
         raise TypeError(f"Expected a model with values, as jh.Weibull(1.5, 10.0), not {model!r}.")
     data = as_lifetimes(data)._verified()
 
@@ -139,5 +143,5 @@ def log_likelihood(model: Model, data: Any) -> Array:
             )
         return leaf[..., None]
 
-    aligned = jax.tree.map(align, model)
+    aligned = jax.tree.map(align, model._for_data(data))
     return evaluate(_log_likelihood, aligned, data._columns, zeros=may_fail_at_zero(data))

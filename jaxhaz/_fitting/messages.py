@@ -26,8 +26,10 @@ _CAUSES = {
         "the objective is not finite at any start. Check that the fixed values allow these data, "
         "or pass a model to start from."
     ),
-    Cause.RUNAWAY: "there is no optimum: the fit keeps improving as {drift}. " + _SIMPLER,
-    Cause.RIDGE: "the data do not determine every parameter: no single optimum exists. " + _SIMPLER,
+    Cause.RUNAWAY: (
+        "the data do not determine every parameter, so there is no single maximum: the fit keeps "
+        "improving, or stays level, as {drift}. " + _SIMPLER
+    ),
     Cause.NO_ROOT: (
         "no member of the family solves the estimating equations. Use jh.fit or jh.fit_quantiles, "
         "which need no exact match."
@@ -35,6 +37,14 @@ _CAUSES = {
     Cause.UNREACHED: (
         "too few units failed to show every quantile asked for. Choose lower `probabilities`, "
         "or use jh.fit."
+    ),
+    Cause.FAR_BASELINE: (
+        "its parameters at covariates of 0 are too large or small to hold. Subtract a typical "
+        "value from each covariate."
+    ),
+    Cause.UNBOUNDED: (
+        "the likelihood has no local maximum: it is unbounded, as the origin or one component "
+        "closes on a single failure. " + _SIMPLER
     ),
     Cause.REQUIREMENT: "the best values break the family's need for {needs}. " + _SIMPLER,
 }
@@ -64,4 +74,6 @@ def explain(estimator: Estimator, optimum: Optimum) -> str:
     cause, needs = Cause(int(optimum.cause)), ""
     if cause == Cause.REQUIREMENT:
         needs = " and ".join(estimator.layout.build([np.float64(1)] * len(names))._requirements())
-    return f"{family} has no estimate: " + _CAUSES[cause].format(drift=drift, needs=needs)
+    return f"{family} has no estimate: " + _CAUSES[cause].format(
+        drift=drift or "they change", needs=needs
+    )

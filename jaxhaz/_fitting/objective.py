@@ -23,10 +23,11 @@ class Cause(enum.IntEnum):
     FAILURE_AT_ZERO = 3
     IMPOSSIBLE = 4
     RUNAWAY = 5
-    RIDGE = 6
-    NO_ROOT = 7
-    REQUIREMENT = 8
-    UNREACHED = 9
+    NO_ROOT = 6
+    REQUIREMENT = 7
+    UNREACHED = 8
+    FAR_BASELINE = 9
+    UNBOUNDED = 10
 
 
 @dataclasses.dataclass(frozen=True)

@@ -93,7 +93,7 @@ class Estimator(Kernel):
             spread=spread,
             correlation=correlation,
             on_edge=on_edge & ok,
-            drift=self._widen(drift),
+            drift=self._widen(jnp.where(jnp.abs(drift).max() > 3, drift, solution.heading)),
             units=columns.filled("weight").sum(),
         )
         return conclude(optimum, ok, valid)
@@ -135,7 +135,8 @@ class Estimator(Kernel):
             origins = origins[jnp.argmin(jnp.where(in_run, scores, jnp.inf), axis=1)]
         if settings.start is None:
             return origins
-        own = jnp.where(self.chart.is_free, settings.start, settings.fixed)
+        own = jnp.where(jnp.isnan(settings.start), origins[0], settings.start)
+        own = jnp.where(self.chart.is_free, own, settings.fixed)
         return jnp.concatenate([own[None], origins])
 
     def _search(self, rows: Any, scale: Array, settings: Settings) -> tuple[Solution, Frame]:
@@ -157,7 +158,10 @@ class Estimator(Kernel):
         solutions, frames = jax.vmap(descend)(origins)
         # A failed search wins only if it got clearly lower: then the minima found are not global.
         margin = 100 * jnp.finfo(scale.dtype).eps ** 0.7 * (1 + jnp.abs(solutions.value))
-        best = jnp.argmin(solutions.value + (solutions.outcome != Outcome.MINIMUM) * margin)
+        rank = solutions.value + (solutions.outcome != Outcome.MINIMUM) * margin
+        if self.layout.blank._spikes():
+            rank = jnp.where(solutions.outcome == Outcome.STUCK, jnp.finfo(scale.dtype).max, rank)
+        best = jnp.argmin(rank)
         return jax.tree.map(lambda x: x[best], (solutions, frames))
 
     def _cause(
@@ -166,9 +170,10 @@ class Estimator(Kernel):
         found, travel = solution.outcome == Outcome.MINIMUM, jnp.abs(drift).max()
         allowed = model._valid()
         known = self.objective.judge(model, columns, rows, solution.value, found & allowed)
-        cause = jnp.where(solution.outcome == Outcome.FLAT, Cause.RIDGE, Cause.NONE)
-        away = (travel > _RUNAWAY) | ((solution.outcome == Outcome.FLAT) & (travel > 3))
-        cause = jnp.where(~found & away, Cause.RUNAWAY, cause)
+        away = (travel > _RUNAWAY) | (solution.outcome == Outcome.FLAT)
+        cause = jnp.where(~found & away, Cause.RUNAWAY, Cause.NONE)
+        if self.objective.wald and self.layout.blank._spikes():
+            cause = jnp.where(solution.outcome == Outcome.STUCK, Cause.UNBOUNDED, cause)
         cause = jnp.where(solution.outcome == Outcome.UNDEFINED, Cause.IMPOSSIBLE, cause)
         cause = jnp.where(found & ~allowed, Cause.REQUIREMENT, cause)
         return jnp.where(known != Cause.NONE, known, cause)

@@ -5,6 +5,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._data.covariates import encode
 from .._data.lifetimes import Lifetimes
 from .._data.status import Status
 from .._errors import FitError
@@ -14,7 +15,7 @@ from . import wald
 from .empirical import Residuals, residuals
 from .likelihood import log_likelihood
 from .messages import explain
-from .optimise import Estimator, Optimum
+from .optimise import Estimator, Optimum, Settings
 from .summary import summarise
 
 
@@ -28,7 +29,7 @@ class Fit(eqx.Module):
 
     _optimum: Optimum
     data: Lifetimes
-    _targets: Any
+    _settings: Settings
     _estimator: Estimator = eqx.field(static=True)
 
     @property
@@ -57,6 +58,11 @@ class Fit(eqx.Module):
         """What happened, and what to do if there is no estimate."""
         if self.shape:
             return f"{np.sum(self.ok)} of {self.ok.size} fits are ok. See `fit[i].message`."
+        blank = self._estimator.layout.blank
+        if self.status in (Status.NO_SOLUTION, Status.NOT_CONVERGED) and (
+            fault := blank._diagnose(self.data)
+        ):
+            return f"{type(blank).__name__} has no estimate: {fault}"
         return explain(self._estimator, self._optimum)
 
     def _named(self, vector: Array) -> dict[str, Array]:
@@ -156,25 +162,32 @@ class Fit(eqx.Module):
         layout, z = self._estimator.layout, critical_value(level)
         return wald.of_function(function, layout, self._optimum, SCALES[scale], z)
 
-    def _band(self, curve: str, at: Array, level: float) -> Estimate:
+    def _band(self, curve: str, at: Array, level: float, given: Any) -> Estimate:
         z, layout = critical_value(level), self._estimator.layout
-        return evaluate(wald.band, self._optimum, as_real(at), z, curve=curve, layout=layout)
+        schema = getattr(layout.blank, "_schema", None)
+        if (given is None) != (schema is None):
+            raise TypeError("`given` holds the covariates of a regression, and only of one.")
+        units = None if given is None else encode(given, schema)[0]
+        return evaluate(wald.band, self._optimum, as_real(at), units, z, curve=curve, layout=layout)
 
-    def survival(self, t: Array, level: float = 0.95) -> Estimate:
-        """The reliability at each age, with limits formed on log H."""
-        return self._band("survival", t, level)
+    def survival(self, t: Array, level: float = 0.95, *, given: Any = None) -> Estimate:
+        """The reliability at each age, with limits formed on log H.
 
-    def hazard(self, t: Array, level: float = 0.95) -> Estimate:
+        For a regression, `given` is a table or dict of new units, whose axis comes before t's.
+        """
+        return self._band("survival", t, level, given)
+
+    def hazard(self, t: Array, level: float = 0.95, *, given: Any = None) -> Estimate:
         """The hazard at each age, with limits formed on its logarithm."""
-        return self._band("hazard", t, level)
+        return self._band("hazard", t, level, given)
 
-    def cumulative_hazard(self, t: Array, level: float = 0.95) -> Estimate:
+    def cumulative_hazard(self, t: Array, level: float = 0.95, *, given: Any = None) -> Estimate:
         """The cumulative hazard at each age, with limits formed on its logarithm."""
-        return self._band("cumulative_hazard", t, level)
+        return self._band("cumulative_hazard", t, level, given)
 
-    def quantile(self, p: Array, level: float = 0.95) -> Estimate:
+    def quantile(self, p: Array, level: float = 0.95, *, given: Any = None) -> Estimate:
         """The age by which each fraction has failed, with limits formed on its logarithm."""
-        return self._band("quantile", p, level)
+        return self._band("quantile", p, level, given)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -196,11 +209,11 @@ class Fit(eqx.Module):
         sets = self.data.shape[:-1]
         own = [at % size for at, size in zip(places[len(places) - len(sets) :], sets, strict=True)]
         data = self.data[tuple(own) if len(own) > 1 else own[0]] if own else self.data
-        targets = jax.tree.map(
-            lambda x: namespace(x).broadcast_to(x, self.shape + x.shape[-1:]), self._targets
+        settings = jax.tree.map(
+            lambda x: namespace(x).broadcast_to(x, self.shape + x.shape[-1:]), self._settings
         )
-        optimum, targets = jax.tree.map(lambda x: x[places], (self._optimum, targets))
-        return Fit(optimum, data, targets, self._estimator)
+        optimum, settings = jax.tree.map(lambda x: x[places], (self._optimum, settings))
+        return Fit(optimum, data, settings, self._estimator)
 
     def summary(self) -> str:
         """The fit as a table."""

@@ -11,10 +11,12 @@ from .._data.lifetimes import Lifetimes, as_lifetimes
 from .._data.status import Status
 from .._data.wrapper import run
 from .._errors import FitError, FitWarning
+from .._families.regression import Regression
 from .._model.parameters import Layout, template
 from .._numerics.precision import Array, as_real, is_traced, namespace
 from .objective import Objective
 from .optimise import Estimator, Settings
+from .regression import RegressionEstimator
 from .result import Fit
 
 
@@ -38,8 +40,11 @@ def attempt(
     dtype: Any = None,
 ) -> Fit:
     """Fit, and leave any failure in the status."""
-    model, data = template(family), as_lifetimes(data)
-    layout = Layout.of(model)
+    data = as_lifetimes(data)._verified()
+    model = template(family)._for_data(data)
+    layout, regression = Layout.of(model), isinstance(model, Regression)
+    if regression and not objective.wald:
+        raise TypeError("A regression is fitted by likelihood: use jh.fit.")
     held: list[Array | None] = [None] * len(layout.names)
     for name, value in (fixed or {}).items():
         index = layout.index(name)
@@ -50,13 +55,14 @@ def attempt(
     given = any(value is not None for value in start)
     settings = Settings(vector(held), vector(start) if given else None, targets)
     free = tuple(i for i, value in enumerate(held) if value is None)
-    return apply(Estimator(layout, free, objective), data, settings, dtype)
+    kind = RegressionEstimator if regression and free else Estimator
+    return apply(kind(layout, free, objective), data, settings, dtype)
 
 
 def apply(estimator: Estimator, data: Lifetimes, settings: Settings, dtype: Any = None) -> Fit:
     data = data._verified()
     suited = dataclasses.replace(estimator, objective=estimator.objective.for_data(data))
-    return Fit(run(suited, data, settings, dtype), data, settings.targets, estimator)
+    return Fit(run(suited, data, settings, dtype), data, settings, estimator)
 
 
 def estimate(*args: Any, **kwargs: Any) -> Fit:

@@ -35,10 +35,11 @@ def delta(f: Callable[[Any], Array], layout: Layout, optimum: Optimum) -> tuple[
 
 
 @functools.partial(jax.jit, static_argnames=("curve", "layout"))
-def band(optimum: Optimum, at: Array, z: Array, curve: str, layout: Layout) -> Estimate:
+def band(optimum: Optimum, at: Array, units: Any, z: Array, curve: str, layout: Layout) -> Estimate:
     """One of the model's own curves, with limits that stay in its range."""
     method = "cumulative_hazard" if curve == "survival" else curve
-    value, error = delta(lambda model: getattr(model, method)(at), layout, optimum)
+    units = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * at.ndim), units)
+    value, error = delta(lambda m: getattr(m._for_units(units), method)(at), layout, optimum)
     if curve == "quantile" and layout.blank._negative_times:
         return linear(value, error, z)
     return (survival_band if curve == "survival" else logarithmic)(value, error, z)

@@ -2,7 +2,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -45,8 +45,6 @@ class Model(Parametric):
     Given Python or NumPy numbers, methods compute in float64 and return NumPy. Given any JAX
     array, as a parameter or an argument, they are ordinary JAX functions in its precision.
     """
-
-    _negative_times: ClassVar[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """Take what the author wrote as the definition, and keep the guarded public methods."""

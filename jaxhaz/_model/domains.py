@@ -16,10 +16,22 @@ class Domain:
     high: float
     edge: float | None  # The end, if any, that belongs to the domain.
     time: float | None  # The power of the unit of time that the parameter carries, if known.
+    ends: bool = False  # Whether it is the reciprocal of the limiting age.
+    log_time: bool = False  # Whether it is the logarithm of a time.
 
     @property
     def closed(self) -> bool:
         return self.edge is not None
+
+    @property
+    def timeless(self) -> bool:
+        return self.time == 0 and not self.log_time
+
+    def stretched(self, x: Array, log_factor: Array) -> Array:
+        """The value that makes every life longer by this factor."""
+        if self.log_time:
+            return x + log_factor
+        return x * jnp.exp(self.time * log_factor) if self.time else x
 
     def __str__(self) -> str:
         if self.high == 1:
@@ -73,3 +85,23 @@ def real(*, time: float | None = None) -> Any:
 def fraction(*, closed: float | None = None, **field: Any) -> Any:
     """Declare a parameter between 0 and 1. `closed` is the end, if any, that it may reach."""
     return parameter(Domain(0.0, 1.0, closed, 0), **field)
+
+
+def wearing_out() -> Any:
+    return parameter(Domain(0.0, jnp.inf, 0.0, -1, ends=True))
+
+
+def log_time() -> Any:
+    return parameter(Domain(-jnp.inf, jnp.inf, None, 0, log_time=True))
+
+
+def several(declared: Any, **field: Any) -> Any:
+    """Declare a tuple of parameters that share a domain. None is one still to be fitted."""
+    return parameter(
+        declared.metadata["domain"], converter=lambda xs: tuple(map(_convert, xs)), **field
+    )
+
+
+def setting() -> Any:
+    """Declare a part of a family's structure, which is not fitted."""
+    return eqx.field(static=True)

@@ -18,6 +18,7 @@ from .domains import Domain
 class Parametric(eqx.Module):
     """What can be fitted. Each leaf is one parameter; None is one that is still to be fitted."""
 
+    _negative_times: ClassVar[bool] = False
     _tries: ClassVar[int] = 4  # How many of the starts are followed to the end.
 
     def __check_init__(self) -> None:
@@ -53,9 +54,55 @@ class Parametric(eqx.Module):
         fields = (f"{f.name}={show(getattr(self, f.name))}" for f in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(fields)})"
 
+    @classmethod
+    def _unchecked(cls, **fields: Any) -> Self:
+        instance = object.__new__(cls)
+        for name, value in fields.items():
+            object.__setattr__(instance, name, value)
+        return instance
+
+    def _replaced(self, **changes: Any) -> Self:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return self._unchecked(**fields | changes)
+
+    def _parts(self) -> list[Any]:
+        """The models that this one is built from."""
+        fields = [getattr(self, field.name) for field in dataclasses.fields(self)]
+        inner = [x for field in fields for x in (field if isinstance(field, tuple) else [field])]
+        return [x for x in inner if isinstance(x, Parametric)]
+
+    def _declared_as(self, field: str, domain: Domain) -> list[tuple[str, Domain]]:
+        """The parameters in a field that holds several."""
+        return [(f"{field}[{i}]", domain) for i in range(len(getattr(self, field)))]
+
+    def _for_data(self, data: Any) -> Self:
+        """With whatever structure the data decide, such as knots or categories."""
+        return self
+
+    def _for_units(self, covariates: Any) -> Any:
+        """The model of units with these covariates."""
+        return self
+
+    def _diagnose(self, data: Any) -> str | None:
+        """What is wrong with data that have no estimate, if this family can tell."""
+        return None
+
+    def _has_no_clock(self) -> bool:
+        """Whether nothing but the parameters carries the unit of time."""
+        return all(part._has_no_clock() for part in self._parts())
+
+    def _spikes(self) -> bool:
+        """Whether the likelihood is unbounded for most data, as part of the law closes on one
+        failure. The estimate is then the best local maximum."""
+        return any(part._spikes() for part in self._parts())
+
     def _requirements(self) -> dict[str, Array]:
         """Conditions beyond each parameter's own domain, by their description."""
-        return {}
+        needs: dict[str, Array] = {}
+        for part in self._parts():
+            for need, met in part._requirements().items():
+                needs[need] = met & needs.get(need, True)
+        return needs
 
     def _canonical(self) -> Self:
         """The standard one among the parameter values that give this same law."""
@@ -90,7 +137,7 @@ def _declared(node: Any, prefix: str = "") -> Iterator[tuple[str, Domain]]:
         if field.metadata.get("static"):
             continue
         if domain is not None and isinstance(value, tuple):
-            yield from ((f"{prefix}{field.name}[{i}]", domain) for i in range(len(value)))
+            yield from ((prefix + name, d) for name, d in node._declared_as(field.name, domain))
         elif domain is not None:
             yield prefix + field.name, domain
         elif isinstance(value, Parametric):

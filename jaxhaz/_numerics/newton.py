@@ -36,6 +36,7 @@ class Solution(NamedTuple):
     hessian: Array
     held: Array  # Coordinates on their bound, and those that have no effect there.
     outcome: Array
+    heading: Array  # Where the search was going when it ended.
 
 
 class _Plan(NamedTuple):
@@ -158,7 +159,8 @@ def minimise(
     value = end.here.value - jnp.where(found, end.plan.gain, 0.0)
     touching = (point - lower) * jnp.sqrt(diagonal(end.here.hessian)) < eps**0.7
     point = jnp.where(touching, lower, point)
-    return Solution(point, value, end.here.hessian, end.plan.held | touching, end.outcome)
+    heading = end.plan.step / jnp.maximum(jnp.abs(point), 1)
+    return Solution(point, value, end.here.hessian, end.plan.held | touching, end.outcome, heading)
 
 
 def differentiable(

@@ -1,0 +1,72 @@
+"""What is known about each unit beside its life: numbers, or categories held as codes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError
+from .._numerics.precision import Array, as_real, is_traced
+from . import convert
+
+# Each covariate's name and its categories, the reference first; None for a number.
+Schema = tuple[tuple[str, tuple[str, ...] | None], ...]
+
+
+def columns_of(table: Any) -> dict[str, Any]:
+    if hasattr(table, "columns"):
+        columns = {str(name): table[name] for name in table.columns}
+        if len(columns) < len(table.columns):
+            raise DataError("Two covariates have the same name. Rename one.")
+        return columns
+    if isinstance(table, Mapping):
+        return {str(name): column for name, column in table.items()}
+    matrix = table if is_traced(table) else np.asarray(table)
+    if matrix.ndim < 2:
+        raise DataError("Give covariates as a DataFrame, a dict, or an array with a column each.")
+    return {f"x{j}": matrix[..., j] for j in range(matrix.shape[-1])}
+
+
+def _label(value: Any) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _categories(column: Any) -> list[str] | None:
+    """A declared order is kept; text is taken in alphabetical order."""
+    if is_traced(column):
+        return None
+    declared = getattr(getattr(column, "dtype", None), "categories", None)
+    cells = np.asarray(column)
+    if declared is None and cells.dtype.kind not in "OUST":
+        return None
+    values = {x for x in cells.ravel().tolist() if not convert.is_missing(x)}
+    if declared is None and not any(isinstance(x, str) for x in values):
+        return None
+    seen = set(map(_label, values))
+    try:
+        order = [label for label in map(_label, declared) if label in seen]  # type: ignore[arg-type]
+    except TypeError:
+        order = []
+    return order if len(order) == len(seen) else sorted(seen)
+
+
+def _encode(name: str, column: Any, categories: tuple[str, ...] | None) -> Array:
+    if categories is None:
+        return as_real(convert.array(name, column))
+    cells = np.asarray(column, object)
+    codes = {label: float(i) for i, label in enumerate(categories)}
+    found = np.array([codes.get(_label(x), np.nan) for x in cells.ravel()]).reshape(cells.shape)
+    remedy = f"Its categories are: {', '.join(categories)}."
+    convert.refuse(np.isnan(found), f"`{name}` is missing or unknown", remedy, cells)
+    return found
+
+
+def encode(table: Any, schema: Schema | None = None) -> tuple[dict[str, Array], Schema]:
+    """The columns as numbers, by the given schema or by their own."""
+    columns = columns_of(table)
+    if schema is None:
+        found = {name: _categories(column) for name, column in columns.items()}
+        schema = tuple((name, levels and tuple(levels)) for name, levels in found.items())  # type: ignore[misc]
+    if absent := [name for name, _ in schema if name not in columns]:
+        raise DataError(f"There is no covariate {', '.join(absent)} among: {', '.join(columns)}.")
+    return {name: _encode(name, columns[name], levels) for name, levels in schema}, schema

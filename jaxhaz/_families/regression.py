@@ -1,0 +1,211 @@
+"""Covariates on any family."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._data import covariates
+from .._data.covariates import Schema
+from .._errors import DataError
+from .._model.base import Model
+from .._model.domains import Domain, real, setting, several
+from .._model.parameters import Layout, Parametric, template
+from .._model.sketch import Sketch
+from .._numerics.precision import Array, evaluate
+from .modified import Multiplied, Stretched
+
+TIME, HAZARD = "time", "hazard"
+Names = str | Sequence[str] | None
+
+
+class Term(NamedTuple):
+    target: str
+    column: str
+    code: int | None  # The category that it indicates; None for a number.
+    label: str
+
+    def of(self, columns: Mapping[str, Array]) -> Array:
+        x = columns[self.column]
+        return x if self.code is None else (x == self.code).astype(x.dtype)
+
+
+def _shifted(domain: Domain, value: Array, effect: Array) -> Array:
+    """The value, moved on its unconstrained scale. One on its edge stays there."""
+    if domain.high == 1:
+        return value / (value + (1 - value) * jnp.exp(-effect))
+    return value * jnp.exp(effect) if domain.low == 0 else value + effect
+
+
+class Regression(Parametric):
+    """A family whose parameters depend on covariates: `Regression(jh.Weibull, scale=["age"])`.
+
+    Effects are linear on each parameter's unconstrained scale (the logarithm, for a positive
+    one). The family's own parameters are their values when every number is 0 and every category
+    is at its first. Coefficients are named as "scale:age" and "scale:sex[m]". None in place of a
+    list means every covariate. Give the covariates with the data, in `Lifetimes`.
+    """
+
+    baseline: Model
+    coefficients: tuple[Array, ...] = several(real(time=0))
+    _wanted: tuple[tuple[str, tuple[str, ...] | None], ...] = setting()
+    _schema: Schema = setting()
+
+    def __init__(self, family: Any, **effects: Names):
+        self.baseline, self.coefficients, self._schema = template(family), (), ()
+        if not effects:
+            raise ValueError('Name a parameter and its covariates, such as scale=["age"].')
+        for target in effects.keys() - {TIME, HAZARD}:
+            Layout.of(self.baseline).index(target)
+        self._wanted = tuple(
+            (target, (names,) if isinstance(names, str) else names and tuple(map(str, names)))  # type: ignore[misc]
+            for target, names in effects.items()
+        )
+
+    @property
+    def _tries(self) -> int:  # type: ignore[override]
+        return self.baseline._tries
+
+    @property
+    def _negative_times(self) -> bool:  # type: ignore[override]
+        return self.baseline._negative_times
+
+    @property
+    def _terms(self) -> list[Term]:
+        def terms(target: str, name: str, levels: tuple[str, ...] | None) -> Iterator[Term]:
+            if levels is None:
+                yield Term(target, name, None, name)
+            for code, level in enumerate((levels or ())[1:], 1):
+                yield Term(target, name, code, f"{name}[{level}]")
+
+        known = dict(self._schema)
+        return [
+            term
+            for target, names in self._wanted
+            for name in (known if names is None else names)
+            if name in known
+            for term in terms(target, name, known[name])
+        ]
+
+    def _declared_as(self, field: str, domain: Domain) -> list[tuple[str, Domain]]:
+        layout = Layout.of(self.baseline)
+        signed = {n: d for n, d in zip(layout.names, layout.domains, strict=True) if d.low < 0}
+        return [(f"{t.target}:{t.label}", signed.get(t.target, domain)) for t in self._terms]
+
+    def _for_data(self, data: Any) -> Self:
+        named = [name for _, names in self._wanted for name in names or ()]
+        every = any(names is None for _, names in self._wanted)
+        present = dict(data._schema)
+        if absent := [name for name in named if name not in present] or not present:
+            which = "covariates" if absent is True else f"covariate {', '.join(absent)}"
+            raise DataError(f"The data have no {which}. Give them as Lifetimes(..., covariates=).")
+        used = tuple(entry for entry in data._schema if every or entry[0] in named)
+        if self._schema and not set(self._schema) <= set(data._schema):
+            raise DataError("The covariates or their categories differ from the model's own.")
+        model = self._replaced(baseline=self.baseline._for_data(data))
+        if self._schema:
+            return model
+        model = model._replaced(_schema=used)
+        if not model._terms:
+            raise DataError("The covariates have one category each. Fit the family without them.")
+        return model._replaced(coefficients=(None,) * len(model._terms))
+
+    def _effects(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+        effects: dict[str, Array] = {}
+        for term, coefficient in zip(self._terms, self.coefficients, strict=True):
+            effects[term.target] = effects.get(term.target, 0.0) + coefficient * term.of(columns)
+        return effects
+
+    def _under(self, effects: Mapping[str, Array]) -> Model:
+        layout = Layout.of(self.baseline)
+        values = layout.values(self.baseline)
+        for i, name in enumerate(layout.names):
+            if name in effects:
+                values[i] = _shifted(layout.domains[i], values[i], effects[name])
+        model = layout.build(values)
+        if TIME in effects:
+            model = Stretched._unchecked(baseline=model, log_factor=effects[TIME])
+        if HAZARD in effects:
+            model = Multiplied._unchecked(baseline=model, log_factor=effects[HAZARD])
+        return model
+
+    def _for_units(self, columns: Any) -> Model:
+        return self._under(self._effects(columns))
+
+    def given(self, units: Any = None, /, **values: Any) -> Model:
+        """The ordinary model of units with these covariates: a table, a dict or keywords."""
+        self._valid()
+        columns, _ = covariates.encode(values if units is None else units, self._schema)
+        return evaluate(jax.jit(Regression._for_units), self, columns)
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        zeros = (0.0,) * len(self.coefficients)
+        starts = self.baseline._starts(sketch)
+        return [self._replaced(baseline=start, coefficients=zeros) for start in starts]
+
+    def _restated(self, centre: Array, unit: Array) -> Self:
+        """The same model, for terms measured as (x - centre) / unit. See `_movable`."""
+        effects: dict[str, Array] = {}
+        for term, coefficient, shift in zip(self._terms, self.coefficients, centre, strict=True):
+            effects[term.target] = effects.get(term.target, 0.0) + coefficient * shift
+        layout, stretch = Layout.of(self.baseline), effects.get(TIME, 0.0)
+        values = [
+            _shifted(domain, domain.stretched(value, stretch), effects.get(name, 0.0))
+            for name, domain, value in zip(
+                layout.names, layout.domains, layout.values(self.baseline), strict=True
+            )
+        ]
+        coefficients = tuple(b * size for b, size in zip(self.coefficients, unit, strict=True))
+        return self._replaced(baseline=layout.build(values), coefficients=coefficients)
+
+    def _movable(self, free: Sequence[int]) -> Array:
+        """Which terms can be centred, because free baseline parameters take up the difference."""
+        layout = Layout.of(self.baseline)
+        movable = {name for i, name in enumerate(layout.names) if i in free}
+        timeless = {n for n, d in zip(layout.names, layout.domains, strict=True) if d.timeless}
+        known = all(domain.time is not None for domain in layout.domains)
+        alone = len(self._wanted) == 1 and self.baseline._has_no_clock()
+        if alone and known and set(layout.names) <= movable | timeless:
+            movable.add(TIME)
+        return np.array([term.target in movable for term in self._terms])
+
+    def _diagnose(self, data: Any) -> str | None:
+        """Name the first term that the ones before it, with the intercept, determine."""
+        columns, rows = data._columns.covariates, np.asarray(data.weight) > 0
+        for target, _ in self._wanted:
+            terms = [term for term in self._terms if term.target == target]
+            x = np.stack([np.asarray(term.of(columns), float)[rows] for term in terms], 1)
+            constant = np.ptp(x, axis=0) == 0
+            x = np.where(constant, 0, x - x.mean(0))
+            x /= np.where(constant, 1, np.linalg.norm(x, axis=0))
+            for j, term in enumerate(terms):
+                weights = np.linalg.lstsq(x[:, :j], x[:, j])[0]
+                if constant[j]:
+                    return f"the covariate {term.label} is constant. Leave it out."
+                if np.linalg.norm(x[:, j] - x[:, :j] @ weights) < 1e-5:
+                    others = ", ".join(
+                        t.label for t, w in zip(terms, weights, strict=False) if abs(w) > 1e-4
+                    )
+                    return f"the covariate {term.label} is collinear with {others}. Leave one out."
+        return None
+
+    def __repr__(self) -> str:
+        named = list(self.params.items())[len(self.params) - len(self.coefficients) :]
+        effects = (f"{name}={b:.7g}" if isinstance(b, float) else name for name, b in named)
+        return f"{type(self).__name__}({', '.join([repr(self.baseline), *effects])})"
+
+
+class AcceleratedTime(Regression):
+    """Every life is multiplied by exp(b'x). Coefficients are named as "time:age"."""
+
+    def __init__(self, family: Any, covariates: Names = None):
+        super().__init__(family, time=covariates)
+
+
+class ProportionalHazards(Regression):
+    """The hazard is multiplied by exp(b'x). Coefficients are named as "hazard:age"."""
+
+    def __init__(self, family: Any, covariates: Names = None):
+        super().__init__(family, hazard=covariates)

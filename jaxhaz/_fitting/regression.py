@@ -1,0 +1,117 @@
+"""Maximum likelihood with covariates, whatever their number and their units."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._data.columns import Columns
+from .._data.status import Status
+from .._numerics.derivatives import Quadratic, term_derivatives
+from .._numerics.precision import Array
+from . import likelihood
+from .chart import Chart, Frame
+from .likelihood import Rows
+from .likelihood_objective import Likelihood
+from .objective import Cause
+from .optimise import Estimator, Optimum, Settings, conclude
+
+
+class _Standard(NamedTuple):
+    """Stands in for the covariates: a row of standardised values for each term."""
+
+    design: Array
+
+
+def _effects(model: Any, design: Array) -> dict[str, Array]:
+    effects: dict[str, Array] = {}
+    for term, coefficient, x in zip(model._terms, model.coefficients, design, strict=True):
+        effects[term.target] = effects.get(term.target, 0.0) + coefficient * x
+    return effects
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnDesign(Likelihood):
+    def _units(self, model: Any, rows: Rows) -> Any:
+        return model._under(_effects(model, rows.covariates.design))
+
+    def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Rows) -> Quadratic:
+        """A unit depends on the coefficients only through its few effects, so autodiff takes
+        those, and matrix products do the rest."""
+        terms, design = chart.layout.blank._terms, rows.covariates.design
+        first = len(chart.layout.names) - len(terms)
+        own = sum(i < first for i in chart.free)
+        effects = _effects(chart.model(list(u), frame), design)
+
+        def local(v: Sequence[Array]) -> Array:
+            model = chart.model([*v[:own], *u[own:]], frame)
+            return -likelihood.terms(model._under(dict(zip(effects, v[own:], strict=True))), rows)
+
+        value, slope, curve = term_derivatives(local, [*u[:own], *effects.values()], lambda x: x)
+        blocks = [jnp.ones_like(design[:1])] * own
+        for target in effects:
+            mine = np.array([i for i in chart.free[own:] if terms[i - first].target == target], int)
+            blocks.append(design[mine - first] * frame.size[mine, None])
+        parts = {
+            (a, b): (blocks[a] * curve[a, b]) @ blocks[b].T
+            for a, b in itertools.combinations_with_replacement(range(len(blocks)), 2)
+        }
+        places = range(len(blocks))
+        hessian = jnp.block(
+            [[parts[a, b] if a <= b else parts[b, a].T for b in places] for a in places]
+        )
+        return Quadratic(
+            value.sum(), jnp.concatenate([blocks[a] @ slope[a] for a in places]), hessian
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class RegressionEstimator(Estimator):
+    """Fits on standardised covariates, and restates the answer for the given ones."""
+
+    def __call__(self, columns: Columns, extras: Settings) -> Optimum:
+        blank, share = self.layout.blank, columns.filled("weight") / columns.filled("weight").sum()
+        design = jnp.stack([term.of(columns.covariates) for term in blank._terms])
+        mean = lax.stop_gradient(design @ share)
+        spread = lax.stop_gradient(jnp.sqrt((design - mean[:, None]) ** 2 @ share))
+        constant = spread <= 8 * jnp.finfo(mean.dtype).eps * jnp.abs(mean)
+        unit = jnp.where(constant, 1.0, spread)
+        centre = jnp.where(blank._movable(self.free), mean, 0.0)
+
+        def restated(values: Array, centre: Array, unit: Array) -> Array:
+            model = self.layout.build(list(values))._restated(centre, unit)
+            return jnp.stack(self.layout.values(model))
+
+        def back(values: Array) -> Array:
+            return restated(values, -centre / unit, 1 / unit)
+
+        fixed = extras.fixed * jnp.append(jnp.ones(len(extras.fixed) - len(unit), unit.dtype), unit)
+        start = None if extras.start is None else restated(extras.start, centre, unit)
+        standard = _Standard((design - centre[:, None]) / unit[:, None])
+        estimator = Estimator(self.layout, self.free, _OnDesign(self.objective.zeros))  # type: ignore[attr-defined]
+        inner = estimator(columns._replace(covariates=standard), Settings(fixed, start))
+
+        # A failed member's NaN must not reach the gradients of what the batch shares.
+        ok = inner.status <= Status.BOUNDARY
+        values, errors = (jnp.where(ok, x, 0.5) for x in (inner.values, inner.spread))
+        moves = jax.jacfwd(back)(values) * errors
+        size = lax.stop_gradient(jnp.abs(moves).max(1))
+        moves /= jnp.where(size > 0, size, 1.0)[:, None]
+        covariance = (
+            moves @ jnp.where(ok, inner.correlation, np.eye(len(size), dtype=bool)) @ moves.T
+        )
+        error = jnp.sqrt(jnp.where(size > 0, jnp.diagonal(covariance), 1.0))
+        values = back(values)
+        lost = ok & ~(self.layout.build(list(values))._valid() & jnp.isfinite(size).all())
+        outer = inner._replace(
+            values=values,
+            spread=size * error,
+            correlation=covariance / error[:, None] / error,
+            cause=jnp.where(lost, Cause.FAR_BASELINE, inner.cause),
+        )
+        return conclude(outer, ok & ~lost, inner.status != Status.INVALID_DATA)

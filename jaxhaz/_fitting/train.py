@@ -1,0 +1,73 @@
+"""Minibatch training, for models too large for Newton's method."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import DataError, FitError
+from .._numerics.precision import Array
+from .._progress import progress_bar
+
+
+def train(
+    loss: Callable[[Any, Any], Array],
+    params: Any,
+    data: Any,
+    optimizer: Any,
+    *,
+    key: Array,
+    epochs: int = 100,
+    batch_size: int = 256,
+    progress: bool | None = None,
+) -> tuple[Any, Array]:
+    """Minimise `loss(params, batch)` with an Optax optimiser, in JAX's current precision.
+
+    `params` is any pytree, whose floating arrays are trained. `data` is any pytree with the units
+    on the first axis, such as `(features, lifetimes)`. Each epoch shuffles them into whole batches.
+    Returns the trained parameters and each epoch's mean loss.
+    """
+    data = jax.tree.map(jnp.asarray, data)
+    lengths = {x.shape[:1] for x in jax.tree.leaves(data)}
+    if len(lengths) != 1 or () in lengths:
+        raise DataError(
+            f"The arrays in `data` must share a first axis, but have {sorted(lengths)}."
+        )
+    if batch_size < 1:
+        raise ValueError(f"`batch_size` must be at least 1, not {batch_size}.")
+    ((count,),) = lengths
+    size = min(batch_size, count)
+    params = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, params)
+    trained, rest = eqx.partition(params, eqx.is_inexact_array)
+
+    @jax.jit
+    def epoch(state: Any, data: Any, key: Array) -> tuple[Any, Array]:
+        def step(state: Any, rows: Array) -> tuple[Any, Array]:
+            batch = jax.tree.map(lambda x: x[rows], data)
+            value, gradient = jax.value_and_grad(lambda p: loss(eqx.combine(p, rest), batch))(
+                state[0]
+            )
+            updates, memory = optimizer.update(gradient, state[1], state[0])
+            return (eqx.apply_updates(state[0], updates), memory), value
+
+        order = jax.random.permutation(key, count)[: count - count % size]
+        state, values = jax.lax.scan(step, state, order.reshape(-1, size))
+        finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(state[0])]).all()
+        return state, jnp.where(finite, values.mean(), jnp.nan)
+
+    trained = jax.tree.map(jnp.asarray, trained)
+    state, losses = (trained, optimizer.init(trained)), []
+    with progress_bar("Training", epochs, progress) as advance:
+        for number in range(epochs):
+            state, value = epoch(state, data, jax.random.fold_in(key, number))
+            if not np.isfinite(value):
+                raise FitError(
+                    f"The loss or its gradient was not finite in epoch {number + 1}. Lower the "
+                    "learning rate; for a support that ends, give jh.from_unconstrained `longest`."
+                )
+            losses.append(float(value))
+            advance(1)
+    return eqx.combine(state[0], rest), np.array(losses)
