@@ -5,12 +5,20 @@ from ._data.lifetimes import Lifetimes
 from ._data.status import Status
 from ._errors import DataError, FitError, FitWarning
 from ._families.acar import AcarConstruction, AcarDecreasing, AcarGammaBathtub
-from ._families.additive import AdditiveBathtub, AdditiveSquareBathtub
+from ._families.additive import AdditiveBathtub, AdditiveSquareBathtub, Hjorth
+from ._families.altered import Cured, Shifted
 from ._families.bathtub import AcarBathtub, Bathtub
+from ._families.extended_weibull import ExponentiatedWeibull, ModifiedWeibull
+from ._families.gamma import Gamma, GeneralizedGamma
+from ._families.heavy_tailed import LogLogistic, Lomax
 from ._families.linear import LinearHazard
 from ._families.loglog import Loglog
+from ._families.mixture import Mixture
+from ._families.mortality import Gompertz, GompertzMakeham, Siler
 from ._families.normal import LogNormal, Normal, TruncatedNormal
+from ._families.piecewise import PiecewiseExponential, RoystonParmar
 from ._families.regression import AcceleratedTime, ProportionalHazards, Regression
+from ._families.systems import KOutOfN, Parallel, Series
 from ._families.weibull import Exponential, Weibull
 from ._fitting.farmelo import fit_truncated_normal
 from ._fitting.likelihood import log_likelihood
@@ -19,8 +27,13 @@ from ._fitting.maximum_likelihood import fit
 from ._fitting.quantiles import fit_quantiles
 from ._fitting.result import Fit
 from ._fitting.train import train
+from ._inference.bootstrap import bootstrap
 from ._inference.chi_square import chi_square
+from ._inference.compare import compare
+from ._inference.goodness import cox_snell, goodness_of_fit, likelihood_ratio, mean_squared_error
 from ._inference.influence import influence, sandwich
+from ._inference.profile import profile_interval
+from ._inference.resampling import resample
 from ._model.base import Model
 from ._model.domains import fraction, nonnegative, positive, real
 from ._model.layer import from_unconstrained, to_unconstrained
@@ -50,27 +63,48 @@ __all__ = [
     "CensorAfter",
     "CensorAt",
     "CensorRandomly",
+    "Cured",
     "DataError",
     "Estimate",
     "Exponential",
+    "ExponentiatedWeibull",
     "Fit",
     "FitError",
     "FitWarning",
+    "Gamma",
+    "GeneralizedGamma",
+    "Gompertz",
+    "GompertzMakeham",
     "HazardShape",
+    "Hjorth",
     "Inspections",
+    "KOutOfN",
     "Lifetimes",
     "LinearHazard",
+    "LogLogistic",
     "LogNormal",
     "Loglog",
+    "Lomax",
+    "Mixture",
     "Model",
+    "ModifiedWeibull",
     "Normal",
+    "Parallel",
+    "PiecewiseExponential",
     "ProportionalHazards",
     "Regression",
+    "RoystonParmar",
+    "Series",
+    "Shifted",
+    "Siler",
     "Status",
     "TruncatedNormal",
     "Weibull",
+    "bootstrap",
     "chi_square",
+    "compare",
     "control_variate",
+    "cox_snell",
     "datasets",
     "decreasing_hazard",
     "fisher_information",
@@ -81,17 +115,22 @@ __all__ = [
     "fit_truncated_normal",
     "fraction",
     "from_unconstrained",
+    "goodness_of_fit",
     "grid_hazard",
     "increasing_hazard",
     "influence",
     "kaplan_meier",
     "kernel_hazard",
+    "likelihood_ratio",
     "log_likelihood",
+    "mean_squared_error",
     "nelson_aalen",
     "nonnegative",
     "positive",
+    "profile_interval",
     "real",
     "replacement_age",
+    "resample",
     "sandwich",
     "simulate",
     "simulate_repairs",

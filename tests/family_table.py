@@ -105,7 +105,109 @@ def truncated_normal(t, mu, sigma):
         return normal((t - mu) / sigma) - normal(-mu / sigma)
 
 
+def gamma(x, shape):
+    """Minus the log of the upper incomplete gamma ratio."""
+    if x > shape:
+        return -mp.log(mp.gammainc(shape, x, mp.inf, regularized=True))
+    return -mp.log1p(-mp.gammainc(shape, 0, x, regularized=True))
+
+
+def of_cdf(log_cdf):
+    return -mp.log(-mp.expm1(log_cdf)) if log_cdf > -1 else -mp.log1p(-mp.exp(log_cdf))
+
+
+def log_cdf(cumulative):
+    return -of_cdf(-cumulative)
+
+
+def generalized_gamma(t, mu, sigma, q):
+    if q == 0:
+        return normal((mp.log(t) - mu) / sigma)
+    upper = gamma(mp.exp(q * (mp.log(t) - mu) / sigma) / q**2, 1 / q**2)
+    return upper if q > 0 else of_cdf(-upper)
+
+
+def gompertz(t, shape, rate):
+    return rate * mp.expm1(shape * t) / shape
+
+
+def piecewise(t, *rates):
+    return sum(
+        rate * max(min(t, b) - a, 0)
+        for rate, a, b in zip(rates, [0, 2, 5], [2, 5, mp.inf], strict=True)
+    )
+
+
+def royston_parmar(t, level, first, last):
+    """In the paper's own basis, with knots at 1, 4 and 12."""
+    x, (low, knot, high) = mp.log(t), (0, mp.log(4), mp.log(12))
+    share = (high - knot) / (high - low)
+    basis = (
+        max(x - knot, 0) ** 3 - share * max(x - low, 0) ** 3 - (1 - share) * max(x - high, 0) ** 3
+    )
+    return mp.exp(level + first * x + (first - last) / (3 * (high - knot) * (knot - low)) * basis)
+
+
+def precise(survival):
+    def cumulative(*args):
+        with mp.workdps(200):
+            return -mp.log(survival(*args))
+
+    return cumulative
+
+
+def alive(t, shape, scale):
+    return mp.exp(-weibull(t, shape, scale))
+
+
 CASES = [
+    Case(jh.LogLogistic(9.0, 6.0), lambda t, shape, scale: mp.log1p((t / scale) ** shape)),
+    Case(jh.Lomax(3.0, 10.0), lambda t, shape, scale: shape * mp.log1p(t / scale)),
+    Case(jh.Gamma(2.5, 3.0), lambda t, shape, scale: gamma(t / scale, shape)),
+    Case(jh.GeneralizedGamma(1.5, 0.5, -0.3), generalized_gamma),
+    Case(jh.Gompertz(0.2, 0.05), gompertz),
+    Case(jh.GompertzMakeham(0.4, 0.003, 0.08), lambda t, b, a, c: gompertz(t, b, a) + c * t),
+    Case(
+        jh.Siler(0.6, 2.0, 0.05, 0.0005, 0.5),
+        lambda t, a, decay, c, b, growth: gompertz(t, -decay, a) + c * t + gompertz(t, growth, b),
+    ),
+    Case(
+        jh.ExponentiatedWeibull(2.5, 10.0, 0.35),
+        lambda t, shape, scale, power: of_cdf(power * log_cdf(weibull(t, shape, scale))),
+    ),
+    Case(
+        jh.ModifiedWeibull(0.6, 30.0, 0.1),
+        lambda t, k, scale, rate: weibull(t, k, scale) * mp.exp(rate * t),
+    ),
+    Case(
+        jh.Hjorth(0.02, 0.6, 2.0), lambda t, d, theta, b: d * t**2 / 2 + theta * mp.log1p(b * t) / b
+    ),
+    Case(jh.PiecewiseExponential([2, 5], [0.3, 0.1, 0.4]), piecewise, kinks=(2, 5), scales=False),
+    Case(jh.RoystonParmar([1, 4, 12], -2.0, [0.7, 2.0]), royston_parmar, scales=False),
+    Case(
+        jh.Series(jh.Weibull(0.6, 30.0), jh.Weibull(5.0, 10.0)),
+        lambda t, *p: weibull(t, *p[:2]) + weibull(t, *p[2:]),
+    ),
+    Case(
+        jh.Parallel(jh.Exponential(0.4), jh.Weibull(4.0, 3.0)),
+        precise(lambda t, rate, *p: 1 - -mp.expm1(-rate * t) * (1 - alive(t, *p))),
+    ),
+    Case(
+        jh.KOutOfN(2, jh.Weibull(1.5, 8.0), copies=3),
+        precise(lambda t, *p: 3 * alive(t, *p) ** 2 - 2 * alive(t, *p) ** 3),
+    ),
+    Case(
+        jh.Mixture(jh.Weibull(1.2, 1.0), jh.Weibull(6.0, 12.0), weights=[0.3, 0.7]),
+        precise(lambda t, *p: p[4] * alive(t, *p[:2]) + (1 - p[4]) * alive(t, *p[2:4])),
+    ),
+    Case(
+        jh.Cured(jh.Weibull(2.0, 5.0), 0.25),
+        precise(lambda t, k, s, p: p + (1 - p) * alive(t, k, s)),
+    ),
+    Case(
+        jh.Shifted(jh.Weibull(3.0, 5.0), 2.0),
+        lambda t, k, s, origin: weibull(max(t - origin, 0), k, s),
+    ),
     Case(jh.AcarGammaBathtub(0.1, 2.0, 0.1, 0.8), acar_gamma),
     Case(SharpTub(0.1, 1.0, 0.08), sharp_tub),
     Case(

@@ -10,11 +10,10 @@ import jaxhaz as jh
 from jaxhaz import Lifetimes, Status, datasets
 
 inf = np.inf
-FAMILIES = {name.lower(): getattr(jh, name) for name in dir(jh)}
-CASES = [case for case in HARD_CASES if case["family"].replace("_", "") in FAMILIES]
+FAMILIES = {name.lower(): getattr(jh, name) for name in jh.__all__}
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize("case", HARD_CASES, ids=lambda case: case["name"])
 def test_hard_cases(case):
     family, expect = FAMILIES[case["family"].replace("_", "")], case["expect"]
     if "no_mle" in expect:

@@ -10,7 +10,7 @@ from .._model.domains import nonnegative, positive
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch
 from .._numerics.precision import Array
-from .._numerics.special import Logged, log, log1p
+from .._numerics.special import Logged, log, log1p, log1p_ratio
 
 
 class _Additive(Model):
@@ -62,3 +62,25 @@ class AdditiveSquareBathtub(_Additive):
     def _falling(self, t: Array, offset: Array) -> tuple[Array, Array]:
         inverse = 1 / (t + offset)
         return inverse**2, t * inverse / offset
+
+
+class Hjorth(Model):
+    """h = delta t + theta / (1 + beta t) (Hjorth 1980): a bathtub if 0 < delta < theta beta."""
+
+    delta: Array = nonnegative(time=-2)
+    theta: Array = nonnegative(time=-1)
+    beta: Array = nonnegative(time=-1)
+
+    def _requirements(self) -> dict[str, Array]:
+        return {"delta or theta above 0": self.delta + self.theta > 0}
+
+    def _at(self, age: Logged) -> Hazards:
+        t = age.value
+        hazard = self.delta * t + self.theta * (1 / (1 + self.beta * t))
+        return Hazards.of(
+            log(hazard), (self.delta * t / 2 + self.theta * log1p_ratio(self.beta * t)) * t
+        )
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        starts = AdditiveBathtub._unchecked()._starts(sketch)
+        return [type(self)(2 * s.wearout, s.early / s.offset, 1 / s.offset) for s in starts]

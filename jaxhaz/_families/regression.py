@@ -136,7 +136,7 @@ class Regression(Parametric):
 
     def given(self, units: Any = None, /, **values: Any) -> Model:
         """The ordinary model of units with these covariates: a table, a dict or keywords."""
-        self._valid()
+        self._values()
         columns, _ = covariates.encode(values if units is None else units, self._schema)
         return evaluate(jax.jit(Regression._for_units), self, columns)
 

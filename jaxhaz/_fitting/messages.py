@@ -52,7 +52,7 @@ _CAUSES = {
 
 def explain(estimator: Estimator, optimum: Optimum) -> str:
     status, names = Status(int(optimum.status)), estimator.layout.names
-    family = type(estimator.layout.blank).__name__
+    family = estimator.layout.title
     if status == Status.CONVERGED:
         return "The optimum was found and verified."
     if status == Status.BOUNDARY:

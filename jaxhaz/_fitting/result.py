@@ -62,7 +62,7 @@ class Fit(eqx.Module):
         if self.status in (Status.NO_SOLUTION, Status.NOT_CONVERGED) and (
             fault := blank._diagnose(self.data)
         ):
-            return f"{type(blank).__name__} has no estimate: {fault}"
+            return f"{self._estimator.layout.title} has no estimate: {fault}"
         return explain(self._estimator, self._optimum)
 
     def _named(self, vector: Array) -> dict[str, Array]:
@@ -217,7 +217,10 @@ class Fit(eqx.Module):
 
     def summary(self) -> str:
         """The fit as a table."""
-        return summarise(self)
+        return str(summarise(self))
+
+    def _repr_html_(self) -> str:
+        return summarise(self).html()
 
     def __repr__(self) -> str:
         return f"<traced Fit by {self.method}>" if is_traced(self._optimum) else self.summary()

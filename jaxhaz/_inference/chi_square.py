@@ -28,7 +28,7 @@ def chi_square_tail(statistic: Array, degrees: Array) -> Array:
     return jnp.where(degrees > 0, tail, jnp.nan)
 
 
-def _layout(columns: Columns) -> tuple[Array, Array]:
+def bins(columns: Columns) -> tuple[Array, Array]:
     """Which rows are bins rather than padding, and which of those break the chain of bins."""
     xp, lower, upper = namespace(columns), columns.lower, columns.filled("upper")
     entry = columns.filled("entry")
@@ -37,21 +37,23 @@ def _layout(columns: Columns) -> tuple[Array, Array]:
     return is_bin, is_bin & ((lower != before) | (upper == lower) | (entry != entry[..., :1]))
 
 
-@functools.partial(jax.jit, static_argnames="estimated")
-def _test(model: Any, columns: Columns, estimated: int) -> ChiSquare:
-    model = jax.tree.map(lambda x: x[..., None], model)
-    (is_bin, broken), observed = _layout(columns), columns.filled("weight")
+def expected_counts(model: Any, columns: Columns) -> tuple[Array, Array]:
+    """In each bin, and beyond the last if that is closed."""
     start = jnp.where(columns.lower > 0, model.cumulative_hazard(columns.lower), 0.0)
     upper = columns.filled("upper")
     end = jnp.where(upper < jnp.inf, model.cumulative_hazard(upper), jnp.inf)
-    units, first = observed.sum(-1, keepdims=True), start[..., :1]
+    units, first = columns.filled("weight").sum(-1, keepdims=True), start[..., :1]
     share = jnp.exp(first - start) * -jnp.expm1(jnp.where(start == jnp.inf, 0.0, start - end))
-    expected = jnp.where(is_bin, units * share, 0.0)
+    return jnp.where(bins(columns)[0], units * share, 0.0), (units * jnp.exp(first - end))[..., -1]
+
+
+@functools.partial(jax.jit, static_argnames="estimated")
+def _test(model: Any, columns: Columns, estimated: int) -> ChiSquare:
+    (is_bin, broken), observed = bins(columns), columns.filled("weight")
+    expected, beyond = expected_counts(jax.tree.map(lambda x: x[..., None], model), columns)
     misfit = jnp.where(observed == expected, 0.0, (observed - expected) ** 2 / expected)
-    # If the last bin is closed, an open one with no failures follows it.
-    statistic = misfit.sum(-1) + (units * jnp.exp(first - end))[..., -1]
-    statistic = jnp.where(broken.any(-1), jnp.nan, statistic)
-    degrees = is_bin.sum(-1) + (upper[..., -1] < jnp.inf) - 1 - estimated
+    statistic = jnp.where(broken.any(-1), jnp.nan, misfit.sum(-1) + beyond)
+    degrees = is_bin.sum(-1) + (columns.filled("upper")[..., -1] < jnp.inf) - 1 - estimated
     pvalue = chi_square_tail(statistic, degrees.astype(statistic.dtype))
     return ChiSquare(statistic, degrees, pvalue, observed, expected)
 
@@ -71,6 +73,6 @@ def chi_square(fit: Any, data: Lifetimes | None = None) -> ChiSquare:
             "The test needs bins that follow one another from the start, as Lifetimes.grouped "
             "makes them. For single times use jh.goodness_of_fit."
         )
-        refuse(np.asarray(_layout(columns)[1]), "The data are not in adjoining bins", remedy)
+        refuse(np.asarray(bins(columns)[1]), "The data are not in adjoining bins", remedy)
     model = fit.model if isinstance(fit, Fit) else fit
     return evaluate(_test, model, columns, estimated=estimated)

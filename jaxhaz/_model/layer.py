@@ -49,5 +49,5 @@ def to_unconstrained(model: Any, *, longest: Array = None) -> Array:
         layout = Layout.of(model)
         return jnp.stack(jnp.broadcast_arrays(*map(one, layout.domains, layout.values(model))), -1)
 
-    model._valid()
+    model._values()
     return evaluate(flatten, model, None if longest is None else as_real(longest))

@@ -1,6 +1,7 @@
 """Moments as integrals over the unit exponential that a model bends into a lifetime."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -80,6 +81,16 @@ def moment(model: Any, order: Array, centre: Array) -> Array:
     terms = jnp.where(zero, 0.0, size) * jnp.where((distance < 0) & (order % 2 == 1), -1, 1)
     result = _sum_with_tail(nodes, jnp.where(overflow, jnp.inf, terms))
     return jnp.where(model._limits().defective | (centre == jnp.inf), jnp.inf, result)
+
+
+def central(model: Any, order: int, wide: Array) -> Array:
+    """From raw moments in closed form where the law is `wide` and the tail long; otherwise,
+    where those would cancel, by quadrature."""
+    raw = [model._moment(float(k)) for k in range(order + 1)]
+    exists = raw[-1] < jnp.inf
+    raw = [jnp.where(exists, x, 0.0) for x in raw]
+    closed = sum(math.comb(order, k) * raw[k] * (-raw[1]) ** (order - k) for k in range(order + 1))
+    return jnp.where(exists, jnp.where(wide, closed, moment(model, float(order), raw[1])), jnp.inf)
 
 
 def mean_residual_life(model: Any, t: Array) -> Array:

@@ -112,17 +112,20 @@ class Parametric(eqx.Module):
         """For each parameter, whether it lies on an edge of the family other than its bound."""
         return jnp.zeros(len(Layout.of(self).names), bool)
 
-    def _valid(self) -> Array:
-        layout = Layout.of(self)
-        values = layout.values(self)
+    def _values(self) -> list[Array]:
+        values = Layout.of(self).values(self)
         if any(value is None for value in values):
             raise ValueError(f"{self!r} has no values yet: fit it, or give every parameter.")
+        return values
+
+    def _valid(self) -> Array:
+        layout, values = Layout.of(self), self._values()
         checks = [d.contains(x) for d, x in zip(layout.domains, values, strict=True)]
         return functools.reduce(operator.and_, [*checks, *self._requirements().values()])
 
     def _broadcast(self, x: Array) -> Array:
         """x with the shape and precision that it has together with the parameters."""
-        leaves = jax.tree.leaves(self)
+        leaves = self._values()
         shape = jnp.broadcast_shapes(jnp.shape(x), *(jnp.shape(leaf) for leaf in leaves))
         return jnp.broadcast_to(jnp.asarray(x, jnp.result_type(x, *leaves)), shape)
 
@@ -173,6 +176,12 @@ class Layout:
     @property
     def blank(self) -> Any:
         return self.build([None] * len(self.names))
+
+    @property
+    def title(self) -> str:
+        """The family's name, with those of its parts."""
+        parts = ", ".join(Layout.of(part).title for part in self.blank._parts())
+        return type(self.blank).__name__ + (f"({parts})" if parts else "")
 
     def index(self, name: str) -> int:
         if name not in self.names:

@@ -116,3 +116,38 @@ def total(x: Array) -> Array:
         a, b, c, d = jnp.split(x, 4, axis=-1)
         x = (a + b) + (c + d)
     return x.sum(-1)
+
+
+def exp_remainder(y: Array) -> Array:
+    """(exp(y) - 1 - y) / y^2, smooth through 0."""
+    small = jnp.abs(y) < 0.5
+    terms = int(by_precision(y, 14, 8))
+    series = polynomial([1 / math.factorial(k + 2) for k in range(terms)], jnp.where(small, y, 0.0))
+    far = jnp.where(small, 1.0, y)
+    return jnp.where(small, series, (jnp.exp(far) - 1 - far) * (1 / far) ** 2)
+
+
+def log_exprel(y: Array) -> Array:
+    """log((exp(y) - 1) / y), smooth through 0 and finite far from it."""
+    small = jnp.abs(y) < 0.5
+    near, far = jnp.where(small, y, 0.0), jnp.abs(jnp.where(small, 1.0, y))
+    ratio = jnp.where(small, 1 + near * exp_remainder(near), -jnp.expm1(-far) * (1 / far))
+    return log(ratio) + jnp.where(y >= 0.5, y, 0.0)
+
+
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x, smooth through 0."""
+    small = jnp.abs(x) < by_precision(x, 0.01, 0.1)
+    series = polynomial([(-1) ** k / (k + 1) for k in range(9)], jnp.where(small, x, 0.0))
+    far = jnp.where(small, 1.0, x)
+    return jnp.where(small, series, log1p(far) * (1 / far))
+
+
+def reflect(z: Array) -> tuple[Array, Array]:
+    """From log(-log S) to log(-log(1 - S)) and back, with the log of the size of its slope."""
+    far = z > by_precision(z, 3.6, 2.9)
+    near = jnp.where(far, 0.0, z)
+    other = log_cdf(near)
+    value = log(-other)
+    slope = near - other - jnp.exp(near) - value
+    return jnp.where(far, -jnp.exp(jnp.where(far, z, 0.0)), value), jnp.where(far, z, slope)

@@ -1,0 +1,118 @@
+"""One law, with some units that never fail, or with a time before which none does."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+
+from .._model.base import Model
+from .._model.domains import fraction, nonnegative
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch, for_each
+from .._numerics.precision import Array, by_precision
+from .._numerics.special import Logged, log, log1p
+from .composite import middle_start, of_probabilities, part, probabilities
+
+
+class _Altered(Model):
+    base: Model
+
+    def _for_data(self, data: Any) -> Self:
+        return self._replaced(base=self.base._for_data(data))
+
+    def _canonical(self) -> Self:
+        return self._replaced(base=self.base._canonical())
+
+
+class Cured(_Altered):
+    """A fraction `cured` never fails; the rest follow `base`, a model or a family."""
+
+    cured: Array = fraction(closed=0.0)
+
+    _tries = 3
+
+    def __init__(self, base: Any, cured: Array = None):
+        self.base, self.cured = part(base), cured
+
+    def _at(self, age: Logged) -> Hazards:
+        density, cdf, survival = probabilities(self.base._at(age))
+        rest = jnp.log1p(-self.cured)
+        # The sum is linear in `cured`, so that it has a slope at 0, unless it would underflow.
+        lost = (self.cured == 0) & (survival < by_precision(survival, -200.0, -25.0))
+        alive = self.cured + (1 - self.cured) * jnp.exp(jnp.where(lost, 0.0, survival))
+        return of_probabilities(density + rest, cdf + rest, jnp.where(lost, survival, log(alive)))
+
+    def _time(self, e: Logged) -> Logged:
+        lost = (
+            self.cured
+            * jnp.expm1(jnp.minimum(e.value, by_precision(e.value, 600.0, 80.0)))
+            / (1 - self.cured)
+        )
+        never = lost >= 1
+        time = self.base._time(Logged.of(e.value - log1p(-jnp.where(never, 0.0, lost))))
+        return Logged(*(jnp.where(never, jnp.inf, x) for x in time))
+
+    def _kinks(self) -> list[Array]:
+        return self.base._kinks()
+
+    def _beginning(self) -> Array:
+        return self.base._beginning()
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        running = sketch.weight - sketch.failed
+
+        def start(share: Array) -> Any:
+            base = middle_start(self.base, sketch._replace(weight=sketch.weight - share * running))
+            return self._replaced(base=base, cured=share * running.sum() / sketch.weight.sum())
+
+        return for_each(start, [[0.0], [0.5], [0.98]], running.dtype)
+
+
+class Shifted(_Altered):
+    """`origin` plus a life from `base`: `Shifted(jh.Weibull)` is the three-parameter Weibull.
+
+    Where the base's density can be infinite at 0, the likelihood is unbounded as the origin nears
+    the first failure. A fit is a local maximum short of that, or else NO_SOLUTION.
+    """
+
+    origin: Array = nonnegative(time=1)
+
+    _tries = 3
+
+    def __init__(self, base: Any, origin: Array = None):
+        self.base, self.origin = part(base), origin
+
+    def _spikes(self) -> bool:
+        return True
+
+    def _at(self, age: Logged) -> Hazards:
+        unborn = age.value <= self.origin
+        return self.base._at(
+            Logged.of(jnp.where(unborn, age.value, age.value - self.origin))
+        ).unborn(unborn)
+
+    def _time(self, e: Logged) -> Logged:
+        return Logged.of(self.origin + self.base._time(e).value)
+
+    def _kinks(self) -> list[Array]:
+        return [self._beginning(), *(self.origin + age for age in self.base._kinks())]
+
+    def _beginning(self) -> Array:
+        return self.origin + self.base._beginning()
+
+    def _central_moment(self, order: int) -> Array:
+        return self._broadcast(self.base._central_moment(order))
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        def start(share: Array) -> Any:
+            origin = jnp.where(
+                jnp.isnan(self.origin), share * sketch.first_failure.value, self.origin
+            )
+            age = jnp.exp(sketch.log_time) - origin
+            view = Sketch(
+                jnp.log(jnp.where(age > 0, age, origin)),
+                sketch.weight * (age > 0),
+                sketch.failed * (age > 0),
+            )
+            return self._replaced(base=middle_start(self.base, view), origin=origin)
+
+        return for_each(start, [[0.0], [0.6], [0.93]], sketch.weight.dtype)

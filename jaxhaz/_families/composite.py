@@ -1,0 +1,139 @@
+"""What models of several components share: their order, and how their fits start."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+
+from .._model.base import Model
+from .._model.hazards import Hazards
+from .._model.parameters import Layout, template
+from .._model.sketch import Sketch, for_each
+from .._numerics.precision import Array, by_precision
+from .._numerics.special import Logged, log, log1mexp, log_cdf
+
+
+def part(family: Any) -> Model:
+    model = template(family)
+    if not isinstance(model, Model) or model._negative_times:
+        raise TypeError(f"A component must be a law of positive lifetimes, not {model!r}.")
+    return model
+
+
+def never(like: Array) -> float:
+    """The log of 0 in sums of probabilities, where an infinity would make NaN gradients."""
+    return by_precision(like, -1e300, -1e35)
+
+
+def probabilities(at: Hazards) -> tuple[Array, Array, Array]:
+    """The logs of the density, the cdf and the survival."""
+    least = never(at.cumulative)
+    over = ~(at.cumulative < -least)
+    survival = jnp.where(over, least, -at.cumulative)
+    density = jnp.where(over | (at.log_hazard < least), least, at.log_hazard + survival)
+    unborn = at.log_cumulative < least
+    return (
+        density,
+        jnp.where(unborn, least, log_cdf(jnp.where(unborn, 0.0, at.log_cumulative))),
+        survival,
+    )
+
+
+def log_sum(terms: Sequence[Array]) -> Array:
+    return logsumexp(jnp.stack(jnp.broadcast_arrays(*terms)), axis=0)
+
+
+def of_probabilities(density: Array, cdf: Array, survival: Array) -> Hazards:
+    """The inverse of `probabilities`, which reads each tail from its own side."""
+    least, young = never(cdf), cdf < -1
+    cumulative = jnp.where(young, -log1mexp(jnp.where(young, -cdf, 1.0)), -survival)
+    tiny = cdf < -15
+    log_cumulative = jnp.where(tiny, cdf + jnp.exp(cdf) / 2, log(jnp.where(tiny, 1.0, cumulative)))
+    log_hazard = jnp.where(density > least / 2, density + cumulative, -jnp.inf)
+    return (
+        Hazards(log_hazard, cumulative, log_cumulative)
+        .unborn(cdf < least / 2)
+        .ended(survival < least / 2)
+    )
+
+
+def middle_start(model: Model, sketch: Sketch) -> Model:
+    starts = model._starts(sketch)
+    return starts[len(starts) // 2]
+
+
+class Composite(Model):
+    """Parameters are named by the place of their component: "0.shape"."""
+
+    components: tuple[Model, ...]
+
+    _tries = 6
+    _rank_at: ClassVar[float] = 0.7  # Like components are in order of their age at this H.
+
+    def __init__(self, *components: Any):
+        if len(components) < 2:
+            raise ValueError(f"{type(self).__name__} needs two or more components.")
+        self.components = tuple(map(part, components))
+
+    def _for_data(self, data: Any) -> Self:
+        return self._replaced(components=tuple(c._for_data(data) for c in self.components))
+
+    def _spikes(self) -> bool:
+        return any(c._spikes() or len(c.params) > 1 for c in self.components)
+
+    def _kinks(self) -> list[Array]:
+        return [age for c in self.components for age in c._kinks()]
+
+    def _beginning(self) -> Array:
+        return jnp.min(self._each("_beginning"), 0)
+
+    def _each(self, method: str) -> Array:
+        return jnp.stack([self._broadcast(getattr(c, method)()) for c in self.components])
+
+    def _sorted(self, extras: Sequence[Array]) -> tuple[tuple[Model, ...], list[Array]]:
+        """The components, each with its extra, with those of one family in a stable order."""
+        level = Logged.of(self._broadcast(self._rank_at))
+        rows = [
+            (c._time(level).log, c._canonical(), x)
+            for c, x in zip(self.components, extras, strict=True)
+        ]
+        for i, j in itertools.combinations(range(len(rows)), 2):
+            if Layout.of(rows[i][1]) == Layout.of(rows[j][1]):
+                swap, pair = rows[i][0] > rows[j][0], (rows[i], rows[j])
+                rows[i], rows[j] = jax.tree.map(
+                    lambda a, b, s=swap: jnp.where(s, b, a), pair, pair[::-1]
+                )
+        return tuple(row[1] for row in rows), [row[2] for row in rows]
+
+    def _canonical(self) -> Self:
+        return self._replaced(components=self._sorted([0.0] * len(self.components))[0])
+
+    def _start_from(self, sketch: Sketch, shares: Sequence[Array]) -> Self:
+        """A start in which each component answers for its share of each failure."""
+        parts = zip(self.components, shares, strict=True)
+        starts = (
+            middle_start(c, sketch._replace(failed=sketch.failed * share)) for c, share in parts
+        )
+        return self._replaced(components=tuple(starts))
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        """Deal the failures to the components by age, in several ways."""
+        count, x = len(self.components), sketch.log_time - sketch.typical.log
+        x /= jnp.sqrt((sketch.failed * x**2).sum() / sketch.failed.sum()) + 1e-6
+        alike = len({Layout.of(c) for c in self.components}) == 1
+
+        def start(shift: Array, direction: Array) -> Any:
+            cuts = [shift + 1.6 * (j - count / 2) / (count - 1) for j in range(1, count)]
+            passed: list[Array] = [
+                1.0,
+                *(jax.nn.sigmoid(4 * (direction * x - cut)) for cut in cuts),
+                0.0,
+            ]
+            return self._start_from(sketch, [a - b for a, b in itertools.pairwise(passed)])
+
+        shifts = (-1.6, -1.0, -0.4, 0.1, 0.6, 1.0) if alike else (-1.2, -0.3, 0.7)
+        settings = [(shift, way) for way in ((1,) if alike else (1, -1)) for shift in shifts]
+        return for_each(start, settings, x.dtype)

@@ -1,0 +1,64 @@
+"""Weibulls with a third parameter that allows a bathtub."""
+
+import itertools
+from typing import Any, Self
+
+import jax.numpy as jnp
+
+from .._model.base import Model
+from .._model.domains import nonnegative, positive
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch, for_each
+from .._numerics.precision import Array
+from .._numerics.special import Logged, log, reflect
+
+
+class ExponentiatedWeibull(Model):
+    """F = (1 - exp(-(t / scale)^shape))^power: a bathtub if shape > 1 and shape power < 1."""
+
+    shape: Array = positive(time=0)
+    scale: Array = positive(time=1)
+    power: Array = positive(time=0)
+
+    _tries = 3
+
+    def _at(self, age: Logged) -> Hazards:
+        # A power of F is a shift of log(-log F), which keeps both tails exact.
+        mirrored, inner = reflect(self.shape * (age.log - jnp.log(self.scale)))
+        log_cumulative, outer = reflect(mirrored + jnp.log(self.power))
+        log_hazard = jnp.log(self.shape) - age.log + inner + (outer + log_cumulative)
+        return Hazards.of_logs(log_hazard, log_cumulative)
+
+    def _time(self, e: Logged) -> Logged:
+        z = reflect(reflect(e.log)[0] - jnp.log(self.power))[0]
+        return Logged.exp(jnp.log(self.scale) + z / self.shape)
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, slope = sketch.anchor()
+
+        def start(power: Array, softening: Array) -> Any:
+            power = jnp.where(jnp.isnan(self.power), power, self.power)
+            mirrored, inner = reflect(cumulative.log)
+            z, outer = reflect(mirrored - jnp.log(power))
+            shape = softening * slope * jnp.exp(inner + outer)
+            log_scale = jnp.maximum(age.log - z / shape, sketch.longest.log - 2.5 / shape)
+            return type(self)(shape, jnp.exp(log_scale), power)
+
+        return for_each(start, list(itertools.product((0.1, 1, 10), (0.6, 1))), slope.dtype)
+
+
+class ModifiedWeibull(Model):
+    """H = (t / scale)^shape exp(rate t) (Lai, Xie and Murthy 2003): a bathtub if shape < 1."""
+
+    shape: Array = positive(time=0)
+    scale: Array = positive(time=1)
+    rate: Array = nonnegative(time=-1)
+
+    def _at(self, age: Logged) -> Hazards:
+        growth = self.rate * age.value
+        z = self.shape * (age.log - jnp.log(self.scale)) + growth
+        return Hazards.of_logs(z + log(self.shape + growth) - age.log, z)
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, shape = sketch.anchor(self.shape)
+        return [type(self)(shape, jnp.exp(age.log - cumulative.log / shape), 0.0)]

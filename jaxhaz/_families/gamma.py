@@ -1,0 +1,94 @@
+from typing import Self
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+
+from .._model import moments
+from .._model.base import Model
+from .._model.domains import log_time, positive, real
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch
+from .._numerics import gamma
+from .._numerics.precision import Array
+from .._numerics.special import Logged, exp_remainder, log, log1mexp, log1p_ratio
+from .normal import LogNormal
+
+
+def _hazards(w: Array, q: Array, log_slope: Array) -> Hazards:
+    density, (upper, ratio) = gamma.log_density(w, q), gamma.log_tail_ratio(w, q)
+    tail = density + ratio
+    cumulative = jnp.where(upper, -tail, -log1mexp(-tail))
+    tiny = ~upper & (tail < -15)
+    log_cumulative = jnp.where(
+        tiny, tail + jnp.exp(tail) / 2, log(jnp.where(tiny, 1.0, cumulative))
+    )
+    return Hazards(
+        jnp.where(upper, -ratio, density + cumulative) + log_slope, cumulative, log_cumulative
+    )
+
+
+class Gamma(Model):
+    """T / scale has the gamma law of this shape."""
+
+    shape: Array = positive(time=0)
+    scale: Array = positive(time=1)
+
+    def _at(self, age: Logged) -> Hazards:
+        root = jnp.sqrt(self.shape)
+        w = (age.log - jnp.log(self.shape * self.scale)) * root
+        return _hazards(w, 1 / root, jnp.log(root) - age.log)
+
+    def _moment(self, order: Array) -> Array:
+        return self.scale**order * jnp.exp(gammaln(self.shape + order) - gammaln(self.shape))
+
+    def _central_moment(self, order: int) -> Array:
+        return self.shape * {2: 1, 3: 2, 4: 3 * self.shape + 6}[order] * self.scale**order
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, slope = sketch.anchor()
+        # In the left tail the shape is the Weibull's; in the middle, nearer its square.
+        power = 1 + 0.8 * jnp.minimum(2 * cumulative.value, 1) ** 0.15
+        shape = jnp.where(jnp.isnan(self.shape), slope**power, self.shape)
+        mean = jnp.exp(age.log - cumulative.log / slope + gammaln(1 + 1 / slope))
+        return [type(self)(shape, mean / shape)]
+
+
+class GeneralizedGamma(Model):
+    """Prentice's form: exp(q (log T - mu) / sigma) / q^2 has the gamma law of shape 1 / q^2.
+
+    q = 1 is the Weibull, q = 0 the lognormal, and q = sigma the gamma.
+    """
+
+    mu: Array = log_time()
+    sigma: Array = positive(time=0)
+    q: Array = real(time=0)
+
+    def _at(self, age: Logged) -> Hazards:
+        return _hazards(
+            (age.log - self.mu) * (1 / self.sigma), self.q, -jnp.log(self.sigma) - age.log
+        )
+
+    def _moment(self, order: Array) -> Array:
+        """Gamma(a + k) / Gamma(a) by Stirling's formula and its error, which holds at q = 0."""
+        push = order * self.sigma
+        exists = push * self.q > -1
+        x = jnp.where(exists, push * self.q, 0.0)
+        growth = jnp.log1p(x)
+        main = (
+            push**2 * log1p_ratio(x) ** 2 * (1 - (1 - growth) * exp_remainder(growth)) - growth / 2
+        )
+        error = gamma.stirling_error(self.q**2 / (1 + x)) - gamma.stirling_error(self.q**2)
+        return jnp.where(exists, jnp.exp(order * self.mu + main + error), jnp.inf)
+
+    def _central_moment(self, order: int) -> Array:
+        return moments.central(self, order, wide=self.sigma * jnp.maximum(-self.q, 1) > 0.05)
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, slope = sketch.anchor()
+        (normal,) = LogNormal._unchecked()._starts(sketch)
+        weibull = type(self)(age.log - cumulative.log / slope, 1 / slope, 1.0)
+        return [
+            weibull,
+            type(self)(normal.mu, normal.sigma, 0.0),
+            type(self)(normal.mu, normal.sigma, -0.7),
+        ]

@@ -1,0 +1,80 @@
+"""Populations of several kinds of unit."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.domains import fraction, several
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch
+from .._numerics.precision import Array, as_real, is_traced
+from .._numerics.special import Logged
+from .composite import Composite, log_sum, middle_start, of_probabilities, probabilities
+
+
+def _shares(weights: Sequence[Array]) -> tuple[Array, ...]:
+    return tuple(weight / sum(weights[i:]) for i, weight in enumerate(weights[:-1]))
+
+
+class Mixture(Composite):
+    """Each unit is of one component, drawn with these `weights`, which must add up to 1.
+
+    The parameters are `shares`: each component's part of what the ones before it leave. With two
+    components, "shares[0]" is the weight of the first.
+    """
+
+    shares: tuple[Array, ...] = several(fraction())
+
+    def __init__(self, *components: Any, weights: Sequence[Array] | None = None):
+        super().__init__(*components)
+        if weights is None:
+            self.shares = (None,) * (len(components) - 1)
+            return
+        given = [as_real(weight) for weight in weights]
+        if len(given) != len(components) or not (is_traced(given) or np.allclose(sum(given), 1)):
+            raise ValueError(f"Give {len(components)} weights that add up to 1.")
+        self.shares = _shares(given)
+
+    @property
+    def weights(self) -> tuple[Array, ...]:
+        left = list(itertools.accumulate(self.shares, lambda rest, s: rest * (1 - s), initial=1.0))
+        return tuple(rest * share for rest, share in zip(left, (*self.shares, 1.0), strict=True))
+
+    def _at(self, age: Logged) -> Hazards:
+        parts = zip(*(probabilities(c._at(age)) for c in self.components), strict=True)
+        logs = [jnp.log(weight) for weight in self.weights]
+        return of_probabilities(
+            *(log_sum([x + w for x, w in zip(xs, logs, strict=True)]) for xs in parts)
+        )
+
+    def _end(self) -> Array:
+        return self._each("_end").max(0)
+
+    def _kinks(self) -> list[Array]:
+        """Where one component runs out, the next life may be far longer."""
+        last = Logged.of(self._broadcast(12.0))
+        return [*super()._kinks(), *(c._time(last).value for c in self.components)]
+
+    def _moment(self, order: Array) -> Array:
+        return sum(w * c._moment(order) for w, c in zip(self.weights, self.components, strict=True))
+
+    def _canonical(self) -> Self:
+        components, weights = self._sorted(self.weights)
+        moved = jnp.stack(weights) != jnp.stack(self.weights)
+        shares = (
+            jnp.where(moved.any(), *pair)
+            for pair in zip(_shares(weights), self.shares, strict=True)
+        )
+        return self._replaced(components=components, shares=tuple(shares))
+
+    def _start_from(self, sketch: Sketch, shares: Sequence[Array]) -> Self:
+        views = [
+            sketch._replace(failed=sketch.failed * s, weight=sketch.weight * s) for s in shares
+        ]
+        return self._replaced(
+            components=tuple(map(middle_start, self.components, views)),
+            shares=_shares([view.weight.sum() for view in views]),
+        )

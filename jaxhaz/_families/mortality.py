@@ -1,0 +1,125 @@
+"""Hazards that are sums of exponentials in age."""
+
+import itertools
+from typing import Any, Self
+
+import jax.numpy as jnp
+
+from .._model.base import Model
+from .._model.domains import nonnegative, positive, real
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch, for_each
+from .._numerics.precision import Array
+from .._numerics.special import Logged, log, log1p_ratio, log_exprel
+
+
+def _mean_exp(y: Array) -> Array:
+    """The mean of exp over (0, y)."""
+    return jnp.exp(log_exprel(y))
+
+
+def _growing(rate: Array, y: Array) -> tuple[Array, Array]:
+    """rate exp(y), and its mean over (0, y)."""
+    return rate * jnp.exp(y), rate * _mean_exp(y)
+
+
+def _level(sketch: Sketch, growth: Array) -> Array:
+    """The rate at age 0 with which a hazard that grows so would expect the failures seen."""
+    t = jnp.exp(sketch.log_time)
+    return (
+        sketch.failed.sum()
+        / jnp.where(sketch.weight > 0, sketch.weight * t * _mean_exp(growth * t), 0).sum()
+    )
+
+
+class Gompertz(Model):
+    """h = rate exp(shape t). If shape < 0, a share exp(rate / shape) never fails."""
+
+    shape: Array = real(time=-1)
+    rate: Array = positive(time=-1)
+
+    _tries = 1
+
+    def _at(self, age: Logged) -> Hazards:
+        y, log_rate = self.shape * age.value, jnp.log(self.rate)
+        return Hazards.of_logs(log_rate + y, log_rate + age.log + log_exprel(y))
+
+    def _time(self, e: Logged) -> Logged:
+        x = e.value / self.rate
+        never = self.shape * x <= -1
+        time = Logged.of(x * log1p_ratio(jnp.where(never, 0.0, self.shape * x)))
+        return Logged(*(jnp.where(never, jnp.inf, x) for x in time))
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, _, slope = sketch.anchor()
+        top = sketch.longest.value
+        shapes = [0 * top, jnp.minimum((slope - 1) / age.value, 50 / top)]
+        shapes = [jnp.where(jnp.isnan(self.shape), shape, self.shape) for shape in shapes]
+        return [type(self)(shape, _level(sketch, shape)) for shape in shapes]
+
+
+class GompertzMakeham(Model):
+    """h = constant + rate exp(shape t), with shape > 0."""
+
+    shape: Array = positive(time=-1)
+    rate: Array = positive(time=-1)
+    constant: Array = nonnegative(time=-1)
+
+    _tries = 3
+
+    def _spikes(self) -> bool:
+        return True
+
+    def _at(self, age: Logged) -> Hazards:
+        hazard, mean = _growing(self.rate, self.shape * age.value)
+        return Hazards.of(log(self.constant + hazard), (self.constant + mean) * age.value)
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        def start(steepness: Array, share: Array) -> Any:
+            shape = steepness / sketch.longest.value
+            return type(self)(
+                shape, share * _level(sketch, shape), (1 - share) * _level(sketch, 0.0)
+            )
+
+        return for_each(
+            start, list(itertools.product((1, 4, 15), (0.1, 0.5, 0.95))), sketch.weight.dtype
+        )
+
+
+class Siler(Model):
+    """h = early exp(-decay t) + random + wearout exp(growth t): the bathtub of mortality."""
+
+    early: Array = nonnegative(time=-1)
+    decay: Array = positive(time=-1)
+    random: Array = nonnegative(time=-1)
+    wearout: Array = positive(time=-1)
+    growth: Array = positive(time=-1)
+
+    def _spikes(self) -> bool:
+        return True
+
+    def _at(self, age: Logged) -> Hazards:
+        young, young_mean = _growing(self.early, -self.decay * age.value)
+        old, old_mean = _growing(self.wearout, self.growth * age.value)
+        return Hazards.of(
+            log(young + self.random + old), (young_mean + self.random + old_mean) * age.value
+        )
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        def start(lateness: Array, steepness: Array, share: Array) -> Any:
+            first, typical = sketch.first_failure.log, sketch.typical.log
+            decay, growth = (
+                jnp.exp(lateness * (first - typical) - first),
+                steepness / sketch.longest.value,
+            )
+            flat = (1 - share) / 2 * _level(sketch, 0.0)
+            return type(self)(
+                share * _level(sketch, -decay),
+                decay,
+                flat,
+                (1 - share) / 2 * _level(sketch, growth),
+                growth,
+            )
+
+        settings = itertools.product((0.1, 0.4, 0.7, 1), (2, 5, 12), (0.03, 0.25))
+        return for_each(start, list(settings), sketch.weight.dtype)

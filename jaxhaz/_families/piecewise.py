@@ -1,0 +1,170 @@
+"""Families made of pieces, which join at ages that are set and not fitted."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import DataError
+from .._model.base import Model
+from .._model.domains import nonnegative, real, setting, several
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch
+from .._numerics.precision import Array
+from .._numerics.special import Logged, log
+
+
+def _rising(name: str, ages: Sequence[float], least: int) -> tuple[float, ...]:
+    found = np.asarray(ages, float)
+    if found.ndim != 1 or len(found) < least or not (np.diff([0, *found, np.inf]) > 0).all():
+        raise ValueError(f"`{name}` must be {least} or more finite ages above 0 that rise: {ages}.")
+    return tuple(found.tolist())
+
+
+def _one_each(name: str, values: Sequence[Array] | None, count: int) -> tuple[Array, ...]:
+    if values is not None and len(values) != count:
+        raise ValueError(f"Give {count} `{name}`, not {len(values)}.")
+    return (None,) * count if values is None else tuple(values)
+
+
+class PiecewiseExponential(Model):
+    """A hazard of `rates[j]` up to and including `edges[j]`, and of the last rate after them all.
+
+    `PiecewiseExponential([10, 50])` is the family, to be fitted.
+    """
+
+    edges: tuple[float, ...] = setting()
+    rates: tuple[Array, ...] = several(nonnegative(time=-1))
+
+    def __init__(self, edges: Sequence[float], rates: Sequence[Array] | None = None):
+        self.edges = _rising("edges", edges, 1)
+        self.rates = _one_each("rates", rates, len(self.edges) + 1)
+
+    def _has_no_clock(self) -> bool:
+        return False
+
+    def _kinks(self) -> list[Array]:
+        return list(self.edges)
+
+    def _requirements(self) -> dict[str, Array]:
+        return {"some rate above 0": sum(self.rates) > 0}
+
+    def _spent(self, t: Array) -> list[Array]:
+        pieces = itertools.pairwise([0.0, *self.edges, np.inf])
+        return [jnp.where(t > a, jnp.where(t > b, b, t) - a, 0.0) for a, b in pieces]
+
+    def _at(self, age: Logged) -> Hazards:
+        hazard = self.rates[0] + jnp.zeros_like(age.value)
+        for edge, rate in zip(self.edges, self.rates[1:], strict=True):
+            hazard = jnp.where(age.value > edge, rate, hazard)
+        cumulative = sum(r * x for r, x in zip(self.rates, self._spent(age.value), strict=True))
+        return Hazards(_guarded_log(hazard), cumulative, _guarded_log(cumulative))
+
+    def _time(self, e: Logged) -> Logged:
+        time, reached = jnp.full_like(e.value, jnp.inf), 0.0
+        for start, width, rate in zip(
+            [0.0, *self.edges], [*np.diff([0, *self.edges]).tolist(), 0.0], self.rates, strict=True
+        ):
+            within = start + (e.value - reached) / jnp.where(rate > 0, rate, 1.0)
+            time = jnp.where(e.value > reached, jnp.where(rate > 0, within, jnp.inf), time)
+            reached = reached + rate * width
+        return Logged.of(time)
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        t = jnp.exp(sketch.log_time)
+        average = sketch.failed.sum() / (sketch.weight * t).sum()
+        pieces = itertools.pairwise([0.0, *self.edges, np.inf])
+        rates = [
+            ((sketch.failed * ((t > a) & (t <= b))).sum() + 0.1)
+            / ((sketch.weight * spent).sum() + 0.1 / average)
+            for (a, b), spent in zip(pieces, self._spent(t), strict=True)
+        ]
+        return [self._replaced(rates=tuple(rates))]
+
+    def _diagnose(self, data: Any) -> str | None:
+        seen = np.where(data.event, data.upper, data.lower)[data.weight > 0].max()
+        unseen = f"no unit was watched beyond {seen:g}. Leave out the edges from there on."
+        return unseen if seen <= self.edges[-1] else None
+
+
+def _guarded_log(x: Array) -> Array:
+    return jnp.where(x > 0, log(jnp.where(x > 0, x, 1.0)), -jnp.inf)
+
+
+class RoystonParmar(Model):
+    """log H is a natural cubic spline in log t (Royston and Parmar 2002).
+
+    `knots` are the ages of all the knots, or the number of inner ones, which a fit then places at
+    quantiles of the failures. `level` is log H at the first knot. `slopes` are the B-spline
+    coefficients of the spline's derivative, of which the first and last are the Weibull shapes
+    of the two tails. They cannot be negative, so neither can the hazard.
+    """
+
+    knots: tuple[float, ...] | int = setting()
+    level: Array = real(time=0)
+    slopes: tuple[Array, ...] = several(nonnegative(time=0))
+
+    def __init__(
+        self,
+        knots: Sequence[float] | int = 1,
+        level: Array = None,
+        slopes: Sequence[Array] | None = None,
+    ):
+        if isinstance(knots, int | np.integer) and (knots < 0 or slopes is not None):
+            raise ValueError("`knots` is a count of at least 0 in a family, and ages in a model.")
+        self.knots = (
+            int(knots) if isinstance(knots, int | np.integer) else _rising("knots", knots, 2)
+        )
+        count = self.knots + 1 if isinstance(self.knots, int) else len(self.knots) - 1
+        self.level, self.slopes = level, _one_each("slopes", slopes, count)
+
+    def _for_data(self, data: Any) -> Self:
+        if not isinstance(self.knots, int):
+            return self
+        if not data._checked:
+            raise DataError("Knots cannot be placed by traced data. Give their ages.")
+        ages = np.where(
+            data.lower > 0,
+            np.sqrt(data.lower * np.where(data.event, data.upper, 0)),
+            data.upper / 2,
+        )
+        failed = data.event & (data.weight > 0) & (ages > 0)
+        levels = np.linspace(0, 1, self.knots + 2)
+        knots = (
+            np.quantile(ages[failed], levels, weights=data.weight[failed], method="inverted_cdf")
+            if failed.any()
+            else 0 * levels
+        )
+        if not (np.diff(knots) > 0).all():
+            raise DataError(f"Too few distinct failure times for {self.knots} knots. Use fewer.")
+        return self._replaced(knots=tuple(knots.tolist()))
+
+    def _has_no_clock(self) -> bool:
+        return False
+
+    def _kinks(self) -> list[Array]:
+        return list(self.knots)  # type: ignore[arg-type]
+
+    def _requirements(self) -> dict[str, Array]:
+        return {"a first slope above 0": self.slopes[0] > 0}
+
+    def _at(self, age: Logged) -> Hazards:
+        knots = np.log(self.knots).tolist()
+        slope = self.slopes[0] + jnp.zeros_like(age.log)
+        z = self.level + slope * (age.log - knots[0])
+        for j, (before, after) in enumerate(itertools.pairwise(self.slopes)):
+            # The slope passes from one coefficient to the next as a triangular law's cdf rises.
+            a, b, c = knots[j : j + 3]
+            up, down = jnp.maximum(age.log - a, 0), jnp.maximum(c - age.log, 0)
+            early, left, right = age.log < b, (c - a) * (b - a), (c - a) * (c - b)
+            slope += (after - before) * jnp.where(early, up**2 / left, 1 - down**2 / right)
+            late = age.log - (a + b + c) / 3 + down**3 / (3 * right)
+            z += (after - before) * jnp.where(early, up**3 / (3 * left), late)
+        return Hazards.of_logs(z + _guarded_log(slope) - age.log, z)
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        age, cumulative, slope = sketch.anchor()
+        level = cumulative.log + slope * (np.log(self.knots).tolist()[0] - age.log)
+        return [self._replaced(level=level, slopes=(slope,) * len(self.slopes))]

@@ -1,0 +1,121 @@
+"""Systems of independent components. Each takes models, or families to be fitted."""
+
+import operator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import logsumexp
+
+from .._model.domains import setting
+from .._model.hazards import Hazards
+from .._model.sketch import Sketch
+from .._numerics.precision import Array
+from .._numerics.special import Logged
+from .composite import (
+    Composite,
+    log_sum,
+    middle_start,
+    never,
+    of_probabilities,
+    part,
+    probabilities,
+)
+
+
+class Series(Composite):
+    """Fails with its first component, so the hazards add: competing risks of unknown cause."""
+
+    _rank_at = 1e-4
+
+    def _at(self, age: Logged) -> Hazards:
+        parts, least = [c._at(age) for c in self.components], never(age.log)
+        cumulative = sum(at.cumulative for at in parts)
+
+        def added(logs: list[Array]) -> Array:
+            result = log_sum([jnp.clip(x, least, -least) for x in logs])
+            return jnp.where(
+                jnp.abs(result) < -least / 2,
+                result,
+                jnp.copysign(jnp.inf, lax.stop_gradient(result)),
+            )
+
+        return Hazards(
+            added([at.log_hazard for at in parts]),
+            cumulative,
+            added([at.log_cumulative for at in parts]),
+        )
+
+    def _end(self) -> Array:
+        return self._each("_end").min(0)
+
+
+class KOutOfN(Composite):
+    """Works while at least `k` of its components work.
+
+    With `copies`, each component stands for that many alike, which share its parameters:
+    `KOutOfN(2, jh.Weibull, copies=3)`.
+    """
+
+    k: int = setting()
+    copies: int = setting()
+
+    def __init__(self, k: int, *components: Any, copies: int = 1):
+        self.components = tuple(map(part, components))
+        self.k, self.copies = operator.index(k), operator.index(copies)
+        if not (self.copies > 0 and 1 <= k <= len(components) * copies):
+            raise ValueError(f"`k` must be from 1 to the {len(components) * copies} components.")
+
+    def _spikes(self) -> bool:
+        return len(self.components) > 1 and super()._spikes()
+
+    def _at(self, age: Logged) -> Hazards:
+        """Add the components one by one, with the chance that exactly j work, and the density
+        of a failure while exactly j others work."""
+        age = jax.tree.map(self._broadcast, age)
+        each = [probabilities(c._at(age)) for c in self.components]
+        parts = [jnp.repeat(jnp.stack(x), self.copies, 0) for x in zip(*each, strict=True)]
+        none = jnp.full((len(parts[0]) + 1, *age.log.shape), never(age.log), age.log.dtype)
+
+        def add(state: Array, component: Array) -> Array:
+            (working, failing), (density, down, up) = state, component
+
+            def spread(x: Array) -> list[Array]:
+                return [x + down, jnp.concatenate([none[:1], x[:-1]]) + up]
+
+            return (log_sum(spread(working)), log_sum([*spread(failing), working + density])), None
+
+        (working, failing), _ = lax.scan(add, (none.at[0].set(0), none), parts)
+        return of_probabilities(
+            failing[self.k - 1], logsumexp(working[: self.k], 0), logsumexp(working[self.k :], 0)
+        )
+
+    def _at_system_failure(self, method: str) -> Array:
+        return jnp.sort(jnp.repeat(self._each(method), self.copies, 0), 0)[-self.k]
+
+    def _end(self) -> Array:
+        return self._at_system_failure("_end")
+
+    def _beginning(self) -> Array:
+        return self._at_system_failure("_beginning")
+
+    def _start_from(self, sketch: Sketch, shares: Any) -> Self:
+        parts = zip(self.components, shares, strict=True)
+        views = (
+            (c, sketch._replace(failed=sketch.failed * s, weight=sketch.weight * s))
+            for c, s in parts
+        )
+        return self._replaced(components=tuple(middle_start(*view) for view in views))
+
+    def _starts(self, sketch: Sketch) -> list[Self]:
+        if len(self.components) == 1:
+            return [self._start_from(sketch, [1.0])]
+        return super()._starts(sketch)
+
+
+class Parallel(KOutOfN):
+    """Works while any component works. See `KOutOfN` for `copies`."""
+
+    def __init__(self, *components: Any, copies: int = 1):
+        super().__init__(1, *components, copies=copies)

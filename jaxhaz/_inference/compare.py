@@ -1,0 +1,144 @@
+"""Fit several families to the same data, and rank them."""
+
+import dataclasses
+import functools
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.lifetimes import as_lifetimes
+from .._data.status import Status
+from .._errors import FitError
+from .._families.bathtub import Bathtub
+from .._families.gamma import Gamma
+from .._families.heavy_tailed import LogLogistic
+from .._families.loglog import Loglog
+from .._families.mortality import Gompertz
+from .._families.normal import LogNormal
+from .._families.weibull import Exponential, Weibull
+from .._fitting.likelihood_objective import Likelihood
+from .._fitting.result import Fit
+from .._fitting.run import attempt
+from .._fitting.summary import Table
+from .._model.base import Model
+from .._model.parameters import Layout, template
+from .._model.shape import HazardShape
+from .._numerics.batching import in_threads
+from .._numerics.precision import Array
+
+DEFAULT_FAMILIES = (Exponential, Weibull, LogNormal, LogLogistic, Gamma, Gompertz, Loglog, Bathtub)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """Families ranked by AICc. `comparison["Weibull"]` is a fit; in a batch, `[i]` is a member."""
+
+    fits: dict[str, Fit]
+    _errors: dict[str, str]  # Of the families that could not even be tried.
+    _shapes: dict[str, Array]
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            if index in self._errors:
+                raise FitError(self._errors[index])
+            return self.fits[index]
+        fits = {name: fit[index] for name, fit in self.fits.items()}
+        return Comparison(fits, self._errors, {k: x[index] for k, x in self._shapes.items()})
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return next((fit.shape for fit in self.fits.values()), ())
+
+    @functools.cached_property
+    def _ranked(self) -> list[str]:
+        if self._batch:
+            raise TypeError("Each data set of a batch has its own ranking: take `comparison[i]`.")
+        ok = {name: (fit.aicc, fit.aic) for name, fit in self.fits.items() if fit.ok}
+        return sorted(ok, key=ok.__getitem__)
+
+    @property
+    def best(self) -> Fit:
+        if not self._ranked:
+            raise FitError("No family has an estimate. " + self._rows()[0]["reason"])
+        return self.fits[self._ranked[0]]
+
+    def _rows(self) -> list[dict[str, Any]]:
+        if self._batch:
+            places = np.ndindex(self._batch)
+            return [{"set": i if i[1:] else i[0], **row} for i in places for row in self[i]._rows()]
+        scores = np.array([self.fits[name].aicc for name in self._ranked])
+        # With too few units for any AICc the order is by AIC, and there are no weights.
+        with np.errstate(invalid="ignore"):
+            odds = np.exp((scores.min(initial=np.inf) - scores) / 2)
+            weights = dict(zip(self._ranked, odds / odds.sum(), strict=True))
+        rows = []
+        for name in dict.fromkeys([*self._ranked, *self.fits, *self._errors]):
+            fit, shaped = self.fits.get(name), name in weights and name in self._shapes
+            rows.append({
+                "family": name,
+                "parameters": np.nan if fit is None else len(fit._estimator.free),
+                **{score: getattr(fit, score, np.nan) for score in ("loglik", "aicc", "bic")},
+                "weight": weights.get(name, 0.0),
+                "hazard": str(HazardShape(self._shapes[name])) if shaped else "",
+                "status": str(Status.INVALID_DATA if fit is None else fit.status),
+                "reason": self._errors[name] if fit is None else "" if fit.ok else fit.message,
+            })  # fmt: skip
+        return rows
+
+    def to_frame(self) -> Any:
+        """A DataFrame with a row for each family, the best first, for each data set."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows())
+
+    def _table(self) -> Table:
+        rows = self._rows()
+        reasons = [row.pop("reason") for row in rows]
+        cells = [[f"{x:.3f}" if key == "weight" else x for key, x in row.items()] for row in rows]
+        return Table(list(rows[0]), cells, notes=[reason for reason in reasons if reason])
+
+    def __repr__(self) -> str:
+        return f"<Comparison of batch shape {self._batch}>" if self._batch else str(self._table())
+
+    def _repr_html_(self) -> str:
+        return html.escape(repr(self)) if self._batch else self._table().html()
+
+
+def compare(data: Any, families: Sequence[Any] | Mapping[str, Any] | None = None) -> Comparison:
+    """Fit each family by maximum likelihood, and rank them by AICc.
+
+    By default: Exponential, Weibull, LogNormal, LogLogistic, Gamma, Gompertz, Loglog and Bathtub.
+    A dict gives the families your own names. One that fails is a marked row with its reason.
+    """
+    data = as_lifetimes(data)._verified()
+    if not data._checked:
+        raise TypeError(
+            "jh.compare needs concrete data. Under a transformation, use each fit's aicc."
+        )
+    if not isinstance(families, Mapping):
+        models = [
+            template(family) for family in (DEFAULT_FAMILIES if families is None else families)
+        ]
+        names = [Layout.of(model).title for model in models]
+        families = {
+            name + (f" #{names[: i + 1].count(name)}" if names.count(name) > 1 else ""): model
+            for i, (name, model) in enumerate(zip(names, models, strict=True))
+        }
+    if not families:
+        raise ValueError("Give at least one family.")
+
+    def one(family: Any) -> tuple[Fit | Exception, Array]:
+        try:
+            fit = attempt(Likelihood(), family, data)
+            return fit, fit.model.hazard_shape() if isinstance(fit.model, Model) else None
+        except Exception as error:  # A user's family may fail in any way; the rest must go on.
+            return error, None
+
+    results = dict(zip(families, in_threads(one, families.values()), strict=True))
+    return Comparison(
+        {name: fit for name, (fit, _) in results.items() if isinstance(fit, Fit)},
+        {name: f"{name}: {e}" for name, (e, _) in results.items() if isinstance(e, Exception)},
+        {name: shape for name, (_, shape) in results.items() if shape is not None},
+    )

@@ -1,0 +1,161 @@
+"""Does the family fit? Residuals, distances and tests."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._data.columns import Columns
+from .._data.lifetimes import Lifetimes
+from .._data.risk import Risk, previous
+from .._data.wrapper import run
+from .._errors import DataError, FitError
+from .._fitting.result import Fit
+from .._nonparametric.curve import CurveKernel, span
+from .._numerics.precision import Array, evaluate, is_traced, namespace
+from .._numerics.special import log1mexp
+from .._simulation.censoring import Plan
+from .bootstrap import refit, warn_of_failures
+from .chi_square import chi_square_tail
+from .resampling import redraw
+
+
+class Test(NamedTuple):
+    statistic: Array
+    pvalue: Array
+
+
+class GoodnessOfFit(NamedTuple):
+    kolmogorov_smirnov: Test
+    anderson_darling: Test
+    cramer_von_mises: Test
+    failed: Array
+    """How many refits have no estimate, and were left out."""
+
+
+@jax.jit
+def _transform(model: Any, columns: Columns, ok: Array) -> Columns:
+    model = jax.tree.map(lambda x: x[..., None], model)._for_units(columns.covariates)
+
+    def residual(t: Array) -> Array:
+        # Past the end of a support the residual is infinite; this is as far as a float shows.
+        return jnp.where(ok[..., None], jnp.minimum(model.cumulative_hazard(t), 1e30), t)
+
+    lower = residual(columns.lower)
+    upper = (
+        None
+        if columns.upper is None
+        else jnp.where(columns.event, residual(columns.upper), jnp.inf)
+    )
+    entry = (
+        None
+        if columns.entry is None
+        else jnp.where(columns.entry > 0, jnp.minimum(residual(columns.entry), lower), 0.0)
+    )
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(x, lower.shape),
+        Columns(lower, columns.event, upper, entry, columns.weight),
+    )
+
+
+def _residuals(fit: Fit) -> Lifetimes:
+    columns = evaluate(
+        _transform, fit.model, fit.data._columns, namespace(fit._optimum).asarray(fit.ok)
+    )
+    return Lifetimes.tree_unflatten((), [columns])
+
+
+def cox_snell(fit: Fit) -> Lifetimes:
+    """Each time as its fitted cumulative hazard: unit exponential lives, if the family is right."""
+    residuals = _residuals(fit)
+    if is_traced(residuals):
+        lower = jnp.where(jnp.asarray(fit.ok)[..., None], residuals.lower, jnp.nan)
+        return Lifetimes.tree_unflatten((), [residuals._columns._replace(lower=lower)])
+    if not np.all(fit.ok):
+        raise FitError("Some fits have no estimate, and so no residuals. Pass `fit[fit.ok]`.")
+    return residuals._verified()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Distances(CurveKernel):
+    """Between the Kaplan-Meier estimate of the residuals and the unit exponential, as far as the
+    data go. For complete data these are the classical statistics."""
+
+    def __call__(self, columns: Columns, extras: Any) -> Array:
+        risk, weight = Risk.of(columns), columns.filled("weight")
+        start, end = span(columns, risk.time)
+        e = jnp.clip(risk.time, start, end) - start
+        u, after = -jnp.expm1(-e), 1 - risk.survival()
+        before, units = previous(after, 0.0), weight.sum()
+        largest = jnp.maximum(jnp.abs(after - u), jnp.abs(before - u)).max()
+        squares = ((u - before) ** 3 - (previous(u, 0.0) - before) ** 3).sum() / 3
+        log_u, over = log1mexp(e), after[-1] == 1
+        rise = jnp.where((before > 0) & (e > previous(e, 0.0)), log_u - previous(log_u, 0.0), 0.0)
+        weighted = (before**2 * rise + (1 - before) ** 2 * (e - previous(e, 0.0))).sum() - u[-1]
+        squares += over * (1 - u[-1]) ** 3 / 3
+        weighted += jnp.where(over, -log_u[-1] - (1 - u[-1]), 0.0)
+        settled = after[jnp.searchsorted(risk.time, risk.time, "right") - 1]
+        pham = (risk.failed * (settled - u) ** 2).sum() / risk.failed.sum()
+        found = jnp.stack([largest, units * weighted, units * squares, pham])
+        return jnp.where(self.accepts(columns), found, jnp.nan)
+
+
+def _distances(fit: Fit) -> Array:
+    data = fit.data
+    if data._checked and any(bad.any() for bad, *_ in _Distances().faults(data._columns)):
+        raise DataError("This needs exact failure times. For grouped data use jh.chi_square.")
+    found = run(_Distances(), _residuals(fit))
+    return namespace(found).where(namespace(found).asarray(fit.ok)[..., None], found, np.nan)
+
+
+def mean_squared_error(fit: Fit) -> Array:
+    """Pham's criterion: the mean, over the failures, of (fitted - empirical survival)^2."""
+    return _distances(fit)[..., 3][()]
+
+
+def goodness_of_fit(
+    fit: Fit, resamples: int = 999, *, censoring: Plan | None = None, seed: Any = 0
+) -> GoodnessOfFit:
+    """Three tests, whose p-values allow for the estimation and for right censoring.
+
+    They come from a parametric bootstrap: see `jh.bootstrap` for the arguments.
+    """
+    observed = _distances(fit)
+    refits = refit(fit, redraw(fit, resamples, seed, censoring))
+    warn_of_failures(fit, refits)
+    simulated = _distances(refits)
+    xp = namespace(observed, simulated)
+    pvalue = (1 + (simulated >= observed).sum(0)) / (1 + (~xp.isnan(simulated)).sum(0))
+    pvalue = xp.where(xp.isnan(observed), np.nan, pvalue)
+    a, b, c = (Test(observed[..., i][()], pvalue[..., i][()]) for i in range(3))
+    return GoodnessOfFit(a, b, c, (~refits.ok).sum(0))
+
+
+def likelihood_ratio(simple: Fit, full: Fit, *, on_edge: bool = False) -> Test:
+    """Test a fit against a fuller one, of the same data, whose family contains it.
+
+    Say `on_edge` if the simple model puts one parameter of the full one on the edge of its domain,
+    as the exponential does the b of `LinearHazard`: the p-value is then from an even mixture of
+    two chi-square laws.
+    """
+    simple._need_wald()
+    full._need_wald()
+    degrees = len(full._estimator.free) - len(simple._estimator.free)
+    if degrees < 1:
+        raise ValueError("The second fit must have more free parameters than the first.")
+    statistic = 2 * (full.loglik - simple.loglik)
+    if not is_traced(statistic):
+        names = ("lower", "upper", "entry", "weight")
+        if not all(np.array_equal(getattr(simple.data, x), getattr(full.data, x)) for x in names):
+            raise DataError("The two fits are of different data.")
+        if np.any(statistic < -1e-6):
+            raise ValueError("The simple fit is the better one, so the families are not nested.")
+
+    def tail(x: Array) -> Array:
+        fewer = chi_square_tail(x, degrees - 1.0) if degrees > 1 else 1.0 * (x < 1e-6)
+        whole = chi_square_tail(x, float(degrees))
+        return (whole + fewer) / 2 if on_edge else whole
+
+    return Test(statistic, evaluate(tail, statistic))

@@ -1,0 +1,180 @@
+"""New data sets like a given one: drawn from its rows, or from a model under its censoring."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._data.columns import Columns, Fault
+from .._data.lifetimes import Lifetimes, as_lifetimes
+from .._data.risk import Risk, in_order
+from .._data.wrapper import Kernel, run
+from .._errors import DataError
+from .._fitting.result import Fit
+from .._model.draws import exponentials, open_uniform
+from .._model.parameters import Layout
+from .._numerics.precision import Array, is_traced
+from .._simulation.censoring import Plan
+from .chi_square import bins, expected_counts
+
+
+def _keys(seed: Any, count: int, batch: tuple[int, ...]) -> Array:
+    """Raw keys, with the resamples on an axis before the batch's."""
+    if count < 1:
+        raise ValueError(f"There must be at least one resample, not {count}.")
+    if isinstance(seed, jax.Array):
+        words = jax.random.bits(seed, (count, *batch, 2), jnp.uint32)
+        return words if is_traced(words) else np.asarray(words)
+    return np.random.default_rng(seed).integers(2**32, size=(count, *batch, 2), dtype=np.uint32)
+
+
+def _key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _multinomial(key: Array, total: Array, chances: Array) -> Array:
+    units = jnp.maximum(jnp.round(total), 1)
+    counts = jax.random.multinomial(key, units, chances / chances.sum(), dtype=total.dtype)
+    return jnp.where(chances > 0, counts * (total / units), 0.0)
+
+
+def _has_counts(data: Lifetimes) -> bool:
+    weight = data._columns.weight
+    return weight is not None and (is_traced(weight) or not np.isin(weight, (0, 1)).all())
+
+
+def _drawn(kernel: Kernel, data: Lifetimes, extras: Any) -> Lifetimes:
+    columns = jax.tree.map(lambda x: x[..., : data.shape[-1]], run(kernel, data, extras))
+    return Lifetimes.tree_unflatten(data._schema, [columns])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rows(Kernel):
+    counted: bool
+
+    def __call__(self, columns: Columns, extras: Array) -> Columns:
+        weight = columns.filled("weight")
+        if self.counted:
+            return columns._replace(weight=_multinomial(_key(extras), weight.sum(), weight))
+        chosen = jax.random.randint(_key(extras), weight.shape, 0, (weight > 0).sum())
+        rows = jnp.nonzero(weight > 0, size=len(weight))[0][chosen]
+        return jax.tree.map(lambda x: x[rows], columns)._replace(weight=columns.weight)
+
+
+def resample(data: Any, resamples: int = 2000, *, seed: Any = 0) -> Lifetimes:
+    """Units drawn with replacement, as a batch on a new first axis, for any estimator to take.
+
+    Weights are counts of units, which are drawn one by one. `seed` is a number or a JAX key.
+    """
+    data = as_lifetimes(data)._verified()
+    return _drawn(_Rows(_has_counts(data)), data, _keys(seed, resamples, data.shape[:-1]))
+
+
+def _limits(columns: Columns, key: Array) -> Array:
+    """When each unit would have been censored: as it was, or else drawn from the Kaplan-Meier
+    estimate of the censoring, given that it came after the failure (Davison and Hinkley 1997)."""
+    ordered = in_order(columns._replace(covariates=None))
+    risk = Risk.of(ordered._replace(event=~ordered.event))
+    depth = lax.cummax(-jnp.log(risk.survival()))
+    passed = jnp.append(0.0, depth)[jnp.searchsorted(risk.time, columns.lower)]
+    reach = passed - jnp.log(open_uniform(key, passed.shape, passed.dtype))
+    drawn = jnp.append(risk.time, jnp.inf)[jnp.searchsorted(depth, reach)]
+    return jnp.where(columns.event, drawn, columns.lower)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Lives(Kernel):
+    layout: Layout
+    plan: Any  # The structure of a test plan, or None to censor as the data were.
+
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        if self.plan is None and columns.upper is not None:
+            remedy = 'Give the plan of inspections as `censoring`, or use method="resample".'
+            yield (
+                columns.event & (columns.upper > columns.lower),
+                "Cannot tell how an interval came about",
+                remedy,
+                None,
+            )
+
+    def __call__(self, columns: Columns, extras: Any) -> Columns:
+        words, values, settings = extras
+        key, other = jax.random.split(_key(words))
+        model = self.layout.build(list(jnp.nan_to_num(values, nan=0.5)))._for_units(
+            columns.covariates
+        )
+        entry, present = columns.filled("entry"), columns.filled("weight") > 0
+        e = exponentials(key, entry.shape, entry.dtype, "plain", 0)
+        lives = jnp.maximum(model.from_exponential(model.cumulative_hazard(entry) + e), entry)
+        if self.plan is None:
+            limits = _limits(columns, other)
+            limits = jnp.where(
+                (limits == jnp.inf) & (lives == jnp.inf), columns.lower.max(), limits
+            )
+            seen = Columns(jnp.minimum(lives, limits), lives <= limits)
+        else:
+            plan = self.plan.unflatten([x[0] for x in settings])
+            seen = plan(jnp.where(present, lives, jnp.inf), other)._columns
+        # A row that is absent, or was never under watch, stays as a harmless one of no weight.
+        present &= seen.filled("upper") > entry
+        present &= seen.event | (seen.lower >= entry)
+        spare = Columns(
+            entry, jnp.zeros_like(present), seen.upper if seen.upper is None else entry + jnp.inf
+        )
+        seen = jax.tree.map(lambda a, b: jnp.where(present, a, b), seen, spare)
+        return seen._replace(
+            entry=columns.entry, weight=present.astype(e.dtype), covariates=columns.covariates
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Counts(Kernel):
+    layout: Layout
+
+    def __call__(self, columns: Columns, extras: Any) -> Columns:
+        model = self.layout.build(list(jnp.nan_to_num(extras[1], nan=0.5)))
+        chances = expected_counts(model, columns)[0]
+        chances = jnp.where(jnp.isfinite(chances).all(), chances, columns.filled("weight"))
+        return columns._replace(
+            weight=_multinomial(_key(extras[0]), columns.filled("weight").sum(), chances)
+        )
+
+
+def _one_row_each(data: Lifetimes) -> Lifetimes:
+    weight = data.weight
+    if is_traced(data) or len(data.shape) > 1 or (weight % 1).any() or weight.sum() > 1e5:
+        raise DataError(
+            "Drawing new lives needs a row for each unit, or one concrete data set with whole "
+            'counts of up to 100,000 units. Use method="resample".'
+        )
+    rows = data[np.repeat(np.arange(len(data)), weight.astype(int))]._columns
+    return Lifetimes.tree_unflatten(data._schema, [rows._replace(weight=None)])
+
+
+def redraw(fit: Fit, resamples: int, seed: Any, censoring: Plan | None) -> Lifetimes:
+    """Data from the fitted model, in the same bins or with like entries and censoring."""
+    data, layout = fit.data, fit._estimator.layout
+    extras = _keys(seed, resamples, fit.shape), fit._optimum.values
+    columns = data._columns
+    if censoring is None and data._checked and not data._schema and not bins(columns)[1].any():
+        last = data.upper.max(-1, keepdims=True)
+        if np.isfinite(last).any():
+            end = Columns(
+                np.where(last < np.inf, last, data.lower[..., -1:]),
+                last < 0,
+                last + np.inf,
+                data.entry[..., :1],
+                0 * data.weight[..., :1],
+            )
+            whole = Columns(data.lower, data.event, data.upper, data.entry, data.weight)
+            data = Lifetimes.tree_unflatten(
+                (), [jax.tree.map(lambda *x: np.concatenate(x, -1), whole, end)]
+            )
+        return _drawn(_Counts(layout), data, extras)
+    data = _one_row_each(data) if _has_counts(data) else data
+    leaves, plan = ([], None) if censoring is None else jax.tree.flatten(censoring)
+    return _drawn(_Lives(layout, plan), data, (*extras, [x[..., None] for x in leaves]))

@@ -1,0 +1,174 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import recomputed
+from scipy import optimize, stats
+
+import jaxhaz as jh
+from jaxhaz import Lifetimes, datasets
+
+BLADE, CUT = datasets.main_rotor_blade(), stats.chi2.ppf(0.95, 1) / 2
+FEW = Lifetimes([31, 142, 290, 365], [1, 1, 1, 0], weight=[1, 1, 1, 19997])
+
+
+def weibull_loglik(data, shape, scale):
+    z = shape * np.log(data.time / scale)
+    return (data.weight * (data.event * (np.log(shape / data.time) + z) - np.exp(z))).sum()
+
+
+@pytest.mark.parametrize("data", [BLADE, FEW], ids=["blade", "three in 20,000"])
+def test_profile_limits_are_where_the_likelihood_has_fallen_by_the_cut(data):
+    fit, e = jh.fit(jh.Weibull, data), -np.log(0.9)
+
+    def drop(model_of):
+        best = optimize.minimize_scalar(
+            lambda x: -weibull_loglik(data, *model_of(np.exp(x))), (-0.5, 0)
+        )
+        return fit.loglik + best.fun
+
+    for limit in jh.profile_interval(fit, "scale"):
+        assert drop(lambda k, s=limit: (k, s)) == pytest.approx(CUT, abs=1e-6)
+    lower, upper = jh.profile_interval(fit, b10, positive=True)
+    assert lower < b10(fit.model) < upper
+    for limit in (lower, upper):
+        assert drop(lambda k, q=limit: (k, q / e ** (1 / k))) == pytest.approx(CUT, abs=1e-6)
+
+
+def b10(model):
+    return model.quantile(0.1)
+
+
+def test_profile_at_an_edge_and_in_a_batch():
+    times = np.array([[1, 1, 2, 3, 30.0], [2, 3, 4, 6, 9]])
+    fit = jh.fit(jh.LinearHazard, times)
+    lower, upper = jh.profile_interval(fit, "b")
+    assert_allclose(lower, 0, atol=1e-15)
+    for t, b, top in zip(times, upper, fit.loglik, strict=True):
+        best = optimize.minimize_scalar(
+            lambda a, t=t, b=b: (a * t + b * t**2 - np.log(a + 2 * b * t)).sum(),
+            bounds=(0, 1),
+            options={"xatol": 1e-12},
+        )
+        assert top + best.fun == pytest.approx(CUT, abs=1e-6)
+
+
+def test_a_profile_that_never_falls_has_no_limit():
+    times = stats.lomax.ppf((np.arange(20) + 0.5) / 20, 3)
+    assert jh.profile_interval(jh.fit(jh.Lomax, times), "shape").upper == np.inf
+
+
+def test_resampling_the_exponential_mean():
+    t = BLADE.time
+    for data in (BLADE, Lifetimes(*np.unique(t)[None], weight=np.unique(t, return_counts=True)[1])):
+        boot = jh.bootstrap(jh.fit(jh.Exponential, data), 4000)
+        mean = boot.estimate(lambda m: m.mean())
+        assert mean.stderr == pytest.approx(t.std() / 52**0.5, rel=0.04)
+        assert boot.failed == 0 and mean.lower < t.mean() < mean.upper
+    assert_allclose(boot.fits.data.weight.sum(1), 52)
+
+
+def test_parametric_bootstrap_against_the_exact_law():
+    fit = jh.fit(jh.Exponential, Lifetimes.stopped(np.arange(1.0, 9), units=20))
+    boot = jh.bootstrap(fit, 4000, method="parametric", censoring=jh.CensorAfter(8))
+    assert (
+        stats.kstest(8 * fit.params["rate"] / boot.fits.params["rate"], stats.gamma(8).cdf).pvalue
+        > 0.01
+    )
+
+
+def test_parametric_bootstrap_keeps_the_censoring_and_the_bins():
+    fit = jh.fit(jh.Exponential, jh.CensorAt(2000.0)(BLADE.time))
+    drawn = jh.bootstrap(fit, 4000, method="parametric").fits.data
+    assert drawn.time.max() == 2000
+    assert drawn.event.mean() == pytest.approx(fit.model.cdf(2000), abs=0.005)
+    grouped = jh.fit(jh.Exponential, datasets.davis_fifth_bus_motor())
+    counts = jh.bootstrap(grouped, 4000, method="parametric").fits.data.weight
+    assert_allclose(counts.mean(0), jh.chi_square(grouped).expected, 0.03)
+
+
+def test_failed_refits_are_counted_for_any_estimator():
+    fit = jh.fit_percentiles(jh.Exponential, Lifetimes([1, 2, 3, 4], [1, 1, 0, 0]))
+    with pytest.warns(jh.FitWarning, match="refits have no estimate"):
+        boot = jh.bootstrap(fit, 4000)
+    assert stats.binomtest(int(boot.failed), 4000, 5 / 16).pvalue > 0.01
+    assert f"{boot.failed} have no estimate" in repr(boot)
+
+
+def test_statistics_of_fit_match_scipy():
+    fit = jh.fit(jh.Weibull, BLADE)
+    found, law = (
+        jh.goodness_of_fit(fit),
+        stats.weibull_min(fit.params["shape"], scale=fit.params["scale"]),
+    )
+    u, ranks = law.cdf(np.sort(BLADE.time)), 2 * np.arange(1, 53) - 1
+    assert found.kolmogorov_smirnov.statistic == pytest.approx(
+        stats.kstest(BLADE.time, law.cdf).statistic
+    )
+    assert found.cramer_von_mises.statistic == pytest.approx(
+        stats.cramervonmises(BLADE.time, law.cdf).statistic
+    )
+    assert found.anderson_darling.statistic == pytest.approx(
+        -52 - (ranks * np.log(u * (1 - u[::-1]))).mean()
+    )
+    assert found.anderson_darling.pvalue < 0.01  # Stephens's 1% point is about 1.04.
+    assert found.anderson_darling.statistic > 1.04
+    assert jh.mean_squared_error(fit) == pytest.approx(
+        recomputed("pham/main_rotor_blade/weibull/mle")["mse"]
+    )
+    assert_allclose(jh.cox_snell(fit).time, -law.logsf(BLADE.time))
+    with pytest.raises(jh.DataError, match="chi_square"):
+        jh.goodness_of_fit(jh.fit(jh.Weibull, datasets.davis_fifth_bus_motor()))
+
+
+def test_p_values_are_uniform_under_the_true_model_with_censoring():
+    def pvalues(data, key):
+        tests = jh.goodness_of_fit(jh.fit(jh.Exponential, data), 99, seed=key)
+        return {name: test.pvalue for name, test in zip("abc", tests, strict=False)}
+
+    plan = jh.CensorRandomly(jh.Exponential(0.43))
+    study = jh.sweep(
+        jh.Exponential(1.0),
+        sizes=30,
+        replications=400,
+        estimators=pvalues,
+        censoring=plan,
+        keep=True,
+        block=2,
+    )
+    assert all(stats.kstest(row - 0.005, "uniform").pvalue > 0.01 for row in study.estimates)
+
+
+def test_likelihood_ratio():
+    simple, full = jh.fit(jh.Exponential, BLADE), jh.fit(jh.LinearHazard, BLADE)
+    statistic = 2 * (-432.2391928 + 52 * (np.log(BLADE.time.mean()) + 1))
+    assert_allclose(
+        jh.likelihood_ratio(simple, full), [statistic, stats.chi2.sf(statistic, 1)], 1e-6
+    )
+    assert jh.likelihood_ratio(simple, full, on_edge=True).pvalue == pytest.approx(
+        stats.chi2.sf(statistic, 1) / 2
+    )
+    with pytest.raises(jh.DataError, match="different data"):
+        jh.likelihood_ratio(jh.fit(jh.Exponential, [1, 2]), full)
+
+
+def test_compare_ranks_the_default_families():
+    comparison = jh.compare(BLADE)
+    frame = comparison.to_frame().set_index("family")
+    for name in ("Loglog", "LogNormal", "Weibull"):
+        assert frame.loglik[name] == pytest.approx(
+            recomputed(f"pham/main_rotor_blade/{name.lower()}/mle")["loglik"]
+        )
+    assert frame.aicc.is_monotonic_increasing and comparison.best is comparison[frame.index[0]]
+    assert_allclose(frame.weight, np.exp(-frame.aicc / 2) / np.exp(-frame.aicc / 2).sum())
+    assert (frame.hazard["Exponential"], frame.hazard["LogNormal"]) == ("constant", "hump")
+
+
+def test_a_family_that_fails_is_a_marked_row():
+    families = {"<b>": jh.Weibull, "spline": jh.RoystonParmar(3), "flat": jh.Exponential}
+    comparison = jh.compare([7, 7, 7, 7], families)
+    frame = comparison.to_frame()
+    assert list(frame.family) == ["flat", "<b>", "spline"] and list(frame.weight) == [1, 0, 0]
+    assert "one instant" in frame.reason[1] and "Use fewer" in repr(comparison)
+    assert "&lt;b&gt;" in comparison._repr_html_()
+    with pytest.raises(jh.FitError, match="No family"):
+        _ = jh.compare(Lifetimes([1, 2], False), [jh.Weibull]).best
