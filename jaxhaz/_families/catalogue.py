@@ -1,0 +1,34 @@
+"""Every built-in family."""
+
+from typing import Any
+
+from .acar import AcarDecreasing, AcarGammaBathtub
+from .additive import AdditiveBathtub, AdditiveSquareBathtub, Hjorth
+from .altered import Cured, Shifted
+from .bathtub import AcarBathtub, Bathtub
+from .extended_weibull import ExponentiatedWeibull, ModifiedWeibull
+from .gamma import Gamma, GeneralizedGamma
+from .heavy_tailed import LogLogistic, Lomax
+from .linear import LinearHazard
+from .loglog import Loglog
+from .mixture import Mixture
+from .modified import Multiplied, Stretched
+from .mortality import Gompertz, GompertzMakeham, Siler
+from .normal import LogNormal, Normal, TruncatedNormal
+from .piecewise import PiecewiseExponential, RoystonParmar
+from .regression import AcceleratedTime, ProportionalHazards, Regression
+from .systems import KOutOfN, Parallel, Series
+from .weibull import Exponential, Weibull
+
+# Those that their name alone describes.
+PLAIN: tuple[Any, ...] = (
+    Exponential, Weibull, LogNormal, LogLogistic, Gamma, GeneralizedGamma, Lomax, Normal,
+    TruncatedNormal, LinearHazard, Gompertz, GompertzMakeham, Siler, Loglog, ExponentiatedWeibull,
+    ModifiedWeibull, Hjorth, Bathtub, AcarBathtub, AcarGammaBathtub, AcarDecreasing,
+    AdditiveBathtub, AdditiveSquareBathtub,
+)  # fmt: skip
+_BUILT: tuple[Any, ...] = (
+    PiecewiseExponential, RoystonParmar, Series, Parallel, KOutOfN, Mixture, Cured, Shifted,
+    Regression, AcceleratedTime, ProportionalHazards, Stretched, Multiplied,
+)  # fmt: skip
+BUILT_IN = {family.__name__: family for family in PLAIN + _BUILT}

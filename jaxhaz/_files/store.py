@@ -1,0 +1,160 @@
+"""Models and fits as JSON. Loading builds only the classes listed here, and runs nothing."""
+
+import dataclasses
+import hashlib
+import json
+import math
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._atomic import replacing
+from .._data.columns import Columns
+from .._data.lifetimes import Lifetimes
+from .._errors import DataError
+from .._families.catalogue import BUILT_IN
+from .._fitting.farmelo import Secant, ThroughTruncatedNormal
+from .._fitting.likelihood_objective import Likelihood
+from .._fitting.matching import Moments, Percentiles
+from .._fitting.optimise import Estimator, Optimum, Settings
+from .._fitting.quantiles import LeastSquares
+from .._fitting.regression import RegressionEstimator
+from .._fitting.result import Fit
+from .._model.parameters import Layout, Parametric
+
+FORMAT, VERSION = "jaxhaz", 1
+
+# These names, and the fields of these classes and of the families, are the format.
+_RECORDS: dict[str, Any] = {
+    "columns": Columns,
+    "optimum": Optimum,
+    "settings": Settings,
+    "fit": Fit,
+    "estimator": Estimator,
+    "regression estimator": RegressionEstimator,
+    "truncated normal estimator": ThroughTruncatedNormal,
+    "likelihood": Likelihood,
+    "least squares": LeastSquares,
+    "percentiles": Percentiles,
+    "moments": Moments,
+    "secant": Secant,
+}
+_KINDS = {kind: name for name, kind in _RECORDS.items()}
+
+
+def _names(kind: Any) -> list[str]:
+    return list(getattr(kind, "_fields", None) or (f.name for f in dataclasses.fields(kind)))
+
+
+def _fields(node: Any) -> dict[str, Any]:
+    return {name.lstrip("_"): _encode(getattr(node, name)) for name in _names(type(node))}
+
+
+def _encode(node: Any) -> Any:
+    if isinstance(node, np.ndarray | np.generic | jax.Array):
+        array = np.asarray(node)
+        cells = [x if math.isfinite(x) else str(x) for x in array.ravel().tolist()]
+        return {"is": "array", "dtype": array.dtype.name, "shape": array.shape, "values": cells}
+    if isinstance(node, Parametric):
+        own = BUILT_IN.get(type(node).__name__) is not type(node)
+        return {
+            "is": "own model" if own else "model",
+            "family": type(node).__name__,
+            "fields": _fields(node),
+        }
+    if isinstance(node, Layout):
+        return {"is": "layout", "of": _encode(node.blank)}
+    if isinstance(node, Lifetimes):
+        parts = node._columns if node._groups is None else tuple(part._columns for part in node)
+        labels = {"schema": _encode(node._schema), "groups": node.groups}
+        return {
+            "is": "lifetimes" if node._groups is None else "stack",
+            "parts": _encode(parts),
+            **labels,
+        }
+    if type(node) in _KINDS:
+        return {"is": _KINDS[type(node)], "fields": _fields(node)}
+    if isinstance(node, dict):
+        return {"is": "dict", "items": {name: _encode(x) for name, x in node.items()}}
+    if isinstance(node, tuple):
+        return [_encode(x) for x in node]
+    if node is None or isinstance(node, str | int | float):
+        return node
+    raise TypeError(f"Cannot save a {type(node).__name__}: only numbers and text go into a file.")
+
+
+def _decode(node: Any, families: Mapping[str, Any]) -> Any:
+    def fields(kind: Any) -> dict[str, Any]:
+        if set(node["fields"]) != {name.lstrip("_") for name in _names(kind)}:
+            raise ValueError(f"its fields are not those of {kind.__name__}")
+        return {name: _decode(node["fields"][name.lstrip("_")], families) for name in _names(kind)}
+
+    if isinstance(node, list):
+        return tuple(_decode(x, families) for x in node)
+    if not isinstance(node, dict):
+        return node
+    match node["is"]:
+        case "array" if np.dtype(node["dtype"]).kind in "biuf":
+            return np.array(node["values"], object).astype(node["dtype"]).reshape(node["shape"])[()]
+        case "own model" if node["family"] not in families:
+            raise DataError(
+                f"The file holds a family of your own: pass families=[{node['family']}]."
+            )
+        case "model" | "own model":
+            family = (BUILT_IN if node["is"] == "model" else families)[node["family"]]
+            return family._unchecked(**fields(family))
+        case "layout":
+            return Layout.of(_decode(node["of"], families))
+        case "lifetimes" | "stack":
+            schema, parts, groups = (
+                _decode(node[k], families) for k in ("schema", "parts", "groups")
+            )
+            if node["is"] == "stack":
+                data = Lifetimes.stack(Lifetimes.tree_unflatten(schema, [part]) for part in parts)
+            else:
+                data = Lifetimes.tree_unflatten(schema, [parts])
+            data.groups = groups
+            return data
+        case "dict":
+            return {name: _decode(x, families) for name, x in node["items"].items()}
+    return _RECORDS[node["is"]](**fields(_RECORDS[node["is"]]))
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write a model, or a fit with its data, exactly. The file appears whole or not at all."""
+    if not isinstance(result, Parametric | Fit):
+        raise TypeError(f"jh.save(result, path) takes a model or a fit, not {result!r:.60}.")
+    content = _encode(result)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "sha256": _digest(content),
+        "content": content,
+    }
+    with replacing(path) as file:
+        file.write(json.dumps(document, allow_nan=False).encode() + b"\n")
+
+
+def load(path: str | os.PathLike[str], families: Iterable[type] = ()) -> Any:
+    """Read what `save` wrote. `families` are the classes of your own that the file holds."""
+    try:
+        document = json.loads(Path(path).read_bytes())
+        if document["format"] != FORMAT:
+            raise ValueError("it is of another format")
+        if document["version"] > VERSION:
+            raise DataError(f"{path} has format {document['version']}, which needs a newer jaxhaz.")
+        if document["sha256"] != _digest(document["content"]):
+            raise ValueError("its content has changed since it was saved")
+        return _decode(document["content"], {family.__name__: family for family in families})
+    except DataError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise DataError(f"{path} is damaged, or was not written by jh.save ({error}).") from None

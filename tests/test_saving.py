@@ -1,0 +1,82 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+from family_table import CASES
+from numpy.testing import assert_array_equal
+from reference import DATA
+
+import jaxhaz as jh
+
+BLADE = jh.datasets.main_rotor_blade()
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        assert_array_equal(x, y, strict=True)
+
+
+def test_every_model_makes_an_exact_round_trip(tmp_path):
+    for case in CASES:
+        jh.save(case.model, tmp_path / "model.json")
+        assert_same(jh.load(tmp_path / "model.json", [type(case.model)]), case.model)
+
+
+def test_fits_make_an_exact_round_trip(tmp_path):
+    with pytest.warns(jh.FitWarning):
+        batch = jh.fit(
+            jh.Weibull,
+            jh.Lifetimes.stack([BLADE, [7, 7], jh.Lifetimes.grouped([0, 1, 2], [3, 4, 5])]),
+        )
+    for fit in (batch, jh.fit_quantiles(jh.Weibull, BLADE, positions="median", fixed={"shape": 2})):
+        jh.save(fit, tmp_path / "fit.json")
+        assert_same(again := jh.load(tmp_path / "fit.json"), fit)
+        assert repr(again) == repr(fit)
+
+
+def test_stored_files_of_format_1_open():
+    fit = jh.load(DATA / "saved_1" / "loglog.json")
+    assert fit.loglik == pytest.approx(-430.8222031, abs=1e-7)
+    assert fit.stderr["shape"] ** 2 == pytest.approx(0.0196155, rel=1e-5)
+    assert_array_equal(fit.data.time, BLADE.time)
+    regression = jh.load(DATA / "saved_1" / "regression.json")
+    assert regression.model.given(site="b").mean() == pytest.approx(5)
+    batch = jh.load(DATA / "saved_1" / "batch.json")
+    assert batch.data.groups == ("a", "b") and "no failures" in batch[1].message
+    for name in ("least_squares", "percentiles", "moments", "truncated_normal"):
+        assert jh.load(DATA / "saved_1" / f"{name}.json").ok
+    stored = {path.stem: jh.load(path) for path in (DATA / "saved_1" / "models").iterdir()}
+    assert len(stored) == 31
+    for case in CASES:
+        if str(case) in stored:
+            assert_same(stored[str(case)], case.model)
+
+
+def test_newer_damaged_and_foreign_files(tmp_path):
+    path, text = tmp_path / "fit.json", (DATA / "saved_1" / "loglog.json").read_text()
+    for content, message in [
+        (json.dumps(json.loads(text) | {"version": 2}), "newer jaxhaz"),
+        (text[:-50], "damaged"),
+        (text.replace("1634.3", "1634.4"), "has changed"),
+        ("[1]", "not written by"),
+    ]:
+        path.write_text(content)
+        with pytest.raises(jh.DataError, match=message):
+            jh.load(path)
+    jh.save(CASES[-1].model, path)
+    with pytest.raises(jh.DataError, match=r"families=\[ByMap\]"):
+        jh.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    jh.save(jh.Exponential(1.0), path := tmp_path / "model.json")
+
+    def full(_):
+        raise OSError("No space left")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        jh.save(jh.Exponential(np.ones(3)), path)
+    assert jh.load(path).rate == 1 and list(tmp_path.iterdir()) == [path]
