@@ -5,7 +5,9 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint bench
 
 demo: $(VENV)/.core
-	$(BIN)/python examples/demo.py
+	$(BIN)/jaxhaz fit main_rotor_blade --plot overview.png
+	@echo
+	$(BIN)/python examples/batch.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist worksteal

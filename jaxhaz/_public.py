@@ -1,6 +1,5 @@
-"""Hazard (failure-rate) models in JAX."""
+"""The public names. Each is a promise: export few."""
 
-from . import datasets
 from ._data.lifetimes import Lifetimes
 from ._data.status import Status
 from ._errors import DataError, FitError, FitWarning
@@ -20,6 +19,8 @@ from ._families.piecewise import PiecewiseExponential, RoystonParmar
 from ._families.regression import AcceleratedTime, ProportionalHazards, Regression
 from ._families.systems import KOutOfN, Parallel, Series
 from ._families.weibull import Exponential, Weibull
+from ._files.read import read
+from ._files.store import load, save
 from ._fitting.farmelo import fit_truncated_normal
 from ._fitting.likelihood import log_likelihood
 from ._fitting.matching import fit_moments, fit_percentiles
@@ -105,7 +106,6 @@ __all__ = [
     "compare",
     "control_variate",
     "cox_snell",
-    "datasets",
     "decreasing_hazard",
     "fisher_information",
     "fit",
@@ -122,16 +122,19 @@ __all__ = [
     "kaplan_meier",
     "kernel_hazard",
     "likelihood_ratio",
+    "load",
     "log_likelihood",
     "mean_squared_error",
     "nelson_aalen",
     "nonnegative",
     "positive",
     "profile_interval",
+    "read",
     "real",
     "replacement_age",
     "resample",
     "sandwich",
+    "save",
     "simulate",
     "simulate_repairs",
     "sweep",

@@ -8,6 +8,23 @@ from .._errors import DataError
 from .._numerics.precision import Array, as_real, is_traced, namespace
 
 
+class RowsError(DataError):
+    """Keeps its parts, so that a reader can name the lines of its file instead."""
+
+    rows: Array
+    problem: str
+    remedy: str
+
+    def in_lines(self, lines: Array, unit: str) -> str:
+        where = _listed(unit, [str(x) for x in lines[:5]], len(lines))
+        return f"{self.problem} in {where}. {self.remedy}"
+
+
+def _listed(unit: str, first: list[str], count: int) -> str:
+    more = f" and {count - len(first)} more" if count > len(first) else ""
+    return f"{unit}{'s' * (count > 1)} {', '.join(first)}{more}"
+
+
 def refuse(bad: Array, problem: str, remedy: str, values: Array = None) -> None:
     """Raise a DataError that names the rows where `bad` holds, if there are any."""
     if not np.any(bad):
@@ -23,10 +40,10 @@ def refuse(bad: Array, problem: str, remedy: str, values: Array = None) -> None:
         value = np.broadcast_to(values, np.shape(bad) or (1,))[tuple(place)]
         return f"{text} ({value:g})" if isinstance(value, np.number) else f"{text} ({value!r})"
 
-    rows = ", ".join(map(describe, places[:5]))
-    more = f" and {len(places) - 5} more" if len(places) > 5 else ""
-    label = "row" if len(places) == 1 else "rows"
-    raise DataError(f"{problem} in {label} {rows}{more}, counting from 0. {remedy}")
+    rows = _listed("row", [describe(place) for place in places[:5]], len(places))
+    error = RowsError(f"{problem} in {rows}, counting from 0. {remedy}")
+    error.rows, error.problem, error.remedy = places[:, -1], problem, remedy
+    raise error
 
 
 def is_missing(value: Any) -> bool:

@@ -30,6 +30,11 @@ class Lifetimes:
             Text and categorical columns are categories.
     """
 
+    origin: str | None = None
+    """How `jh.read` read these data."""
+    groups: tuple[str, ...] | None = None
+    """The label of each data set, where `jh.read` split them by a column."""
+
     _dense: Columns | None = None
     _groups: list[Group] | None = None
     _sizes: Array = None

@@ -55,8 +55,8 @@ class Mixture(Composite):
 
     def _kinks(self) -> list[Array]:
         """Where one component runs out, the next life may be far longer."""
-        last = Logged.of(self._broadcast(12.0))
-        return [*super()._kinks(), *(c._time(last).value for c in self.components)]
+        levels = [Logged.of(self._broadcast(e)) for e in (1e-3, 4.0, 12.0)]
+        return [*super()._kinks(), *(c._time(e).value for c in self.components for e in levels)]
 
     def _moment(self, order: Array) -> Array:
         return sum(w * c._moment(order) for w, c in zip(self.weights, self.components, strict=True))

@@ -29,6 +29,9 @@ class Series(Composite):
 
     _rank_at = 1e-4
 
+    def __init__(self, *components: Any):
+        super().__init__(*components)
+
     def _at(self, age: Logged) -> Hazards:
         parts, least = [c._at(age) for c in self.components], never(age.log)
         cumulative = sum(at.cumulative for at in parts)

@@ -15,7 +15,7 @@ from .chart import Chart, Frame
 
 
 class Cause(enum.IntEnum):
-    """Why there is no estimate."""
+    """Why there is no estimate. Saved fits hold these numbers."""
 
     NONE = 0
     NO_FAILURES = 1

@@ -83,7 +83,7 @@ def _walk(
         # Never getting there, g has met the edge of the domain, or has no end.
         open_ended = within & (outside == jnp.inf)
         limit = jnp.where(
-            open_ended & sound & (jnp.abs(place - s.place) < tolerance * 1e-3), place, root, limit
+            open_ended & sound & (jnp.abs(place - s.place) < tolerance * 1e-3), place, limit
         )
         limit = jnp.where(
             open_ended & (jnp.abs(root - s.root) < 10 * tolerance) & (place > s.pull / 2),
@@ -97,6 +97,7 @@ def _walk(
             inside,
             outside,
             place,
+            root,
             limit,
         )
 

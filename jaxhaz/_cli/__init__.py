@@ -1,0 +1,51 @@
+"""The command line. Nothing here imports JAX until there is work to do."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .arguments import parser
+
+
+def _say(kind: str, text: Any) -> None:
+    line = "".join(c if c.isprintable() else " " for c in str(text))
+    print(f"jaxhaz: {kind}: {line}", file=sys.stderr)
+
+
+def _keep_compiled_code() -> None:
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        home = os.environ.get("XDG_CACHE_HOME") or Path(os.path.expanduser("~"), ".cache")
+        jax.config.update("jax_compilation_cache_dir", str(Path(home, "jaxhaz")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        _keep_compiled_code()
+        from . import commands
+
+        with warnings.catch_warnings(action="default"):
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.filterwarnings("ignore", ".*compilation cache")  # It only saves time.
+            getattr(commands, options.command)(options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        return 1
+    except Exception as error:
+        _say("error", str(error) or type(error).__name__)
+        return 1
+    return 0

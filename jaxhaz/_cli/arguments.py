@@ -1,0 +1,102 @@
+import argparse
+import math
+from fractions import Fraction
+from typing import NoReturn
+
+COLUMNS = {
+    "time": "the ages at failure or last sight",
+    "event": 'the status, where yes means failed ("none" if all failed)',
+    "censored": "the status, where yes means still running",
+    "lower": "the starts of intervals",
+    "upper": "the ends of intervals",
+    "entry": "the ages at which watching began",
+    "weight": "the number of units in each row",
+    "survivors": "the survivors of a life table",
+}
+FORMATS = {
+    "decimal": '"." or ","',
+    "separator": 'one character, or "tab"',
+    "encoding": "such as cp1250",
+    "sheet": "the sheet of a workbook",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxhaz: error: {message}. See {self.prog} --help.\n")
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        if name:
+            return name.strip(), float(Fraction(value) if "/" in value else value)
+    except (ValueError, ZeroDivisionError):
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not NAME=NUMBER")
+
+
+def _age(text: str) -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not an age of 0 or more")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="jaxhaz", description="Fit hazard (failure-rate) models to lifetime data.")
+    commands = top.add_subparsers(dest="command", required=True, metavar="{fit,models,simulate}")
+
+    fit = commands.add_parser("fit", help="rank families on a file, and summarise the best")
+    add = fit.add_argument
+    add("file", help='a CSV, TSV or xlsx file, "-" for standard input, or a built-in data set')
+    add("--model", action="append", metavar="NAME", help="fit this family; repeat to rank several")
+    add(
+        "--fix",
+        action="append",
+        default=[],
+        type=_assignment,
+        metavar="NAME=VALUE",
+        help="hold a parameter",
+    )
+    add(
+        "--method",
+        choices=["likelihood", "quantiles", "percentiles", "moments"],
+        default="likelihood",
+    )
+    add("--by", metavar="COLUMN", help="fit each group, and print a row for each")
+    add("--covariates", nargs="+", default=[], metavar="COLUMN", help="accelerated-time regression")
+    add(
+        "--at",
+        nargs="+",
+        default=[],
+        type=_age,
+        metavar="T",
+        help="give survival and hazard at these ages",
+    )
+    add("--plot", metavar="PATH", help="write the overview figure (png, pdf or svg)")
+    add("--json", action="store_true", help="print JSON in place of tables")
+    add("--csv", metavar="PATH", help="write the estimates, a row for each group")
+    add("--save", metavar="PATH", help="write the fit, for jh.load or jaxhaz simulate")
+    add = fit.add_argument_group(
+        "reading, if the usual names and forms do not settle it"
+    ).add_argument
+    for name, meaning in COLUMNS.items():
+        add(f"--{name}", metavar="COLUMN", help=meaning)
+    add("--failed", nargs="+", metavar="VALUE", help="the status that means a failure")
+    add("--skip-incomplete", action="store_true", help="leave out rows with an empty cell")
+    for name, meaning in FORMATS.items():
+        add(f"--{name}", help=meaning)
+
+    commands.add_parser("models", help="list the families and the built-in data sets")
+
+    add = commands.add_parser("simulate", help="draw data from a model, as CSV").add_argument
+    add("model", help="a family's name, or a saved model or fit")
+    add("values", nargs="*", type=_assignment, metavar="NAME=VALUE", help="its parameters")
+    add("-n", "--units", type=int, default=100)
+    add("--censor-at", type=_age, metavar="T", help="stop the test at this time")
+    add("--seed", type=int, default=0)
+    add("-o", "--output", metavar="PATH", help="by default, standard output")
+    return top

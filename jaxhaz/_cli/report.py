@@ -1,0 +1,134 @@
+"""A fit as plain records, and those as text, JSON and CSV."""
+
+import csv
+import io
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+import jaxhaz as jh
+
+from .._fitting.summary import Table
+
+Record = dict[str, Any]
+
+
+def records(fit: jh.Fit, ages: list[float]) -> list[Record]:
+    """One for each member."""
+    ok, nothing = np.ravel(fit.ok), dict.fromkeys(fit.params, np.nan)
+    wald = fit.method == "maximum likelihood"
+    errors, limits = (
+        (fit.stderr, fit.confint()) if wald else (nothing, dict.fromkeys(nothing, (np.nan, np.nan)))
+    )
+    found: Record = {
+        "params": {k: jh.Estimate(x, errors[k], *limits[k]) for k, x in fit.params.items()}
+    }
+    found |= {"loglik": fit.loglik, "aicc": fit.aicc if wald else np.nan}
+    if isinstance(fit.model, jh.Model):
+        found |= {
+            "hazard_shape": fit.model.hazard_shape(),
+            "turning_point": fit.model.turning_point(),
+        }
+        found |= {"mttf": fit.estimate(lambda m: m.mean(), scale="log"), "b10": fit.quantile(0.1)}
+        found |= {
+            name: {f"{t:.15g}": getattr(fit, name)(t) for t in ages}
+            for name in ("survival", "hazard")
+        }
+
+    def member(node: Any, i: int) -> Any:
+        if isinstance(node, jh.Estimate | dict):
+            items = node if isinstance(node, dict) else node._asdict()
+            return {name: member(x, i) for name, x in items.items()}
+        return float(np.ravel(node)[i % np.size(node)])
+
+    result = []
+    for i, one in enumerate(fit if fit.shape else [fit]):
+        head = {
+            "family": fit._estimator.layout.title,
+            "method": fit.method,
+            "status": str(one.status),
+        }
+        counts = {"units": one.data.weight.sum(), "failures": one.data.weight[one.data.event].sum()}
+        record = (
+            head | member(counts, 0) | member(found, i) | {"reason": "" if ok[i] else one.message}
+        )
+        if "hazard_shape" in record:
+            record["hazard_shape"] = (
+                str(jh.HazardShape(int(record["hazard_shape"]))) if ok[i] else ""
+            )
+        result.append(record)
+    return result
+
+
+def lives(record: Record) -> Table:
+    rows = {"MTTF": record["mttf"], "B10 life": record["b10"]}
+    rows |= {
+        f"{name} at {t}": x for name in ("survival", "hazard") for t, x in record[name].items()
+    }
+    title = f"Hazard shape: {record['hazard_shape']}"
+    if math.isfinite(record["turning_point"]):
+        title += f", turning at {record['turning_point']:.6g}"
+    header = ["quantity", "estimate", "stderr", "lower 95%", "upper 95%"]
+    return Table(header, [[name, *x.values()] for name, x in rows.items()], title)
+
+
+def flat(found: list[Record]) -> Table:
+    """A row for each record. Parameters get their own columns if all are of one family."""
+    alike = len({record["family"] for record in found}) == 1
+
+    def row(record: Record) -> Record:
+        cells: Record = {
+            k: record[k] for k in ("group", "units", "failures", "family", "status") if k in record
+        }
+        for name, x in record["params"].items() if alike else ():
+            cells |= {name: x["value"], f"{name} stderr": x["stderr"]}
+        if not alike:
+            values = (f"{name}={x['value']:.6g}" for name, x in record["params"].items())
+            cells["parameters"] = "" if record["reason"] else " ".join(values)
+        if "mttf" in record:
+            cells |= {
+                "hazard": record["hazard_shape"],
+                "MTTF": record["mttf"]["value"],
+                "B10": record["b10"]["value"],
+            }
+            cells |= {
+                f"{k} at {t}": x["value"]
+                for k in ("survival", "hazard")
+                for t, x in record[k].items()
+            }
+        return cells
+
+    rows = [row(record) for record in found]
+    notes = [f"{record.get('group')}: {record['reason']}" for record in found if record["reason"]]
+    return Table(list(rows[0]), [list(cells.values()) for cells in rows], notes=notes)
+
+
+def as_csv(table: Table) -> str:
+    def text(x: Any) -> Any:
+        if not isinstance(x, str):
+            return "" if math.isnan(x) else x
+        # A spreadsheet would run a name that starts like a formula.
+        return "'" + x if x.lstrip().startswith(("=", "+", "-", "@")) else x
+
+    output = io.StringIO()
+    csv.writer(output, lineterminator="\n").writerows(
+        map(text, row) for row in [table.header, *table.rows]
+    )
+    return output.getvalue()
+
+
+def as_json(document: Any) -> str:
+    """Strict JSON: NaN is null, and infinity is "inf"."""
+
+    def strict(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {name: strict(x) for name, x in node.items()}
+        if isinstance(node, list):
+            return [strict(x) for x in node]
+        if isinstance(node, float) and not math.isfinite(node):
+            return None if math.isnan(node) else str(node)
+        return node
+
+    return json.dumps(strict(document), indent=2)

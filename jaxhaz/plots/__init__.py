@@ -1,0 +1,19 @@
+"""Figures. Each function draws on the axes given, or on new ones, and returns them unshown."""
+
+from ._curves import cumulative_hazard, hazard, survival
+from ._diagnostics import contours, probability, quantiles, residuals, total_time_on_test
+from ._summaries import comparison, overview, sweep
+
+__all__ = [
+    "comparison",
+    "contours",
+    "cumulative_hazard",
+    "hazard",
+    "overview",
+    "probability",
+    "quantiles",
+    "residuals",
+    "survival",
+    "sweep",
+    "total_time_on_test",
+]

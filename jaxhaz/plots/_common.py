@@ -1,0 +1,49 @@
+from typing import Any
+
+import numpy as np
+
+from .._data.lifetimes import Lifetimes
+from .._fitting.result import Fit
+from .._fitting.summary import plain
+from .._model.base import Model
+from .._numerics.precision import Array
+
+DATA = "0.35"
+
+
+def axes(ax: Any, **labels: str) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(**{key: literal(text) for key, text in labels.items()})
+    ax.grid(True, alpha=0.25)
+    return ax
+
+
+def literal(text: str) -> str:
+    """A name that Matplotlib neither reads as mathematics nor hides from a legend."""
+    text = plain(text).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def title(subject: Any) -> str:
+    return subject._estimator.layout.title if isinstance(subject, Fit) else type(subject).__name__
+
+
+def single(fit: Fit) -> Fit:
+    if not isinstance(fit, Fit) or fit.shape or not isinstance(fit.model, Model):
+        raise TypeError(
+            "Plot one fit without covariates: take `fit[i]`, or `fit.model.given(...)`."
+        )
+    if not fit.ok:
+        raise ValueError(f"There is nothing to plot. {fit.message}")
+    return fit
+
+
+def has_intervals(data: Lifetimes) -> bool:
+    return bool((data.event & (data.upper > data.lower) & (data.weight > 0)).any())
+
+
+def exits(data: Lifetimes) -> Array:
+    return np.where(data.event, data.upper, data.lower)[data.weight > 0]

@@ -1,0 +1,125 @@
+"""A model's curves, with bands, over what the data alone say."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.lifetimes import Lifetimes
+from .._errors import DataError, FitError
+from .._fitting.result import Fit
+from .._nonparametric.curve import Curve
+from .._nonparametric.grid import grid_hazard
+from .._nonparametric.product_limit import kaplan_meier
+from .._nonparametric.turnbull import turnbull
+from .._numerics.precision import Array
+from ._common import DATA, axes, exits, has_intervals, literal, single, title
+
+_POINTS = 600
+
+
+def empirical(data: Lifetimes, curve: str) -> tuple[Curve | None, str]:
+    if curve == "hazard":
+        try:
+            return grid_hazard(
+                data, method="graphical" if has_intervals(data) else "basic"
+            ), "Data, in cells"
+        except (DataError, FitError):  # Intervals that overlap have no cells.
+            return None, ""
+    return (
+        (turnbull(data), "Turnbull")
+        if has_intervals(data)
+        else (kaplan_meier(data), "Kaplan-Meier")
+    )
+
+
+def _last_age(subject: Any) -> float:
+    if isinstance(subject, Fit):
+        return float(exits(subject.data).max())
+    if isinstance(subject, Curve):
+        return float(subject._ages[-1] if hasattr(subject, "_ages") else subject._end)  # type: ignore[attr-defined]
+    ages = np.asarray(subject.quantile(np.array([0.99, 0.9, 0.5, 0.1, 0.01])))
+    return float(next(iter(ages[np.isfinite(ages)]), 1.0))
+
+
+def _limit_height(ax: Any, lines: list[Array], fresh: bool) -> None:
+    """Show all of a bounded curve, but only the foot of one that runs to infinity."""
+    tops = []
+    for y in lines:
+        finite = np.asarray(y)[np.isfinite(y)]
+        if finite.any():
+            tops.append(min(1.1 * finite.max(), 2.5 * np.quantile(finite[finite > 0], 0.85)))
+    ax.set_ylim(0, max([*tops, 0 if fresh else ax.get_ylim()[1]]) or 1)
+
+
+def _draw(
+    curve: str, subject: Any, ax: Any, t: Array, label: str | None, level: float, data: bool
+) -> Any:
+    names = {"survival": "Survival", "hazard": "Hazard", "cumulative_hazard": "Cumulative hazard"}
+    fit = single(subject) if isinstance(subject, Fit) else None
+    ax = axes(ax, xlabel="Age", ylabel=names[curve])
+    fresh, lines = not ax.lines, []
+    t = np.linspace(0, _last_age(subject), _POINTS + 1)[1:] if t is None else np.asarray(t, float)
+    if fit is not None and data:
+        estimate, name = empirical(fit.data, curve)
+        if estimate is not None:
+            lines.append(getattr(estimate, curve)(t))
+            ax.plot(t, lines[-1], color=DATA, linewidth=1.1, label=name)
+    band = None if fit is None else getattr(fit, curve)(t, level)
+    lines.append(getattr(subject, curve)(t) if band is None else band.value)
+    if np.shape(lines[-1]) != t.shape:
+        raise TypeError("Plot one model or estimate at a time, on the same axes.")
+    (line,) = ax.plot(t, lines[-1], linewidth=2, label=literal(label or title(subject)))
+    if band is not None and np.isfinite(band.lower).any():
+        shade = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
+        ax.fill_between(
+            t, band.lower, band.upper, label=f"{level:.0%} limits" * data or None, **shade
+        )
+    ax.set_xlim(0, max(t.max(), 0 if fresh else ax.get_xlim()[1]))
+    if curve == "survival":
+        ax.set_ylim(0, 1.02)
+    else:
+        _limit_height(ax, lines, fresh)
+    ax.legend()
+    return ax
+
+
+def hazard(
+    subject: Any,
+    ax: Any = None,
+    *,
+    t: Array = None,
+    label: str | None = None,
+    level: float = 0.95,
+    data: bool = True,
+) -> Any:
+    """The hazard of a fit, a model or a nonparametric estimate, at the ages `t`.
+
+    A fit gets pointwise limits and, unless `data` is false, the data's own estimate beneath.
+    """
+    return _draw("hazard", subject, ax, t, label, level, data)
+
+
+def survival(
+    subject: Any,
+    ax: Any = None,
+    *,
+    t: Array = None,
+    label: str | None = None,
+    level: float = 0.95,
+    data: bool = True,
+) -> Any:
+    """As `hazard`, for the survival."""
+    return _draw("survival", subject, ax, t, label, level, data)
+
+
+def cumulative_hazard(
+    subject: Any,
+    ax: Any = None,
+    *,
+    t: Array = None,
+    label: str | None = None,
+    level: float = 0.95,
+    data: bool = True,
+) -> Any:
+    """As `hazard`, for the cumulative hazard."""
+    return _draw("cumulative_hazard", subject, ax, t, label, level, data)

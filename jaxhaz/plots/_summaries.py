@@ -1,0 +1,82 @@
+from typing import Any
+
+import numpy as np
+
+from .._fitting.result import Fit
+from .._inference.compare import Comparison
+from .._simulation.sweep import Sweep
+from ._common import DATA, axes, literal, single, title
+from ._curves import hazard, survival
+from ._diagnostics import probability, residuals
+
+
+def comparison(result: Comparison, ax: Any = None) -> Any:
+    """How far each family's AICc is behind the best, with its weight."""
+    best, frame = result.best, result.to_frame()
+    ax = axes(ax, xlabel="AICc above the best")
+    behind = np.nan_to_num(frame.aicc - best.aicc, posinf=0)
+    bars = ax.barh(np.arange(len(frame)), behind, tick_label=[literal(x) for x in frame.family])
+    notes = np.where(frame.reason == "", [f"weight {w:.2f}" for w in frame.weight], "no estimate")
+    ax.bar_label(bars, notes, padding=4, color=DATA)
+    ax.set(xlim=(0, 1.3 * behind.max() or 1), ylim=(len(frame) - 0.4, -0.6))
+    ax.grid(False, axis="y")
+    return ax
+
+
+def sweep(
+    result: Sweep,
+    ax: Any = None,
+    *,
+    statistic: str = "mse",
+    quantity: str | None = None,
+    x: str = "size",
+) -> Any:
+    """A statistic of one quantity, with two Monte Carlo errors, against the size or a true value.
+
+    There is a line for each estimator and each combination of whatever else varies.
+    """
+    frame = result.to_frame()
+    quantity = quantity or frame.quantity[0]
+    settings = list(frame.columns[: list(frame.columns).index("quantity")])
+    if quantity not in set(frame.quantity) or statistic not in frame or x not in settings:
+        raise ValueError(
+            f"Choose `quantity` from {set(frame.quantity)}, `x` from {settings}, "
+            "and `statistic` from the frame's columns."
+        )
+    frame = frame[frame.quantity == quantity].sort_values(x)
+    ax = axes(ax, xlabel=x, ylabel=f"{statistic.replace('mse', 'MSE')} of {quantity}")
+    varying = [name for name in settings if name != x and frame[name].nunique() > 1] or [
+        "estimator"
+    ]
+    for key, part in frame.groupby(varying):
+        label = ", ".join(
+            v if k == "estimator" else f"{k} {v:g}" for k, v in zip(varying, key, strict=True)
+        )
+        errors = 2 * part.get(f"{statistic}_stderr", 0)
+        ax.errorbar(part[x], part[statistic], errors, marker="o", capsize=3, label=literal(label))
+    if x == "size" and statistic in ("mse", "variance"):
+        ax.set(xscale="log", yscale="log")
+        ax.set_xticks(frame[x].unique(), frame[x].unique())
+        ax.set_xticks([], minor=True)
+    ax.legend()
+    return ax
+
+
+def overview(result: Fit | Comparison, ax: Any = None) -> Any:
+    """Four panels, on a 2 by 2 array of axes: hazard, survival, Weibull paper, and the residuals
+    of a fit or the ranking of a comparison."""
+    fit = single(result.best if isinstance(result, Comparison) else result)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots(2, 2, figsize=(10, 6.6), layout="constrained")
+        figure.suptitle(literal(f"{title(fit)} by {fit.method}, {fit.data.weight.sum():g} units"))
+    first, second, third, last = np.ravel(ax)
+    hazard(fit, first)
+    survival(fit, second)
+    probability(fit, third)
+    if isinstance(result, Comparison):
+        comparison(result, last)
+    else:
+        residuals(fit, last)
+    return ax

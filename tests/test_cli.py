@@ -1,0 +1,115 @@
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxhaz as jh
+from jaxhaz._cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return command
+
+
+def test_help_does_not_import_jax():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxhaz", "fit", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "--by" in done.stdout and "jaxlib" not in done.stderr and "numpy" not in done.stderr
+
+
+def test_ranking_summary_figure_and_saved_fit(run, tmp_path):
+    code, out, err = run("fit main_rotor_blade --plot a.png --save a.json --at 1000")
+    assert (code, err) == (0, "")
+    assert all(
+        word in out for word in ("52 failed", "-430.8222", "MTTF", "B10 life", "survival at 1000")
+    )
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG") and jh.load("a.json").ok
+
+
+def test_json_with_a_fixed_parameter(run):
+    found = json.loads(run("fit davis_fifth_bus_motor --model Weibull --fix shape=4/3 --json")[1])
+    assert found["params"]["scale"]["value"] == pytest.approx(39.20727)
+    assert found["mttf"]["value"] == pytest.approx(stats.weibull_min(4 / 3, scale=39.20727).mean())
+    assert (found["hazard_shape"], found["failures"], found["turning_point"]) == (
+        "increasing",
+        78,
+        None,
+    )
+
+
+def test_simulate_and_fit_again(run):
+    assert run("simulate weibull shape=2 scale=10 -n 1000 --censor-at 12 -o a.csv")[0] == 0
+    assert run("fit a.csv --model weibull --method quantiles --save a.json")[0] == 0
+    assert_allclose(list(jh.load("a.json").params.values()), [2, 10], 0.08)
+    lives = np.loadtxt(run("simulate a.json -n 1000 --seed 1")[1].splitlines()[1:], delimiter=",")
+    assert stats.kstest(jh.load("a.json").model.cdf(lives[:, 0]), "uniform").pvalue > 0.01
+    assert "weibull3" in run("models")[1]
+
+
+def test_a_thousand_unequal_groups(run, tmp_path):
+    rng = np.random.default_rng(0)
+    groups = {f"g{i}": rng.exponential(size=3 + i % 50) for i in range(999)}
+    rows = [f"{name},{t!r},1" for name, times in groups.items() for t in times.tolist()]
+    (tmp_path / "a.csv").write_text("\n".join(["site,time,event", *rows, "=$a_{\x1b[1m$,5,0"]))
+    code, out, _ = run("fit a.csv --by site --model exponential --csv b.csv")
+    table = list(csv.DictReader((tmp_path / "b.csv").read_text("utf-8-sig").splitlines()))
+    assert_allclose(
+        [float(row["rate"]) for row in table[:-1]], [1 / t.mean() for t in groups.values()]
+    )
+    assert code == 0 and "no failures" in out and "\x1b" not in out
+    assert table[-1]["status"] == "NO_SOLUTION" and table[-1]["group"].startswith("'=")
+
+
+def test_each_group_gets_its_best_family(run, tmp_path):
+    p = (np.arange(20) + 0.5) / 20
+    rows = [
+        f"{name},{t}" for name, k in (("$x^$", 1), ("_b", 4)) for t in stats.weibull_min.ppf(p, k)
+    ]
+    (tmp_path / "a.csv").write_text("\n".join(["site,time", *rows]))
+    code, out, _ = run(
+        "fit a.csv --by site --model exponential --model weibull --json --plot a.svg"
+    )
+    assert code == 0 and [g["family"] for g in json.loads(out)["groups"]] == [
+        "Exponential",
+        "Weibull",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit absent.csv", "absent.csv: No such file"),
+        ("fit aarset --model weibul", "Did you mean weibull?"),
+        ("fit aarset --model weibull --fix k=1", "no parameter 'k'"),
+        ("fit aarset --fix shape", "NAME=NUMBER"),
+        ("fit aarset --method moments", "need one --model"),
+        ("fit aarset --plot no/a.png", "folder that exists"),
+        ("fit a.csv --csv a.csv", "already the data"),
+        ("fit a.csv --model weibull", "one instant"),
+        ("simulate weibull shape=2", "Give every parameter"),
+        ("", "required"),
+    ],
+)
+def test_errors_are_one_line(run, tmp_path, line, message):
+    (tmp_path / "a.csv").write_text("7\n7\n")
+    code, out, err = run(line)
+    assert code and not out and message in err and err.count("\n") == 1

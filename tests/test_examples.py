@@ -1,0 +1,89 @@
+"""Each example runs, at a small size, and arrives where it should."""
+
+import importlib
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from reference import PAPERS, recomputed
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+    return importlib.import_module
+
+
+def test_batch(capsys):
+    runpy.run_path(str(EXAMPLES / "batch.py"), run_name="__main__")
+    assert "10000 CONVERGED" in capsys.readouterr().out
+
+
+def test_acar(example):
+    study, comparison = example("acar").main(2000)
+    expected = recomputed("acar_1978/simulated/bathtub/three_percentile_ranks_5_25_45")
+    assert study["no solution"][0] == pytest.approx(1 - expected["feasible"], abs=0.04)
+    assert_allclose(study["mean"][::2], [expected["lambda_mean"], expected["beta_mean"]], 0.045)
+    assert comparison.best is comparison["Siler"] and Path("figures/acar.png").exists()
+
+
+def test_barlow_and_van_zwet(example):
+    results = example("barlow_van_zwet").main(4000)
+    assert len(results) == 14
+    for name, rows in results.items():
+        (expected,) = (e["values"] for k, e in PAPERS.items() if k.endswith(f"/table_{name}"))
+        low, high = (
+            np.array(expected[k], float)[np.isin(expected["x"], rows.x)]
+            for k in ("mse_low", "mse_high")
+        )
+        assert rows.agrees.all() and rows.mse.between(low, high).all(), name
+
+
+def test_farmelo(example):
+    first, second, study = example("farmelo").main(500, (400,))
+    one, two = (recomputed(f"farmelo_1970/randu/linear_failure_rate/table_{i}") for i in (1, 2))
+    assert_allclose(
+        [first.a, first.b, first["likelihood b"]],
+        [one["moments_a"], one["moments_b"], one["mle_b"]],
+        1e-6,
+    )
+    assert_allclose([second.a, second.b], [two["a_n500"], two["b_n500"]], 1e-6)
+    assert study[study.quantity == "b"].sort_values("mse").estimator.iloc[-1] == "truncated normal"
+
+
+def test_pham(example):
+    rows = example("pham").main()["Brake"]
+    assert_allclose(
+        rows.mse,
+        [recomputed(f"pham/rotor_brake_assembly/{x.lower()}/mle")["mse"] for x in rows.family],
+        1e-6,
+    )
+
+
+def test_kumar_and_gupta(example):
+    rows = example("kumar_gupta").main()["davis_r348_resistor"]
+    assert rows["chi-square"][0] == pytest.approx(5.6753, abs=1e-4)
+
+
+def test_network(example):
+    ours, plain = example("network").main(4000, 30)
+    assert ours > plain + 0.1
+
+
+def test_fleet(example):
+    fleet = example("fleet")
+    for name, draws in fleet.main(20, 300).items():
+        assert abs(draws.mean() - fleet.TRUTH[name]) < 3 * draws.std() < 0.4
+
+
+def test_design(example):
+    design = example("design")
+    for cost, best in zip((design.burn_in_cost, design.b10_variance), design.main(), strict=True):
+        with jax.enable_x64(True):
+            assert np.argmin([cost(best * factor) for factor in (0.1, 0.99, 1, 1.01, 3)]) == 2
