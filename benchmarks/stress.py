@@ -21,14 +21,16 @@ TYPICAL = [
     jh.Exponential(0.2), W(1.5, 8.0), jh.LogNormal(1.5, 0.7), jh.LogLogistic(3.0, 6.0),
     jh.Gamma(2.0, 3.0), jh.GeneralizedGamma(1.5, 0.6, 0.5), jh.Lomax(2.0, 10.0),
     jh.Normal(60.0, 2.0), jh.TruncatedNormal(5.0, 4.0), jh.LinearHazard(0.1, 0.01),
-    jh.Gompertz(0.2, 0.05), jh.GompertzMakeham(0.4, 0.003, 0.08), jh.Siler(0.6, 2.0, 0.05, 5e-4, 0.5),
-    jh.Loglog(0.9, 9.0), jh.ExponentiatedWeibull(2.0, 10.0, 0.6), jh.ModifiedWeibull(0.7, 30.0, 0.1),
+    jh.Gompertz(0.2, 0.05), jh.GompertzMakeham(0.4, 0.003, 0.08),
+    jh.Siler(0.6, 2.0, 0.05, 5e-4, 0.5), jh.Loglog(0.9, 9.0),
+    jh.ExponentiatedWeibull(2.0, 10.0, 0.6), jh.ModifiedWeibull(0.7, 30.0, 0.1),
     jh.Hjorth(0.02, 0.6, 2.0), jh.Bathtub(0.01, 0.1, 0.05), jh.AcarBathtub(0.1, 1.0, 0.05),
     jh.AcarGammaBathtub(0.1, 2.0, 0.1, 0.8), jh.AcarDecreasing(0.3, 0.2),
     jh.AdditiveBathtub(0.2, 0.3, 0.01, 0.05), jh.AdditiveSquareBathtub(0.2, 0.5, 0.01, 0.05),
-    jh.PiecewiseExponential([2, 5], [0.2, 0.1, 0.3]), jh.RoystonParmar([1, 4, 12], -2.0, [0.8, 2.0]),
+    jh.PiecewiseExponential([2, 5], [0.2, 0.1, 0.3]), jh.RoystonParmar([1, 4, 12], -2.0, [0.8, 2]),
     jh.Series(W(0.6, 30.0), W(5.0, 10.0)), jh.Parallel(jh.Exponential(0.4), W(4.0, 3.0)),
-    jh.KOutOfN(2, W(1.5, 8.0), copies=3), jh.Mixture(W(1.2, 1.0), W(6.0, 12.0), weights=[0.3, 0.7]),
+    jh.KOutOfN(2, W(1.5, 8.0), copies=3),
+    jh.Mixture(W(1.2, 1.0), W(6.0, 12.0), weights=[0.3, 0.7]),
     jh.Cured(W(2.0, 5.0), 0.25), jh.Shifted(W(3.0, 5.0), 2.0),
 ]  # fmt: skip
 FAMILIES = {type(model).__name__: model for model in TYPICAL}
@@ -87,7 +89,10 @@ def scenarios(
         rng.random((sets, rows)),
     )
     stop = np.where((kind == 2) | (kind == 4), 2 * stop * jitter, stop)
-    failed, period = lives <= stop, stop / rng.integers(3, 12, (sets, 1))
+    visits = rng.integers(3, 12, (sets, 1))
+    period = stop / visits
+    stop = np.where(kind == 3, visits * period, stop)
+    failed = lives <= stop
     lower, upper = np.minimum(lives, stop), np.where(failed, lives, np.inf)
     with np.errstate(invalid="ignore"):
         slot = np.ceil(lives / period)
@@ -137,7 +142,7 @@ def trial(
 ) -> dict[str, Array]:
     """For each data set, what became of it."""
     rng, model = np.random.default_rng([largest, *name.encode()]), FAMILIES[name]
-    sizes = np.geomspace(5 if largest <= 100 else 101, largest, sets).astype(int)
+    sizes = np.geomspace(5 if largest <= 64 else 65, largest, sets).astype(int)
     data, truth, own = scenarios(model, rng.permutation(sizes), largest, rng)
     fit = jh.fit(Layout.of(model).blank, data, dtype=dtype)
     loglik = jh.log_likelihood(
@@ -176,7 +181,7 @@ def main(arguments: list[str]) -> None:
     names = [name for name in arguments if name != "float32"] or list(FAMILIES)
 
     def counts(name: str) -> dict[str, int]:
-        parts = [trial(name, 3200, 100, 40, dtype), trial(name, 40, 5000, 0, dtype)]
+        parts = [trial(name, 3220, 64, 30, dtype), trial(name, 10, 5000, 0, dtype)]
         return {key: sum(int(part[key].sum()) for part in parts) for key in parts[0]}
 
     warnings.simplefilter("ignore")
@@ -186,7 +191,6 @@ def main(arguments: list[str]) -> None:
                 line("Family", *row)
                 line(*["---"] * (len(row) + 1))
             line(name, *map(str, row.values()))
-            jax.clear_caches()
 
 
 if __name__ == "__main__":

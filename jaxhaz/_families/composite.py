@@ -95,7 +95,7 @@ class Composite(Model):
 
     def _sorted(self, extras: Sequence[Array]) -> tuple[tuple[Model, ...], list[Array]]:
         """The components, each with its extra, with those of one family in a stable order."""
-        level = Logged.of(self._broadcast(self._rank_at))
+        level = Logged.of(self._cast(self._rank_at))
         rows = [
             (c._time(level).log, c._canonical(), x)
             for c, x in zip(self.components, extras, strict=True)

@@ -55,7 +55,7 @@ class Mixture(Composite):
 
     def _kinks(self) -> list[Array]:
         """Where one component runs out, the next life may be far longer."""
-        levels = [Logged.of(self._broadcast(e)) for e in (1e-3, 4.0, 12.0)]
+        levels = [Logged.of(self._cast(e)) for e in (1e-3, 4.0, 12.0)]
         return [*super()._kinks(), *(c._time(e).value for c in self.components for e in levels)]
 
     def _moment(self, order: Array) -> Array:

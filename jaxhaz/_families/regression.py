@@ -1,6 +1,7 @@
 """Covariates on any family."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -92,7 +93,11 @@ class Regression(Parametric):
     def _declared_as(self, field: str, domain: Domain) -> list[tuple[str, Domain]]:
         layout = Layout.of(self.baseline)
         signed = {n: d for n, d in zip(layout.names, layout.domains, strict=True) if d.low < 0}
-        return [(f"{t.target}:{t.label}", signed.get(t.target, domain)) for t in self._terms]
+        times = {name: d.time for name, d in signed.items()}
+        return [
+            (f"{t.target}:{t.label}", replace(domain, time=times.get(t.target, 0), straight=True))
+            for t in self._terms
+        ]
 
     def _for_data(self, data: Any) -> Self:
         named = [name for _, names in self._wanted for name in names or ()]

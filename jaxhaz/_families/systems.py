@@ -3,7 +3,6 @@
 import operator
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import logsumexp
@@ -76,10 +75,13 @@ class KOutOfN(Composite):
     def _at(self, age: Logged) -> Hazards:
         """Add the components one by one, with the chance that exactly j work, and the density
         of a failure while exactly j others work."""
-        age = jax.tree.map(self._broadcast, age)
-        each = [probabilities(c._at(age)) for c in self.components]
+        like = self._broadcast(age.log)
+        each = [
+            [jnp.broadcast_to(x, like.shape) for x in probabilities(c._at(age))]
+            for c in self.components
+        ]
         parts = [jnp.repeat(jnp.stack(x), self.copies, 0) for x in zip(*each, strict=True)]
-        none = jnp.full((len(parts[0]) + 1, *age.log.shape), never(age.log), age.log.dtype)
+        none = jnp.full((len(parts[0]) + 1, *like.shape), never(like), like.dtype)
 
         def add(state: Array, component: Array) -> Array:
             (working, failing), (density, down, up) = state, component

@@ -19,23 +19,28 @@ class Frame(NamedTuple):
     size: Array
 
 
+def _stretch(domain: Domain, u: Array) -> Array:
+    """Linear near 0 and logarithmic far out, where it makes a valley along a power law straight."""
+    return u if domain.straight else jnp.sinh(u)
+
+
 def _value(domain: Domain, u: Array, origin: Array, size: Array) -> Array:
     if domain.high == 1:
-        odds = u if domain.closed else origin / (1 - origin) * jnp.exp(u)
+        odds = jnp.sinh(u) if domain.closed else origin / (1 - origin) * jnp.exp(u)
         return (1 if domain.edge == 1 else odds) / (1 + odds)
     if domain.closed:
-        return size * u
-    return origin * jnp.exp(u) if domain.low == 0 else origin + size * u
+        return size * jnp.sinh(u)
+    return origin * jnp.exp(u) if domain.low == 0 else origin + size * _stretch(domain, u)
 
 
 def _coordinate(domain: Domain, value: Array, origin: Array, size: Array) -> Array:
-    if domain.edge == 1:
-        return (1 - value) / value
+    if domain.high == 1 and domain.closed:
+        return jnp.arcsinh((1 - value) / value if domain.edge == 1 else value / (1 - value))
     if domain.closed:
-        return value / (1 - value) if domain.high == 1 else value / size
+        return jnp.arcsinh(value / size)
     if domain.low == 0:
         return domain.unconstrain(value) - domain.unconstrain(origin)
-    return (value - origin) / size
+    return (value - origin) / size if domain.straight else jnp.arcsinh((value - origin) / size)
 
 
 def _size(domain: Domain, origin: Array, typical_time: Array) -> Array:
@@ -90,6 +95,6 @@ class Chart:
 
     def drift(self, u: Array, frame: Frame) -> Array:
         """How far each free parameter has come from its start, in powers of e."""
-        logarithmic = np.array([self.layout.domains[i].low == 0 for i in self.free])
-        linear = jnp.sign(u) * jnp.log1p(jnp.abs(u))
-        return jnp.where(logarithmic & ~np.isfinite(self.lower), u, linear)
+        start = self.coordinates(list(frame.origin), frame)
+        shrinking = np.isfinite(self.lower) & (u > 0) & (u < start)
+        return jnp.where(shrinking, jnp.log(u / start), u - start)

@@ -100,7 +100,7 @@ class Model(Parametric):
 
     def _limits(self) -> Limits:
         """How the model behaves at 0 and at infinity, judged from ages that are nearly there."""
-        like = lax.stop_gradient(self._broadcast(0.0))
+        like = self._cast(0.0).reshape((1,) * self._broadcast(0.0).ndim)
         tiny, tinier = just_after_zero(like), by_precision(like, 1e-150, 1e-35)
         ages = jnp.stack([like + age for age in (tiny, tinier, 1 / tiny, 1 / tinier)])
         log_hazard, cumulative, _ = lax.stop_gradient(self)._at(Logged.of(ages))
@@ -111,7 +111,7 @@ class Model(Parametric):
 
     def _anywhere(self, t: Array) -> Hazards:
         """The hazards at any age, and NaN for invalid parameters."""
-        limits, t = self._limits(), self._broadcast(t)
+        limits, t = self._limits(), self._cast(t)
         unborn = t == -jnp.inf if self._negative_times else t <= 0
         # Where the result is replaced, so is the input: `where` would leak NaN into gradients.
         at = self._at(Logged.of(jnp.where(unborn | (t == jnp.inf), just_after_zero(t), t)))
@@ -128,7 +128,7 @@ class Model(Parametric):
 
     def _end(self) -> Array:
         """The age that no unit outlives: where the map from the exponential levels off."""
-        like = self._broadcast(0.0)
+        like = self._cast(0.0)
         far = by_precision(like, 80.0, 20.0)
         late, later = (self._time(Logged.exp(like + log_e)).value for log_e in (far, 2 * far))
         return jnp.where(jnp.abs(later - late) < 1000 * epsilon(like) * late, late, jnp.inf)

@@ -18,6 +18,7 @@ class Domain:
     time: float | None  # The power of the unit of time that the parameter carries, if known.
     ends: bool = False  # Whether it is the reciprocal of the limiting age.
     log_time: bool = False  # Whether it is the logarithm of a time.
+    straight: bool = False  # Whether the solver must move it linearly, as a coefficient.
 
     @property
     def closed(self) -> bool:

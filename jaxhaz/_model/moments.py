@@ -16,7 +16,7 @@ from .._numerics.special import Logged
 def kinks(model: Any) -> list[Array]:
     """The cumulative hazards at which the model's map is not smooth."""
     frozen = lax.stop_gradient(model)
-    return [frozen.cumulative_hazard(frozen._broadcast(age)) for age in frozen._kinks()]
+    return [frozen.cumulative_hazard(frozen._cast(age)) for age in frozen._kinks()]
 
 
 def exponential_nodes(

@@ -123,11 +123,13 @@ class Parametric(eqx.Module):
         checks = [d.contains(x) for d, x in zip(layout.domains, values, strict=True)]
         return functools.reduce(operator.and_, [*checks, *self._requirements().values()])
 
+    def _cast(self, x: Array) -> Array:
+        """x in the precision that it has together with the parameters."""
+        return jnp.asarray(x, jnp.result_type(x, *self._values()))
+
     def _broadcast(self, x: Array) -> Array:
-        """x with the shape and precision that it has together with the parameters."""
-        leaves = self._values()
-        shape = jnp.broadcast_shapes(jnp.shape(x), *(jnp.shape(leaf) for leaf in leaves))
-        return jnp.broadcast_to(jnp.asarray(x, jnp.result_type(x, *leaves)), shape)
+        shapes = (jnp.shape(leaf) for leaf in [x, *self._values()])
+        return jnp.broadcast_to(self._cast(x), jnp.broadcast_shapes(*shapes))
 
 
 def _is_unset(leaf: Any) -> bool:

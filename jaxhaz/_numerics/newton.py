@@ -15,7 +15,7 @@ from jax import lax
 
 from .derivatives import Quadratic
 from .linalg import conjugate_axes, diagonal, hold, inverse
-from .precision import Array, epsilon
+from .precision import Array, by_precision, epsilon
 
 _MAX_STEPS = 300
 _MAX_IDLE_STEPS = 8
@@ -55,6 +55,7 @@ class _State(NamedTuple):
     plan: _Plan
     radius: Array
     idle: Array
+    level: Array  # Whether a long step has changed nothing, with no real gain since.
     count: Array
     outcome: Array
 
@@ -139,18 +140,27 @@ def minimise(
         wider = jnp.clip(2 * state.plan.length, state.radius, 1)
         radius = jnp.where(accept, wider, state.plan.length / 4)
         plan = _bounded_plan(point, here, lower, radius, state.plan.blocked)
+        # Far along an asymptote the Hessian is noise, and can look like that of a minimum.
+        # The values on the way there are what give it away.
+        fall, slight = state.here.value - here.value, by_precision(start, 1e-7, 2e-5)
+        strode = (jnp.abs(point - state.point).max() > 0.3) & (fall < slight)
+        landed = ((point <= lower) & (state.point > lower)).any()
+        level = (state.level | strode) & (fall < 100 * slight) & ~landed
         idle = jnp.where(plan.gain < _negligible(here.value), state.idle + 1, 0)
         outcome = jnp.where((radius < eps) | (state.count >= _MAX_STEPS), Outcome.STUCK, 0)
-        outcome = jnp.where(idle > _MAX_IDLE_STEPS, Outcome.FLAT, outcome)
         outcome = jnp.where(plan.verified, Outcome.MINIMUM, outcome)
+        flat = jnp.where(
+            level, (outcome != 0) | (idle > 1), (idle > _MAX_IDLE_STEPS) & ~plan.verified
+        )
+        outcome = jnp.where(flat, Outcome.FLAT, outcome)
         outcome = jnp.where(here.value < jnp.inf, outcome, Outcome.UNDEFINED).astype(jnp.int32)
         trial = canonical(jnp.maximum(point + plan.step, lower))
-        return _State(point, here, trial, plan, radius, idle, state.count + 1, outcome)
+        return _State(point, here, trial, plan, radius, idle, level, state.count + 1, outcome)
 
     zero, none, start = jnp.zeros((), start.dtype), jnp.int32(0), canonical(start)
     unknown = Quadratic(zero + jnp.inf, jnp.zeros_like(start), jnp.eye(size, dtype=start.dtype))
     plan = _Plan(jnp.zeros_like(start), zero + 1, zero, jnp.zeros(size, bool), jnp.bool(False))
-    state = _State(start, unknown, start, plan, zero + 1, none, none, none)
+    state = _State(start, unknown, start, plan, zero + 1, none, plan.verified, none, none)
     end = lax.while_loop(lambda state: state.outcome == Outcome.RUNNING, advance, state)
 
     # The last step is too small to need checking, and squares the error.

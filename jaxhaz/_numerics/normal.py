@@ -52,7 +52,11 @@ def hazard_and_excess(z: Array) -> tuple[Array, Array]:
 @hazard_and_excess.defjvp
 def _(primals: Array, tangents: Array) -> Array:
     hazard, excess = hazard_and_excess(*primals)
-    return (hazard, excess), (hazard * excess * tangents[0], (hazard * excess - 1) * tangents[0])
+    slope, square = hazard * excess, excess * excess
+    # Far out the slope is 1 to within rounding, and its remainder needs a series of its own.
+    far = primals[0] > by_precision(slope, 100.0, 10.0)
+    rest = jnp.where(far, square * polynomial([-1.0, 2.0, -10.0], square), slope - 1)
+    return (hazard, excess), (slope * tangents[0], rest * tangents[0])
 
 
 @jax.custom_jvp
