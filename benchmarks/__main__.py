@@ -5,10 +5,10 @@ import platform
 import sys
 from importlib import metadata
 
-from . import batches, bathtub, nonparametric
+from . import batches, bathtub, nonparametric, processes, simulation, singles
 from .harness import line
 
-MODULES = [batches, bathtub, nonparametric]
+MODULES = [batches, singles, bathtub, nonparametric, simulation, processes]
 PACKAGES = ["jax", "numpy", "scipy", "survival", "lifelines", "surpyval", "reliability"]
 
 

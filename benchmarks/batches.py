@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxhaz as jh
 
 from . import peers
-from .harness import race, report
+from .harness import bound, measure, peak_memory, race, report
 from .peers import Array
 
 
@@ -43,4 +43,131 @@ def weibull() -> None:
         )
 
 
-BENCHMARKS = [weibull]
+def other_families() -> None:
+    times, events = peers.censored_weibull(10_000, 100)
+    lower = np.where(events, np.floor(times / 20) * 20, times)
+    upper = np.where(events, lower + 20, np.inf)
+    codes, left = np.where(events, np.where(lower > 0, 3, 2), 0), np.where(lower > 0, lower, upper)
+    exact = partial(jh.Lifetimes, times, events)
+    for name, family, make, peer in [
+        ("lognormal", jh.LogNormal, exact, partial(peers.rust, times, events, "lognormal")),
+        ("log-logistic", jh.LogLogistic, exact, partial(peers.rust, times, events, "loglogistic")),
+        (
+            "interval-censored Weibull",
+            jh.Weibull,
+            partial(jh.Lifetimes.between, lower, upper),
+            partial(peers.rust, left, codes, upper=np.where(codes == 3, upper, left)),
+        ),
+    ]:
+        a, b = race(partial(fitted, family, make), peer, 3)
+        assert_allclose(a.result, b.result, 1e-5)
+        report(
+            f"10,000 {name} fits of 100, per fit",
+            a.seconds / 1e4,
+            "Rust `survreg_fit`",
+            b.seconds / 1e4,
+            10,
+            a.first,
+        )
+
+
+def single_precision() -> None:
+    times, events = peers.censored_weibull(10_000, 100)
+    for family in (jh.Weibull, jh.LogNormal):
+        a, b = race(
+            *(
+                partial(fitted, family, partial(jh.Lifetimes, times.astype(x), events), x)
+                for x in (np.float32, np.float64)
+            )
+        )
+        assert_allclose(a.result, b.result, 1e-4)
+        report(
+            f"10,000 {family.__name__} fits in float32, per fit",
+            a.seconds / 1e4,
+            "the same in float64",
+            b.seconds / 1e4,
+            None,
+            a.first,
+        )
+
+
+class OwnWeibull(jh.Model):
+    shape: float = jh.positive()
+    scale: float = jh.positive()
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        return (t / self.scale) ** self.shape
+
+
+def own_family() -> None:
+    times, events = peers.censored_weibull(10_000, 100)
+    ours = partial(fitted, OwnWeibull, partial(jh.Lifetimes, times, events))
+    a, b = race(ours, partial(peers.lifelines_own, times[:10], events[:10]), 1)
+    assert_allclose(a.result[:10], b.result, 1e-3)
+    report(
+        "10,000 fits of a user's own family, per fit",
+        a.seconds / 1e4,
+        "lifelines custom fitter",
+        b.seconds / 10,
+        300,
+        a.first,
+    )
+
+
+def gamma() -> None:
+    times, events = peers.censored_weibull(2_000, 100)
+    ours = measure(partial(fitted, jh.Gamma, partial(jh.Lifetimes, times, events)), 3)
+    others = {
+        name: measure(partial(peer, times[:10], events[:10]), 1)
+        for name, peer in peers.GAMMA.items()
+    }
+    for other in others.values():
+        assert_allclose(ours.result[:10], other.result, 2e-3)
+    name = min(others, key=lambda name: others[name].seconds)
+    report(
+        "2,000 censored gamma fits of 100, per fit",
+        ours.seconds / 2e3,
+        f"{name}, the fastest of {len(others)}",
+        others[name].seconds / 10,
+        100,
+        ours.first,
+    )
+
+
+def unequal() -> None:
+    small, large = (
+        jh.Lifetimes(*peers.censored_weibull(*shape)) for shape in ((10_000, 20), (1, 100_000))
+    )
+    batch = jh.Lifetimes.stack([*small, large[0]])
+    a, b = race(
+        partial(fitted, jh.Weibull, lambda: batch),
+        lambda: [fitted(jh.Weibull, lambda x=x: x) for x in (small, large)],
+    )
+    assert_allclose(a.result, np.concatenate(b.result))
+    report(
+        "10,000 sets of 20 stacked with one of 100,000", a.seconds, "the two apart", b.seconds, 0.8
+    )
+
+
+def growth() -> None:
+    program = "jh.fit(jh.Weibull, np.random.default_rng(0).weibull(2, {}))"
+    for name, shapes in {
+        "data sets": [(10**4, 100), (10**5, 100)],
+        "units": [(1, 10**6), (1, 10**7)],
+    }.items():
+        less, more = (
+            partial(fitted, jh.Weibull, partial(jh.Lifetimes, *peers.censored_weibull(*x)))
+            for x in shapes
+        )
+        a, b = race(less, more, 3)
+        memory = np.diff([peak_memory(program.format(shape)) for shape in shapes])[0] / 9e6
+        ratio = b.seconds / a.seconds
+        bound(
+            f"Ten times the {name}, from a million rows",
+            f"{ratio:.1f} times; {memory:.0f} bytes a row",
+            "12",
+            ratio <= 12,
+        )
+
+
+BENCHMARKS = [weibull, other_families, single_precision, own_family, gamma, unequal, growth]

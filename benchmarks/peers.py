@@ -72,3 +72,47 @@ def scipy_weibull(times: Array, events: Array) -> Array:
 
     sets = (stats.CensoredData.right_censored(t, ~e) for t, e in zip(times, events, strict=True))
     return np.array([stats.weibull_min.fit(data, floc=0)[::2] for data in sets])
+
+
+def lifelines_own(times: Array, events: Array) -> Array:
+    from lifelines.fitters import ParametricUnivariateFitter
+
+    class Own(ParametricUnivariateFitter):
+        _fitted_parameter_names = ("shape_", "scale_")
+
+        def _cumulative_hazard(self, params: Array, t: Array) -> Array:
+            return (t / params[1]) ** params[0]
+
+    fits = (Own().fit(t, e) for t, e in zip(times, events, strict=True))
+    return np.array([[fit.shape_, fit.scale_] for fit in fits])
+
+
+def _each(fit: Any) -> Any:
+    return lambda times, events: np.array([fit(t, e) for t, e in zip(times, events, strict=True)])
+
+
+def _scipy_gamma(t: Array, e: Array) -> Array:
+    from scipy import stats
+
+    return stats.gamma.fit(stats.CensoredData.right_censored(t, ~e), floc=0)[::2]
+
+
+def _surpyval_gamma(t: Array, e: Array) -> Array:
+    from surpyval import Gamma
+
+    shape, rate = Gamma.fit(t, c=1 - e).params
+    return shape, 1 / rate
+
+
+def _reliability_gamma(t: Array, e: Array) -> Array:
+    from reliability.Fitters import Fit_Gamma_2P
+
+    fit = Fit_Gamma_2P(t[e], t[~e], show_probability_plot=False, print_results=False)
+    return fit.beta, fit.alpha
+
+
+GAMMA = {
+    "SciPy": _each(_scipy_gamma),
+    "surpyval": _each(_surpyval_gamma),
+    "reliability": _each(_reliability_gamma),
+}

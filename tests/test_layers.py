@@ -1,0 +1,28 @@
+import ast
+from pathlib import Path
+
+import jaxhaz as jh
+from jaxhaz._families.catalogue import BUILT_IN
+
+PACKAGE = Path(jh.__file__).parent
+ORDER = [
+    "_errors", "_atomic", "_progress", "_numerics", "_data", "_model", "_families", "_fitting",
+    "_nonparametric", "_simulation", "_inference", "numpyro", "datasets", "_files", "plots",
+    "_public", "_cli", "__init__", "__main__",
+]  # fmt: skip
+
+
+def test_imports_point_down():
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
+                assert ORDER.index(node.module.split(".")[0]) < ORDER.index(parts[0]), path
+
+
+def test_every_public_family_is_in_the_catalogue_and_the_shared_tests():
+    from family_table import CASES
+
+    kinds = [x for x in map(jh.__getattr__, jh.__all__) if isinstance(x, type)]
+    families = {x.__name__ for x in kinds if issubclass(x, jh.Model)} - {"Model", "AcarConstruction"}
+    assert families <= BUILT_IN.keys() & set(map(str, CASES))
