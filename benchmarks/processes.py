@@ -67,7 +67,8 @@ def new_process() -> None:
         program = (
             "-c",
             load
-            + "import jaxhaz as jh; c = jh.compare(jh.Lifetimes(t, e)); print(c, c['Weibull'].params)",
+            + "import jaxhaz as jh; c = jh.compare(jh.Lifetimes(t, e));"
+            + "print(c, c['Weibull'].params)",
         )
         first = python(*program, env=cached)[1]
         theirs = _median(shape, "-c", load + RELIABILITY, env=env)

@@ -153,7 +153,9 @@ def trial(
     found["below the truth"] = (
         fit.ok & own & ~(loglik >= jh.log_likelihood(truth, data).sum(1) - slack)
     )
-    found |= {key: np.zeros(sets, bool) for key in ("searched", "beaten", "missed")}
+    found |= {
+        key: np.zeros(sets, bool) for key in ("searched", "missed", "beaten", "beaten in a limit")
+    }
     loss = jax.jit(
         jax.value_and_grad(
             lambda u, d: -jh.log_likelihood(jh.from_unconstrained(model, u), d).sum()
@@ -171,7 +173,9 @@ def trial(
             one = jax.tree.map(jnp.asarray, data[i])
             best, clear = _search(lambda u, one=one: loss(u, one), centres[i], size, rng)
             found["searched"][i] = True
-            found["beaten"][i] = fit.ok[i] and best > loglik[i] + 10 * slack
+            found["beaten" if clear else "beaten in a limit"][i] = (
+                fit.ok[i] and best > loglik[i] + 10 * slack
+            )
             found["missed"][i] = clear and not fit.ok[i]
     return found
 

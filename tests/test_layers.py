@@ -24,5 +24,8 @@ def test_every_public_family_is_in_the_catalogue_and_the_shared_tests():
     from family_table import CASES
 
     kinds = [x for x in map(jh.__getattr__, jh.__all__) if isinstance(x, type)]
-    families = {x.__name__ for x in kinds if issubclass(x, jh.Model)} - {"Model", "AcarConstruction"}
+    families = {x.__name__ for x in kinds if issubclass(x, jh.Model)} - {
+        "Model",
+        "AcarConstruction",
+    }
     assert families <= BUILT_IN.keys() & set(map(str, CASES))

@@ -34,6 +34,11 @@ class Kernel:
     def __call__(self, columns: Columns, extras: Any) -> Any:
         raise NotImplementedError
 
+    @property
+    def light(self) -> bool:
+        """Whether it does little work for each row."""
+        return False
+
     def prepare(self, columns: Columns) -> Columns:
         """Work that NumPy does faster than XLA. It must accept either, and batches."""
         return columns
@@ -68,7 +73,9 @@ def _eager(kernel: Kernel, columns: Columns, extras: Any, dtype: Any) -> Any:
         columns = kernel.prepare(columns)
         return columns.padded(bucket) if bucket > size or count * size < _LARGE else columns, extras
 
-    return map_host(_of_pair(kernel), (columns, extras), block_size(bucket), dtype, prepare)
+    return map_host(
+        _of_pair(kernel), (columns, extras), block_size(bucket, kernel.light), dtype, prepare
+    )
 
 
 def _merge(places: list[Array], *parts: Array) -> Array:
@@ -83,7 +90,7 @@ def _merge(places: list[Array], *parts: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _traced(kernel: Kernel, columns: Columns, extras: Any) -> Any:
-    block = block_size(columns.lower.shape[-1])
+    block = block_size(columns.lower.shape[-1], kernel.light)
     return map_blocks(_of_pair(kernel), (kernel.prepare(columns), extras), block)
 
 

@@ -24,6 +24,8 @@ class LogLogistic(Model):
     shape: Array = positive(time=0)
     scale: Array = positive(time=1)
 
+    _cheap = True
+
     def _at(self, age: Logged) -> Hazards:
         z = self.shape * (age.log - jnp.log(self.scale))
         cumulative = softplus(z)

@@ -40,6 +40,8 @@ class Weibull(Model):
     shape: Array = positive(time=0)
     scale: Array = positive(time=1)
 
+    _cheap = True
+
     @compiled
     def moment_generating(self, s: Array) -> Array:
         """The mean of exp(s T); inf where it does not exist."""

@@ -82,6 +82,8 @@ def columns_of(sheet: Sheet, named: Sequence[str], notes: list[str]) -> list[Col
             )
     if at > 0:
         notes.append(f"header in line {sheet.lines[at]}")
+    if gaps := int((np.diff([sheet.lines[max(at, 0)], *lines]) > 1).sum()):
+        notes.append(f"empty lines passed over in {gaps} place{'s' * (gaps > 1)}")
     width = max(map(len, rows))
     names = [str(x) for x in sheet.rows[at]] if at >= 0 else [str(i + 1) for i in range(width)]
     if width > len(names):

@@ -28,7 +28,7 @@ class Secant(Objective):
 class ThroughTruncatedNormal(Estimator):
     def __call__(self, columns: Columns, extras: Settings) -> Optimum:
         layout, age = Layout.of(template(TruncatedNormal)), extras.targets[0]
-        inner = Estimator(layout, (0, 1), Likelihood(False))(columns, Settings(extras.fixed))
+        inner = Estimator(layout, (0, 1), Likelihood())(columns, Settings(extras.fixed))
         ok = inner.status == Status.CONVERGED
         normal = layout.build(list(jnp.where(ok, inner.values, 1.0)))
         first, later = normal.hazard(jnp.stack([0 * age, age]))

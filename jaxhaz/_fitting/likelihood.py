@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.columns import Columns, invalid_rows
 from .._data.lifetimes import as_lifetimes
+from .._data.risk import exits
 from .._model.base import Model, just_after_zero
 from .._model.parameters import Parametric
 from .._model.sketch import Sketch
@@ -36,8 +37,12 @@ class Rows(NamedTuple):
     covariates: Any
 
 
-def prepare(columns: Columns, negative_times: bool) -> Rows:
+def prepare(columns: Columns, negative_times: bool, zeros: bool = True) -> Rows:
+    """`zeros` is whether any row may end at age 0."""
     lower, exact, weight = columns.lower, columns.event, columns.filled("weight")
+    if not zeros and all(x is None for x in (columns.upper, columns.entry, columns.weight)):
+        every = Point(Logged.of(lower), jnp.ones_like(exact))
+        return Rows(weight, exact, every, None, None, None, ~every.used, columns.covariates)
     present = weight > 0
     top, between, log_width = columns.upper, None, None
     if columns.entry is not None:
@@ -116,11 +121,11 @@ def _log_likelihood(model: Model, columns: Columns, zeros: bool) -> Array:
     return jnp.where(invalid_rows(columns), jnp.nan, model._checked(result))
 
 
-def may_fail_at_zero(data: Any) -> bool:
+def may_end_at_zero(data: Any) -> bool:
     """False spares the compiled code a check that most data do not need."""
     if not data._checked:
         return True
-    return any(not g.lower.all() and bool((g.filled("upper") == 0).any()) for g in data._parts)
+    return any(not g.lower.all() and bool((exits(g) == 0).any()) for g in data._parts)
 
 
 def log_likelihood(model: Any, data: Any) -> Array:
@@ -144,4 +149,4 @@ def log_likelihood(model: Any, data: Any) -> Array:
         return leaf[..., None]
 
     aligned = jax.tree.map(align, model._for_data(data))
-    return evaluate(_log_likelihood, aligned, data._columns, zeros=may_fail_at_zero(data))
+    return evaluate(_log_likelihood, aligned, data._columns, zeros=may_end_at_zero(data))

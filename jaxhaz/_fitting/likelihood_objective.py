@@ -5,9 +5,11 @@ import jax.numpy as jnp
 
 from .._data.columns import Columns
 from .._model.sketch import Sketch
+from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.precision import Array
 from .._numerics.special import total
 from . import likelihood
+from .chart import Chart, Frame
 from .likelihood import Rows
 from .objective import Cause, Objective
 
@@ -17,13 +19,13 @@ class Likelihood(Objective):
     name = "maximum likelihood"
     wald = True
 
-    zeros: bool = True  # Whether a unit may have failed at age 0.
+    zeros: bool = True  # Whether a row may end at age 0.
 
     def for_data(self, data: Any) -> Objective:
-        return Likelihood(likelihood.may_fail_at_zero(data))
+        return Likelihood(likelihood.may_end_at_zero(data))
 
     def prepare(self, blank: Any, columns: Columns, targets: Any) -> Rows:
-        return likelihood.prepare(columns, blank._negative_times)
+        return likelihood.prepare(columns, blank._negative_times, self.zeros)
 
     def terms(self, model: Any, rows: Rows) -> Array:
         return -likelihood.terms(self._units(model, rows), rows)
@@ -38,6 +40,10 @@ class Likelihood(Objective):
 
     def sketch(self, rows: Rows) -> Sketch:
         return likelihood.sketch(rows)
+
+    def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Rows) -> Quadratic:
+        cheap = chart.layout.blank._cheap and rows.upper is None
+        return sum_derivatives(lambda u: self.terms(chart.model(u, frame), rows), u, cheap)
 
     def judge(self, model: Any, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
         present = rows.weight > 0

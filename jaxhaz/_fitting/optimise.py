@@ -15,12 +15,10 @@ from .._data.wrapper import Kernel
 from .._model.parameters import Layout
 from .._numerics.derivatives import Quadratic
 from .._numerics.linalg import hold, inverse
-from .._numerics.newton import Outcome, Solution, differentiable, minimise
+from .._numerics.newton import FAR, Outcome, Solution, differentiable, minimise
 from .._numerics.precision import Array
 from .chart import Chart, Frame
 from .objective import Cause, Objective
-
-_RUNAWAY = 12.0  # A search that fails this many powers of e from its start was running away.
 
 
 class Optimum(NamedTuple):
@@ -54,6 +52,10 @@ class Estimator(Kernel):
     @property
     def chart(self) -> Chart:
         return Chart(self.layout, self.free)
+
+    @property
+    def light(self) -> bool:
+        return bool(self.layout.blank._cheap)
 
     def prepare(self, columns: Columns) -> Columns:
         return self.objective.order(columns)
@@ -170,7 +172,7 @@ class Estimator(Kernel):
         found, travel = solution.outcome == Outcome.MINIMUM, jnp.abs(drift).max()
         allowed = model._valid()
         known = self.objective.judge(model, columns, rows, solution.value, found & allowed)
-        away = (travel > _RUNAWAY) | (solution.outcome == Outcome.FLAT)
+        away = (travel > FAR) | (solution.outcome == Outcome.FLAT)
         cause = jnp.where(~found & away, Cause.RUNAWAY, Cause.NONE)
         if self.objective.wald and self.layout.blank._spikes():
             cause = jnp.where(solution.outcome == Outcome.STUCK, Cause.UNBOUNDED, cause)

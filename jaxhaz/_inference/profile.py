@@ -118,7 +118,7 @@ class _Profile(Kernel):
 
     def __call__(self, columns: Columns, extras: Any) -> Array:
         columns, (values, spread, correlation, z) = lax.stop_gradient((columns, extras))
-        chart, objective = self.estimator.chart, Likelihood(False)
+        chart, objective = self.estimator.chart, Likelihood()
         rows = objective.prepare(chart.layout.blank, columns, ())
         scale, frame = (
             objective.scale(rows),

@@ -19,6 +19,7 @@ class Parametric(eqx.Module):
     """What can be fitted. Each leaf is one parameter; None is one that is still to be fitted."""
 
     _negative_times: ClassVar[bool] = False
+    _cheap: ClassVar[bool] = False  # Whether its derivatives are worth unrolling.
     _tries: ClassVar[int] = 4  # How many of the starts are followed to the end.
 
     def __check_init__(self) -> None:

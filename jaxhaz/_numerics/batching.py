@@ -16,17 +16,17 @@ from .precision import Array, standalone
 
 Member = Callable[[Any], Any]
 
-_BLOCKS_PER_CALL = 16
+_BLOCKS_PER_CALL = 6
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def block_size(cells: int) -> int:
+def block_size(cells: int, light: bool = False) -> int:
     """How many members of this size to vectorise. On a CPU few: they stay in cache, and a slow
-    member holds back only its own block."""
-    return max(1, (2**12 if on_cpu() else 2**22) // cells)
+    member holds back only its own block. `light` work needs more, to outweigh a step's cost."""
+    return max(1, ((12_800 if light else 2**12) if on_cpu() else 2**22) // cells)
 
 
 def round_up(count: int, multiple: int) -> int:

@@ -17,7 +17,8 @@ from .derivatives import Quadratic
 from .linalg import conjugate_axes, diagonal, hold, inverse
 from .precision import Array, by_precision, epsilon
 
-_MAX_STEPS = 300
+FAR = 12.0  # A search that fails this many powers of e from its start was running away.
+_MAX_STEPS = 240
 _MAX_IDLE_STEPS = 8
 _WARY_STEPS = 2
 
@@ -147,7 +148,8 @@ def minimise(
         landed = ((point <= lower) & (state.point > lower)).any()
         level = (state.level | strode) & (fall < 100 * slight) & ~landed
         idle = jnp.where(plan.gain < _negligible(here.value), state.idle + 1, 0)
-        outcome = jnp.where((radius < eps) | (state.count >= _MAX_STEPS), Outcome.STUCK, 0)
+        patience = jnp.where(jnp.abs(point - start).max() > FAR, _MAX_STEPS // 3, _MAX_STEPS)
+        outcome = jnp.where((radius < eps**0.85) | (state.count >= patience), Outcome.STUCK, 0)
         outcome = jnp.where(plan.verified, Outcome.MINIMUM, outcome)
         flat = jnp.where(
             level, (outcome != 0) | (idle > 1), (idle > _MAX_IDLE_STEPS) & ~plan.verified

@@ -45,7 +45,7 @@ def probability(fit: Fit, ax: Any = None, *, level: float = 0.95) -> Any:
     ax = axes(ax, xlabel="Age", ylabel="Percent failed")
     height, ages = -np.log1p(-failed[ages > 0]), ages[ages > 0]
     span = ages if len(ages) else exits(fit.data)
-    t = np.geomspace(span.min() / 1.3, span.max() * 1.1, 600)
+    t = np.geomspace(span.min() / 1.3, span.max(), 600)
     band = fit.cumulative_hazard(t, level)
     _scatter(ax, ages, height, label="Data")
     (line,) = ax.plot(t, band.value, linewidth=2, label=literal(title(fit)))
