@@ -1,14 +1,18 @@
 """Whole new processes: import, compilation and all."""
 
+import io
 import os
 import statistics
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+
+import jaxhaz as jh
 
 from . import peers
-from .harness import python, report
+from .harness import measure, python, report
 
 LOAD = "import numpy as np; t, e = np.loadtxt({!r}, delimiter=',', skiprows=1).T\n"
 LIFELINES = """import pandas as pd, lifelines
@@ -82,4 +86,14 @@ def new_process() -> None:
         )
 
 
-BENCHMARKS = [new_process]
+def reading() -> None:
+    (times,), (events,) = peers.censored_weibull(1, 10**6)
+    content = (
+        pd.DataFrame({"time": times, "event": events.astype(int)}).to_csv(index=False).encode()
+    )
+    a, b = (measure(lambda f=f: f(io.BytesIO(content)), 1) for f in (jh.read, pd.read_csv))
+    np.testing.assert_array_equal([a.result.time, a.result.event], [times, b.result.event])
+    report("Reading a million rows of CSV", a.seconds, "pandas", b.seconds, None)
+
+
+BENCHMARKS = [new_process, reading]

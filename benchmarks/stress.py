@@ -34,6 +34,14 @@ TYPICAL = [
     jh.Cured(W(2.0, 5.0), 0.25), jh.Shifted(W(3.0, 5.0), 2.0),
 ]  # fmt: skip
 FAMILIES = {type(model).__name__: model for model in TYPICAL}
+CHEAP = {
+    "Exponential", "Weibull", "LogNormal", "LogLogistic", "Lomax", "Normal", "LinearHazard",
+    "Gompertz", "Loglog", "AcarDecreasing", "PiecewiseExponential",
+}  # fmt: skip
+COSTLY = {
+    "Gamma", "GeneralizedGamma", "Siler", "AcarGammaBathtub", "Series", "Parallel", "KOutOfN",
+    "Mixture",
+}  # fmt: skip
 
 
 def _scattered(model: jh.Model, rng: Any, sets: int) -> jh.Model:
@@ -185,7 +193,14 @@ def main(arguments: list[str]) -> None:
     names = [name for name in arguments if name != "float32"] or list(FAMILIES)
 
     def counts(name: str) -> dict[str, int]:
-        parts = [trial(name, 3220, 64, 30, dtype), trial(name, 10, 5000, 0, dtype)]
+        sets = 384 if name in COSTLY else 7680 if name in CHEAP else 1536
+        if dtype == np.float32:
+            parts = [trial(name, min(sets, 768), 64, 10, dtype)]
+        else:
+            parts = [
+                trial(name, sets, 64, 20, dtype),
+                trial(name, max(sets // 400, 2), 5000, 0, dtype),
+            ]
         return {key: sum(int(part[key].sum()) for part in parts) for key in parts[0]}
 
     warnings.simplefilter("ignore")

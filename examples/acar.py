@@ -68,12 +68,13 @@ def percentile_tables() -> None:
 
 
 def least_squares(axes: Any) -> None:
+    """Tables VII and VIII, and XI and XII."""
     for title, data, (left, right) in [
         ("Irrigators", IRRIGATORS, axes[:2]),
         ("Life table", LIFE_TABLE, axes[2:]),
     ]:
         fit = jh.fit_quantiles(jh.AcarBathtub, data)
-        print(f"\n{title} (Tables VII, VIII, XI, XII): rho = {np.round(fit.model.rho, 4)}\n{fit}")
+        print(f"\n{title}: rho = {np.round(fit.model.rho, 4)}\n{fit}")
         jh.plots.quantiles(fit, left).set_title(title)
         jh.plots.residuals(fit, right).set_title(title)
 

@@ -113,3 +113,8 @@ print(sum("backend_compile" in name for name in events))
 """
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
     assert 1 <= int(output.stdout) <= 6
+
+
+def test_a_batch_of_fits_is_a_pytree_with_the_batch_first():
+    fit = jh.fit(jh.Weibull, Lifetimes(TIMES, EVENTS))
+    assert_allclose(jax.vmap(lambda one: one.params["shape"])(fit), SHAPES, 1e-6)

@@ -103,6 +103,7 @@ def test_data_with_no_maximum_are_never_fitted(family):
         (jh.Weibull, DEGENERATE["tied"], "one instant"),
         (jh.Weibull, [0, 2, 3, 5], "failed at time 0"),
         (jh.LogNormal, [0, 2, 3, 5], "failed at time 0"),
+        (jh.Exponential, [0, 0], "failed at time 0"),
         # Fewer had failed at the later inspection: the best Weibull is flat.
         (
             jh.Weibull,

@@ -92,12 +92,8 @@ def _winners(result: Any, groups: tuple[str, ...]) -> list[jh.Fit]:
     """For each group the batch that holds its best fit, or else the first family's failure."""
     if isinstance(result, jh.Fit):
         return [result] * len(groups)
-    fits = list(result.fits.values())
-    return (
-        [result[next(iter(result[i]._ranked), next(iter(result.fits)))] for i in range(len(groups))]
-        if fits
-        else []
-    )
+    fallback = next(iter([*result.fits, *result._errors]))
+    return [result[next(iter(result[i]._ranked), fallback)] for i in range(len(groups))]
 
 
 def _plot(result: Any, winners: list[jh.Fit], groups: Any, path: str) -> None:

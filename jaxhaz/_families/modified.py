@@ -13,15 +13,17 @@ def _times(x: Logged, log_factor: Array) -> Logged:
     return Logged(x.value * jnp.exp(log_factor), x.log + log_factor)
 
 
-class Stretched(Model):
-    """Every life of `baseline`, times exp(`log_factor`)."""
-
+class _Modified(Model):
     baseline: Model
     log_factor: Array = real(time=0)
 
     @property
     def _negative_times(self) -> bool:  # type: ignore[override]
         return self.baseline._negative_times
+
+
+class Stretched(_Modified):
+    """Every life of `baseline`, times exp(`log_factor`)."""
 
     def _at(self, age: Logged) -> Hazards:
         at = self.baseline._at(_times(age, -self.log_factor))
@@ -37,15 +39,8 @@ class Stretched(Model):
         return [age * jnp.exp(self.log_factor) for age in self.baseline._kinks()]
 
 
-class Multiplied(Model):
+class Multiplied(_Modified):
     """The hazard of `baseline`, times exp(`log_factor`)."""
-
-    baseline: Model
-    log_factor: Array = real(time=0)
-
-    @property
-    def _negative_times(self) -> bool:  # type: ignore[override]
-        return self.baseline._negative_times
 
     def _at(self, age: Logged) -> Hazards:
         at = self.baseline._at(age)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.risk import exits
 from .._errors import DataError
 from .._model.base import Model
 from .._model.domains import nonnegative, real, setting, several
@@ -84,7 +85,7 @@ class PiecewiseExponential(Model):
         return [self._replaced(rates=tuple(rates))]
 
     def _diagnose(self, data: Any) -> str | None:
-        seen = np.where(data.event, data.upper, data.lower)[data.weight > 0].max()
+        seen = exits(data._columns)[data.weight > 0].max()
         unseen = f"no unit was watched beyond {seen:g}. Leave out the edges from there on."
         return unseen if seen <= self.edges[-1] else None
 

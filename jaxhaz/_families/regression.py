@@ -1,10 +1,9 @@
 """Covariates on any family."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -117,10 +116,11 @@ class Regression(Parametric):
             raise DataError("The covariates have one category each. Fit the family without them.")
         return model._replaced(coefficients=(None,) * len(model._terms))
 
-    def _effects(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+    def _effects(self, values: Iterable[Array]) -> dict[str, Array]:
+        """The sum for each target, from each term's values."""
         effects: dict[str, Array] = {}
-        for term, coefficient in zip(self._terms, self.coefficients, strict=True):
-            effects[term.target] = effects.get(term.target, 0.0) + coefficient * term.of(columns)
+        for term, coefficient, x in zip(self._terms, self.coefficients, values, strict=True):
+            effects[term.target] = effects.get(term.target, 0.0) + coefficient * x
         return effects
 
     def _under(self, effects: Mapping[str, Array]) -> Model:
@@ -137,13 +137,13 @@ class Regression(Parametric):
         return model
 
     def _for_units(self, columns: Any) -> Model:
-        return self._under(self._effects(columns))
+        return self._under(self._effects(term.of(columns) for term in self._terms))
 
     def given(self, units: Any = None, /, **values: Any) -> Model:
         """The ordinary model of units with these covariates: a table, a dict or keywords."""
         self._values()
         columns, _ = covariates.encode(values if units is None else units, self._schema)
-        return evaluate(jax.jit(Regression._for_units), self, columns)
+        return evaluate(Regression._for_units, self, columns)
 
     def _starts(self, sketch: Sketch) -> list[Self]:
         zeros = (0.0,) * len(self.coefficients)
@@ -152,9 +152,7 @@ class Regression(Parametric):
 
     def _restated(self, centre: Array, unit: Array) -> Self:
         """The same model, for terms measured as (x - centre) / unit. See `_movable`."""
-        effects: dict[str, Array] = {}
-        for term, coefficient, shift in zip(self._terms, self.coefficients, centre, strict=True):
-            effects[term.target] = effects.get(term.target, 0.0) + coefficient * shift
+        effects = self._effects(centre)
         layout, stretch = Layout.of(self.baseline), effects.get(TIME, 0.0)
         values = [
             _shifted(domain, domain.stretched(value, stretch), effects.get(name, 0.0))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from .._data.columns import Columns
 from .._model.sketch import Sketch
 from .._numerics.derivatives import Quadratic, sum_derivatives
-from .._numerics.precision import Array
+from .._numerics.precision import Array, epsilon
 from .._numerics.special import total
 from . import likelihood
 from .chart import Chart, Frame
@@ -52,6 +52,10 @@ class Likelihood(Objective):
         cause = jnp.where(earliest == jnp.inf, Cause.NO_FAILURES, Cause.ONE_INSTANT)
         cause = jnp.where(~found & (latest <= earliest), cause, Cause.NONE)
         if self.zeros:
-            singular = (likelihood.poles(self._units(model, rows), rows) != 0).any()
+            units = self._units(model, rows)
+            singular = (likelihood.poles(units, rows) != 0).any()
+            if not units._negative_times:  # The stand-in for age 0 must count for nothing.
+                spent = units._at(rows.lower.age).cumulative
+                singular |= (rows.at_zero & (spent > epsilon(spent))).any()
             cause = jnp.where(singular, Cause.FAILURE_AT_ZERO, cause)
         return cause

@@ -28,17 +28,10 @@ class _Standard(NamedTuple):
     design: Array
 
 
-def _effects(model: Any, design: Array) -> dict[str, Array]:
-    effects: dict[str, Array] = {}
-    for term, coefficient, x in zip(model._terms, model.coefficients, design, strict=True):
-        effects[term.target] = effects.get(term.target, 0.0) + coefficient * x
-    return effects
-
-
 @dataclasses.dataclass(frozen=True)
 class _OnDesign(Likelihood):
     def _units(self, model: Any, rows: Rows) -> Any:
-        return model._under(_effects(model, rows.covariates.design))
+        return model._under(model._effects(rows.covariates.design))
 
     def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Rows) -> Quadratic:
         """A unit depends on the coefficients only through its few effects, so autodiff takes
@@ -46,7 +39,7 @@ class _OnDesign(Likelihood):
         terms, design = chart.layout.blank._terms, rows.covariates.design
         first = len(chart.layout.names) - len(terms)
         own = sum(i < first for i in chart.free)
-        effects = _effects(chart.model(list(u), frame), design)
+        effects = chart.model(list(u), frame)._effects(design)
 
         def local(v: Sequence[Array]) -> Array:
             model = chart.model([*v[:own], *u[own:]], frame)

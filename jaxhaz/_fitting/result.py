@@ -209,10 +209,7 @@ class Fit(eqx.Module):
         sets = self.data.shape[:-1]
         own = [at % size for at, size in zip(places[len(places) - len(sets) :], sets, strict=True)]
         data = self.data[tuple(own) if len(own) > 1 else own[0]] if own else self.data
-        settings = jax.tree.map(
-            lambda x: namespace(x).broadcast_to(x, self.shape + x.shape[-1:]), self._settings
-        )
-        optimum, settings = jax.tree.map(lambda x: x[places], (self._optimum, settings))
+        optimum, settings = jax.tree.map(lambda x: x[places], (self._optimum, self._settings))
         return Fit(optimum, data, settings, self._estimator)
 
     def summary(self) -> str:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._data.lifetimes import Lifetimes, as_lifetimes
@@ -62,7 +63,10 @@ def attempt(
 def apply(estimator: Estimator, data: Lifetimes, settings: Settings, dtype: Any = None) -> Fit:
     data = data._verified()
     suited = dataclasses.replace(estimator, objective=estimator.objective.for_data(data))
-    return Fit(run(suited, data, settings, dtype), data, settings, estimator)
+    optimum = run(suited, data, settings, dtype)
+    batch = optimum.status.shape
+    settings = jax.tree.map(lambda x: namespace(x).broadcast_to(x, batch + x.shape[-1:]), settings)
+    return Fit(optimum, data, settings, estimator)
 
 
 def estimate(*args: Any, **kwargs: Any) -> Fit:

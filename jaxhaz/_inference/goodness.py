@@ -103,7 +103,7 @@ class _Distances(CurveKernel):
 
 
 def _distances(fit: Fit) -> Array:
-    data = fit.data
+    data = fit.data._verified()
     if data._checked and any(bad.any() for bad, *_ in _Distances().faults(data._columns)):
         raise DataError("This needs exact failure times. For grouped data use jh.chi_square.")
     found = run(_Distances(), _residuals(fit))

@@ -157,7 +157,7 @@ def _one_row_each(data: Lifetimes) -> Lifetimes:
 
 def redraw(fit: Fit, resamples: int, seed: Any, censoring: Plan | None) -> Lifetimes:
     """Data from the fitted model, in the same bins or with like entries and censoring."""
-    data, layout = fit.data, fit._estimator.layout
+    data, layout = fit.data._verified(), fit._estimator.layout
     extras = _keys(seed, resamples, fit.shape), fit._optimum.values
     columns = data._columns
     if censoring is None and data._checked and not data._schema and not bins(columns)[1].any():

@@ -1,7 +1,6 @@
 from typing import Any
 
-import numpy as np
-
+from .._data import risk
 from .._data.lifetimes import Lifetimes
 from .._fitting.result import Fit
 from .._fitting.summary import plain
@@ -46,4 +45,4 @@ def has_intervals(data: Lifetimes) -> bool:
 
 
 def exits(data: Lifetimes) -> Array:
-    return np.where(data.event, data.upper, data.lower)[data.weight > 0]
+    return risk.exits(data._columns)[data.weight > 0]

@@ -18,7 +18,7 @@ def comparison(result: Comparison, ax: Any = None) -> Any:
     bars = ax.barh(np.arange(len(frame)), behind, tick_label=[literal(x) for x in frame.family])
     notes = np.where(frame.reason == "", [f"weight {w:.2f}" for w in frame.weight], "no estimate")
     ax.bar_label(bars, notes, padding=4, color=DATA)
-    ax.set(xlim=(0, 1.3 * behind.max() or 1), ylim=(len(frame) - 0.4, -0.6))
+    ax.set(xlim=(0, 1.4 * behind.max() or 1), ylim=(len(frame) - 0.4, -0.6))
     ax.grid(False, axis="y")
     return ax
 
