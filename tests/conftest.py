@@ -10,8 +10,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Compiling is most of the suite's time. Workers and child processes inherit these.
-if jax.__version_info__[:2] == (0, 10):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+QUICK = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__[:2] == (0, 10) else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + QUICK)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 

@@ -6,6 +6,7 @@ from family_table import normal as exact_normal
 from numpy.testing import assert_allclose
 
 from jaxhaz._numerics import linalg, normal, special
+from jaxhaz._numerics.uniform import open_uniform
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -60,3 +61,10 @@ def test_small_matrices(size):
     indefinite = np.asarray(matrix) - 2.5 * np.eye(size)
     values, axes = map(np.asarray, linalg.conjugate_axes(jax.numpy.asarray(indefinite)))
     assert_allclose(axes.T @ indefinite @ axes, np.diag(values), atol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_uniform_draws_are_jaxs_own(dtype):
+    for key in (jax.random.key(5), jax.random.PRNGKey(6), jax.random.key(7, impl="rbg")):
+        expected = jax.random.uniform(key, (7, 9), dtype) + np.finfo(dtype).eps / 2
+        assert (open_uniform(key, (7, 9), np.dtype(dtype)) == expected).all()

@@ -26,6 +26,7 @@ class Bathtub(Model):
     wearout: Array = wearing_out()
 
     _tries = 2
+    _cheap = True
 
     def to_acar(self) -> "AcarBathtub":
         """The same law in Acar's parameters, if early > 0 and random^2 >= 4 early wearout."""

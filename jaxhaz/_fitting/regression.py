@@ -50,8 +50,14 @@ class _OnDesign(Likelihood):
         for target in effects:
             mine = np.array([i for i in chart.free[own:] if terms[i - first].target == target], int)
             blocks.append(design[mine - first] * frame.size[mine, None])
+
+        def product(a: int, b: int) -> Array:
+            if a < own:  # Its block is a row of ones.
+                return (blocks[b] @ curve[a, b])[None]
+            return (blocks[a] * curve[a, b]) @ blocks[b].T
+
         parts = {
-            (a, b): (blocks[a] * curve[a, b]) @ blocks[b].T
+            (a, b): product(a, b)
             for a, b in itertools.combinations_with_replacement(range(len(blocks)), 2)
         }
         places = range(len(blocks))

@@ -15,9 +15,10 @@ from .._data.risk import Risk, in_order
 from .._data.wrapper import Kernel, run
 from .._errors import DataError
 from .._fitting.result import Fit
-from .._model.draws import exponentials, open_uniform
+from .._model.draws import exponentials
 from .._model.parameters import Layout
 from .._numerics.precision import Array, is_traced
+from .._numerics.uniform import open_uniform
 from .._simulation.censoring import Plan
 from .chi_square import bins, expected_counts
 

@@ -1,18 +1,12 @@
 """Unit exponential draws, which every model bends into its own lifetimes."""
 
-import jax
 import jax.numpy as jnp
 
-from .._numerics.precision import Array, epsilon
+from .._numerics.precision import Array
 from .._numerics.special import log
+from .._numerics.uniform import open_uniform
 
 METHODS = ("plain", "antithetic", "stratified", "sorted")
-
-
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: Array) -> Array:
-    """Uniform draws that are never 0 or 1."""
-    u = jax.random.uniform(key, shape, dtype)
-    return u + epsilon(u) / 2
 
 
 def exponentials(key: Array, shape: tuple[int, ...], dtype: Array, method: str, axis: int) -> Array:

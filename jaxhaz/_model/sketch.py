@@ -69,7 +69,7 @@ class Sketch(NamedTuple):
             step = jnp.clip(step, -k / 2, k)
             step = jnp.where(known | (count == 7) | jnp.isnan(step), 0.0, step)
             log_mass = jnp.log(mass) + step * (m1 + step * (variance / 2 + step * skew / 6))
-            return count + 1, k + step, log_mass, jnp.abs(step) > 5e-3 * k
+            return count + 1, k + step, log_mass, jnp.abs(step) > 3e-3 * k
 
         first = jnp.where(known, slope, guess)
         _, k, log_mass, _ = lax.while_loop(lambda s: s[-1], refine, (0, first, first, True))

@@ -4,14 +4,16 @@ It is written for w = log(G / a) / q, where G has the gamma law of shape a = 1 /
 passes smoothly through the normal at q = 0, so one quadrature rule serves every shape.
 """
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .precision import Array, by_precision
+from .precision import Array, by_precision, epsilon
 from .quadrature import gauss_legendre
+from .roots import with_slope
 from .special import exp_remainder, log, log1p_ratio, polynomial
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -42,24 +44,68 @@ def _reach(bend: Array, slope: Array, r: Array, depth: float) -> Array:
     return jnp.where(r * s > 1, jnp.minimum(s, jnp.log1p(steep) / r), s)
 
 
-@jax.jit
-def log_tail_ratio(w: Array, q: Array) -> tuple[Array, Array]:
-    """Whether the upper tail is the one computed, and the log of that tail over the density.
+def _rate(v: Array, r: Array) -> Array:
+    """How fast the log density falls at v."""
+    return v * (1 + r * v * exp_remainder(r * v))
 
-    The tail is the one beyond G = a + 1. Where G falls along it, one integration by parts
-    (the step from a to a + 1) first makes the integrand decay quickly however small a is.
-    """
-    w, q = jnp.broadcast_arrays(w, q)
-    upper = w > lax.stop_gradient(q * log1p_ratio(q * q))
-    v, r = jnp.where(upper, w, -w), jnp.where(upper, q, -q)
+
+@jax.jit
+def _by_quadrature(v: Array, r: Array) -> Array:
+    """The log of the tail above v over the density there. Where G falls along it, one integration
+    by parts (the step from a to a + 1) makes the integrand decay quickly however small a is."""
+    v, r = jnp.broadcast_arrays(v, r)
     # Past this the ratio is exactly proportional to exp(-r v), which spares an overflow.
-    excess = jnp.where(r * v > (most := by_precision(w, 100.0, 18.0)), r * v - most, 0.0)
+    excess = jnp.where(r * v > (most := by_precision(v, 100.0, 18.0)), r * v - most, 0.0)
     v = jnp.where(excess > 0, most / jnp.where(excess > 0, r, 1.0), v)
     bend, back = jnp.exp(r * v), jnp.where(r < 0, -r, 0.0)
-    slope = v * (1 + r * v * exp_remainder(r * v)) + back
-    reach = _reach(*lax.stop_gradient((bend, slope, r)), by_precision(w, 36.0, 18.0))
-    nodes, weights = gauss_legendre(int(by_precision(w, 28, 16)), w)
+    slope = _rate(v, r) + back
+    reach = _reach(*lax.stop_gradient((bend, slope, r)), by_precision(v, 36.0, 18.0))
+    nodes, weights = (x.ravel() for x in gauss_legendre(int(by_precision(v, 28, 16)), v))
     # The nodes crowd towards 0, where the integrand bends most.
-    s, weights = reach * nodes * (0.25 + 0.75 * nodes), weights * (0.25 + 1.5 * nodes)
-    integral = reach * (weights * jnp.exp(-s * (bend * s * exp_remainder(r * s) + slope))).sum(0)
-    return upper, log(back + jnp.where(r < 0, bend, 1.0) * integral) - excess
+    s, weights = reach[..., None] * (nodes * (0.25 + 0.75 * nodes)), weights * (0.25 + 1.5 * nodes)
+    exponent = bend[..., None] * s * exp_remainder(r[..., None] * s) + slope[..., None]
+    integral = reach * (jnp.exp(-s * exponent) @ weights)
+    return log(back + jnp.where(r < 0, bend, 1.0) * integral) - excess
+
+
+# Derivatives in v have a closed form, so only those in r go through the nodes, once each.
+
+
+def _along_v(v: Array, r: Array, ratio: Array) -> Array:
+    rate, bend = _rate(v, r), jnp.exp(r * v)
+    far = (rate > 0) & (bend < epsilon(v) ** 0.5 * rate * rate)  # There the exact form cancels.
+    return jnp.where(far, -bend * (1 / jnp.where(far, rate, 1.0)), rate - jnp.exp(-ratio))
+
+
+def _slope_in_r(v: Array, r: Array) -> Array:
+    return with_slope(lambda r: _by_quadrature(v, r), r)[1]
+
+
+@jax.custom_jvp
+def _log_ratio(v: Array, r: Array) -> Array:
+    return _by_quadrature(v, r)
+
+
+@jax.custom_jvp
+def _along_r(v: Array, r: Array) -> Array:
+    return _slope_in_r(v, r)
+
+
+_log_ratio.defjvps(
+    lambda dv, ratio, v, r: dv * _along_v(v, r, ratio), lambda dr, _, v, r: dr * _along_r(v, r)
+)
+_along_r.defjvps(
+    lambda dv, slope, v, r: (
+        dv
+        * jax.jvp(functools.partial(_along_v, v), (r, _log_ratio(v, r)), (jnp.ones_like(r), slope))[
+            1
+        ]
+    ),
+    lambda dr, _, v, r: dr * with_slope(functools.partial(_slope_in_r, v), r)[1],
+)
+
+
+def log_tail_ratio(w: Array, q: Array) -> tuple[Array, Array]:
+    """Whether the tail beyond G = a + 1 is the upper one, and the log of it over the density."""
+    upper = w > lax.stop_gradient(q * log1p_ratio(q * q))
+    return upper, _log_ratio(jnp.where(upper, w, -w), jnp.where(upper, q, -q))

@@ -1,5 +1,6 @@
 """Logarithms and their relatives, accurate in both tails and twice differentiable there."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -109,22 +110,29 @@ def log_softplus(x: Array) -> Array:
 def total(x: Array) -> Array:
     """The sum over the last axis.
 
-    XLA writes a summand to memory before it reduces it. Adding four slices first happens in
-    the loop that computes them, and leaves a quarter as much to write.
+    XLA writes a summand to memory before it reduces it. Adding a few slices first happens in
+    the loop that computes them, and leaves that much less to write.
     """
-    if x.shape[-1] % 4 == 0:
-        a, b, c, d = jnp.split(x, 4, axis=-1)
-        x = (a + b) + (c + d)
-    return x.sum(-1)
+    slices = next(count for count in (4, 5, 2, 1) if x.shape[-1] % count == 0)
+    return functools.reduce(jnp.add, jnp.split(x, slices, axis=-1)).sum(-1)
 
 
-def exp_remainder(y: Array) -> Array:
-    """(exp(y) - 1 - y) / y^2, smooth through 0."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def exp_remainder(y: Array, order: int = 2) -> Array:
+    """exp(y), less its series below this order, over y^order: (exp(y) - 1 - y) / y^2."""
     small = jnp.abs(y) < 0.5
-    terms = int(by_precision(y, 14, 8))
-    series = polynomial([1 / math.factorial(k + 2) for k in range(terms)], jnp.where(small, y, 0.0))
-    far = jnp.where(small, 1.0, y)
-    return jnp.where(small, series, (jnp.exp(far) - 1 - far) * (1 / far) ** 2)
+    terms = range(order, int(by_precision(y, 17, 11)))
+    series = polynomial([1 / math.factorial(k) for k in terms], jnp.where(small, y, 0.0))
+    rest, inverse = jnp.exp(y), 1 / jnp.where(small, 1.0, y)
+    for k in range(order):
+        rest = (rest - 1 / math.factorial(k)) * inverse
+    return jnp.where(small, series, rest)
+
+
+@exp_remainder.defjvp
+def _(order: int, primals: Array, tangents: Array) -> Array:
+    value = exp_remainder(primals[0], order)
+    return value, tangents[0] * (value - order * exp_remainder(primals[0], order + 1))
 
 
 def log_exprel(y: Array) -> Array:

@@ -13,7 +13,7 @@ from jax.scipy.special import betainc
 from .._data.lifetimes import Lifetimes
 from .._families.weibull import Exponential
 from .._model.base import Model
-from .._numerics.precision import Array, as_real, is_traced, namespace
+from .._numerics.precision import Array, as_real, callers_float, is_traced, namespace
 from .._numerics.special import Logged
 
 
@@ -126,9 +126,12 @@ def simulate(
     sizes = tuple(shape) if isinstance(shape, Sequence) else (operator.index(shape),)
     alike = all(np.shape(x)[-1:] in ((), (1,)) for x in jax.tree.leaves(model))
     by_rank = isinstance(censoring, CensorAfter) and alike and method in ("plain", "sorted")
-    like = jnp.result_type(*(x for x in jax.tree.leaves(model) if isinstance(x, jax.Array)), float)
-    e = Exponential(jnp.ones((), like)).sample(key, sizes, method="sorted" if by_rank else method)
-    lives = model.from_exponential(e)
+    method = "sorted" if by_rank else method
+    if not any(map(np.ndim, jax.tree.leaves(model))):
+        lives = model.sample(key, sizes, method=method)
+    else:
+        unit = Exponential(jnp.ones((), callers_float(model)))
+        lives = model.from_exponential(unit.sample(key, sizes, method=method))
     if isinstance(censoring, CensorAfter) and by_rank:
         return censoring._of_sorted(lives, lives)
     return (censoring or Plan())(lives, jax.random.fold_in(key, 1))
