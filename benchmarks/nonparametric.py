@@ -1,6 +1,7 @@
 """Shape-constrained hazards, beside NumPy's sort and SciPy's isotonic regression."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -8,7 +9,7 @@ from scipy.optimize import isotonic_regression
 
 import jaxhaz as jh
 
-from .harness import bound, measure, peak_memory, race, report
+from .harness import bound, line, measure, peak_memory, race, report
 from .peers import Array
 
 
@@ -40,19 +41,33 @@ def monotone() -> None:
 
 
 def monotone_growth() -> None:
-    limit = 10 * np.log(1e7) / np.log(1e6)
+    samples = [np.random.default_rng(0).weibull(2, 10**power) for power in (5, 6, 7)]
+
+    def growth(work: Any) -> Array:
+        seconds = np.array([measure(partial(work, t), 3).seconds for t in samples])
+        return seconds[1:] / seconds[:-1]
+
+    first, second = growth(_scipy)
+    limit = 100 * np.log(1e7) / np.log(1e5)
+    line(
+        "Sort and SciPy: 10⁵, 10⁶, 10⁷ units",
+        "",
+        "",
+        "",
+        f"{first:.1f}, then {second:.1f} times",
+        "",
+        "",
+    )
     for name in ("increasing_hazard", "u_shaped_hazard"):
-        samples = [np.random.default_rng(0).weibull(2, 10**power) for power in (6, 7)]
-        small, large = (measure(partial(getattr(jh, name), t)).seconds for t in samples)
+        first, second = growth(getattr(jh, name))
         program = f"jh.{name}(np.random.default_rng(0).weibull(2, {{}}))"
-        empty, less, more = (peak_memory(program.format(10**power)) for power in (5, 6, 7))
-        a, b = (less - empty) / 9e5, (more - empty) / 99e5
-        figure = f"{large / small:.1f} times; {a:.0f}, then {b:.0f} bytes a unit"
+        a, b = np.diff([peak_memory(program.format(len(t))) for t in samples]) / (9e5, 9e6)
+        figure = f"{first:.1f}, then {second:.1f} times; {a:.0f}, then {b:.0f} bytes a unit"
         bound(
-            f"`{name}`, 1 to 10 million units",
+            f"`{name}`, the same sizes",
             figure,
-            f"n log n ({limit:.1f})",
-            large / small <= limit,
+            f"n log n ({limit:.0f} in all)",
+            first * second <= limit,
         )
 
 

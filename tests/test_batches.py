@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -118,3 +119,14 @@ print(sum("backend_compile" in name for name in events))
 def test_a_batch_of_fits_is_a_pytree_with_the_batch_first():
     fit = jh.fit(jh.Weibull, Lifetimes(TIMES, EVENTS))
     assert_allclose(jax.vmap(lambda one: one.params["shape"])(fit), SHAPES, 1e-6)
+
+
+def test_small_sets_are_never_padded_to_a_large_one():
+    batch = Lifetimes.stack([[1.0, 2.0]] * 2000 + [np.ones(20_000)])
+    jh.fit(jh.Exponential, batch)
+    tracemalloc.start()
+    fit = jh.fit(jh.Exponential, batch)
+    found = fit.stderr["rate"][0], fit[-1].loglik, repr(fit)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20e6 and found[:2] == pytest.approx((2**0.5 / 3, -20_000))

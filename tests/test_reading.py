@@ -44,7 +44,7 @@ SAME = {
     "title": "Life test, 2024\nRig,7\n\nid,time to failure,state\r"
     "a,1234.5,failed\rb,20,suspended\rc,3.25,Failed",
     "censored": "time,censored\n1234.5,false\n20,TRUE\n3.25,false\n",
-    "declared separator": "sep=|\nt|e\n1234.5|1.0\n20|0.0\n3.25|1.0\n",
+    "declared separator": "sep=|\nt|e\n1234.5|1.0\n20|0.000e+00\n3.25|1.0\n",
     "intervals": "lower,upper\n1234.5,1234.5\n20,\n3.25,3.25\n",
     "workbook": workbook(Notes=[["Read me"]], Data=[["A title"], [], *ROWS]),
 }

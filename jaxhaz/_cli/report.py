@@ -31,7 +31,7 @@ def records(fit: jh.Fit, ages: list[float]) -> list[Record]:
             "hazard_shape": fit.model.hazard_shape(),
             "turning_point": fit.model.turning_point(),
         }
-        found |= {"mttf": fit.estimate(lambda m: m.mean(), scale="log"), "b10": fit.quantile(0.1)}
+        found |= {"mttf": fit._band("moment", 1, 0.95, None), "b10": fit.quantile(0.1)}
         found |= {
             name: {f"{t:.15g}": getattr(fit, name)(t) for t in ages}
             for name in ("survival", "hazard")

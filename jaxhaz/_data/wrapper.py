@@ -60,7 +60,7 @@ def _of_pair(kernel: Kernel) -> Callable[[Any], Any]:
 def _bucket(count: int, size: int) -> int:
     """One of a few sizes, so that a loop over data sets does not compile for each."""
     if count * size >= _LARGE:
-        return round_up(size, max(4, 1 << max(size.bit_length() - 5, 0)))
+        return round_up(size, max(2, 1 << max(size.bit_length() - 5, 0)))
     return power_of_four(max(size, 64)) if size <= 1024 else 1 << (size - 1).bit_length()
 
 

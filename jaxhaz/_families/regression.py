@@ -174,6 +174,13 @@ class Regression(Parametric):
             movable.add(TIME)
         return np.array([term.target in movable for term in self._terms])
 
+    def _stretches_time(self) -> bool:
+        """Whether the only effect multiplies every life by its exponential."""
+        layout, targets = Layout.of(self.baseline), [target for target, _ in self._wanted]
+        timed = {n: d for n, d in zip(layout.names, layout.domains, strict=True) if not d.timeless}
+        scale = all(d.log_time or (d.time == 1 and d.low == 0) for d in timed.values())
+        return targets == [TIME] or (scale and targets == list(timed) and self._has_no_clock())
+
     def _diagnose(self, data: Any) -> str | None:
         """Name the first term that the ones before it, with the intercept, determine."""
         columns, rows = data._columns.covariates, np.asarray(data.weight) > 0

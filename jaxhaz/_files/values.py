@@ -117,7 +117,8 @@ def numbers(column: Column, mark: str, empty: float | None = None) -> Array:
 
 
 def _code(cell: Any) -> str:
-    return re.sub(r"^(-?\d+)[.,]0*$", r"\1", re.sub(r"[\s_]+", " ", str(cell).strip().lower()))
+    text = re.sub(r"[\s_]+", " ", str(cell).strip().lower())
+    return re.sub(r"^(-?\d+)[.,]0*(e[-+]?0+)?$", r"\1", text)
 
 
 def codes(column: Column) -> set[str]:

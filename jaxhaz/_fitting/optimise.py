@@ -55,7 +55,7 @@ class Estimator(Kernel):
 
     @property
     def light(self) -> bool:
-        return bool(self.layout.blank._cheap)
+        return bool(self.layout.blank._cheap) and len(self.free) < 3
 
     def prepare(self, columns: Columns) -> Columns:
         return self.objective.order(columns)

@@ -13,6 +13,7 @@ from jax import lax
 from .._data.columns import Columns
 from .._data.status import Status
 from .._numerics.derivatives import Quadratic, term_derivatives
+from .._numerics.linalg import inverse
 from .._numerics.precision import Array
 from . import likelihood
 from .chart import Chart, Frame
@@ -32,6 +33,23 @@ class _Standard(NamedTuple):
 class _OnDesign(Likelihood):
     def _units(self, model: Any, rows: Rows) -> Any:
         return model._under(model._effects(rows.covariates.design))
+
+    def starts(self, partial: Any, rows: Rows, chart: Chart) -> Sequence[Any]:
+        """Where the covariates only stretch time, least squares on log time is nearly right."""
+        sketch, design = self.sketch(rows), rows.covariates.design
+        if not (
+            chart.is_free.all() and partial._stretches_time() and partial._movable(chart.free).all()
+        ):
+            return partial._starts(sketch)
+        weighted = design * (sketch.weight / sketch.weight.sum())
+        gram = weighted @ design.T + 1e-4 * jnp.eye(len(design), dtype=design.dtype)
+        slopes = inverse(gram) @ (weighted @ (sketch.log_time - sketch.typical.log))
+        effect = slopes @ design
+        entry = None if sketch.log_entry is None else sketch.log_entry - effect
+        starts = partial._starts(
+            sketch._replace(log_time=sketch.log_time - effect, log_entry=entry)
+        )
+        return [start._replaced(coefficients=tuple(slopes)) for start in starts]
 
     def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Rows) -> Quadratic:
         """A unit depends on the coefficients only through its few effects, so autodiff takes

@@ -1,7 +1,7 @@
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -19,7 +19,10 @@ from .optimise import Estimator, Optimum, Settings
 from .summary import summarise
 
 
-class Fit(eqx.Module):
+# Not an Equinox module: making one flattens its fields, which would pad a stack to its longest set.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
     """One fit or a batch of them, as a pytree. A member that is not `ok` holds NaN.
 
     In a batch, every result has the batch's axes first. On the edge of the domain, errors and
@@ -30,7 +33,7 @@ class Fit(eqx.Module):
     _optimum: Optimum
     data: Lifetimes
     _settings: Settings
-    _estimator: Estimator = eqx.field(static=True)
+    _estimator: Estimator = dataclasses.field(metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
