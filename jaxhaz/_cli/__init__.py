@@ -1,11 +1,13 @@
 """The command line. Nothing here imports JAX until there is work to do."""
 
+import contextlib
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from .arguments import parser
 
@@ -49,3 +51,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", str(error) or type(error).__name__)
         return 1
     return 0
+
+
+def run() -> NoReturn:
+    """A whole process. It is brief, so collecting garbage and unloading JAX would only delay it."""
+    gc.disable()
+    code = main()
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    os._exit(code)

@@ -27,10 +27,10 @@ def records(fit: jh.Fit, ages: list[float]) -> list[Record]:
     }
     found |= {"loglik": fit.loglik, "aicc": fit.aicc if wald else np.nan}
     if isinstance(fit.model, jh.Model):
-        found |= {
-            "hazard_shape": fit.model.hazard_shape(),
-            "turning_point": fit.model.turning_point(),
-        }
+        shape = fit.model.hazard_shape()
+        turns = np.isin(shape, (jh.HazardShape.BATHTUB, jh.HazardShape.HUMP)).any()
+        found["hazard_shape"] = shape
+        found["turning_point"] = fit.model.turning_point() if turns else np.nan
         found |= {"mttf": fit._band("moment", 1, 0.95, None), "b10": fit.quantile(0.1)}
         found |= {
             name: {f"{t:.15g}": getattr(fit, name)(t) for t in ages}
