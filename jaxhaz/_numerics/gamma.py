@@ -72,9 +72,16 @@ def _by_quadrature(v: Array, r: Array) -> Array:
 
 
 def _along_v(v: Array, r: Array, ratio: Array) -> Array:
+    """Far out the closed form cancels. Legendre's continued fraction serves there as G grows,
+    and its first term as G falls."""
     rate, bend = _rate(v, r), jnp.exp(r * v)
-    far = (rate > 0) & (bend < epsilon(v) ** 0.5 * rate * rate)  # There the exact form cancels.
-    return jnp.where(far, -bend * (1 / jnp.where(far, rate, 1.0)), rate - jnp.exp(-ratio))
+    far = (rate > 0) & (bend < jnp.where(r < 0, epsilon(v) ** 0.5, 3e-3) * rate * rate)
+    large, up = jnp.where(far, rate, 1.0), jnp.where(far & (r >= 0), r, 0.0)
+    fraction = 0.0
+    for k in range(6, 0, -1):
+        fraction = k * (1 - k * up * up) * (1 / (large + (2 * k + 1) * up + fraction))
+    tail = jnp.where(r < 0, bend * (1 / large), up + fraction)
+    return jnp.where(far, -tail, rate - jnp.exp(-ratio))
 
 
 def _slope_in_r(v: Array, r: Array) -> Array:
