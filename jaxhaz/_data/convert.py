@@ -72,8 +72,8 @@ def array(name: str, values: Any) -> Array:
     if found.dtype.kind in "biuf":
         return found
     cells = found.astype(object)
-    missing = np.vectorize(is_missing, otypes=[bool])(cells)
-    numeric = np.vectorize(_is_number, otypes=[bool])(cells)
+    missing = np.array([is_missing(x) for x in cells.flat], bool).reshape(cells.shape)
+    numeric = np.array([_is_number(x) for x in cells.flat], bool).reshape(cells.shape)
     refuse(~missing & ~numeric, f"`{name}` is not a number", "Convert it to numbers first.", cells)
     return np.where(missing, np.nan, cells).astype(float)
 
