@@ -203,7 +203,7 @@ class Estimator(Kernel):
         model, zeros = self.layout.build(list(extras.fixed)), jnp.zeros_like(extras.fixed)
         live = self.objective.prepare(self.layout.blank, columns, extras.targets)
         value = self.objective.terms(model, live).sum()
-        cause = self.objective.judge(model, columns, rows, value, True)
+        cause = self.objective.judge(model, columns, rows, value, jnp.bool(True))
         cause = jnp.where(jnp.isfinite(value) & model._valid(), cause, Cause.IMPOSSIBLE)
         optimum = Optimum(
             extras.fixed, value, Status.CONVERGED, cause, zeros, jnp.diag(zeros), zeros != 0,

@@ -77,7 +77,7 @@ def _along_v(v: Array, r: Array, ratio: Array) -> Array:
     rate, bend = _rate(v, r), jnp.exp(r * v)
     far = (rate > 0) & (bend < jnp.where(r < 0, epsilon(v) ** 0.5, 3e-3) * rate * rate)
     large, up = jnp.where(far, rate, 1.0), jnp.where(far & (r >= 0), r, 0.0)
-    fraction = 0.0
+    fraction = jnp.zeros_like(large)
     for k in range(6, 0, -1):
         fraction = k * (1 - k * up * up) * (1 / (large + (2 * k + 1) * up + fraction))
     tail = jnp.where(r < 0, bend * (1 / large), up + fraction)
