@@ -1,5 +1,9 @@
 import enum
 
+import numpy as np
+
+from .._numerics.precision import Array
+
 
 class Status(enum.IntEnum):
     """How a fit ended. A batch holds these as integers: `fit.status == Status.CONVERGED`."""
@@ -17,3 +21,9 @@ class Status(enum.IntEnum):
 
     def __format__(self, spec: str) -> str:
         return format(self.name, spec)
+
+
+def count_statuses(codes: Array) -> str:
+    """As in "9 CONVERGED, 1 NO_SOLUTION"."""
+    counts = np.bincount(np.ravel(codes))
+    return ", ".join(f"{n} {Status(code)}" for code, n in enumerate(counts) if n)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._data.lifetimes import Lifetimes, as_lifetimes
-from .._data.status import Status
+from .._data.status import count_statuses
 from .._data.wrapper import run
 from .._errors import FitError, FitWarning
 from .._families.regression import Regression
@@ -80,8 +80,7 @@ def reported(fit: Fit, stacklevel: int) -> Fit:
     if not fit.shape:
         raise FitError(fit.message)
     failed = np.argwhere(~fit.ok)
-    counts = np.bincount(fit.status[~fit.ok])
-    kinds = ", ".join(f"{n} {Status(code)}" for code, n in enumerate(counts) if n)
+    kinds = count_statuses(fit.status[~fit.ok])
     first = tuple(failed[0].tolist())
     warnings.warn(
         f"{len(failed)} of {fit.ok.size} fits have no estimate ({kinds}) and hold NaN: see "

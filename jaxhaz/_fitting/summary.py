@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.status import Status
+from .._data.status import count_statuses
 
 
 def plain(text: str) -> str:
@@ -78,15 +78,14 @@ def _single(fit: Any, title: str) -> Table:
 
 
 def _batch(fit: Any, title: str) -> Table:
-    counts, ok = np.bincount(np.ravel(fit.status)), np.asarray(fit.ok)
-    kinds = ", ".join(f"{n} {Status(code)}" for code, n in enumerate(counts) if n)
+    kinds, ok = count_statuses(fit.status), np.asarray(fit.ok)
     rows = [
         [name, *np.quantile(np.asarray(values)[ok], [0.05, 0.5, 0.95])]
         for name, values in fit.params.items()
         if ok.any()
     ]
     header = ["parameter", "5% of fits", "median", "95% of fits"]
-    return Table(header, rows, f"{title}{counts.sum()} data sets, {kinds}")
+    return Table(header, rows, f"{title}{ok.size} data sets, {kinds}")
 
 
 def summarise(fit: Any) -> Table:
