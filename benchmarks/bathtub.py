@@ -9,7 +9,7 @@ from scipy import optimize
 
 import jaxhaz as jh
 
-from .harness import bound, clock, measure, report
+from .harness import bound, race, report
 from .peers import Array
 
 SETS, UNITS, COMPARED = 10_000, 50, 1_000
@@ -42,17 +42,20 @@ def bathtub() -> None:
         ("least squares", jh.fit_quantiles, _squares),
     ]:
         with warnings.catch_warnings(action="ignore"):
-            ours = measure(partial(estimator, jh.Bathtub, times))
-            theirs, seconds = clock(lambda f=objective: [_scipy(f, t) for t in times[:COMPARED]])
+            ours, theirs = race(
+                partial(estimator, jh.Bathtub, times),
+                lambda f=objective: [_scipy(f, t) for t in times[:COMPARED]],
+                3,
+            )
         found = np.stack(list(ours.result.params.values()), 1)[:COMPARED]
         values = np.array([objective(c, np.sort(t)) for c, t in zip(found, times, strict=False)])
-        share = np.mean(values <= np.array(theirs) + 1e-8)
+        share = np.mean(values <= np.array(theirs.result) + 1e-8)
         work = f"10,000 bathtub fits of 50 by {name}"
         report(
             f"{work}, per fit",
             ours.seconds / SETS,
             "SciPy L-BFGS-B",
-            seconds / COMPARED,
+            theirs.seconds / COMPARED,
             100,
             ours.first,
         )

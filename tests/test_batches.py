@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxhaz as jh
 from jaxhaz import Lifetimes, Status
@@ -130,3 +130,29 @@ def test_small_sets_are_never_padded_to_a_large_one():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20e6 and found[:2] == pytest.approx((2**0.5 / 3, -20_000))
+
+
+@pytest.mark.parametrize(
+    ("family", "law", "binned"),
+    [
+        (jh.Weibull, stats.weibull_min, True),
+        (jh.LogLogistic, stats.fisk, False),
+        (jh.LogNormal, stats.lognorm, False),
+    ],
+)
+def test_large_batches_which_start_in_single_precision_end_in_double(family, law, binned):
+    times = 1e9 * np.random.default_rng(1).weibull(1.5, (600, 30))
+    lower = np.minimum(np.floor(times / 3e8) * 3e8 if binned else times, 1.5e9)
+    upper = np.where(times > 1.5e9, np.inf, lower + 3e8 * binned)
+    fit = jh.fit(family, Lifetimes.between(lower, upper))
+    first, second = fit.params.values()
+    shape, scale = (second, np.exp(first)) if family is jh.LogNormal else (first, second)
+
+    def loglik(a, b):
+        frozen = law(shape[:, None] * np.exp(a), scale=scale[:, None] * np.exp(b))
+        chance = frozen.sf(lower) - frozen.sf(upper)
+        return np.log(np.where(upper > lower, chance, frozen.pdf(times))).sum(1)
+
+    assert_allclose(fit.loglik, loglik(0, 0), 1e-12)
+    for step in 1e-5 * np.eye(2):
+        assert_allclose((loglik(*step) - loglik(*-step)) / 2e-5, 0, atol=5e-8)

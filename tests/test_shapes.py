@@ -44,6 +44,24 @@ def test_monotone_shapes():
     ]
 
 
+@pytest.mark.parametrize(
+    ("family", "law"),
+    [
+        (jh.Gamma, stats.gamma),
+        (jh.LogLogistic, stats.fisk),
+        (jh.Loglog, stats.exponpow),
+        (jh.Weibull, stats.weibull_min),
+    ],
+)
+def test_shapes_known_in_closed_form_agree_with_scipys_hazard(family, law):
+    shapes = [0.5, 2.0]
+    t = law.ppf(np.array([1e-4, 1e-3, 0.999, 0.9999])[:, None], shapes)
+    first, _, last = np.diff(law.logpdf(t, shapes) - law.logsf(t, shapes), axis=0) > 0
+    names = [[Shape.DECREASING, Shape.BATHTUB], [Shape.HUMP, Shape.INCREASING]]
+    expected = [names[int(a)][int(b)] for a, b in zip(first, last, strict=True)]
+    assert list(family(shapes, 1.0).hazard_shape()) == expected
+
+
 def test_a_hump_and_the_gradient_of_its_top(x64):
     law = stats.lognorm(0.5)
     top = optimize.minimize_scalar(lambda t: law.logsf(t) - law.logpdf(t), (1, 2), tol=1e-10).x

@@ -38,9 +38,14 @@ class Columns(NamedTuple):
     def padded(self, size: int) -> "Columns":
         """With copies of the last unit, of no weight, up to `size` units."""
         xp, count = namespace(self), self.lower.shape[-1]
-        source = np.minimum(np.arange(size), count - 1)
-        longer = jax.tree.map(lambda x: xp.take(x, source, axis=-1), self)
+        longer = jax.tree.map(
+            lambda x: xp.concatenate([x, xp.repeat(x[..., -1:], size - count, -1)], -1), self
+        )
         return longer._replace(weight=longer.filled("weight") * (np.arange(size) < count))
+
+
+class Checked(Columns):
+    """Columns that have passed `check`, so that compiled code need not look again."""
 
 
 def stack(parts: Sequence[Columns], size: int) -> Columns:
@@ -99,6 +104,8 @@ def invalid_rows(columns: Columns) -> Array:
 
 def is_valid(columns: Columns) -> Array:
     """The traceable form of `check`, for one data set."""
+    if isinstance(columns, Checked):
+        return np.True_
     valid = ~invalid_rows(columns).any()
     return valid if columns.weight is None else valid & (columns.weight > 0).any()
 

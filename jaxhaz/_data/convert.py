@@ -58,7 +58,7 @@ def array(name: str, values: Any) -> Array:
     if isinstance(values, np.ma.MaskedArray):
         refuse(values.mask, f"`{name}` is masked", "Fill those rows in, or remove them.")
     try:
-        found = np.array(values)  # A copy: the caller may reuse the buffer.
+        found = np.asarray(values)
     except ValueError:
         raise DataError(
             f"The rows of `{name}` differ in length. Make a Lifetimes of each data set, "
@@ -70,12 +70,23 @@ def array(name: str, values: Any) -> Array:
             "for example (end - start) / np.timedelta64(1, 'D')."
         )
     if found.dtype.kind in "biuf":
-        return found
+        return _own_copy(found)
     cells = found.astype(object)
     missing = np.array([is_missing(x) for x in cells.flat], bool).reshape(cells.shape)
     numeric = np.array([_is_number(x) for x in cells.flat], bool).reshape(cells.shape)
     refuse(~missing & ~numeric, f"`{name}` is not a number", "Convert it to numbers first.", cells)
     return np.where(missing, np.nan, cells).astype(float)
+
+
+def _own_copy(x: Array) -> Array:
+    """A copy, since the caller may reuse the buffer; on a 64-byte line, so XLA needs no other."""
+    if x.size < 2**16:
+        return np.array(x)
+    raw = np.empty(x.nbytes + 64, np.uint8)
+    first = -raw.ctypes.data % 64
+    copy = raw[first : first + x.nbytes].view(x.dtype).reshape(x.shape)
+    copy[...] = x
+    return copy
 
 
 def _is_number(value: Any) -> bool:

@@ -11,7 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.batching import block_size, map_blocks, map_host, power_of_four, round_up
+from .._numerics.batching import (
+    USUAL_WORK,
+    block_size,
+    map_blocks,
+    map_host,
+    power_of_four,
+    round_up,
+)
 from .._numerics.precision import (
     Array,
     callers_float,
@@ -20,7 +27,7 @@ from .._numerics.precision import (
     namespace,
     widest_float,
 )
-from .columns import Columns, Fault, is_valid
+from .columns import Checked, Columns, Fault, is_valid
 from .convert import refuse
 from .lifetimes import Lifetimes
 
@@ -35,9 +42,9 @@ class Kernel:
         raise NotImplementedError
 
     @property
-    def light(self) -> bool:
-        """Whether it does little work for each row."""
-        return False
+    def work(self) -> int:
+        """About how many passes over the rows a step takes."""
+        return USUAL_WORK
 
     def prepare(self, columns: Columns) -> Columns:
         """Work that NumPy does faster than XLA. It must accept either, and batches."""
@@ -70,12 +77,11 @@ def _eager(kernel: Kernel, columns: Columns, extras: Any, dtype: Any) -> Any:
 
     def prepare(piece: Any) -> Any:
         columns, extras = cast_floats(piece, dtype, np)
-        columns = kernel.prepare(columns)
+        columns = Checked(*kernel.prepare(columns))
         return columns.padded(bucket) if bucket > size or count * size < _LARGE else columns, extras
 
-    return map_host(
-        _of_pair(kernel), (columns, extras), block_size(bucket, kernel.light), dtype, prepare
-    )
+    block = block_size(bucket, kernel.work)
+    return map_host(_of_pair(kernel), (columns, extras), block, dtype, prepare, kernel.work)
 
 
 def _merge(places: list[Array], *parts: Array) -> Array:
@@ -90,7 +96,7 @@ def _merge(places: list[Array], *parts: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _traced(kernel: Kernel, columns: Columns, extras: Any) -> Any:
-    block = block_size(columns.lower.shape[-1], kernel.light)
+    block = block_size(columns.lower.shape[-1], kernel.work)
     return map_blocks(_of_pair(kernel), (kernel.prepare(columns), extras), block)
 
 

@@ -3,7 +3,9 @@
 import itertools
 from typing import Self
 
+import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from .._model.base import Model
 from .._model.domains import nonnegative, positive, wearing_out
@@ -11,7 +13,37 @@ from .._model.hazards import Hazards
 from .._model.sketch import Sketch, for_each
 from .._numerics.linalg import inverse
 from .._numerics.precision import Array, as_real, epsilon, is_traced, namespace
-from .._numerics.special import Logged, log, total
+from .._numerics.special import Logged, log, reciprocal
+from .._numerics.sums import total
+
+
+@jax.custom_jvp
+def _solved(early: Array, random: Array, wearout: Array, t: Array) -> tuple[Array, Array, Array]:
+    """The root H of early + random H + wearout H^2 = H^2 / t; its slope in `early`; and the log
+    of its slope in log t."""
+    left = 1 - wearout * t
+    gap = jnp.sqrt(t) * jnp.sqrt(random * (random * t) + 4 * early * left)
+    root = (random * t + gap) / (2 * left)
+    slope = t / gap
+    return root, slope, log(root * (root * slope * (1 / t)))
+
+
+def _solved_slopes(primals: Array, tangents: Array) -> Array:
+    """Implicit differentiation of that equation is half the work of going through its solution."""
+    _, _, wearout, t = primals
+    root, slope, log_rise = _solved(*primals)
+    early, random, pull, stretch = (0.0 if isinstance(x, SymbolicZero) else x for x in tangents)
+    inverse = reciprocal(t)
+    stretch = 0.0 if isinstance(tangents[3], SymbolicZero) else stretch * inverse
+    if not isinstance(tangents[3], SymbolicZero):
+        pull = pull + stretch * inverse
+    d_root = slope * (early + root * (random + root * pull))
+    d_log_slope = slope * (random + 2 * (root * pull - (inverse - wearout) * d_root))
+    d_log_rise = 2 * d_root * reciprocal(root) + d_log_slope - stretch
+    return (root, slope, log_rise), (d_root, slope * d_log_slope, d_log_rise)
+
+
+_solved.defjvp(_solved_slopes, symbolic_zeros=True)
 
 
 class Bathtub(Model):
@@ -26,7 +58,6 @@ class Bathtub(Model):
     wearout: Array = wearing_out()
 
     _tries = 2
-    _cheap = True
 
     def to_acar(self) -> "AcarBathtub":
         """The same law in Acar's parameters, if early > 0 and random^2 >= 4 early wearout."""
@@ -55,13 +86,11 @@ class Bathtub(Model):
         return {"early or random above 0": self.early + self.random > 0}
 
     def _at(self, age: Logged) -> Hazards:
-        t = age.value
-        ended = self.wearout * t >= 1
-        left = jnp.where(ended, 1.0, 1 - self.wearout * t)
-        root = jnp.sqrt(t) * jnp.sqrt(self.random * (self.random * t) + 4 * self.early * left)
-        cumulative = (self.random * t + root) * (0.5 / left)
-        log_hazard = log(cumulative * (cumulative * (1 / root))) - age.log
-        return Hazards.of(log_hazard, cumulative).ended(ended)
+        ended = self.wearout * age.value >= 1
+        wearout = jnp.where(ended, 0.0, self.wearout)
+        given = jnp.broadcast_arrays(self.early, self.random, wearout, age.value)
+        cumulative, _, log_rise = _solved(*given)
+        return Hazards.of(log_rise - age.log, cumulative).ended(ended)
 
     def _time(self, e: Logged) -> Logged:
         x = e.value
@@ -69,6 +98,9 @@ class Bathtub(Model):
 
     def _end(self) -> Array:
         return self._broadcast(1 / self.wearout)
+
+    def _trend(self) -> tuple[Array, Array]:
+        return -self.early, self.wearout
 
     def _starts(self, sketch: Sketch) -> list[Self]:
         """The likelihood often has a maximum with few early failures or none, and another

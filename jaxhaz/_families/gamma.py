@@ -44,6 +44,9 @@ class Gamma(Model):
     def _central_moment(self, order: int) -> Array:
         return self.shape * {2: 1, 3: 2, 4: 3 * self.shape + 6}[order] * self.scale**order
 
+    def _trend(self) -> tuple[Array, Array]:
+        return self.shape - 1, self.shape - 1
+
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()
         # In the left tail the shape is the Weibull's; in the middle, nearer its square.

@@ -9,6 +9,7 @@ from .._model import moments
 from .._model.base import Model
 from .._model.domains import positive
 from .._model.hazards import Hazards
+from .._model.log_linear import LogLinear
 from .._model.sketch import Sketch
 from .._numerics.precision import Array
 from .._numerics.special import Logged, log_cdf, log_softplus, softplus
@@ -18,20 +19,16 @@ def _log_expm1(e: Logged) -> Array:
     return e.value + log_cdf(e.log)
 
 
-class LogLogistic(Model):
+class LogLogistic(LogLinear):
     """S = 1 / (1 + (t / scale)^shape). The hazard has a hump if shape > 1."""
 
     shape: Array = positive(time=0)
     scale: Array = positive(time=1)
 
-    _cheap = True
-
-    def _at(self, age: Logged) -> Hazards:
-        z = self.shape * (age.log - jnp.log(self.scale))
+    @staticmethod
+    def _standard(z: Array) -> Hazards:
         cumulative = softplus(z)
-        return Hazards(
-            jnp.log(self.shape) - age.log + (z - cumulative), cumulative, log_softplus(z)
-        )
+        return Hazards(z - cumulative, cumulative, log_softplus(z))
 
     def _time(self, e: Logged) -> Logged:
         return Logged.exp(jnp.log(self.scale) + _log_expm1(e) / self.shape)
@@ -42,6 +39,9 @@ class LogLogistic(Model):
 
     def _central_moment(self, order: int) -> Array:
         return moments.central(self, order, wide=self.shape < 20)
+
+    def _trend(self) -> tuple[Array, Array]:
+        return self.shape - 1, -1.0
 
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()

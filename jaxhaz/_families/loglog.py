@@ -43,6 +43,9 @@ class Loglog(Model):
     def _time(self, e: Logged) -> Logged:
         return Logged.exp(jnp.log(self.scale) + log_softplus(e.log) / self.shape)
 
+    def _trend(self) -> tuple[Array, Array]:
+        return self.shape - 1, 1.0
+
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor(self.shape)
         shape = jnp.where(jnp.isnan(self.shape), 0.8 * slope, slope)

@@ -50,6 +50,9 @@ class Gompertz(Model):
         time = Logged.of(x * log1p_ratio(jnp.where(never, 0.0, self.shape * x)))
         return Logged(*(jnp.where(never, jnp.inf, x) for x in time))
 
+    def _trend(self) -> tuple[Array, Array]:
+        return self.shape, self.shape
+
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, _, slope = sketch.anchor()
         top = sketch.longest.value

@@ -6,6 +6,7 @@ from jax.scipy.special import logsumexp
 from .._model.base import Model
 from .._model.domains import log_time, positive, real
 from .._model.hazards import Hazards
+from .._model.log_linear import LogLinear
 from .._model.sketch import Sketch
 from .._numerics import normal
 from .._numerics.precision import Array
@@ -27,14 +28,21 @@ def _matching(sketch: Sketch) -> tuple[Logged, Array, Array]:
     return age, z, jnp.exp(normal.hazards(z)[0] - normal.log_cumulative_hazard(z)) / slope
 
 
-class LogNormal(Model):
+class LogNormal(LogLinear):
     """log T is normal with mean `mu` and standard deviation `sigma`."""
 
     mu: Array = log_time()
     sigma: Array = positive(time=0)
 
-    def _at(self, age: Logged) -> Hazards:
-        return _standard((age.log - self.mu) * (1 / self.sigma), -jnp.log(self.sigma) - age.log)
+    @staticmethod
+    def _standard(z: Array) -> Hazards:
+        return _standard(z, 0.0)
+
+    def _line(self) -> tuple[Array, Array]:
+        return 1 / self.sigma, self.mu
+
+    def _on_line(self, slope: Array, centre: Array) -> Self:
+        return self._replaced(mu=centre, sigma=1 / slope)
 
     def _time(self, e: Logged) -> Logged:
         return Logged.exp(self.mu + self.sigma * normal.quantile(e.log))
@@ -46,6 +54,9 @@ class LogNormal(Model):
         v = jnp.expm1(self.sigma**2)
         shape = {2: v, 3: v**2 * (v + 3), 4: v**2 * (3 + v * (16 + v * (15 + v * (6 + v))))}
         return shape[order] * self._moment(1.0) ** order
+
+    def _trend(self) -> tuple[Array, Array]:
+        return 1.0, -1.0
 
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, z, sigma = _matching(sketch)

@@ -6,6 +6,7 @@ from jax.scipy.special import gammaln, logsumexp
 from .._model.base import Model
 from .._model.domains import positive
 from .._model.hazards import Hazards
+from .._model.log_linear import LogLinear
 from .._model.sketch import Sketch
 from .._numerics.precision import Array, compiled
 from .._numerics.quadrature import half_line
@@ -29,18 +30,19 @@ class Exponential(Model):
     def _moment(self, order: Array) -> Array:
         return jnp.exp(gammaln(1 + order) - order * jnp.log(self.rate))
 
+    def _trend(self) -> tuple[Array, Array]:
+        return 0.0, 0.0
+
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, _ = sketch.anchor(1.0)
         return [type(self)(jnp.exp(cumulative.log - age.log))]
 
 
-class Weibull(Model):
+class Weibull(LogLinear):
     """H = (t / scale)^shape. The hazard falls if shape < 1 and rises if shape > 1."""
 
     shape: Array = positive(time=0)
     scale: Array = positive(time=1)
-
-    _cheap = True
 
     @compiled
     def moment_generating(self, s: Array) -> Array:
@@ -55,16 +57,18 @@ class Weibull(Model):
         exponent = push * bent - jnp.exp(nodes.log + shrink) + log_weight + shrink
         return self._checked(jnp.where(exists, jnp.exp(logsumexp(exponent, axis=0)), jnp.inf))
 
-    def _at(self, age: Logged) -> Hazards:
-        log_scale = jnp.log(self.scale)
-        z = self.shape * (age.log - log_scale)
-        return Hazards.of_logs(jnp.log(self.shape) + z - age.log, z)
+    @staticmethod
+    def _standard(z: Array) -> Hazards:
+        return Hazards.of_logs(z, z)
 
     def _time(self, e: Logged) -> Logged:
         return Logged.exp(jnp.log(self.scale) + e.log / self.shape)
 
     def _moment(self, order: Array) -> Array:
         return jnp.exp(order * jnp.log(self.scale) + gammaln(1 + order / self.shape))
+
+    def _trend(self) -> tuple[Array, Array]:
+        return self.shape - 1, self.shape - 1
 
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, shape = sketch.anchor(self.shape)

@@ -1,6 +1,7 @@
 """The one likelihood, for every family and every kind of observation."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,14 @@ import numpy as np
 
 from .._data.columns import Columns, invalid_rows
 from .._data.lifetimes import as_lifetimes
-from .._data.risk import exits
 from .._model.base import Model, just_after_zero
+from .._model.hazards import Hazards
 from .._model.parameters import Parametric
 from .._model.sketch import Sketch
-from .._numerics.precision import Array, epsilon, evaluate
-from .._numerics.special import Logged, log, log1mexp, log_cdf
+from .._numerics.batching import round_up
+from .._numerics.precision import Array, by_precision, epsilon, evaluate
+from .._numerics.special import Logged, log, log1mexp
+from .._numerics.sums import smallest
 
 
 class Point(NamedTuple):
@@ -37,10 +40,18 @@ class Rows(NamedTuple):
     covariates: Any
 
 
-def prepare(columns: Columns, negative_times: bool, zeros: bool = True) -> Rows:
-    """`zeros` is whether any row may end at age 0."""
+def is_plain(columns: Columns, zeros: bool) -> bool:
+    """Whether every row is one unit, failed or running at a positive age, and watched from new."""
+    return not zeros and all(x is None for x in (columns.upper, columns.entry, columns.weight))
+
+
+def prepare(columns: Columns, negative_times: bool, zeros: bool = True, lanes: int = 1) -> Rows:
+    """`zeros` is whether any row may end at age 0. Rows of no weight fill a multiple of `lanes`."""
+    plain, size = is_plain(columns, zeros), columns.lower.shape[-1]
+    if size % lanes:
+        columns = columns.padded(round_up(size, lanes))
     lower, exact, weight = columns.lower, columns.event, columns.filled("weight")
-    if not zeros and all(x is None for x in (columns.upper, columns.entry, columns.weight)):
+    if plain:
         every = Point(Logged.of(lower), jnp.ones_like(exact))
         return Rows(weight, exact, every, None, None, None, ~every.used, columns.covariates)
     present = weight > 0
@@ -55,7 +66,7 @@ def prepare(columns: Columns, negative_times: bool, zeros: bool = True) -> Rows:
         log_width = log(jnp.where(exact & (top > lower), top - lower, 1.0))
         lower = jnp.where(exact, (lower + top) / 2, lower)
     ages = lower if top is None else jnp.where(lower > 0, lower, top)
-    harmless = jnp.min(jnp.where(present & (ages > 0), ages, jnp.inf), -1, keepdims=True)
+    harmless = smallest(jnp.where(present & (ages > 0), ages, jnp.inf))[..., None]
     harmless = jax.lax.stop_gradient(jnp.where(harmless < jnp.inf, harmless, 1.0))
 
     def point(age: Array, used: Array) -> Point:
@@ -77,20 +88,31 @@ def prepare(columns: Columns, negative_times: bool, zeros: bool = True) -> Rows:
     )
 
 
-def terms(model: Model, rows: Rows) -> Array:
-    """Each row's weighted log-likelihood, with a failure at 0 put just after it."""
+def _failing_by(log_top: Array, at: Hazards, rows: Rows) -> Array:
+    """The log of the chance that a unit at the start of its interval fails within it."""
+    # Where H could underflow it equals the cdf, and the difference is taken between logarithms.
+    early = log_top < by_precision(log_top, -38.0, -17.0)
+    huge = log_top > by_precision(log_top, 700.0, 85.0)
+    gap = jnp.where(rows.lower.used, log_top - at.log_cumulative, jnp.inf)
+    rise = jnp.exp(jnp.where(huge, 0.0, log_top)) - jnp.where(rows.lower.used, at.cumulative, 0.0)
+    rise = jnp.where(early, gap, rise)
+    rise = jnp.where((gap > 0) & (rise > 0), rise, 0.0)
+    certain = huge | (rise > 1000) | ~rows.upper.used  # type: ignore[union-attr]
+    return jnp.where(early, log_top, 0.0) + log1mexp(jnp.where(certain, 1000.0, rise))
+
+
+def terms(model: Any, rows: Rows) -> Array:
+    """Each row's weighted log-likelihood, with a failure at 0 put just after it. For a row that
+    is impossible it may be NaN."""
     at = model._at(rows.lower.age)
     result = jnp.where(rows.exact, at.log_hazard, 0.0)
     result -= jnp.where(rows.lower.used, at.cumulative, 0.0)
     if rows.upper is not None:
-        top = model._at(rows.upper.age).log_cumulative
-        both = rows.upper.used & rows.lower.used & jnp.isfinite(top - at.log_cumulative)
-        gap = jnp.where(both, top - at.log_cumulative, 1.0)
-        log_rise = jnp.where(rows.upper.used, top, 0.0) + jnp.where(both, log1mexp(gap), 0.0)
-        result += jnp.where(rows.upper.used, log_cdf(log_rise), rows.log_width)
+        chance = _failing_by(model._at(rows.upper.age).log_cumulative, at, rows)
+        result += jnp.where(rows.upper.used, chance, rows.log_width)
     if rows.entry is not None:
         result += jnp.where(rows.entry.used, model._at(rows.entry.age).cumulative, 0.0)
-    return rows.weight * jnp.where(rows.lower.used & (at.cumulative == jnp.inf), -jnp.inf, result)
+    return rows.weight * result
 
 
 def poles(model: Model, rows: Rows) -> Array:
@@ -101,8 +123,9 @@ def poles(model: Model, rows: Rows) -> Array:
 def sketch(rows: Rows) -> Sketch:
     log_time, failed, seen = rows.lower.age.log, rows.exact, rows.lower.used & ~rows.at_zero
     if rows.upper is not None:
-        middle = (jnp.where(rows.lower.used, rows.lower.age.value, 0.0) + rows.upper.age.value) / 2
-        log_time = jnp.where(rows.upper.used, log(middle), log_time)
+        top = rows.upper.age.log
+        middle = jnp.where(rows.lower.used, (log_time + top) / 2, -jnp.inf)
+        log_time = jnp.where(rows.upper.used, jnp.maximum(middle, top - math.log(2)), log_time)
         failed, seen = failed | rows.upper.used, seen | rows.upper.used
     weight = jnp.where(seen, rows.weight, 0.0)
     entry = rows.entry and jnp.where(rows.entry.used, rows.entry.age.log, -jnp.inf)
@@ -118,6 +141,8 @@ def _log_likelihood(model: Model, columns: Columns, zeros: bool) -> Array:
     model = model._for_units(columns.covariates)
     rows = prepare(columns, model._negative_times)
     result = terms(model, rows) + (poles(model, rows) if zeros else 0.0)
+    ended = rows.lower.used & (model._at(rows.lower.age).cumulative == jnp.inf)
+    result = jnp.where(ended, -jnp.inf, result)
     return jnp.where(invalid_rows(columns), jnp.nan, model._checked(result))
 
 
@@ -125,7 +150,14 @@ def may_end_at_zero(data: Any) -> bool:
     """False spares the compiled code a check that most data do not need."""
     if not data._checked:
         return True
-    return any(not g.lower.all() and bool((exits(g) == 0).any()) for g in data._parts)
+
+    def ends_at_zero(rows: Columns) -> bool:
+        if rows.lower.min() > 0:
+            return False
+        at_zero = rows.lower == 0
+        return rows.upper is None or bool((at_zero & (~rows.event | (rows.upper == 0))).any())
+
+    return any(map(ends_at_zero, data._parts))
 
 
 def log_likelihood(model: Any, data: Any) -> Array:

@@ -1,17 +1,23 @@
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from .._data.columns import Columns
+from .._families.weibull import Weibull
+from .._model.log_linear import LogLinear
 from .._model.sketch import Sketch
-from .._numerics.derivatives import Quadratic, sum_derivatives
+from .._numerics.batching import only_if
 from .._numerics.precision import Array, epsilon
-from .._numerics.special import total
+from .._numerics.sums import total
 from . import likelihood
-from .chart import Chart, Frame
+from .chart import Chart
 from .likelihood import Rows
 from .objective import Cause, Objective
+from .polish import polished
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,10 +28,17 @@ class Likelihood(Objective):
     zeros: bool = True  # Whether a row may end at age 0.
 
     def for_data(self, data: Any) -> Objective:
-        return Likelihood(likelihood.may_end_at_zero(data))
+        small = (
+            data._checked and math.prod(data.shape) < 2**14
+        )  # Polish would only delay compiling.
+        return (Likelihood if small else _Polishing)(likelihood.may_end_at_zero(data))
 
     def prepare(self, blank: Any, columns: Columns, targets: Any) -> Rows:
-        return likelihood.prepare(columns, blank._negative_times, self.zeros)
+        # A loop's scalar tail can double its cost, so rows are padded to fill whole vectors: of
+        # single precision where starts are polished, and not at all for one pass over plain rows.
+        plain = likelihood.is_plain(columns, self.zeros)
+        lanes = (1 if plain else 16) if isinstance(blank, LogLinear) else 8
+        return likelihood.prepare(columns, blank._negative_times, self.zeros, lanes)
 
     def terms(self, model: Any, rows: Rows) -> Array:
         return -likelihood.terms(self._units(model, rows), rows)
@@ -41,16 +54,8 @@ class Likelihood(Objective):
     def sketch(self, rows: Rows) -> Sketch:
         return likelihood.sketch(rows)
 
-    def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Rows) -> Quadratic:
-        cheap = chart.layout.blank._cheap and rows.upper is None
-        return sum_derivatives(lambda u: self.terms(chart.model(u, frame), rows), u, cheap)
-
     def judge(self, model: Any, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
-        present = rows.weight > 0
-        latest = jnp.max(jnp.where(present, columns.lower, 0.0))
-        earliest = jnp.min(jnp.where(present, columns.filled("upper"), jnp.inf))
-        cause = jnp.where(earliest == jnp.inf, Cause.NO_FAILURES, Cause.ONE_INSTANT)
-        cause = jnp.where(~found & (latest <= earliest), cause, Cause.NONE)
+        cause = only_if(~found, lambda: _degeneracy(columns), jnp.int32(Cause.NONE))
         if self.zeros:
             units = self._units(model, rows)
             singular = (likelihood.poles(units, rows) != 0).any()
@@ -59,3 +64,28 @@ class Likelihood(Objective):
                 singular |= (rows.at_zero & (spent > epsilon(spent))).any()
             cause = jnp.where(singular, Cause.FAILURE_AT_ZERO, cause)
         return cause
+
+
+@dataclasses.dataclass(frozen=True)
+class _Polishing(Likelihood):
+    """For large work, does in single precision whatever one exact step can finish."""
+
+    def starts(self, partial: Any, rows: Rows, chart: Chart) -> Sequence[Any]:
+        if not (isinstance(partial, LogLinear) and chart.is_free.all()):
+            return super().starts(partial, rows, chart)
+        sketch = self.sketch(rows)
+        if rows.entry is None:  # Late entries subtract, and could cancel.
+            sketch = sketch._replace(weight=sketch.weight.astype(jnp.float32))
+        (start,) = partial._starts(sketch)
+        exact = isinstance(partial, Weibull) and rows.upper is None  # It is the sketch's anchor.
+        return [start if exact else polished(start, rows)]
+
+
+@jax.jit
+def _degeneracy(columns: Columns) -> Array:
+    """Whether the data agree with no unit ever failing, or with all failing at once."""
+    present = columns.filled("weight") > 0
+    latest = jnp.max(jnp.where(present, columns.lower, 0.0))
+    earliest = jnp.min(jnp.where(present, columns.filled("upper"), jnp.inf))
+    cause = jnp.where(earliest == jnp.inf, Cause.NO_FAILURES, Cause.ONE_INSTANT)
+    return jnp.where(latest <= earliest, cause, Cause.NONE).astype(jnp.int32)

@@ -54,8 +54,8 @@ class Estimator(Kernel):
         return Chart(self.layout, self.free)
 
     @property
-    def light(self) -> bool:
-        return bool(self.layout.blank._cheap) and len(self.free) < 3
+    def work(self) -> int:
+        return self.layout.blank._work(len(self.free))
 
     def prepare(self, columns: Columns) -> Columns:
         return self.objective.order(columns)

@@ -241,6 +241,10 @@ class Model(Parametric):
         """The age that no unit outlives; inf if there is none."""
         return self._checked(self._end())
 
+    def _trend(self) -> tuple[Array, Array] | None:
+        """If known, and it turns at most once: the signs of the hazard's slope, early and late."""
+        return None
+
     def hazard_shape(self) -> Array:
         """A `HazardShape`, or an array of their codes."""
         code = evaluate(_classify, self)

@@ -19,7 +19,6 @@ class Parametric(eqx.Module):
     """What can be fitted. Each leaf is one parameter; None is one that is still to be fitted."""
 
     _negative_times: ClassVar[bool] = False
-    _cheap: ClassVar[bool] = False  # Whether its derivatives are worth unrolling.
     _tries: ClassVar[int] = 4  # How many of the starts are followed to the end.
 
     def __check_init__(self) -> None:
@@ -87,6 +86,10 @@ class Parametric(eqx.Module):
     def _diagnose(self, data: Any) -> str | None:
         """What is wrong with data that have no estimate, if this family can tell."""
         return None
+
+    def _work(self, free: int) -> int:
+        """The second derivatives in each step of a fit with so many free parameters."""
+        return self._tries * max(free * (free + 1) // 2, 3)
 
     def _has_no_clock(self) -> bool:
         """Whether nothing but the parameters carries the unit of time."""

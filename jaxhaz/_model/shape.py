@@ -52,19 +52,28 @@ def _profile(model: Any) -> tuple[Array, Array, Array]:
         return ((jnp.cumsum(a, 0) > 0) & b).any(0)
 
     tub, hump = before(falling, rising), before(rising, falling)
+    return ages.log, level, _code(model, tub, hump, rising.any(0), falling.any(0))
+
+
+def _code(model: Any, tub: Array, hump: Array, rising: Array, falling: Array) -> Array:
     cases = {
         HazardShape.UNDEFINED: ~model._valid(),
         HazardShape.OTHER: tub & hump,
         HazardShape.BATHTUB: tub,
         HazardShape.HUMP: hump,
-        HazardShape.INCREASING: rising.any(0),
-        HazardShape.DECREASING: falling.any(0),
+        HazardShape.INCREASING: rising,
+        HazardShape.DECREASING: falling,
     }
-    return ages.log, level, jnp.select(list(cases.values()), [int(code) for code in cases], 0)
+    return jnp.select(list(cases.values()), [int(code) for code in cases], 0)
 
 
 def classify(model: Any) -> Array:
-    return _profile(lax.stop_gradient(model))[2]
+    model = lax.stop_gradient(model)
+    if (trend := model._trend()) is None:
+        return _profile(model)[2]
+    first, last = map(model._broadcast, trend)
+    rising, falling = (first > 0) | (last > 0), (first < 0) | (last < 0)
+    return _code(model, rising & (first < 0), falling & (first > 0), rising, falling)
 
 
 def turning_point(model: Any) -> Array:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.precision import Array
-from .._numerics.special import Logged, total
+from .._numerics.precision import Array, by_precision
+from .._numerics.special import Logged, log
+from .._numerics.sums import largest, smallest, total
 
 
 class Anchor(NamedTuple):
@@ -20,7 +21,7 @@ class Anchor(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """Each unit at one positive time: an interval stands at its middle."""
+    """Each unit at one positive time: an interval stands near its middle."""
 
     log_time: Array
     weight: Array
@@ -34,48 +35,51 @@ class Sketch(NamedTuple):
 
     @property
     def longest(self) -> Logged:
-        return Logged.exp(jnp.max(jnp.where(self.weight > 0, self.log_time, -jnp.inf)))
+        return Logged.exp(largest(jnp.where(self.weight > 0, self.log_time, -jnp.inf)))
 
     @property
     def first_failure(self) -> Logged:
-        return Logged.exp(jnp.min(jnp.where(self.failed > 0, self.log_time, jnp.inf)))
+        return Logged.exp(smallest(jnp.where(self.failed > 0, self.log_time, jnp.inf)))
 
+    @jax.jit
     def anchor(self, slope: Array = jnp.nan) -> Anchor:
         """The power law H = c t^k that fits best, with k = `slope` unless that is NaN.
 
         For exact and right-censored times this is the Weibull estimate itself, nearly to
         rounding: Halley's method on the equation that makes the mean of log t under the weights
-        t^k exceed that of the failures by 1/k.
+        t^k exceed that of the failures by 1/k. It works in the precision of `weight`.
         """
         top, typical, failures = self.longest.log, self.typical, total(self.failed)
-        x, weight, mean = jnp.minimum(self.log_time - top, 0), self.weight, typical.log - top
+        x, mean = jnp.minimum(self.log_time - top, 0), typical.log - top
         spread = jnp.sqrt(total(self.failed * (x - mean) ** 2) / failures)
         guess = jnp.where(mean < -1e-7, jnp.clip(1.2 / spread, -1 / mean, -8 / mean), 1.0)
-        known = ~jnp.isnan(slope)
+        known, weight = ~jnp.isnan(slope), self.weight
+        first = jnp.where(known, slope, guess)
         if self.log_entry is not None:
             late = self.log_entry > -jnp.inf
             x = jnp.concatenate([x, jnp.where(late, jnp.minimum(self.log_entry - top, 0), 0.0)])
             weight = jnp.concatenate([weight, -weight * late])
+        x = (first * x).astype(weight.dtype)
 
         def refine(state: Array) -> Array:
             count, k, *_ = state
-            tilted = weight * jnp.exp(k * x)
-            mass = total(tilted)
-            m1, m2, m3 = (total(tilted * x**power) / mass for power in (1, 2, 3))
+            tilted = weight * jnp.exp(k.astype(x.dtype) * x)
+            mass, *sums = (total(tilted * x**power).astype(k.dtype) for power in range(4))
+            m1, m2, m3 = (moment / mass for moment in sums)
             variance, skew = m2 - m1**2, m3 - 3 * m1 * m2 + 2 * m1**3
             curve = variance + 1 / k**2
-            newton = (mean + 1 / k - m1) / curve
+            newton = (first * mean + 1 / k - m1) / curve
             step = newton / jnp.clip(1 + newton * (skew - 2 / k**3) / (2 * curve), 0.5, 2)
             step = jnp.clip(step, -k / 2, k)
             step = jnp.where(known | (count == 7) | jnp.isnan(step), 0.0, step)
-            log_mass = jnp.log(mass) + step * (m1 + step * (variance / 2 + step * skew / 6))
-            return count + 1, k + step, log_mass, jnp.abs(step) > 3e-3 * k
+            log_mass = log(mass) + step * (m1 + step * (variance / 2 + step * skew / 6))
+            return count + 1, k + step, log_mass, jnp.abs(step) > by_precision(x, 3e-3, 6e-3) * k
 
-        first = jnp.where(known, slope, guess)
-        _, k, log_mass, _ = lax.while_loop(lambda s: s[-1], refine, (0, first, first, True))
-        log_cumulative = jnp.log(failures) - log_mass + k * mean
+        one = jnp.ones_like(first)
+        _, k, log_mass, _ = lax.while_loop(lambda s: s[-1], refine, (0, one, one, True))
+        log_cumulative = log(failures) - log_mass + k * first * mean
         log_cumulative = jnp.where(jnp.isfinite(log_cumulative), log_cumulative, 0.0)
-        return Anchor(typical, Logged.exp(log_cumulative), k)
+        return Anchor(typical, Logged.exp(log_cumulative), k * first)
 
 
 def for_each(

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .precision import Array
-from .roots import with_slope
-from .special import total
+from .sums import total_of_costly
 
 Terms = Callable[[Sequence[Array]], Array]
 
@@ -46,25 +45,6 @@ def term_derivatives(f: Terms, u: Sequence[Array], reduce: Callable[[Array], Arr
     return Quadratic(value, jax.vmap(reduce)(slopes[:size]), second[place])
 
 
-def _along(f: Terms, axis: int) -> Terms:
-    def derivative(u: Sequence[Array]) -> Array:
-        return with_slope(lambda x: f([*u[:axis], x, *u[axis + 1 :]]), u[axis])[1]
-
-    return derivative
-
-
-def sum_derivatives(f: Terms, u: Array, unroll: bool = False) -> Quadratic:
-    """Derivatives of the sum of f's terms in the scalars `u`.
-
-    Unrolled, each is traced apart and its zero tangents drop out. That halves the run time of a
-    few cheap terms, and multiplies the compile time of any others.
-    """
-    if not unroll:
-        return term_derivatives(f, list(u), jnp.sum)
-    axes, point = range(len(u)), list(u)
-    second = {(i, j): total(_along(_along(f, i), j)(point)) for i in axes for j in axes if i <= j}
-    return Quadratic(
-        total(f(point)),
-        jnp.stack([total(_along(f, i)(point)) for i in axes]),
-        jnp.array([[second[min(i, j), max(i, j)] for j in axes] for i in axes]),
-    )
+def sum_derivatives(f: Terms, u: Sequence[Array]) -> Quadratic:
+    """Derivatives of the sum of f's terms in the scalars `u`."""
+    return term_derivatives(f, list(u), total_of_costly)

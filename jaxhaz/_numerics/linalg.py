@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -40,6 +41,7 @@ def diagonal(matrix: Array) -> Array:
     return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0.0).sum(1)
 
 
+@jax.jit
 def inverse(matrix: Array) -> Array:
     """The inverse of a positive definite matrix, however its rows are scaled."""
     unit = lax.rsqrt(lax.stop_gradient(diagonal(matrix)))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .batching import only_if
 from .derivatives import Quadratic
 from .linalg import conjugate_axes, diagonal, hold, inverse
 from .precision import Array, by_precision, epsilon
@@ -65,6 +66,7 @@ def _negligible(value: Array) -> Array:
     return epsilon(value) ** 0.7 * (1 + jnp.abs(value))
 
 
+@jax.jit
 def _plan(point: Array, here: Quadratic, held: Array, radius: Array) -> _Plan:
     """Newton's step, cut to the radius along each conjugate axis of the curvature."""
     eps = epsilon(point)
@@ -107,14 +109,15 @@ def _bounded_plan(
     plan = _plan(point, here, pressed | inert, radius)
     # The others can drag a coordinate through its bound: plan again without it.
     dragged = at_bound & (plan.step < 0) & ~plan.verified
-    held = _plan(point, here, plan.held | dragged, radius)
-    step = held.step
+    step, length = only_if(
+        dragged.any(), lambda: _plan(point, here, plan.held | dragged, radius)[:2], plan[:2]
+    )
     room = jnp.where((step < 0) & ~at_bound, (lower - point) / step, jnp.inf)
     # A leap to the bound could pass over a better minimum, so the first steps go part of the way.
     hits, wary = room.min() < 1, (blocked < _WARY_STEPS) & ~plan.verified
     share = jnp.where(hits, room.min() * jnp.where(wary, 0.7, 1), 1.0)
     step = jnp.where(room <= share, lower - point, share * step)
-    return plan._replace(step=step, length=share * held.length, blocked=hits * (blocked + 1))
+    return plan._replace(step=step, length=share * length, blocked=hits * (blocked + 1))
 
 
 def _choose(condition: Array, a: Any, b: Any) -> Any:

@@ -55,6 +55,20 @@ def _log(x: Array, excess: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), result, extreme)
 
 
+# XLA repeats cheap arithmetic in every derivative that uses it, but computes a quotient only once.
+# So the rules below give each slope as a quotient, and each curvature in terms of the slope.
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+@jax.custom_jvp
+def sqrt(x: Array) -> Array:
+    return jnp.sqrt(x)
+
+
 @jax.custom_jvp
 def log(x: Array) -> Array:
     return _log(x, x - 1) if jnp.result_type(x) == jnp.float64 else jnp.log(x)
@@ -65,19 +79,46 @@ def log1p(x: Array) -> Array:
     return _log(1 + x, x)
 
 
+def _decay(x: Array) -> tuple[Array, Array]:
+    """exp(-x) and 1 - exp(-x), for x >= 0. XLA's `expm1` would cost two more exponentials."""
+    left = jnp.exp(-x)
+    series = polynomial([1 / math.factorial(k) for k in range(1, int(by_precision(x, 12, 7)))], -x)
+    return left, jnp.where(x < 0.2, x * series, 1 - left)
+
+
 @jax.custom_jvp
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(-x)) for x >= 0."""
-    return _log(-jnp.expm1(-x), -jnp.exp(-x))
+    left, gone = _decay(x)
+    return _log(gone, -left)
 
 
+@jax.custom_jvp
 def _reciprocal_expm1(x: Array) -> Array:
-    return jnp.exp(-x) / -jnp.expm1(-x)
+    left, gone = _decay(x)
+    return left / gone
 
 
-log.defjvps(lambda dx, _, x: dx * (1 / x))
-log1p.defjvps(lambda dx, _, x: dx * (1 / (1 + x)))
+@jax.custom_jvp
+def _logistic(x: Array) -> Array:
+    small = jnp.exp(-jnp.abs(x))
+    return jnp.where(x > 0, 1, small) / (1 + small)
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x))."""
+    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
+
+
+reciprocal.defjvps(lambda dx, y, _: -(dx * y) * y)
+sqrt.defjvps(lambda dx, y, x: dx * reciprocal(x) * (y / 2))
+log.defjvps(lambda dx, _, x: dx * reciprocal(x))
+log1p.defjvps(lambda dx, _, x: dx * reciprocal(1 + x))
 log1mexp.defjvps(lambda dx, _, x: dx * _reciprocal_expm1(x))
+_reciprocal_expm1.defjvps(lambda dx, y, _: -(dx * y) * (1 + y))
+softplus.defjvps(lambda dx, _, x: dx * _logistic(x))
+_logistic.defjvps(lambda dx, y, _: dx * (y * (1 - y)))
 
 
 def _negligible_log(x: Array) -> float:
@@ -92,29 +133,10 @@ def log_cdf(log_x: Array) -> Array:
     return jnp.where(small, log_x - x / 2, log1mexp(jnp.where(small, 1.0, x)))
 
 
-@jax.custom_jvp
-def softplus(x: Array) -> Array:
-    """log(1 + exp(x))."""
-    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
-
-
-softplus.defjvps(lambda dx, _, x: dx * jax.nn.sigmoid(x))
-
-
 def log_softplus(x: Array) -> Array:
     small = x < _negligible_log(x)
     series = x - jnp.exp(jnp.where(small, x, 0.0)) / 2
     return jnp.where(small, series, log(softplus(jnp.where(small, 0.0, x))))
-
-
-def total(x: Array) -> Array:
-    """The sum over the last axis.
-
-    XLA writes a summand to memory before it reduces it. Adding a few slices first happens in
-    the loop that computes them, and leaves that much less to write.
-    """
-    slices = next(count for count in (4, 5, 2, 1) if x.shape[-1] % count == 0)
-    return functools.reduce(jnp.add, jnp.split(x, slices, axis=-1)).sum(-1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -1,0 +1,36 @@
+"""Reductions over the last axis, in the forms that XLA runs fastest on short rows."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+
+from .precision import Array
+
+
+def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """XLA writes a long row to memory before it reduces it. Combining a few slices first happens
+    in the loop that computes them, and leaves a row short enough to finish there."""
+    size = x.shape[-1]
+    whole = [size // width for width in (32, 16, 8) if size % width == 0 and size < 8 * width]
+    slices = next(count for count in (*whole, 4, 5, 2, 1) if size % count == 0)
+    return functools.reduce(combine, jnp.split(x, slices, axis=-1))
+
+
+def total(x: Array) -> Array:
+    return _folded(jnp.add, x).sum(-1)
+
+
+def largest(x: Array) -> Array:
+    return _folded(jnp.maximum, x).max(-1)
+
+
+def smallest(x: Array) -> Array:
+    return _folded(jnp.minimum, x).min(-1)
+
+
+def total_of_costly(x: Array) -> Array:
+    """For a summand whose code is too long to repeat for each slice."""
+    if x.shape[-1] > 1024:
+        return x.sum(-1)  # A tree of sums loses less to rounding.
+    return jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest")
