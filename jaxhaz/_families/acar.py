@@ -96,4 +96,4 @@ class AcarDecreasing(Model):
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, _ = sketch.anchor()
         rate = cumulative.value / age.value
-        return [type(self)(rate * (1 + k), k * (1 + k) / age.value) for k in (0.01, 0.5, 5.0)]
+        return [type(self)(rate * (1 + k), k * (1 + k) / age.value) for k in (0.0, 0.1, 1.0, 8.0)]

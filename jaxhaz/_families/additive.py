@@ -1,14 +1,13 @@
 """Bathtubs as a sum of a falling, a constant and a rising hazard (Acar 1978, 2.50 and 3.11)."""
 
-import itertools
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 
 from .._model.base import Model
 from .._model.domains import nonnegative, positive
 from .._model.hazards import Hazards
-from .._model.sketch import Sketch
+from .._model.sketch import Sketch, for_each
 from .._numerics.precision import Array
 from .._numerics.special import Logged, log, log1p, log1p_ratio
 
@@ -37,14 +36,18 @@ class _Additive(Model):
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, _ = sketch.anchor()
         t, first, longest = age.value, sketch.first_failure.value, sketch.longest.value
-        starts = []
-        for offset, share in itertools.product(
-            (first, jnp.sqrt(first * t), t, longest), (0.2, 0.8)
-        ):
+
+        def start(place: Array, share: Array, wearing: Array) -> Any:
+            offset = first * (t / first) ** jnp.clip(place, 0, 1) * 4 ** jnp.minimum(place, 0)
+            offset *= (longest / t) ** (place > 1) * 4 ** jnp.maximum(place - 2, 0)
             early = share * cumulative.value / self._falling(t, offset)[1]
-            rest = (1 - share) * cumulative.value / t / 2
-            starts.append(type(self)(early, offset, 2 * rest / longest, rest))
-        return starts
+            rest = (1 - share) * cumulative.value / t
+            return type(self)(early, offset, 2 * wearing * rest / longest, (1 - wearing) * rest)
+
+        # The hazard may fall within the first life or over them all, and any part may be absent.
+        mixes = (0.2, 0.5), (0.8, 1.0)
+        settings = [(x, *mix) for x in (-2, 0, 0.5, 1, 2) for mix in mixes]
+        return for_each(start, [*settings, (3, 0.5, 1.0), (1, 0.0, 0.5)], t.dtype)
 
 
 class AdditiveBathtub(_Additive):
@@ -83,4 +86,8 @@ class Hjorth(Model):
 
     def _starts(self, sketch: Sketch) -> list[Self]:
         starts = AdditiveBathtub._unchecked()._starts(sketch)
-        return [type(self)(2 * s.wearout, s.early / s.offset, 1 / s.offset) for s in starts]
+        *falling, flat = starts
+        return [
+            *(type(self)(2 * s.wearout, s.early / s.offset, 1 / s.offset) for s in falling),
+            type(self)(flat.wearout, flat.random, 0.0),
+        ]

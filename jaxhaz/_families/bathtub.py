@@ -119,7 +119,7 @@ class Bathtub(Model):
             return type(self)(rough.early * factor**2, rough.random * factor, wearout)
 
         few = itertools.product((0.0, jnp.nan), (0.5, 0.75, 0.9))
-        return for_each(start, [*few, *itertools.product((0.1, 0.3, 0.8), (0.65, 0.88))], t.dtype)
+        return for_each(start, [*few, *itertools.product((0.1, 0.35, 1.0), (0.65, 0.88))], t.dtype)
 
     def _near(self, e: Array, t: Array, weight: Array) -> Self:
         """Close to the least-squares bathtub: the same fit, made linear in 1 / T."""

@@ -1,12 +1,13 @@
 """What models of several components share: their order, and how their fits start."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
+from jax import lax
 
 from .._model.base import Model
 from .._model.hazards import Hazards
@@ -43,7 +44,8 @@ def probabilities(at: Hazards) -> tuple[Array, Array, Array]:
 
 
 def log_sum(terms: Sequence[Array]) -> Array:
-    return logsumexp(jnp.stack(jnp.broadcast_arrays(*terms)), axis=0)
+    top = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    return top + log(sum(jnp.exp(x - top) for x in terms))
 
 
 def of_probabilities(density: Array, cdf: Array, survival: Array) -> Hazards:
@@ -125,15 +127,19 @@ class Composite(Model):
         x /= jnp.sqrt((sketch.failed * x**2).sum() / sketch.failed.sum()) + 1e-6
         alike = len({Layout.of(c) for c in self.components}) == 1
 
-        def start(shift: Array, direction: Array) -> Any:
+        ends = jnp.where(sketch.failed > 0, x, 0.0)
+
+        def start(shift: Array, end: Array, direction: Array) -> Any:
+            """The cuts lie about `shift`, or sharply at a share of the way to either `end`."""
+            shift += direction * jnp.abs(end) * jnp.where(end < 0, ends.min(), ends.max())
+            steepness = jnp.where(end == 0, 4, 12)
             cuts = [shift + 1.6 * (j - count / 2) / (count - 1) for j in range(1, count)]
-            passed: list[Array] = [
-                1.0,
-                *(jax.nn.sigmoid(4 * (direction * x - cut)) for cut in cuts),
-                0.0,
-            ]
-            return self._start_from(sketch, [a - b for a, b in itertools.pairwise(passed)])
+            passed = [jax.nn.sigmoid(steepness * (direction * x - cut)) for cut in cuts]
+            shares = [a - b for a, b in itertools.pairwise([x * 0 + 1, *passed, x * 0])]
+            return self._start_from(sketch, shares)
 
         shifts = (-1.6, -1.0, -0.4, 0.1, 0.6, 1.0) if alike else (-1.2, -0.3, 0.7)
-        settings = [(shift, way) for way in ((1,) if alike else (1, -1)) for shift in shifts]
+        ways = (-0.9, -0.7, -0.5, 0.5, 0.7, 0.9) if alike else (-0.9, -0.7, 0.85)
+        places = [row for a, b in zip(shifts, ways, strict=True) for row in ((a, 0), (0, b))]
+        settings = [(*place, way) for way in ((1,) if alike else (1, -1)) for place in places]
         return for_each(start, settings, x.dtype)

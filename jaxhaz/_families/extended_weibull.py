@@ -54,11 +54,21 @@ class ModifiedWeibull(Model):
     scale: Array = positive(time=1)
     rate: Array = nonnegative(time=-1)
 
+    _tries = 1
+
     def _at(self, age: Logged) -> Hazards:
         growth = self.rate * age.value
         z = self.shape * (age.log - jnp.log(self.scale)) + growth
         return Hazards.of_logs(z + log(self.shape + growth) - age.log, z)
 
     def _starts(self, sketch: Sketch) -> list[Self]:
-        age, cumulative, shape = sketch.anchor(self.shape)
-        return [type(self)(shape, jnp.exp(age.log - cumulative.log / shape), 0.0)]
+        age, cumulative, slope = sketch.anchor(self.shape)
+
+        def start(share: Array) -> Any:
+            """With this share of the slope of log H owed to `rate`."""
+            shape = jnp.where(jnp.isnan(self.shape), (1 - share) * slope, slope)
+            rate = share * slope / sketch.longest.value
+            log_scale = age.log + (rate * age.value - cumulative.log) / shape
+            return type(self)(shape, jnp.exp(log_scale), rate)
+
+        return for_each(start, [[0.0], [0.5], [0.9]], slope.dtype)

@@ -59,12 +59,18 @@ class Gamma(Model):
 class GeneralizedGamma(Model):
     """Prentice's form: exp(q (log T - mu) / sigma) / q^2 has the gamma law of shape 1 / q^2.
 
-    q = 1 is the Weibull, q = 0 the lognormal, and q = sigma the gamma.
+    q = 1 is the Weibull, q = 0 the lognormal, and q = sigma the gamma. Small samples often
+    favour a limit, a power or Pareto law: a fit that passes |q| = 50 has NO_SOLUTION.
     """
 
     mu: Array = log_time()
     sigma: Array = positive(time=0)
     q: Array = real(time=0)
+
+    _tries = 3
+
+    def _at_limit(self) -> Array:
+        return jnp.abs(self.q) > 50
 
     def _at(self, age: Logged) -> Hazards:
         return _hazards(
@@ -89,9 +95,13 @@ class GeneralizedGamma(Model):
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()
         (normal,) = LogNormal._unchecked()._starts(sketch)
-        weibull = type(self)(age.log - cumulative.log / slope, 1 / slope, 1.0)
+        first, last = sketch.first_failure.log, sketch.longest.log
+        above, below = last - age.log + 0.1 / slope, age.log - first + 0.1 / slope
         return [
-            weibull,
+            type(self)(last + above / 20, above / cumulative.value**0.2 / 6, 6.0),
+            type(self)(age.log - cumulative.log / slope, 1 / slope, 1.0),
+            type(self)(normal.mu, normal.sigma, 0.4),
             type(self)(normal.mu, normal.sigma, 0.0),
             type(self)(normal.mu, normal.sigma, -0.7),
+            type(self)(first, below / cumulative.value / 6, -6.0),
         ]

@@ -124,5 +124,9 @@ class Siler(Model):
                 growth,
             )
 
-        settings = itertools.product((0.1, 0.4, 0.7, 1), (2, 5, 12), (0.03, 0.25))
-        return for_each(start, list(settings), sketch.weight.dtype)
+        settings = [
+            (lateness, steepness, share)
+            for lateness, share in [(1, 0.0), (0.1, 0.1), (0.6, 0.25), (1, 0.5)]
+            for steepness in (1, 3, 8, 25)
+        ]
+        return for_each(start, settings, sketch.weight.dtype)

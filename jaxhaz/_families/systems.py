@@ -1,5 +1,6 @@
 """Systems of independent components. Each takes models, or families to be fitted."""
 
+import functools
 import operator
 from typing import Any, Self
 
@@ -124,3 +125,16 @@ class Parallel(KOutOfN):
 
     def __init__(self, *components: Any, copies: int = 1):
         super().__init__(1, *components, copies=copies)
+
+    def _at(self, age: Logged) -> Hazards:
+        if self.copies > 1:
+            return super()._at(age)
+        each = (probabilities(c._at(age)) for c in self.components)
+        return of_probabilities(*functools.reduce(_either, each))
+
+
+def _either(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """The `probabilities` of the longer of two lives."""
+    (density, down, up), (its_density, its_down, its_up) = first, second
+    density = log_sum([density + its_down, its_density + down])
+    return density, down + its_down, log_sum([up, its_up + down])

@@ -54,6 +54,10 @@ class Likelihood(Objective):
     def sketch(self, rows: Rows) -> Sketch:
         return likelihood.sketch(rows)
 
+    def evidence(self, rows: Rows) -> Array:
+        """An interval can be so wide as to say next to nothing."""
+        return total(jnp.where(rows.exact, rows.weight, 0.0))
+
     def judge(self, model: Any, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
         cause = only_if(~found, lambda: _degeneracy(columns), jnp.int32(Cause.NONE))
         if self.zeros:

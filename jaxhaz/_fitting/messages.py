@@ -43,8 +43,10 @@ _CAUSES = {
         "value from each covariate."
     ),
     Cause.UNBOUNDED: (
-        "the likelihood has no local maximum: it is unbounded, as the origin or one component "
-        "closes on a single failure. " + _SIMPLER
+        "the likelihood is unbounded, as the origin or one component closes on a single failure, "
+        "and has no local maximum that stands above the foot of that spike. "
+        + _SIMPLER
+        + " Or pass a model to start from, to accept any local maximum."
     ),
     Cause.REQUIREMENT: "the best values break the family's need for {needs}. " + _SIMPLER,
 }

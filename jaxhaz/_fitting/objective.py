@@ -62,6 +62,10 @@ class Objective:
     def sketch(self, rows: Any) -> Sketch:
         return rows.sketch
 
+    def evidence(self, rows: Any) -> Array:
+        """How many failures there are to shape the objective."""
+        return self.sketch(rows).failed.sum()
+
     def starts(self, partial: Any, rows: Any, chart: Chart) -> Sequence[Any]:
         return partial._starts(self.sketch(rows))
 

@@ -100,6 +100,10 @@ class Parametric(eqx.Module):
         failure. The estimate is then the best local maximum."""
         return any(part._spikes() for part in self._parts())
 
+    def _at_limit(self) -> Array:
+        """Whether the law is as good as one that the family only approaches."""
+        return functools.reduce(operator.or_, (p._at_limit() for p in self._parts()), np.False_)
+
     def _requirements(self) -> dict[str, Array]:
         """Conditions beyond each parameter's own domain, by their description."""
         needs: dict[str, Array] = {}

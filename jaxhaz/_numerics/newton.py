@@ -22,6 +22,9 @@ FAR = 12.0  # A search that fails this many powers of e from its start was runni
 _MAX_STEPS = 240
 _MAX_IDLE_STEPS = 8
 _WARY_STEPS = 2
+_BRISK_STEPS = 12
+_SHARPER = 6.0
+_MAX_STALLED_STEPS = 30
 
 
 class Outcome(enum.IntEnum):
@@ -39,6 +42,7 @@ class Solution(NamedTuple):
     held: Array  # Coordinates on their bound, and those that have no effect there.
     outcome: Array
     heading: Array  # Where the search was going when it ended.
+    tame: Array  # The last value at a point not far sharper than the start: before any spike.
 
 
 class _Plan(NamedTuple):
@@ -56,9 +60,17 @@ class _State(NamedTuple):
     trial: Array
     plan: _Plan
     radius: Array
-    idle: Array
-    level: Array  # Whether a long step has changed nothing, with no real gain since.
+    mending: Array  # Whether the trial is a second try at the last step.
     count: Array
+
+
+class _Record(NamedTuple):
+    level: Array  # Whether a long step has changed nothing, with no real gain since.
+    idle: Array  # Steps in a row that promised nothing.
+    mark: Array  # The value at the last real gain, and the count then.
+    marked: Array
+    limit: Array  # The curvature up to which a point is tame.
+    tame: Array
     outcome: Array
 
 
@@ -109,9 +121,16 @@ def _bounded_plan(
     plan = _plan(point, here, pressed | inert, radius)
     # The others can drag a coordinate through its bound: plan again without it.
     dragged = at_bound & (plan.step < 0) & ~plan.verified
-    step, length = only_if(
-        dragged.any(), lambda: _plan(point, here, plan.held | dragged, radius)[:2], plan[:2]
+    # One that only their last small errors press against it may be at the end of a level ridge.
+    pressure = here.gradient + (here.hessian * plan.step).sum(1)
+    loose = pressed & plan.verified & (pressure < _negligible(here.value))
+    second = only_if(
+        (dragged | loose).any(),
+        lambda: _plan(point, here, (plan.held | dragged) & ~loose, radius)._replace(blocked=None),
+        plan._replace(blocked=None),
     )
+    plan = plan._replace(verified=plan.verified & second.verified)
+    step, length = _choose(plan.verified, plan[:2], second[:2])
     room = jnp.where((step < 0) & ~at_bound, (lower - point) / step, jnp.inf)
     # A leap to the bound could pass over a better minimum, so the first steps go part of the way.
     hits, wary = room.min() < 1, (blocked < _WARY_STEPS) & ~plan.verified
@@ -124,58 +143,104 @@ def _choose(condition: Array, a: Any, b: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
+def _step(state: _State, there: Quadratic, lower: Array) -> _State:
+    """Take the trial point or leave it, and plan the next."""
+    finite = jnp.isfinite(there.value + there.gradient.sum() + there.hessian.sum())
+    # Near the end the gradient still guides where differences of values are only noise.
+    noise = 100 * _negligible(there.value)
+    allowance = jnp.where(state.plan.gain < noise, noise, 0.0)
+    accept = finite & (there.value <= state.here.value + allowance)
+    point, here = _choose(accept, (state.trial, there), (state.point, state.here))
+    # A long step along a curved valley lands up its side. Before it gives such a step up, a slow
+    # search looks once more, from there down to the floor.
+    mending = finite & ~accept & ~state.mending & (state.count >= _BRISK_STEPS)
+    radius = jnp.where(accept, jnp.clip(2 * state.plan.length, state.radius, 1), state.radius)
+    radius = jnp.where(accept | mending, radius, state.plan.length / 4)
+    origin, slopes = _choose(accept | mending, (state.trial, there), (state.point, state.here))
+    reach = jnp.where(mending, state.plan.length / 16, radius)
+    plan = _bounded_plan(origin, slopes, lower, reach, state.plan.blocked)
+    trial = jnp.maximum(origin + plan.step, lower)
+    plan = _choose(mending, state.plan, plan)
+    return _State(point, here, trial, plan, radius, mending, state.count + 1)
+
+
+def _review(
+    past: _Record, old: _State, new: _State, start: Array, lower: Array, patience: int
+) -> _Record:
+    """Decide whether the search is over, and how."""
+    value, verified = new.here.value, new.plan.verified
+    # Far along an asymptote the Hessian is noise, and can look like that of a minimum.
+    # The values on the way there are what give it away.
+    fall, slight = old.here.value - value, by_precision(start, 1e-7, 2e-5)
+    strode = (jnp.abs(new.point - old.point).max() > 0.3) & (fall < slight)
+    landed = ((new.point <= lower) & (old.point > lower)).any()
+    level = (past.level | strode) & (fall < 100 * slight) & ~landed
+    idle = jnp.where(new.plan.gain < _negligible(value), past.idle + 1, 0)
+    gained = value < past.mark - by_precision(start, 1e-8, 0.0)
+    mark, marked = _choose(gained, (value, new.count), (past.mark, past.marked))
+
+    most = jnp.where(jnp.abs(new.point - start).max() > FAR, patience, _MAX_STEPS)
+    stuck = (new.radius < epsilon(start) ** 0.85) | (new.count > most)
+    stalled = (idle > _MAX_IDLE_STEPS) | (new.count - marked > _MAX_STALLED_STEPS)
+    flat = jnp.where(level, stuck | verified | stalled | (idle > 1), stalled & ~verified)
+    outcome = jnp.where(verified, Outcome.MINIMUM, stuck * Outcome.STUCK)
+    outcome = jnp.where(value < jnp.inf, jnp.where(flat, Outcome.FLAT, outcome), Outcome.UNDEFINED)
+
+    sharpness = diagonal(new.here.hessian).max()
+    limit = jnp.where(old.count == 0, _SHARPER * jnp.maximum(sharpness, 1), past.limit)
+    tame = jnp.where(sharpness <= limit, value, past.tame)
+    return _Record(level, idle, mark, marked, limit, tame, outcome.astype(jnp.int32))
+
+
 def minimise(
     derivatives: Callable[[Array], Quadratic],
     start: Array,
     lower: Array,
     canonical: Callable[[Array], Array] = lambda u: u,
+    patience: int = _MAX_STEPS // 3,
+    at_limit: Callable[[Array], Array] = lambda u: np.False_,
 ) -> Solution:
-    """Minimise from `start`. `canonical` picks one among points that are equivalent."""
+    """Minimise from `start`. `canonical` picks one among points that are equivalent. A search
+    that is FAR from its start is given up after `patience` steps, and one that comes to be
+    `at_limit` is on an asymptote."""
     eps, size = epsilon(start), len(start)
 
-    def advance(state: _State) -> _State:
-        there = derivatives(state.trial)
-        finite = jnp.isfinite(there.value + there.gradient.sum() + there.hessian.sum())
-        # Near the end the gradient still guides where differences of values are only noise.
-        noise = 100 * _negligible(there.value)
-        allowance = jnp.where(state.plan.gain < noise, noise, 0.0)
-        accept = finite & (there.value <= state.here.value + allowance)
-        point, here = _choose(accept, (state.trial, there), (state.point, state.here))
-        wider = jnp.clip(2 * state.plan.length, state.radius, 1)
-        radius = jnp.where(accept, wider, state.plan.length / 4)
-        plan = _bounded_plan(point, here, lower, radius, state.plan.blocked)
-        # Far along an asymptote the Hessian is noise, and can look like that of a minimum.
-        # The values on the way there are what give it away.
-        fall, slight = state.here.value - here.value, by_precision(start, 1e-7, 2e-5)
-        strode = (jnp.abs(point - state.point).max() > 0.3) & (fall < slight)
-        landed = ((point <= lower) & (state.point > lower)).any()
-        level = (state.level | strode) & (fall < 100 * slight) & ~landed
-        idle = jnp.where(plan.gain < _negligible(here.value), state.idle + 1, 0)
-        patience = jnp.where(jnp.abs(point - start).max() > FAR, _MAX_STEPS // 3, _MAX_STEPS)
-        outcome = jnp.where((radius < eps**0.85) | (state.count >= patience), Outcome.STUCK, 0)
-        outcome = jnp.where(plan.verified, Outcome.MINIMUM, outcome)
-        flat = jnp.where(
-            level, (outcome != 0) | (idle > 1), (idle > _MAX_IDLE_STEPS) & ~plan.verified
+    def advance(search: tuple[_State, _Record]) -> tuple[_State, _Record]:
+        old, record = search
+        new = _step(old, derivatives(old.trial), lower)
+        record = _review(record, old, new, start, lower, patience)
+        outcome = jnp.where(
+            at_limit(new.point) & ~at_limit(start), int(Outcome.FLAT), record.outcome
         )
-        outcome = jnp.where(flat, Outcome.FLAT, outcome)
-        outcome = jnp.where(here.value < jnp.inf, outcome, Outcome.UNDEFINED).astype(jnp.int32)
-        trial = canonical(jnp.maximum(point + plan.step, lower))
-        return _State(point, here, trial, plan, radius, idle, level, state.count + 1, outcome)
+        return new._replace(trial=canonical(new.trial)), record._replace(outcome=outcome)
 
-    zero, none, start = jnp.zeros((), start.dtype), jnp.int32(0), canonical(start)
-    unknown = Quadratic(zero + jnp.inf, jnp.zeros_like(start), jnp.eye(size, dtype=start.dtype))
-    plan = _Plan(jnp.zeros_like(start), zero + 1, zero, jnp.zeros(size, bool), jnp.bool(False))
-    state = _State(start, unknown, start, plan, zero + 1, none, plan.verified, none, none)
-    end = lax.while_loop(lambda state: state.outcome == Outcome.RUNNING, advance, state)
+    zero, none, no, start = jnp.zeros((), start.dtype), jnp.int32(0), np.False_, canonical(start)
+    inf = zero + jnp.inf
+    unknown = Quadratic(inf, jnp.zeros_like(start), jnp.eye(size, dtype=start.dtype))
+    plan = _Plan(jnp.zeros_like(start), zero + 1, zero, jnp.zeros(size, bool), no)
+    state = _State(start, unknown, start, plan, zero + 1, no, none)
+    end, record = lax.while_loop(
+        lambda search: search[1].outcome == Outcome.RUNNING,
+        advance,
+        (state, _Record(no, none, inf, none, inf, inf, none)),
+    )
 
     # The last step is too small to need checking, and squares the error.
-    found = end.outcome == Outcome.MINIMUM
+    found = record.outcome == Outcome.MINIMUM
     point = jnp.where(found, end.trial, end.point)
     value = end.here.value - jnp.where(found, end.plan.gain, 0.0)
     touching = (point - lower) * jnp.sqrt(diagonal(end.here.hessian)) < eps**0.7
     point = jnp.where(touching, lower, point)
     heading = end.plan.step / jnp.maximum(jnp.abs(point), 1)
-    return Solution(point, value, end.here.hessian, end.plan.held | touching, end.outcome, heading)
+    return Solution(
+        point,
+        value,
+        end.here.hessian,
+        end.plan.held | touching,
+        record.outcome,
+        heading,
+        record.tame,
+    )
 
 
 def differentiable(
