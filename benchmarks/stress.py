@@ -1,8 +1,9 @@
 """Is a fit ever silently wrong? `python -m benchmarks.stress [float32] [family ...]`."""
 
+import multiprocessing
 import sys
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,115 +15,21 @@ import jaxhaz as jh
 from jaxhaz._model.parameters import Layout
 
 from .harness import line
+from .scenarios import FAMILIES, Array, scenarios
 
-Array = Any
-W = jh.Weibull
-TYPICAL = [
-    jh.Exponential(0.2), W(1.5, 8.0), jh.LogNormal(1.5, 0.7), jh.LogLogistic(3.0, 6.0),
-    jh.Gamma(2.0, 3.0), jh.GeneralizedGamma(1.5, 0.6, 0.5), jh.Lomax(2.0, 10.0),
-    jh.Normal(60.0, 2.0), jh.TruncatedNormal(5.0, 4.0), jh.LinearHazard(0.1, 0.01),
-    jh.Gompertz(0.2, 0.05), jh.GompertzMakeham(0.4, 0.003, 0.08),
-    jh.Siler(0.6, 2.0, 0.05, 5e-4, 0.5), jh.Loglog(0.9, 9.0),
-    jh.ExponentiatedWeibull(2.0, 10.0, 0.6), jh.ModifiedWeibull(0.7, 30.0, 0.1),
-    jh.Hjorth(0.02, 0.6, 2.0), jh.Bathtub(0.01, 0.1, 0.05), jh.AcarBathtub(0.1, 1.0, 0.05),
-    jh.AcarGammaBathtub(0.1, 2.0, 0.1, 0.8), jh.AcarDecreasing(0.3, 0.2),
-    jh.AdditiveBathtub(0.2, 0.3, 0.01, 0.05), jh.AdditiveSquareBathtub(0.2, 0.5, 0.01, 0.05),
-    jh.PiecewiseExponential([2, 5], [0.2, 0.1, 0.3]), jh.RoystonParmar([1, 4, 12], -2.0, [0.8, 2]),
-    jh.Series(W(0.6, 30.0), W(5.0, 10.0)), jh.Parallel(jh.Exponential(0.4), W(4.0, 3.0)),
-    jh.KOutOfN(2, W(1.5, 8.0), copies=3),
-    jh.Mixture(W(1.2, 1.0), W(6.0, 12.0), weights=[0.3, 0.7]),
-    jh.Cured(W(2.0, 5.0), 0.25), jh.Shifted(W(3.0, 5.0), 2.0),
-]  # fmt: skip
-FAMILIES = {type(model).__name__: model for model in TYPICAL}
-CHEAP = {
-    "Exponential", "Weibull", "LogNormal", "LogLogistic", "Lomax", "Normal", "LinearHazard",
-    "Gompertz", "Loglog", "AcarDecreasing", "PiecewiseExponential",
-}  # fmt: skip
-COSTLY = {
-    "Gamma", "GeneralizedGamma", "Siler", "AcarGammaBathtub", "Series", "Parallel", "KOutOfN",
-    "Mixture",
-}  # fmt: skip
-
-
-def _scattered(model: jh.Model, rng: Any, sets: int) -> jh.Model:
-    """Each parameter off by a random factor, of about 2."""
-    layout, values = Layout.of(model), jh.to_unconstrained(model)
-    step = [
-        0.7 * (abs(u) if d.low < 0 and d.time else 1)
-        for u, d in zip(values, layout.domains, strict=True)
-    ]
-    step[0] *= 0.3 if isinstance(model, jh.Normal) else 1
-    return jh.from_unconstrained(model, values + step * rng.normal(size=(sets, 1, len(values))))
-
-
-def _in_unit(model: jh.Model, log_unit: Array) -> jh.Model:
-    layout = Layout.of(model)
-    with jax.enable_x64(True):
-        values = [
-            d.stretched(x, log_unit)
-            for d, x in zip(layout.domains, layout.values(model), strict=True)
-        ]
-        return layout.build([np.asarray(x) for x in values])
-
-
-def scenarios(
-    model: jh.Model, sizes: Array, rows: int, rng: Any
-) -> tuple[jh.Lifetimes, jh.Model, Array]:
-    """Data sets under every kind of censoring; their true models; and which are from them."""
-    sets, truth = len(sizes), _scattered(model, rng, len(sizes))
-    kind, own = rng.integers(7, size=(sets, 1)), rng.random((sets, 1)) < 0.75
-    late = (kind == 6) & (rng.random((sets, rows)) < 0.7)
-    before = late * rng.uniform(0.01, 0.3, (sets, rows))
-    e = np.concatenate([before, before + rng.exponential(size=(sets, rows))], 1)
-    others = [
-        _scattered(FAMILIES[name], rng, sets).from_exponential(e)
-        for name in ("Weibull", "LogNormal", "Bathtub")
-    ]
-    ages = np.where(
-        own, truth.from_exponential(e), np.choose(rng.integers(3, size=(sets, 1)), others)
-    )
-    entry, lives = np.maximum(ages[:, :rows], 0) * late, ages[:, rows:]
-    present = (np.arange(rows) < sizes[:, None]) & (lives > 0) & (entry < np.inf)
-    own &= (present.sum(1) == sizes)[:, None]
-
-    # The share censored runs from 0 to 99%, less where that would leave no failure to expect.
-    seen = np.maximum(rng.choice([1, 0.9, 0.7, 0.4, 0.1, 0.01], (sets, 1)), 2 / sizes[:, None])
-    finite = np.where(present & (lives < np.inf), lives, np.nan)
-    ordered, count = np.sort(finite), np.isfinite(finite).sum(1, keepdims=True)
-    rth = np.nan_to_num(
-        np.take_along_axis(ordered, np.maximum(np.ceil(seen * count).astype(int) - 1, 0), 1), nan=1
-    )
-    stop, jitter = (
-        rth * np.where(kind == 1, 1, rng.uniform(1, 1.2, (sets, 1))),
-        rng.random((sets, rows)),
-    )
-    stop = np.where((kind == 2) | (kind == 4), 2 * stop * jitter, stop)
-    visits = rng.integers(3, 12, (sets, 1))
-    period = stop / visits
-    stop = np.where(kind == 3, visits * period, stop)
-    failed = lives <= stop
-    lower, upper = np.minimum(lives, stop), np.where(failed, lives, np.inf)
-    with np.errstate(invalid="ignore"):
-        slot = np.ceil(lives / period)
-    for chosen, low, high in [
-        (kind == 3, (slot - 1) * period, slot * period),  # Periodic inspection.
-        (kind == 4, 0, stop),  # One inspection each.
-        ((kind == 5) & (lives < stop * jitter / 3), 0, stop * jitter / 3),  # Some found failed.
-    ]:
-        lower, upper = np.where(chosen & failed, low, lower), np.where(chosen & failed, high, upper)
-    present &= entry < lower + (upper < np.inf) * stop
-    present[:, 0] |= ~present.any(1)
-    lower, upper, entry = (
-        np.where(present & (lives > entry) & (stop > entry), x, y)
-        for x, y in ((lower, stop), (upper, np.inf), (entry, 0))
-    )
-    log_unit = np.log(10) * rng.uniform(-9, 9, (sets, 1)) * model._has_no_clock()
-    lower, upper, entry = (x * np.exp(log_unit) for x in (lower, upper, entry))
-    return (
-        jh.Lifetimes.between(lower, upper, entry=entry, weight=present),
-        _in_unit(truth, log_unit),
-        own[:, 0],
-    )
+# The costlier a family's fits, the fewer.
+SETS = dict.fromkeys(FAMILIES, 1200) | {
+    name: count
+    for count, names in {
+        7200: "Exponential Weibull LogNormal LogLogistic Lomax Normal LinearHazard Gompertz Loglog "
+        "AcarDecreasing PiecewiseExponential RoystonParmar",
+        2400: "Bathtub ModifiedWeibull",
+        400: "Gamma TruncatedNormal Siler Series Parallel KOutOfN Mixture",
+        120: "GeneralizedGamma AcarGammaBathtub",
+    }.items()
+    for name in names.split()
+}
+SEARCHED = 20
 
 
 def _search(loss: Any, truth: Array, size: Array, rng: Any) -> tuple[float, bool]:
@@ -145,71 +52,74 @@ def _search(loss: Any, truth: Array, size: Array, rng: Any) -> tuple[float, bool
     return -best.fun, bool(clear)
 
 
-def trial(
-    name: str, sets: int, largest: int, searched: int, dtype: Any = np.float64
-) -> dict[str, Array]:
-    """For each data set, what became of it."""
-    rng, model = np.random.default_rng([largest, *name.encode()]), FAMILIES[name]
-    sizes = np.geomspace(5 if largest <= 64 else 65, largest, sets).astype(int)
-    data, truth, own = scenarios(model, rng.permutation(sizes), largest, rng)
-    fit = jh.fit(Layout.of(model).blank, data, dtype=dtype)
-    loglik = jh.log_likelihood(
-        jax.tree.map(lambda x: x.astype(float)[:, None], fit.model), data
-    ).sum(1)
-    slack = 1e-5 if dtype == np.float64 else 1e-2
-    found = {str(status): fit.status == status for status in list(jh.Status)[:4]}
-    found["below the truth"] = (
-        fit.ok & own & ~(loglik >= jh.log_likelihood(truth, data).sum(1) - slack)
-    )
-    found |= {
-        key: np.zeros(sets, bool) for key in ("searched", "missed", "beaten", "beaten in a limit")
-    }
+def _by_scipy(model: jh.Model, data: jh.Lifetimes, truth: jh.Model, count: int, rng: Any) -> Array:
+    """For the first sets, the best log-likelihood, and whether it is a clear maximum."""
     loss = jax.jit(
         jax.value_and_grad(
             lambda u, d: -jh.log_likelihood(jh.from_unconstrained(model, u), d).sum()
         )
     )
-    centres, domains = jh.to_unconstrained(truth)[:, 0], Layout.of(model).domains
+    timed = [domain.low < 0 and bool(domain.time) for domain in Layout.of(model).domains]
+    centres, found = jh.to_unconstrained(truth)[:, 0], np.full((len(data), 2), np.nan)
     with jax.enable_x64(True):
-        for i in range(searched):
-            size = np.array(
-                [
-                    abs(u) if d.low < 0 and d.time else 1
-                    for u, d in zip(centres[i], domains, strict=True)
-                ]
-            )
-            one = jax.tree.map(jnp.asarray, data[i])
-            best, clear = _search(lambda u, one=one: loss(u, one), centres[i], size, rng)
-            found["searched"][i] = True
-            found["beaten" if clear else "beaten in a limit"][i] = (
-                fit.ok[i] and best > loglik[i] + 10 * slack
-            )
-            found["missed"][i] = clear and not fit.ok[i]
-    return found
+        for i, centre in enumerate(centres[:count]):
+            one = partial(loss, d=jax.tree.map(jnp.asarray, data[i]))
+            found[i] = _search(one, centre, np.where(timed, np.abs(centre), 1), rng)
+    return found[:, 0], found[:, 1] == 1
+
+
+def trial(
+    name: str, sets: int, largest: int, searched: int, dtype: Any = np.float64
+) -> dict[str, Array]:
+    """For each data set, what became of it."""
+    rng, model = np.random.default_rng([largest, *name.encode()]), FAMILIES[name]
+    small = largest <= 64
+    sizes = np.geomspace(5 if small else 65, largest, sets).astype(int)
+    data, truth, own = scenarios(model, rng.permutation(sizes), largest, rng)
+    fit = jh.fit(Layout.of(model).blank, data, dtype=dtype)
+    loglik, slack = fit.loglik, 1e-5
+    if dtype != np.float64:
+        widened = jax.tree.map(lambda x: x.astype(float)[:, None], fit.model)
+        loglik, slack = jh.log_likelihood(widened, data).sum(1), 1e-2
+    again = jh.fit(jax.tree.map(lambda x: x[:, 0], truth), data) if small else fit
+    best, clear = _by_scipy(model, data, truth, searched, rng)
+    beaten = fit.ok & (best > loglik + 10 * slack)
+    return {
+        "ok": fit.ok,
+        "NO_SOLUTION": fit.status == jh.Status.NO_SOLUTION,
+        "NOT_CONVERGED": fit.status == jh.Status.NOT_CONVERGED,
+        "below the truth": fit.ok
+        & own
+        & ~(loglik >= jh.log_likelihood(truth, data).sum(1) - slack),
+        "restart: lower": again.ok & fit.ok & (again.loglik > loglik + slack),
+        "restart: missed": again.ok & ~fit.ok,
+        "SciPy: lower": beaten & clear,
+        "SciPy: missed": clear & ~fit.ok,
+        "SciPy: limit": beaten & ~clear,
+    }
+
+
+def _counts(name: str, dtype: Any) -> dict[str, int]:
+    warnings.simplefilter("ignore")
+    if dtype == np.float32:
+        parts = [trial(name, SETS[name] // 6, 64, 0, dtype)]
+    else:
+        parts = [trial(name, SETS[name], 64, SEARCHED), trial(name, 2 + SETS[name] // 240, 5000, 0)]
+    keys = [key for key in parts[0] if dtype == np.float64 or "SciPy" not in key]
+    return {key: sum(int(part[key].sum()) for part in parts) for key in keys}
 
 
 def main(arguments: list[str]) -> None:
     dtype = np.float32 if "float32" in arguments else np.float64
     names = [name for name in arguments if name != "float32"] or list(FAMILIES)
-
-    def counts(name: str) -> dict[str, int]:
-        sets = 384 if name in COSTLY else 7680 if name in CHEAP else 1536
-        if dtype == np.float32:
-            parts = [trial(name, min(sets, 768), 64, 10, dtype)]
-        else:
-            parts = [
-                trial(name, sets, 64, 20, dtype),
-                trial(name, max(sets // 400, 2), 5000, 0, dtype),
-            ]
-        return {key: sum(int(part[key].sum()) for part in parts) for key in parts[0]}
-
-    warnings.simplefilter("ignore")
-    with ThreadPoolExecutor(2) as pool:
-        for i, (name, row) in enumerate(zip(names, pool.map(counts, names), strict=True)):
-            if not i:
+    names.sort(key=lambda name: FAMILIES[name]._spikes())
+    # A process for each family, since compiled code is never unloaded.
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=1) as pool:
+        for name, row in zip(names, pool.imap(partial(_counts, dtype=dtype), names), strict=True):
+            if name == names[0]:
                 line("Family", *row)
                 line(*["---"] * (len(row) + 1))
-            line(name, *map(str, row.values()))
+            line(name + " †" * FAMILIES[name]._spikes(), *map(str, row.values()))
 
 
 if __name__ == "__main__":

@@ -121,6 +121,12 @@ def test_a_batch_of_fits_is_a_pytree_with_the_batch_first():
     assert_allclose(jax.vmap(lambda one: one.params["shape"])(fit), SHAPES, 1e-6)
 
 
+def test_refused_rows_of_a_stack_are_named_by_their_place_in_it():
+    batch = Lifetimes.stack([np.ones(300), [1.0, 2.0], Lifetimes([1, 2, 3], [1, 0, 1])])
+    with pytest.raises(jh.DataError, match="row 1 of data set 2,"):
+        jh.fit_moments(jh.Exponential, batch)
+
+
 def test_small_sets_are_never_padded_to_a_large_one():
     batch = Lifetimes.stack([[1.0, 2.0]] * 2000 + [np.ones(20_000)])
     jh.fit(jh.Exponential, batch)

@@ -1,8 +1,10 @@
 """A quick, seeded part of benchmarks/stress.py."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import jaxhaz as jh
 from benchmarks.stress import trial
@@ -13,8 +15,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxhaz.FitWarning", "ignore::Ru
 @pytest.mark.parametrize("name", ["Weibull", "Bathtub"])
 def test_no_fit_is_silently_wrong(name):
     found = trial(name, 256, 64, 6)
-    assert (found["CONVERGED"] | found["BOUNDARY"]).mean() > 0.85
-    for fault in ("below the truth", "missed", "beaten", "beaten in a limit"):
+    assert found["ok"].mean() > 0.85
+    for fault in list(found)[3:]:
         assert not found[fault].any(), fault
 
 
@@ -34,3 +36,35 @@ def test_an_asymptote_never_passes_for_a_maximum(family, shape):
     times = np.random.default_rng(0).weibull(shape, (64, 60))
     assert ((times.std(1) > times.mean(1)) == (shape < 1)).all()
     assert (jh.fit(family, times).status == jh.Status.NO_SOLUTION).all()
+
+
+def test_the_end_of_a_level_ridge_is_no_maximum():
+    """Every inspection is past both edges, so only a sum of the first two rates is known."""
+    data = jh.Lifetimes.between([0, 27, 110], [27, 55, 138], weight=[8, 3, 1])
+    starts = jh.PiecewiseExponential([2, 5], [np.linspace(0.05, 0.5, 16), 0.0, 0.05])
+    assert (jh.fit(starts, data).status == jh.Status.NO_SOLUTION).all()
+
+
+def test_an_interval_that_opens_on_no_hazard_has_its_slope(x64):
+    def loglik(rate):
+        model = jh.PiecewiseExponential([2], [rate, 0.5])
+        return jh.log_likelihood(model, jh.Lifetimes.between([1.0], [3.0])).sum()
+
+    # The chance is exp(-rate) - exp(-2 rate - 0.5).
+    assert jax.grad(loglik)(0.0) == pytest.approx(1 / np.expm1(0.5) - 1)
+
+
+def test_a_local_maximum_below_a_limit_of_the_family_is_refused():
+    t = np.array([0.275, 0.4312, 0.7938, 0.9666, 0.9967, 1.003, 1.038, 1.128, 1.135, 1.318])
+    local = optimize.minimize(lambda x: stats.gengamma.nnlf([*x[:2], 0, x[2]], t), [0.15, 15, 1.2])
+    power_law = stats.powerlaw.nnlf([-1 / np.log(t / t.max()).mean(), 0, t.max()], t)
+    assert local.success and power_law < local.fun
+    with pytest.raises(jh.FitError, match="no single maximum"):
+        jh.fit(jh.GeneralizedGamma, t)
+
+
+def test_a_local_maximum_below_the_foot_of_a_spike_is_refused():
+    """One early failure is far likelier as a mild component of its own than in any maximum."""
+    t = [0.05539, 0.8624, 0.9232, 0.9839, 0.9883, 1.012, 1.079, 1.088, 1.089, 1.163]
+    with pytest.raises(jh.FitError, match="unbounded"):
+        jh.fit(jh.Mixture(jh.Weibull, jh.Weibull), t)

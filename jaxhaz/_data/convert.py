@@ -25,8 +25,9 @@ def _listed(unit: str, first: list[str], count: int) -> str:
     return f"{unit}{'s' * (count > 1)} {', '.join(first)}{more}"
 
 
-def refuse(bad: Array, problem: str, remedy: str, values: Array = None) -> None:
-    """Raise a DataError that names the rows where `bad` holds, if there are any."""
+def refuse(bad: Array, problem: str, remedy: str, values: Array = None, sets: Array = None) -> None:
+    """Raise a DataError that names the rows where `bad` holds, if there are any. `sets` numbers
+    the data sets, where they are only some of a batch."""
     if not np.any(bad):
         return
     places = np.argwhere(np.atleast_1d(bad))
@@ -34,7 +35,8 @@ def refuse(bad: Array, problem: str, remedy: str, values: Array = None) -> None:
     def describe(place: Array) -> str:
         text = str(place[-1])
         if len(place) > 1:
-            text += f" of data set {', '.join(map(str, place[:-1]))}"
+            member = place[:-1] if sets is None else sets[place[:-1]]
+            text += f" of data set {', '.join(map(str, member))}"
         if values is None:
             return text
         value = np.broadcast_to(values, np.shape(bad) or (1,))[tuple(place)]

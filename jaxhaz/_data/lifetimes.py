@@ -170,7 +170,7 @@ class Lifetimes:
         if self._checked or is_traced(self._columns):
             return self
         columns = jax.tree.map(np.asarray, self._columns)
-        return self.tree_unflatten(self._schema, [columns])._adopt(columns)
+        return self._of(columns, self._schema)._adopt(columns)
 
     @property
     def _columns(self) -> Columns:
@@ -200,7 +200,7 @@ class Lifetimes:
         middle = lower + xp.where(self.event, width, xp.where(is_last, last, np.nan)) / 2
         failed = xp.ones_like(self.event)
         columns = self._columns._replace(lower=middle, event=failed, upper=None)
-        return self.tree_unflatten(self._schema, [columns])._verified()
+        return self._of(columns, self._schema)._verified()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -271,9 +271,7 @@ class Lifetimes:
             for at, group in self._groups
             if (row := at.searchsorted(index)) < len(at) and at[row] == index
         )
-        return self.tree_unflatten(
-            self._schema, [jax.tree.map(lambda x: x[row, : self._sizes[index]], group)]
-        )
+        return self._of(jax.tree.map(lambda x: x[row, : self._sizes[index]], group), self._schema)
 
     def __repr__(self) -> str:
         if len(self.shape) > 1:
@@ -296,8 +294,13 @@ class Lifetimes:
 
     @classmethod
     def tree_unflatten(cls, schema: Schema, children: Any) -> Self:
+        return cls._of(children[0], schema)
+
+    @classmethod
+    def _of(cls, columns: Columns, schema: Schema = ()) -> Self:
+        """Unchecked: see `_verified`."""
         data = cls.__new__(cls)
-        (data._dense,), data._schema = children, schema
+        data._dense, data._schema = columns, schema
         return data
 
 

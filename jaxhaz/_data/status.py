@@ -2,7 +2,7 @@ import enum
 
 import numpy as np
 
-from .._numerics.precision import Array
+from .._numerics.precision import Array, is_traced
 
 
 class Status(enum.IntEnum):
@@ -21,6 +21,11 @@ class Status(enum.IntEnum):
 
     def __format__(self, spec: str) -> str:
         return format(self.name, spec)
+
+
+def as_status(codes: Array) -> Array:
+    """A `Status` for one concrete code, and otherwise the codes."""
+    return codes if np.ndim(codes) or is_traced(codes) else Status(int(codes))
 
 
 def count_statuses(codes: Array) -> str:

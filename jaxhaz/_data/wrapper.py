@@ -129,9 +129,9 @@ def run(kernel: Kernel, data: Lifetimes, extras: Any = (), dtype: Any = None) ->
         result = _traced(kernel, *jax.tree.map(flatten, inputs))
         return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), result)
 
-    if any(fault[0].any() for part in data._parts for fault in kernel.faults(part)):
-        for fault in kernel.faults(data._columns):
-            refuse(*fault)
+    for sets, part in data._groups or [(None, data._columns)]:
+        for fault in kernel.faults(part):
+            refuse(*fault, sets)
     dtype = widest_float() if dtype is None else np.dtype(dtype)
     extras = jax.tree.map(lambda x: flatten(np.asarray(x)), extras)
     if data._groups is not None and batch == data.shape[:-1]:

@@ -1,6 +1,5 @@
 """Acar's (1978) bathtub, in its identifiable form and in his own parameters."""
 
-import itertools
 from typing import Self
 
 import jax
@@ -32,11 +31,11 @@ def _solved_slopes(primals: Array, tangents: Array) -> Array:
     """Implicit differentiation of that equation is half the work of going through its solution."""
     _, _, wearout, t = primals
     root, slope, log_rise = _solved(*primals)
-    early, random, pull, stretch = (0.0 if isinstance(x, SymbolicZero) else x for x in tangents)
-    inverse = reciprocal(t)
-    stretch = 0.0 if isinstance(tangents[3], SymbolicZero) else stretch * inverse
+    early, random, pull = (0.0 if isinstance(x, SymbolicZero) else x for x in tangents[:3])
+    inverse, stretch = reciprocal(t), 0.0
     if not isinstance(tangents[3], SymbolicZero):
-        pull = pull + stretch * inverse
+        stretch = tangents[3] * inverse
+        pull += stretch * inverse  # The equation holds t only as 1 / t - wearout.
     d_root = slope * (early + root * (random + root * pull))
     d_log_slope = slope * (random + 2 * (root * pull - (inverse - wearout) * d_root))
     d_log_rise = 2 * d_root * reciprocal(root) + d_log_slope - stretch
@@ -118,8 +117,11 @@ class Bathtub(Model):
             factor = total(sketch.failed) / total(sketch.weight * expected)
             return type(self)(rough.early * factor**2, rough.random * factor, wearout)
 
-        few = itertools.product((0.0, jnp.nan), (0.5, 0.75, 0.9))
-        return for_each(start, [*few, *itertools.product((0.1, 0.35, 1.0), (0.65, 0.88))], t.dtype)
+        # The share owed to early failures (NaN for about one), and the share of the support that
+        # the data reach. Of the choices tried on simulated samples, these missed fewest maxima.
+        near_edges = (0, 0.5), (0, 0.65), (jnp.nan, 0.5), (0.1, 0.95), (0.55, 0.95), (1, 0.95)
+        inside = (jnp.nan, 0.88), (0.06, 0.78), (0.1, 0.5), (0.2, 0.65), (0.35, 0.65), (0.55, 0.88)
+        return for_each(start, [*near_edges, *inside], t.dtype)
 
     def _near(self, e: Array, t: Array, weight: Array) -> Self:
         """Close to the least-squares bathtub: the same fit, made linear in 1 / T."""
@@ -184,7 +186,7 @@ class AcarBathtub(Model):
     def _starts(self, sketch: Sketch) -> list[Self]:
         starts = []
         for tub in Bathtub(jnp.nan, jnp.nan, self.beta)._starts(sketch):
-            rate = 0.8 * tub.random
+            rate = jnp.maximum(0.8 * tub.random, jnp.sqrt(tub.early * tub.wearout) / 2)
             alpha = rate / jnp.maximum(tub.early / rate, 1e-3 * sketch.first_failure.value * rate)
             starts += [type(self)(rate, jnp.maximum(alpha, 2 * tub.wearout), tub.wearout)]
         return starts

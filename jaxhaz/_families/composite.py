@@ -14,7 +14,7 @@ from .._model.hazards import Hazards
 from .._model.parameters import Layout, template
 from .._model.sketch import Sketch, for_each
 from .._numerics.precision import Array, by_precision
-from .._numerics.special import Logged, log, log1mexp, log_cdf
+from .._numerics.special import Logged, cumulative_from, log, log_cdf
 
 
 def part(family: Any) -> Model:
@@ -51,15 +51,9 @@ def log_sum(terms: Sequence[Array]) -> Array:
 def of_probabilities(density: Array, cdf: Array, survival: Array) -> Hazards:
     """The inverse of `probabilities`, which reads each tail from its own side."""
     least, young = never(cdf), cdf < -1
-    cumulative = jnp.where(young, -log1mexp(jnp.where(young, -cdf, 1.0)), -survival)
-    tiny = cdf < -15
-    log_cumulative = jnp.where(tiny, cdf + jnp.exp(cdf) / 2, log(jnp.where(tiny, 1.0, cumulative)))
-    log_hazard = jnp.where(density > least / 2, density + cumulative, -jnp.inf)
-    return (
-        Hazards(log_hazard, cumulative, log_cumulative)
-        .unborn(cdf < least / 2)
-        .ended(survival < least / 2)
-    )
+    cumulative = cumulative_from(young, jnp.where(young, cdf, survival))
+    log_hazard = jnp.where(density > least / 2, density + cumulative.value, -jnp.inf)
+    return Hazards(log_hazard, *cumulative).unborn(cdf < least / 2).ended(survival < least / 2)
 
 
 def middle_start(model: Model, sketch: Sketch) -> Model:

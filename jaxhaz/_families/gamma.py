@@ -10,21 +10,14 @@ from .._model.hazards import Hazards
 from .._model.sketch import Sketch
 from .._numerics import gamma
 from .._numerics.precision import Array
-from .._numerics.special import Logged, exp_remainder, log, log1mexp, log1p_ratio
+from .._numerics.special import Logged, cumulative_from, exp_remainder, log1p_ratio
 from .normal import LogNormal
 
 
 def _hazards(w: Array, q: Array, log_slope: Array) -> Hazards:
     density, (upper, ratio) = gamma.log_density(w, q), gamma.log_tail_ratio(w, q)
-    tail = density + ratio
-    cumulative = jnp.where(upper, -tail, -log1mexp(-tail))
-    tiny = ~upper & (tail < -15)
-    log_cumulative = jnp.where(
-        tiny, tail + jnp.exp(tail) / 2, log(jnp.where(tiny, 1.0, cumulative))
-    )
-    return Hazards(
-        jnp.where(upper, -ratio, density + cumulative) + log_slope, cumulative, log_cumulative
-    )
+    cumulative = cumulative_from(~upper, density + ratio)
+    return Hazards(jnp.where(upper, -ratio, density + cumulative.value) + log_slope, *cumulative)
 
 
 class Gamma(Model):

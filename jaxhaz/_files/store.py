@@ -114,9 +114,9 @@ def _decode(node: Any, families: Mapping[str, Any]) -> Any:
                 _decode(node[k], families) for k in ("schema", "parts", "groups")
             )
             if node["is"] == "stack":
-                data = Lifetimes.stack(Lifetimes.tree_unflatten(schema, [part]) for part in parts)
+                data = Lifetimes.stack(Lifetimes._of(part, schema) for part in parts)
             else:
-                data = Lifetimes.tree_unflatten(schema, [parts])
+                data = Lifetimes._of(parts, schema)
             data.groups = groups
             return data
         case "dict":

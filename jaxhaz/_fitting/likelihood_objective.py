@@ -28,9 +28,8 @@ class Likelihood(Objective):
     zeros: bool = True  # Whether a row may end at age 0.
 
     def for_data(self, data: Any) -> Objective:
-        small = (
-            data._checked and math.prod(data.shape) < 2**14
-        )  # Polish would only delay compiling.
+        # On small work, polish would cost more to compile than it saves.
+        small = data._checked and math.prod(data.shape) < 2**14
         return (Likelihood if small else _Polishing)(likelihood.may_end_at_zero(data))
 
     def prepare(self, blank: Any, columns: Columns, targets: Any) -> Rows:

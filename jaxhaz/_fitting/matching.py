@@ -63,9 +63,8 @@ class Percentiles(_Matching):
         return (time.log - jnp.log(rows.target)) ** 2
 
     def starts(self, partial: Any, rows: Equations, chart: Chart) -> Sequence[Any]:
-        if chart.is_free.all() and hasattr(partial, "_through"):
-            return [partial._through(rows.exponential.value, rows.target)]
-        return super().starts(partial, rows, chart)
+        known = chart.is_free.all() and partial._through(rows.exponential.value, rows.target)
+        return [known] if known else super().starts(partial, rows, chart)
 
     def judge(
         self, model: Any, columns: Columns, rows: Equations, value: Array, found: Array

@@ -15,7 +15,7 @@ _CAUSES = {
     Cause.ONE_INSTANT: (
         "all the data agree with every unit failing at one instant (the failures are tied or "
         "their intervals share a point, and no unit outlives them), so the likelihood has no "
-        "maximum. Fix the shape with `fixed=`, or fit jh.Exponential."
+        "maximum. If any unit was seen working, fix the shape with `fixed=` or fit jh.Exponential."
     ),
     Cause.FAILURE_AT_ZERO: (
         "a unit failed at time 0, where this family's density is 0 or infinite, so the likelihood "

@@ -37,6 +37,11 @@ class Objective:
     name: ClassVar[str]
     wald: ClassVar[bool] = False  # Whether it is minus the log-likelihood.
 
+    @property
+    def positions(self) -> float | None:
+        """The offset of its plotting positions, if it is the sum of squares at them."""
+        return None
+
     def for_data(self, data: Any) -> "Objective":
         """This objective as it applies to these data."""
         return self

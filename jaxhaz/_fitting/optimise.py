@@ -15,13 +15,11 @@ from .._data.wrapper import Kernel
 from .._model.parameters import Layout
 from .._numerics.derivatives import Quadratic
 from .._numerics.linalg import hold, inverse
-from .._numerics.newton import FAR, Outcome, Solution, differentiable, minimise
+from .._numerics.newton import FAR, Outcome, Solution, differentiable
 from .._numerics.precision import Array
 from .chart import Chart, Frame
 from .objective import Cause, Objective
-
-_MOST_ROUNDS = 4
-_AMPLE = 15  # Failures for each parameter.
+from .search import Search
 
 
 class Optimum(NamedTuple):
@@ -72,7 +70,9 @@ class Estimator(Kernel):
         scale = self.objective.scale(rows)
         if not self.free:
             return self._evaluate(columns, extras, rows)
-        solution, frame = self._search(rows, scale, settings)
+        solution, frame = Search(self.chart, self.objective, rows, scale).run(
+            settings.fixed, settings.start
+        )
         model = self.chart.model(list(solution.point), frame)
         drift = self.chart.drift(solution.point, frame)
         cause = self._cause(model, frozen, rows, solution, drift)
@@ -82,7 +82,8 @@ class Estimator(Kernel):
         def derivatives(u: Array, inputs: Any) -> Quadratic:
             columns, extras, frame, scale = inputs
             rows = self.objective.prepare(self.layout.blank, columns, extras.targets)
-            return self._derivatives(u, self._with_fixed(frame, extras.fixed), rows, scale)
+            search = Search(self.chart, self.objective, rows, scale)
+            return search.derivatives(u, self._with_fixed(frame, extras.fixed))
 
         solution = solution._replace(outcome=jnp.where(ok, Outcome.MINIMUM, Outcome.STUCK))
         solution = differentiable(derivatives, (columns, extras, frame, scale), solution)
@@ -116,94 +117,6 @@ class Estimator(Kernel):
             return x
         index = np.ix_(*[self.free] * x.ndim)
         return jnp.zeros((len(self.layout.names),) * x.ndim, x.dtype).at[index].set(x)
-
-    def _derivatives(self, u: Array, frame: Frame, rows: Any, scale: Array) -> Quadratic:
-        found = self.objective.derivatives(self.chart, u, frame, rows)
-        return jax.tree.map(lambda x: x / scale, found)
-
-    def _origins(self, rows: Any, settings: Settings) -> tuple[Array, Array]:
-        """Starts in rounds, each with the user's own, and how many of the rounds to run.
-
-        One round holds the most promising. Few failures leave more maxima, and get more rounds.
-        """
-        partial, dtype = self.layout.build(list(settings.fixed)), settings.fixed.dtype
-        starts, tries = self.objective.starts(partial, rows, self.chart), partial._tries
-        origins = jnp.array([self.layout.values(start) for start in starts], dtype)
-        origins = jnp.where(self.chart.is_free, origins, settings.fixed)
-        rounds, count = origins[None], jnp.int32(1)
-        if len(starts) > tries:
-
-            def score(origin: Array) -> Array:
-                return self.objective.terms(self.layout.build(list(origin)), rows).sum()
-
-            def best_of(runs: int) -> Array:
-                """Of each run of neighbours: the best few of all would share one basin."""
-                in_run = np.arange(len(starts)) * runs // len(starts) == np.arange(runs)[:, None]
-                return origins[jnp.argmin(jnp.where(in_run, scores, jnp.inf), axis=1)]
-
-            scores = lax.map(score, origins, batch_size=len(starts) if len(starts) < 40 else None)
-            scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(dtype).max)
-            most = min(len(starts) // tries, _MOST_ROUNDS)
-            scant = self.objective.evidence(rows) < _AMPLE * len(self.free)
-            rounds = best_of(most * tries).reshape(most, tries, -1)
-            rounds, count = jnp.where(scant, rounds, best_of(tries)), jnp.where(scant, most, 1)
-        if settings.start is None:
-            return rounds, count
-        own = jnp.where(jnp.isnan(settings.start), rounds[:, 0], settings.start)
-        own = jnp.where(self.chart.is_free, own, settings.fixed)
-        return jnp.concatenate([own[:, None], rounds], 1), count
-
-    def _search(self, rows: Any, scale: Array, settings: Settings) -> tuple[Solution, Frame]:
-        chart, sketch = self.chart, self.objective.sketch(rows)
-        spikes = self.objective.wald and self.layout.blank._spikes()
-
-        @jax.jit
-        def descend(origin: Array) -> tuple[Solution, Frame]:
-            frame = chart.frame(origin, sketch.typical.value)
-            solution = minimise(
-                lambda u: self._derivatives(u, frame, rows, scale),
-                chart.coordinates(origin, frame),
-                chart.lower.astype(origin.dtype),
-                lambda u: chart.canonical(u, frame),
-                patience=30 if spikes else 80,
-                at_limit=lambda u: chart.model(list(u), frame)._at_limit(),
-            )
-            return solution, frame
-
-        def best(found: tuple[Solution, Frame]) -> tuple[Solution, Frame]:
-            """A failed search wins only if it got clearly lower: then the minima found are not
-            global. Up a spike it always does, so there it counts only while it was tame."""
-            value, outcome = found[0].value, found[0].outcome
-            if spikes:
-                value = jnp.where(outcome == Outcome.STUCK, found[0].tame, value)
-            margin = 100 * jnp.finfo(scale.dtype).eps ** 0.7 * (1 + jnp.abs(value))
-            place = jnp.argmin(value + jnp.where(outcome == Outcome.MINIMUM, 0.0, margin))
-            return jax.tree.map(lambda x: x[place], found)
-
-        def follow(origins: Array) -> tuple[Solution, Frame]:
-            solution, frame = jax.vmap(descend)(origins)
-            if (
-                settings.start is not None
-            ):  # The user asks for a local maximum: others' spikes yield.
-                never = jnp.finfo(scale.dtype).max / 4
-                tame = jnp.where(np.arange(len(origins)) > 0, never, solution.tame)
-                solution = solution._replace(tame=tame)
-            return solution, frame
-
-        rounds, count = self._origins(rows, settings)
-        if rounds.shape[:2] == (1, 1):
-            return descend(rounds[0, 0])
-        if len(rounds) == 1:
-            return best(follow(rounds[0]))
-
-        def another(i: Array, leader: Any) -> tuple[Solution, Frame]:
-            found = follow(rounds[i])
-            return best(jax.tree.map(lambda xs, x: jnp.concatenate([xs, x[None]]), found, leader))
-
-        shapes = jax.eval_shape(descend, rounds[0, 0])
-        solution, frame = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        none = solution._replace(value=solution.value + jnp.inf)
-        return lax.fori_loop(0, count, another, (none, frame))
 
     def _cause(
         self, model: Any, columns: Columns, rows: Any, solution: Solution, drift: Array

@@ -32,6 +32,10 @@ class LeastSquares(Objective):
 
     offset: float = 0.0
 
+    @property
+    def positions(self) -> float:
+        return self.offset
+
     def order(self, columns: Columns) -> Columns:
         return in_order(columns)
 
@@ -52,9 +56,8 @@ class LeastSquares(Objective):
         return total(rows.weight * ((rows.time - mean) ** 2 + 1e-4 * mean**2))
 
     def starts(self, partial: Any, rows: Scatter, chart: Chart) -> Sequence[Any]:
-        if chart.is_free.all() and hasattr(partial, "_near"):
-            return [partial._near(rows.exponential.value, rows.time, rows.weight)]
-        return super().starts(partial, rows, chart)
+        near = chart.is_free.all() and partial._near(rows.exponential.value, rows.time, rows.weight)
+        return [near] if near else super().starts(partial, rows, chart)
 
     def judge(
         self, model: Any, columns: Columns, rows: Scatter, value: Array, found: Array

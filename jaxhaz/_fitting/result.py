@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.covariates import encode
 from .._data.lifetimes import Lifetimes
-from .._data.status import Status
+from .._data.status import Status, as_status
 from .._errors import FitError
 from .._numerics.bands import SCALES, Estimate, critical_value
 from .._numerics.precision import Array, as_real, evaluate, is_traced, namespace
@@ -47,8 +47,7 @@ class Fit:
     @property
     def status(self) -> Array:
         """A `Status`, or an array of their codes."""
-        code = self._optimum.status
-        return code if self.shape or is_traced(code) else Status(int(code))
+        return as_status(self._optimum.status)
 
     @property
     def ok(self) -> Array:
@@ -114,7 +113,7 @@ class Fit:
     @property
     def sse(self) -> Array:
         """The weighted sum of the squared `residuals`, which `fit_quantiles` minimises."""
-        if hasattr(self._estimator.objective, "offset"):
+        if self._estimator.objective.positions is not None:
             return self._optimum.objective
         points = self.residuals()
         return (
@@ -125,7 +124,7 @@ class Fit:
 
     def residuals(self) -> Residuals:
         """Each failure in order of age, beside the model's quantile at its plotting position."""
-        return residuals(self.model, self.data, getattr(self._estimator.objective, "offset", 0.0))
+        return residuals(self.model, self.data, self._estimator.objective.positions or 0.0)
 
     @property
     def aic(self) -> Array:

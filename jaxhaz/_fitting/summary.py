@@ -71,7 +71,7 @@ def _single(fit: Any, title: str) -> Table:
         if estimator.layout.blank._spikes():
             notes += ["This is the best local maximum: this family's likelihood can be unbounded."]
     else:
-        notes = [f"sum of squares {fit.sse:.10g}"] if hasattr(estimator.objective, "offset") else []
+        notes = [] if estimator.objective.positions is None else [f"sum of squares {fit.sse:.10g}"]
         notes += ["This estimator has no Wald errors: use jh.bootstrap."]
     header = ["stderr", "lower 95%", "upper 95%"] if wald else ["", "", ""]
     return Table(["parameter", "estimate", *header], rows, title, notes)

@@ -64,7 +64,7 @@ def _residuals(fit: Fit) -> Lifetimes:
     columns = evaluate(
         _transform, fit.model, fit.data._columns, namespace(fit._optimum).asarray(fit.ok)
     )
-    return Lifetimes.tree_unflatten((), [columns])
+    return Lifetimes._of(columns)
 
 
 def cox_snell(fit: Fit) -> Lifetimes:
@@ -72,7 +72,7 @@ def cox_snell(fit: Fit) -> Lifetimes:
     residuals = _residuals(fit)
     if is_traced(residuals):
         lower = jnp.where(jnp.asarray(fit.ok)[..., None], residuals.lower, jnp.nan)
-        return Lifetimes.tree_unflatten((), [residuals._columns._replace(lower=lower)])
+        return Lifetimes._of(residuals._columns._replace(lower=lower))
     if not np.all(fit.ok):
         raise FitError("Some fits have no estimate, and so no residuals. Pass `fit[fit.ok]`.")
     return residuals._verified()

@@ -16,6 +16,7 @@ from .._errors import FitWarning
 from .._fitting.likelihood_objective import Likelihood
 from .._fitting.optimise import Estimator
 from .._fitting.result import Fit
+from .._fitting.search import Search
 from .._numerics.bands import critical_value
 from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.linalg import diagonal
@@ -131,7 +132,7 @@ class _Profile(Kernel):
         start = chart.coordinates(list(values), frame)
 
         def derivatives(u: Array) -> Quadratic:
-            return jax.tree.map(lambda x: x / scale, objective.derivatives(chart, u, frame, rows))
+            return Search(chart, objective, rows, scale).derivatives(u, frame)
 
         def measured(values: Array) -> Array:
             model = chart.layout.build(list(values))

@@ -50,7 +50,7 @@ def _has_counts(data: Lifetimes) -> bool:
 
 def _drawn(kernel: Kernel, data: Lifetimes, extras: Any) -> Lifetimes:
     columns = jax.tree.map(lambda x: x[..., : data.shape[-1]], run(kernel, data, extras))
-    return Lifetimes.tree_unflatten(data._schema, [columns])
+    return Lifetimes._of(columns, data._schema)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,7 +153,7 @@ def _one_row_each(data: Lifetimes) -> Lifetimes:
             'counts of up to 100,000 units. Use method="resample".'
         )
     rows = data[np.repeat(np.arange(len(data)), weight.astype(int))]._columns
-    return Lifetimes.tree_unflatten(data._schema, [rows._replace(weight=None)])
+    return Lifetimes._of(rows._replace(weight=None), data._schema)
 
 
 def redraw(fit: Fit, resamples: int, seed: Any, censoring: Plan | None) -> Lifetimes:
@@ -172,9 +172,7 @@ def redraw(fit: Fit, resamples: int, seed: Any, censoring: Plan | None) -> Lifet
                 0 * data.weight[..., :1],
             )
             whole = Columns(data.lower, data.event, data.upper, data.entry, data.weight)
-            data = Lifetimes.tree_unflatten(
-                (), [jax.tree.map(lambda *x: np.concatenate(x, -1), whole, end)]
-            )
+            data = Lifetimes._of(jax.tree.map(lambda *x: np.concatenate(x, -1), whole, end))
         return _drawn(_Counts(layout), data, extras)
     data = _one_row_each(data) if _has_counts(data) else data
     leaves, plan = ([], None) if censoring is None else jax.tree.flatten(censoring)

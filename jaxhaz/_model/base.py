@@ -98,6 +98,14 @@ class Model(Parametric):
         grid = list(itertools.product(*options))
         return [layout.build(values) for values in grid[:: 1 + len(grid) // 700 * 11]]
 
+    def _through(self, e: Array, t: Array) -> Self | None:
+        """The member with ages t at exponentials e, if a formula gives it."""
+        return None
+
+    def _near(self, e: Array, t: Array, weight: Array) -> Self | None:
+        """A member close to the least-squares fit of ages t to exponentials e, if one is known."""
+        return None
+
     def _limits(self) -> Limits:
         """How the model behaves at 0 and at infinity, judged from ages that are nearly there."""
         like = self._cast(0.0).reshape((1,) * self._broadcast(0.0).ndim)

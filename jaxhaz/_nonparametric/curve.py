@@ -14,7 +14,7 @@ import numpy as np
 from .._data.columns import Columns, Fault
 from .._data.lifetimes import as_lifetimes
 from .._data.risk import in_order
-from .._data.status import Status
+from .._data.status import Status, as_status
 from .._data.wrapper import Kernel, run
 from .._errors import FitError, FitWarning
 from .._numerics.bands import over_batch
@@ -32,8 +32,7 @@ class Curve(eqx.Module):
 
     @property
     def status(self) -> Array:
-        code = self._status
-        return code if np.ndim(code) or is_traced(code) else Status(int(code))
+        return as_status(self._status)
 
     @property
     def ok(self) -> Array:

@@ -106,7 +106,7 @@ class _Grid(CurveKernel):
                 bad |= _splits_a_bin(columns, extras.edges).any()
             return extras.edges, jnp.where(bad, Status.INVALID_DATA, Status.CONVERGED)
         if self.by_rank:
-            return _order_statistics(columns, risk, extras.rule[0]), jnp.int32(0)
+            return _order_statistics(columns, risk, extras.rule[0]), jnp.int32(Status.CONVERGED)
         edges = _equal_cells(columns, risk, *extras.rule)
         short = edges[-1] < span(columns, risk.time)[1]
         if columns.upper is not None:

@@ -11,6 +11,7 @@ from jax import lax
 
 from .._data.columns import Columns
 from .._data.risk import Risk, exposures, previous
+from .._data.status import Status
 from .._numerics import pooling
 from .._numerics.precision import Array
 from .._numerics.special import log
@@ -54,7 +55,7 @@ class _Cells(NamedTuple):
         """After the data, an infinite hazard stays so, and any other is unknown."""
         beyond = (previous(jnp.append(self.time, self.end), -1.0) >= self.end) & (rates < jnp.inf)
         return (
-            jnp.int32(0),
+            jnp.int32(Status.CONVERGED),
             self.time,
             jnp.where(beyond, jnp.nan, rates),
             turn,

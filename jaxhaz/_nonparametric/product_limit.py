@@ -9,6 +9,7 @@ from jax import lax
 
 from .._data.columns import Columns
 from .._data.risk import Risk, previous
+from .._data.status import Status
 from .._numerics.bands import Estimate, critical_value, logarithmic, survival_band
 from .._numerics.precision import Array, is_traced
 from .._numerics.special import log1p
@@ -84,7 +85,11 @@ class _ProductLimit(CurveKernel):
             variance = jump / jnp.where(jump > 0, together, 1.0)
         watched = span(columns, risk.time)
         return BandedJumps(
-            jnp.int32(0), risk.time, running_sum(jump), *watched, jnp.cumsum(variance)
+            jnp.int32(Status.CONVERGED),
+            risk.time,
+            running_sum(jump),
+            *watched,
+            jnp.cumsum(variance),
         )  # type: ignore[call-arg]
 
 
@@ -117,7 +122,7 @@ class _TotalTime(CurveKernel):
         age = jnp.maximum(risk.time, start)
         area = jnp.cumsum(previous(survival, 1.0) * (age - previous(age, start)))
         points = [lax.cummax(jnp.where(risk.failed > 0, x, 0.0)) for x in (1 - survival, area)]
-        status = jnp.where(points[1][-1] > 0, 0, 2)
+        status = jnp.where(points[1][-1] > 0, Status.CONVERGED, Status.NO_SOLUTION)
         return _Scaled(status, TotalTime(*(jnp.append(0.0, x / x[-1]) for x in points)))
 
 

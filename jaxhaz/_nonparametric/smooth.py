@@ -22,6 +22,10 @@ class SmoothHazard(Curve):
     _ages: Array
     _rates: Array
 
+    @property
+    def _end(self) -> Array:
+        return self._ages[..., -1]
+
     def _hazard(self, t: Array) -> Array:
         return jnp.where(t < 0, 0.0, jnp.interp(t, self._ages, self._rates, jnp.nan, jnp.nan))
 

@@ -133,6 +133,14 @@ def log_cdf(log_x: Array) -> Array:
     return jnp.where(small, log_x - x / 2, log1mexp(jnp.where(small, 1.0, x)))
 
 
+def cumulative_from(lower: Array, log_tail: Array) -> Logged:
+    """H and its logarithm, from the log of the `lower` tail (the cdf) or else of the upper."""
+    cumulative = jnp.where(lower, -log1mexp(jnp.where(lower, -log_tail, 1.0)), -log_tail)
+    tiny = lower & (log_tail < -15)
+    series = log_tail + jnp.exp(log_tail) / 2
+    return Logged(cumulative, jnp.where(tiny, series, log(jnp.where(tiny, 1.0, cumulative))))
+
+
 def log_softplus(x: Array) -> Array:
     small = x < _negligible_log(x)
     series = x - jnp.exp(jnp.where(small, x, 0.0)) / 2

@@ -36,7 +36,7 @@ def _last_age(subject: Any) -> float:
     if isinstance(subject, Fit):
         return float(exits(subject.data).max())
     if isinstance(subject, Curve):
-        return float(subject._ages[-1] if hasattr(subject, "_ages") else subject._end)  # type: ignore[attr-defined]
+        return float(subject._end)  # type: ignore[attr-defined]
     ages = np.asarray(subject.quantile(np.array([0.99, 0.9, 0.5, 0.1, 0.01])))
     return float(next(iter(ages[np.isfinite(ages)]), 1.0))
 

@@ -1,0 +1,117 @@
+"""Which starts to follow on one data set, and which of their ends to believe."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._numerics.derivatives import Quadratic
+from .._numerics.newton import Outcome, Solution, minimise
+from .._numerics.newton_step import negligible
+from .._numerics.precision import Array
+from .chart import Chart, Frame
+from .objective import Objective
+
+Found = tuple[Solution, Frame]
+
+_MOST_ROUNDS = 4
+_AMPLE = 15  # Failures for each free parameter.
+
+
+class Search(NamedTuple):
+    chart: Chart
+    objective: Objective
+    rows: Any
+    scale: Array
+
+    @property
+    def spikes(self) -> bool:
+        return self.objective.wald and self.chart.layout.blank._spikes()
+
+    def derivatives(self, u: Array, frame: Frame) -> Quadratic:
+        found = self.objective.derivatives(self.chart, u, frame, self.rows)
+        return jax.tree.map(lambda x: x / self.scale, found)
+
+    def _rounds(self, fixed: Array) -> tuple[Array, Array]:
+        """The family's starts, in rounds that are followed together, and how many rounds to run.
+
+        One round holds the most promising. Few failures leave more maxima, and get more rounds.
+        """
+        layout = self.chart.layout
+        partial = layout.build(list(fixed))
+        starts, tries = self.objective.starts(partial, self.rows, self.chart), partial._tries
+        origins = jnp.array([layout.values(start) for start in starts], fixed.dtype)
+        origins = jnp.where(self.chart.is_free, origins, fixed)
+        if len(starts) <= tries:
+            return origins[None], 1
+
+        def score(origin: Array) -> Array:
+            return self.objective.terms(layout.build(list(origin)), self.rows).sum()
+
+        scores = lax.map(score, origins, batch_size=len(starts) if len(starts) < 40 else None)
+        scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(fixed.dtype).max)
+
+        def best_of(runs: int) -> Array:
+            """Of each run of neighbours: the best few of all would share one basin."""
+            in_run = np.arange(len(starts)) * runs // len(starts) == np.arange(runs)[:, None]
+            return origins[jnp.argmin(jnp.where(in_run, scores, jnp.inf), axis=1)]
+
+        most = min(len(starts) // tries, _MOST_ROUNDS)
+        scant = self.objective.evidence(self.rows) < _AMPLE * len(self.chart.free)
+        rounds = best_of(most * tries).reshape(most, tries, -1)
+        return jnp.where(scant, rounds, best_of(tries)), jnp.where(scant, most, 1)
+
+    def _descend(self, origin: Array, typical_time: Array) -> Found:
+        chart, frame = self.chart, self.chart.frame(origin, typical_time)
+        solution = minimise(
+            lambda u: self.derivatives(u, frame),
+            chart.coordinates(origin, frame),
+            chart.lower.astype(origin.dtype),
+            lambda u: chart.canonical(u, frame),
+            patience=30 if self.spikes else 80,
+            at_limit=lambda u: chart.model(list(u), frame)._at_limit(),
+        )
+        return solution, frame
+
+    def _best(self, found: Found) -> Found:
+        """A failed search wins only if it got clearly lower: then the minima found are not global.
+        Up a spike it always does, so there it counts only while it was tame."""
+        value, outcome = found[0].value, found[0].outcome
+        if self.spikes:
+            value = jnp.where(outcome == Outcome.STUCK, found[0].tame, value)
+        rank = value + jnp.where(outcome == Outcome.MINIMUM, 0.0, 100 * negligible(value))
+        return jax.tree.map(lambda x: x[jnp.argmin(rank)], found)
+
+    def run(self, fixed: Array, own: Array | None) -> Found:
+        """`own` is the user's start, with NaN for what it leaves open."""
+        rounds, count = self._rounds(fixed)
+        typical_time = self.objective.sketch(self.rows).typical.value
+        descend = jax.jit(lambda origin: self._descend(origin, typical_time))  # To trace it once.
+
+        def follow(origins: Array) -> Found:
+            if own is None:
+                return jax.vmap(descend)(origins)
+            first = jnp.where(jnp.isnan(own) | ~self.chart.is_free, origins[0], own)
+            solution, frame = jax.vmap(descend)(jnp.concatenate([first[None], origins]))
+            # Whoever gives a start is after a local maximum, which others' spikes must not hide.
+            tame = solution.tame.at[1:].set(jnp.finfo(fixed.dtype).max / 4)
+            return solution._replace(tame=tame), frame
+
+        if rounds.shape[:2] == (1, 1) and own is None:
+            return descend(rounds[0, 0])
+        if len(rounds) == 1:
+            return self._best(follow(rounds[0]))
+
+        def another(i: Array, leader: Found) -> Found:
+            return self._best(
+                jax.tree.map(
+                    lambda xs, x: jnp.concatenate([xs, x[None]]), follow(rounds[i]), leader
+                )
+            )
+
+        shapes = jax.eval_shape(descend, rounds[0, 0])
+        solution, frame = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        none = solution._replace(value=solution.value + jnp.inf)
+        return lax.fori_loop(0, count, another, (none, frame))
