@@ -100,6 +100,11 @@ def test_float32_on_request():
     assert shape.dtype == np.float32 and shape == pytest.approx(SHAPES[0], rel=1e-5)
 
 
+def test_float32_does_not_claim_that_there_is_no_maximum():
+    with pytest.raises(jh.FitError, match="try float64"):
+        jh.fit(jh.Lomax, TIMES[0], dtype="float32")
+
+
 def test_a_fresh_process_imports_little_and_compiles_little():
     program = """
 import sys, jax, numpy as np, jaxhaz as jh

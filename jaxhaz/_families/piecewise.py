@@ -12,7 +12,7 @@ from .._errors import DataError
 from .._model.base import Model
 from .._model.domains import nonnegative, real, setting, several
 from .._model.hazards import Hazards
-from .._model.sketch import Sketch
+from .._model.sketch import Sketch, for_each
 from .._numerics.precision import Array
 from .._numerics.special import Logged, log
 
@@ -107,6 +107,8 @@ class RoystonParmar(Model):
     level: Array = real(time=0)
     slopes: tuple[Array, ...] = several(nonnegative(time=0))
 
+    _tries = 1
+
     def __init__(
         self,
         knots: Sequence[float] | int = 1,
@@ -167,5 +169,12 @@ class RoystonParmar(Model):
 
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()
-        level = cumulative.log + slope * (np.log(self.knots).tolist()[0] - age.log)
-        return [self._replaced(level=level, slopes=(slope,) * len(self.slopes))]
+
+        def start(bend: Array) -> Any:
+            """The slopes rise or fall along the knots, and H is the anchor's at its age."""
+            ramp = np.linspace(-1, 1, len(self.slopes)).tolist()
+            slopes = tuple(slope * jnp.exp(bend * x) for x in ramp)
+            unit = self._replaced(level=jnp.zeros_like(slope), slopes=slopes)
+            return unit._replaced(level=cumulative.log - unit._at(age).log_cumulative)
+
+        return for_each(start, [[-3.0], [-1.5], [0.0], [3.0]], slope.dtype)

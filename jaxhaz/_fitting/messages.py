@@ -7,6 +7,7 @@ from .objective import Cause
 from .optimise import Estimator, Optimum
 
 _SIMPLER = "Fix a parameter with `fixed=`, or choose a simpler family."
+_UNRESOLVED = (Cause.RUNAWAY, Cause.UNBOUNDED)
 _CAUSES = {
     Cause.NO_FAILURES: (
         "there are no failures, so the likelihood has no maximum: it rises as lives grow longer. "
@@ -53,6 +54,16 @@ _CAUSES = {
 
 
 def explain(estimator: Estimator, optimum: Optimum) -> str:
+    unsure = int(optimum.status) == Status.NOT_CONVERGED or (
+        int(optimum.status) == Status.NO_SOLUTION and int(optimum.cause) in _UNRESOLVED
+    )
+    doubt = " Float32 cannot resolve a shallow maximum: try float64."
+    return _outcome(estimator, optimum) + doubt * bool(
+        unsure and optimum.values.dtype == np.float32
+    )
+
+
+def _outcome(estimator: Estimator, optimum: Optimum) -> str:
     status, names = Status(int(optimum.status)), estimator.layout.names
     family = estimator.layout.title
     if status == Status.CONVERGED:
