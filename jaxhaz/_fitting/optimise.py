@@ -56,7 +56,7 @@ class Estimator(Kernel):
 
     @property
     def work(self) -> int:
-        return self.layout.blank._work(len(self.free))
+        return self.layout.work(len(self.free))
 
     def prepare(self, columns: Columns) -> Columns:
         return self.objective.order(columns)

@@ -87,10 +87,6 @@ class Parametric(eqx.Module):
         """What is wrong with data that have no estimate, if this family can tell."""
         return None
 
-    def _work(self, free: int) -> int:
-        """The second derivatives in each step of a fit with so many free parameters."""
-        return self._tries * max(free * (free + 1) // 2, 3)
-
     def _has_no_clock(self) -> bool:
         """Whether nothing but the parameters carries the unit of time."""
         return all(part._has_no_clock() for part in self._parts())
@@ -183,7 +179,7 @@ class Layout:
     def values(self, model: Parametric) -> list[Array]:
         return list(self.structure.flatten_up_to(model))
 
-    @property
+    @functools.cached_property
     def blank(self) -> Any:
         return self.build([None] * len(self.names))
 
@@ -192,6 +188,10 @@ class Layout:
         """The family's name, with those of its parts."""
         parts = ", ".join(Layout.of(part).title for part in self.blank._parts())
         return type(self.blank).__name__ + (f"({parts})" if parts else "")
+
+    def work(self, free: int) -> int:
+        """The second derivatives in each step of a fit with so many free parameters."""
+        return self.blank._tries * max(free * (free + 1) // 2, 3)
 
     def index(self, name: str) -> int:
         if name not in self.names:

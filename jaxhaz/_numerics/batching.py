@@ -79,12 +79,13 @@ def _compiler_options(large: bool, threaded: bool) -> dict[str, Any]:
     if not (large or threaded):
         old = jax.__version_info__[:2] == (0, 10)
         return {"xla_cpu_use_fusion_emitters": False} if old else {}
-    wide = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
-    # Where each core has a call of its own, XLA's threads would only get in its way.
-    alone = {
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    wide = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }
+    # Where each core has a call of its own, XLA's threads would only get in its way.
+    alone = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     return wide | alone if threaded else wide
 
 

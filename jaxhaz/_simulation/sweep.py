@@ -156,7 +156,7 @@ def sweep(
     def run(cell: int, first: int) -> Array:
         """One round. All of a cell's are equally long, so that they share their code."""
         values, size = cells[cell]
-        width = block or block_size(size, layout.blank._work(len(layout.names)))
+        width = block or block_size(size, layout.work(len(layout.names)))
         length = -(-replications // -(-replications // (_BLOCKS_PER_ROUND * width)))
         found = _readings(studies[size], values, censoring, first + np.arange(length), width)
         return found[: replications - first]
