@@ -80,3 +80,10 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         jh.save(jh.Exponential(np.ones(3)), path)
     assert jh.load(path).rate == 1 and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_fit_to_resampled_data_is_saved_whole(tmp_path):
+    data = jh.resample([1.0, 2.0, 4.0], 2)[0]
+    jh.save(jh.fit(jh.Exponential, data), tmp_path / "fit.json")
+    assert jh.load(tmp_path / "fit.json").data.time.tolist() == data.time.tolist()
+    assert jh.Lifetimes.stack([data, [1.0, 2.0]]).shape == (2, 3)

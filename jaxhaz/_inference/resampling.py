@@ -50,7 +50,8 @@ def _has_counts(data: Lifetimes) -> bool:
 
 def _drawn(kernel: Kernel, data: Lifetimes, extras: Any) -> Lifetimes:
     columns = jax.tree.map(lambda x: x[..., : data.shape[-1]], run(kernel, data, extras))
-    return Lifetimes._of(columns, data._schema)
+    # New columns must not inherit the `Checked` mark of those that the kernel was given.
+    return Lifetimes._of(Columns(*columns), data._schema)
 
 
 @dataclasses.dataclass(frozen=True)
