@@ -65,11 +65,6 @@ def reciprocal(x: Array) -> Array:
 
 
 @jax.custom_jvp
-def sqrt(x: Array) -> Array:
-    return jnp.sqrt(x)
-
-
-@jax.custom_jvp
 def log(x: Array) -> Array:
     return _log(x, x - 1) if jnp.result_type(x) == jnp.float64 else jnp.log(x)
 
@@ -112,7 +107,6 @@ def softplus(x: Array) -> Array:
 
 
 reciprocal.defjvps(lambda dx, y, _: -(dx * y) * y)
-sqrt.defjvps(lambda dx, y, x: dx * reciprocal(x) * (y / 2))
 log.defjvps(lambda dx, _, x: dx * reciprocal(x))
 log1p.defjvps(lambda dx, _, x: dx * reciprocal(1 + x))
 log1mexp.defjvps(lambda dx, _, x: dx * _reciprocal_expm1(x))
