@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -59,9 +59,12 @@ class Kernel:
         return functools.reduce(operator.and_, checks, is_valid(columns))
 
 
-@functools.lru_cache(maxsize=256)
-def _of_pair(kernel: Kernel) -> Callable[[Any], Any]:
-    return lambda member: kernel(*member)
+@dataclasses.dataclass(frozen=True)
+class _OfPair:
+    kernel: Kernel
+
+    def __call__(self, member: Any) -> Any:
+        return self.kernel(*member)
 
 
 def _bucket(count: int, size: int) -> int:
@@ -81,7 +84,9 @@ def _eager(kernel: Kernel, columns: Columns, extras: Any, dtype: Any) -> Any:
         return columns.padded(bucket) if bucket > size or count * size < _LARGE else columns, extras
 
     block = block_size(bucket, kernel.work)
-    return map_host(_of_pair(kernel), (columns, extras), block, dtype, prepare, kernel.work)
+    return map_host(
+        _OfPair(kernel), (columns, extras), block, dtype, prepare, kernel.work, keep=True
+    )
 
 
 def _merge(places: list[Array], *parts: Array) -> Array:
@@ -97,7 +102,7 @@ def _merge(places: list[Array], *parts: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=0)
 def _traced(kernel: Kernel, columns: Columns, extras: Any) -> Any:
     block = block_size(columns.lower.shape[-1], kernel.work)
-    return map_blocks(_of_pair(kernel), (kernel.prepare(columns), extras), block)
+    return map_blocks(_OfPair(kernel), (kernel.prepare(columns), extras), block)
 
 
 def run(kernel: Kernel, data: Lifetimes, extras: Any = (), dtype: Any = None) -> Any:

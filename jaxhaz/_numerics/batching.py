@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
+from .kept import kept
 from .precision import Array, standalone
 
 Member = Callable[[Any], Any]
@@ -90,11 +91,13 @@ def _compiler_options(large: bool, threaded: bool) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=256)
-def _compile(f: Member, block: int, sharded: bool, threaded: bool) -> Member:
+def _compile(f: Member, block: int, sharded: bool, threaded: bool, keep: bool) -> Member:
     mapped: Member = functools.partial(map_blocks, f, block=block)
     if sharded:
         mesh, rows = Mesh(np.array(jax.local_devices()), ("members",)), PartitionSpec("members")
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+    elif keep:
+        mapped = kept(mapped, (f, block))
     return jax.jit(mapped, compiler_options=_compiler_options(block == 1, threaded))
 
 
@@ -118,10 +121,12 @@ def map_host(
     dtype: Any,
     prepare: Member = lambda x: x,
     work: int = USUAL_WORK,
+    keep: bool = False,
 ) -> Any:
     """Map a hashable f over NumPy members on all local devices, with few distinct shapes.
 
-    `prepare` runs on the host, on each piece before it is sent.
+    `prepare` runs on the host, on each piece before it is sent. `keep` lets a later process skip
+    tracing f, which must then have no side effect.
     """
     count = len(jax.tree.leaves(members)[0])
     devices = jax.local_device_count() if count > 1 else 1
@@ -131,7 +136,7 @@ def map_host(
     many = on_cpu() and share >= 2 * fewest * block
     blocks = most if share >= 1.75 * most * block * _cores() else fewest
     rows = devices * (blocks * block if many else min(block, power_of_four(share)))
-    function = _compile(f, block, devices > 1, many)
+    function = _compile(f, block, devices > 1, many, keep)
 
     def call(first: int) -> Any:
         whole = first + rows <= count
