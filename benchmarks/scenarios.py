@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxhaz as jh
@@ -27,6 +28,29 @@ TYPICAL = [
     jh.Cured(W(2.0, 5.0), 0.25), jh.Shifted(W(3.0, 5.0), 2.0),
 ]  # fmt: skip
 FAMILIES = {type(model).__name__: model for model in TYPICAL}
+
+
+class RoughLomax(jh.Model):
+    """Without log1p, its derivatives are noise long before it reaches its exponential limit."""
+
+    shape: float = jh.positive()
+    scale: float = jh.positive()
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        return self.shape * jnp.log(1 + t / self.scale)
+
+
+class RoughGompertz(jh.Model):
+    shape: float = jh.real()
+    rate: float = jh.positive()
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        return self.rate / self.shape * (jnp.exp(self.shape * t) - 1)
+
+
+# As a user might write them: with no care for rounding, and no word of the unit of time.
+USERS = {"RoughLomax": RoughLomax, "RoughGompertz": RoughGompertz}
+FAMILIES |= {name: FAMILIES[name.removeprefix("Rough")] for name in USERS}
 
 
 def _scattered(model: jh.Model, rng: Any, sets: int) -> jh.Model:

@@ -15,7 +15,7 @@ import jaxhaz as jh
 from jaxhaz._model.parameters import Layout
 
 from .harness import line
-from .scenarios import FAMILIES, Array, scenarios
+from .scenarios import FAMILIES, USERS, Array, scenarios
 
 # The costlier a family's fits, the fewer.
 SETS = dict.fromkeys(FAMILIES, 1200) | {
@@ -76,7 +76,7 @@ def trial(
     small = largest <= 64
     sizes = np.geomspace(5 if small else 65, largest, sets).astype(int)
     data, truth, own = scenarios(model, rng.permutation(sizes), largest, rng)
-    fit = jh.fit(Layout.of(model).blank, data, dtype=dtype)
+    fit = jh.fit(USERS.get(name, Layout.of(model).blank), data, dtype=dtype)
     loglik, slack = fit.loglik, 1e-5
     if dtype != np.float64:
         widened = jax.tree.map(lambda x: x.astype(float)[:, None], fit.model)

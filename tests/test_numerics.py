@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
@@ -6,6 +7,8 @@ from family_table import normal as exact_normal
 from numpy.testing import assert_allclose
 
 from jaxhaz._numerics import linalg, normal, special
+from jaxhaz._numerics.derivatives import Quadratic
+from jaxhaz._numerics.newton import Outcome, minimise
 from jaxhaz._numerics.uniform import open_uniform
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -68,3 +71,16 @@ def test_uniform_draws_are_jaxs_own(dtype):
     for key in (jax.random.key(5), jax.random.PRNGKey(6), jax.random.key(7, impl="rbg")):
         expected = jax.random.uniform(key, (7, 9), dtype) + np.finfo(dtype).eps / 2
         assert (open_uniform(key, (7, 9), np.dtype(dtype)) == expected).all()
+
+
+def test_a_bound_within_rounding_of_the_start_does_not_jam_the_search(x64):
+    start = jnp.array([1e-17, 0.0])
+
+    def derivatives(u):
+        gap = u - jnp.array([-1.0, 0.5])
+        rounding = 1e-15 * (u != start).any()
+        return Quadratic(gap @ gap / 2 + rounding, gap, jnp.eye(2))
+
+    found = minimise(derivatives, start, np.array([0, -np.inf]))
+    assert found.outcome == Outcome.MINIMUM
+    assert found.point.tolist() == pytest.approx([0, 0.5], abs=1e-14)

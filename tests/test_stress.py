@@ -1,12 +1,12 @@
 """A quick, seeded part of benchmarks/stress.py."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import jaxhaz as jh
+from benchmarks.scenarios import RoughLomax
 from benchmarks.stress import trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhaz.FitWarning", "ignore::RuntimeWarning")
@@ -20,22 +20,50 @@ def test_no_fit_is_silently_wrong(name):
         assert not found[fault].any(), fault
 
 
-class RoughLomax(jh.Model):
-    """Without log1p, its derivatives are noise long before it reaches its exponential limit."""
-
-    shape: float = jh.positive()
-    scale: float = jh.positive()
-
-    def cumulative_hazard(self, t):
-        return self.shape * jnp.log(1 + t / self.scale)
-
-
 @pytest.mark.parametrize(("family", "shape"), [(RoughLomax, 3.0), (jh.TruncatedNormal, 0.4)])
 def test_an_asymptote_never_passes_for_a_maximum(family, shape):
     """Lomax needs a spread above the mean, and the truncated normal one below it."""
     times = np.random.default_rng(0).weibull(shape, (64, 60))
     assert ((times.std(1) > times.mean(1)) == (shape < 1)).all()
     assert (jh.fit(family, times).status == jh.Status.NO_SOLUTION).all()
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e8])
+def test_rounding_in_a_users_formula_hides_no_maximum(unit):
+    """Far out its H rounds to 0 and its hazard does not, so the likelihood seems unbounded."""
+    times = np.random.default_rng(0).pareto(0.7, (64, 60))
+    event = np.arange(60) < np.full((64, 1), 20)
+    fit = jh.fit(RoughLomax, jh.Lifetimes(unit * times, event))
+
+    def profile(log_scale, t):
+        spent = np.log1p(t / np.exp(log_scale))
+        return 20 * (np.log(spent.sum() / 20) + log_scale) + spent[:20].sum()
+
+    scales = [optimize.minimize_scalar(profile, (-1, 0), args=(t,), tol=1e-9).x for t in times]
+    scales = np.where(np.array(scales) < 15, np.exp(scales), np.nan)  # One set has no maximum.
+    np.testing.assert_allclose(fit.params["scale"], unit * scales, 1e-5)
+
+
+def test_a_shallow_maximum_far_from_the_data_is_no_asymptote():
+    """One inspection each, at either of two ages: the Weibull passes through both shares."""
+    failed = np.array([1020, 1030, 1050])
+    counts = np.stack(np.broadcast_arrays(1000, 9000, failed, 10_000 - failed), 1)
+    data = jh.Lifetimes.between([0, 1, 0, np.e], [1, np.inf, np.e, np.inf], weight=counts)
+    early, late = np.log(-np.log1p(-0.1)), np.log(-np.log1p(-failed / 10_000))
+    fit = jh.fit(jh.Weibull, data)
+    np.testing.assert_allclose(fit.params["shape"], late - early, 1e-6)
+    np.testing.assert_allclose(np.log(fit.params["scale"]), early / (early - late), 1e-6)
+
+
+def test_a_spline_reaches_a_steep_maximum():
+    """Its likelihood is concave in the coefficients, so any search in them will do as a check."""
+    data = jh.Lifetimes([2.82, 2.84, 2.84], [1, 1, 0], weight=[1, 1, 8])
+
+    def loss(x):
+        return -jh.log_likelihood(jh.RoystonParmar([1, 4, 12], x[0], np.abs(x[1:])), data).sum()
+
+    best = optimize.minimize(loss, [-200, 200, 200], method="Nelder-Mead", tol=1e-7)
+    assert jh.fit(jh.RoystonParmar([1, 4, 12]), data).loglik == pytest.approx(-best.fun, abs=1e-6)
 
 
 def test_the_end_of_a_level_ridge_is_no_maximum():

@@ -10,7 +10,7 @@ import numpy as np
 from .._data.risk import exits
 from .._errors import DataError
 from .._model.base import Model
-from .._model.domains import nonnegative, real, setting, several
+from .._model.domains import coefficient, nonnegative, real, setting, several
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch, for_each
 from .._numerics.precision import Array
@@ -104,8 +104,8 @@ class RoystonParmar(Model):
     """
 
     knots: tuple[float, ...] | int = setting()
-    level: Array = real(time=0)
-    slopes: tuple[Array, ...] = several(nonnegative(time=0))
+    level: Array = coefficient(real(time=0))
+    slopes: tuple[Array, ...] = several(coefficient(nonnegative(time=0)))
 
     _tries = 1
 

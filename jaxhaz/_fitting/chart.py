@@ -24,12 +24,16 @@ def _stretch(domain: Domain, u: Array) -> Array:
     return u if domain.straight else jnp.sinh(u)
 
 
+def _shrink(domain: Domain, x: Array) -> Array:
+    return x if domain.straight else jnp.arcsinh(x)
+
+
 def _value(domain: Domain, u: Array, origin: Array, size: Array) -> Array:
     if domain.high == 1:
         odds = jnp.sinh(u) if domain.closed else origin / (1 - origin) * jnp.exp(u)
         return (1 if domain.edge == 1 else odds) / (1 + odds)
     if domain.closed:
-        return size * jnp.sinh(u)
+        return size * _stretch(domain, u)
     return origin * jnp.exp(u) if domain.low == 0 else origin + size * _stretch(domain, u)
 
 
@@ -37,10 +41,10 @@ def _coordinate(domain: Domain, value: Array, origin: Array, size: Array) -> Arr
     if domain.high == 1 and domain.closed:
         return jnp.arcsinh((1 - value) / value if domain.edge == 1 else value / (1 - value))
     if domain.closed:
-        return jnp.arcsinh(value / size)
+        return _shrink(domain, value / size)
     if domain.low == 0:
         return domain.unconstrain(value) - domain.unconstrain(origin)
-    return (value - origin) / size if domain.straight else jnp.arcsinh((value - origin) / size)
+    return _shrink(domain, (value - origin) / size)
 
 
 def _size(domain: Domain, origin: Array, typical_time: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from .._data.columns import Columns
 from .._families.weibull import Weibull
+from .._model.hazards import is_rounded
 from .._model.log_linear import LogLinear
 from .._model.sketch import Sketch
 from .._numerics.batching import only_if
@@ -56,6 +57,13 @@ class Likelihood(Objective):
     def evidence(self, rows: Rows) -> Array:
         """An interval can be so wide as to say next to nothing."""
         return total(jnp.where(rows.exact, rows.weight, 0.0))
+
+    def is_noise(self, model: Any, rows: Rows) -> Array:
+        if not model._is_users():
+            return False
+        units = self._units(model, rows)
+        points = [point for point in (rows.lower, rows.upper) if point]
+        return jnp.stack([used & is_rounded(units, age) for age, used in points]).any()
 
     def judge(self, model: Any, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
         cause = only_if(~found, lambda: _degeneracy(columns), jnp.int32(Cause.NONE))

@@ -77,6 +77,10 @@ class Objective:
     def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Any) -> Quadratic:
         return sum_derivatives(lambda u: self.terms(chart.model(u, frame), rows), u)
 
+    def is_noise(self, model: Any, rows: Any) -> Array:
+        """Whether the value here is owed to rounding in the family's formula."""
+        return False
+
     def judge(self, model: Any, columns: Columns, rows: Any, value: Array, found: Array) -> Array:
         """A `Cause` for which there is no estimate, whatever the solver made of it."""
         return Cause.NONE

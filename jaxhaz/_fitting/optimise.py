@@ -15,7 +15,7 @@ from .._data.wrapper import Kernel
 from .._model.parameters import Layout
 from .._numerics.derivatives import Quadratic
 from .._numerics.linalg import hold, inverse
-from .._numerics.newton import FAR, Outcome, Solution, differentiable
+from .._numerics.newton import Outcome, Solution, differentiable
 from .._numerics.precision import Array
 from .chart import Chart, Frame
 from .objective import Cause, Objective
@@ -70,12 +70,11 @@ class Estimator(Kernel):
         scale = self.objective.scale(rows)
         if not self.free:
             return self._evaluate(columns, extras, rows)
-        solution, frame = Search(self.chart, self.objective, rows, scale).run(
-            settings.fixed, settings.start
-        )
+        search = Search(self.chart, self.objective, rows, scale)
+        solution, frame = search.run(settings.fixed, settings.start)
         model = self.chart.model(list(solution.point), frame)
         drift = self.chart.drift(solution.point, frame)
-        cause = self._cause(model, frozen, rows, solution, drift)
+        cause = search.cause(model, frozen, solution, drift)
         valid = self.accepts(frozen) & self._admits(settings.fixed)
         ok = valid & (cause == Cause.NONE) & (solution.outcome == Outcome.MINIMUM)
 
@@ -117,20 +116,6 @@ class Estimator(Kernel):
             return x
         index = np.ix_(*[self.free] * x.ndim)
         return jnp.zeros((len(self.layout.names),) * x.ndim, x.dtype).at[index].set(x)
-
-    def _cause(
-        self, model: Any, columns: Columns, rows: Any, solution: Solution, drift: Array
-    ) -> Array:
-        found, travel = solution.outcome == Outcome.MINIMUM, jnp.abs(drift).max()
-        allowed = model._valid()
-        known = self.objective.judge(model, columns, rows, solution.value, found & allowed)
-        away = (travel > FAR) | (solution.outcome == Outcome.FLAT)
-        cause = jnp.where(~found & away, Cause.RUNAWAY, Cause.NONE)
-        if self.objective.wald and self.layout.blank._spikes():
-            cause = jnp.where(solution.outcome == Outcome.STUCK, Cause.UNBOUNDED, cause)
-        cause = jnp.where(solution.outcome == Outcome.UNDEFINED, Cause.IMPOSSIBLE, cause)
-        cause = jnp.where(found & ~allowed, Cause.REQUIREMENT, cause)
-        return jnp.where(known != Cause.NONE, known, cause)
 
     def _uncertainty(self, solution: Solution, frame: Frame, scale: Array) -> tuple[Array, Array]:
         """Errors and correlations apart, since a covariance can underflow where they do not."""

@@ -7,17 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._data.columns import Columns
 from .._numerics.derivatives import Quadratic
-from .._numerics.newton import Outcome, Solution, minimise
+from .._numerics.newton import FAR, PATIENCE, Outcome, Solution, minimise
 from .._numerics.newton_step import negligible
 from .._numerics.precision import Array
 from .chart import Chart, Frame
-from .objective import Objective
+from .objective import Cause, Objective
 
 Found = tuple[Solution, Frame]
 
 _MOST_ROUNDS = 4
 _AMPLE = 15  # Failures for each free parameter.
+
+
+def _last(like: Array) -> Array:
+    """A value that ranks after every real one, yet before that of a search that never began."""
+    return jnp.finfo(like.dtype).max / 4
 
 
 class Search(NamedTuple):
@@ -70,9 +76,13 @@ class Search(NamedTuple):
             chart.coordinates(origin, frame),
             chart.lower.astype(origin.dtype),
             lambda u: chart.canonical(u, frame),
-            patience=30 if self.spikes else 80,
+            patience=30 if self.spikes else PATIENCE,
             at_limit=lambda u: chart.model(list(u), frame)._at_limit(),
         )
+        # A search that ran off into rounding error must not hide a maximum that another found.
+        noise = self.objective.is_noise(chart.model(list(solution.point), frame), self.rows)
+        noise &= solution.outcome != Outcome.MINIMUM
+        solution = solution._replace(value=jnp.where(noise, _last(origin), solution.value))
         return solution, frame
 
     def _best(self, found: Found) -> Found:
@@ -96,7 +106,7 @@ class Search(NamedTuple):
             first = jnp.where(jnp.isnan(own) | ~self.chart.is_free, origins[0], own)
             solution, frame = jax.vmap(descend)(jnp.concatenate([first[None], origins]))
             # Whoever gives a start is after a local maximum, which others' spikes must not hide.
-            tame = solution.tame.at[1:].set(jnp.finfo(fixed.dtype).max / 4)
+            tame = solution.tame.at[1:].set(_last(fixed))
             return solution._replace(tame=tame), frame
 
         if rounds.shape[:2] == (1, 1) and own is None:
@@ -115,3 +125,16 @@ class Search(NamedTuple):
         solution, frame = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         none = solution._replace(value=solution.value + jnp.inf)
         return lax.fori_loop(0, count, another, (none, frame))
+
+    def cause(self, model: Any, columns: Columns, solution: Solution, drift: Array) -> Array:
+        """Why the end that won is no estimate, if it is none and that can be told."""
+        found, travel = solution.outcome == Outcome.MINIMUM, jnp.abs(drift).max()
+        allowed = model._valid()
+        known = self.objective.judge(model, columns, self.rows, solution.value, found & allowed)
+        away = (travel > FAR) | (solution.outcome == Outcome.FLAT)
+        cause = jnp.where(~found & away, Cause.RUNAWAY, Cause.NONE)
+        if self.spikes:
+            cause = jnp.where(solution.outcome == Outcome.STUCK, Cause.UNBOUNDED, cause)
+        cause = jnp.where(solution.outcome == Outcome.UNDEFINED, Cause.IMPOSSIBLE, cause)
+        cause = jnp.where(found & ~allowed, Cause.REQUIREMENT, cause)
+        return jnp.where(known != Cause.NONE, known, cause)

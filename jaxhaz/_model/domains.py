@@ -96,6 +96,11 @@ def log_time() -> Any:
     return parameter(Domain(-jnp.inf, jnp.inf, None, 0, log_time=True))
 
 
+def coefficient(declared: Any) -> Any:
+    """Declare a parameter in which the likelihood is concave, or nearly, as it stands."""
+    return parameter(dataclasses.replace(declared.metadata["domain"], straight=True))
+
+
 def several(declared: Any, **field: Any) -> Any:
     """Declare a tuple of parameters that share a domain. None is one still to be fitted."""
     return parameter(

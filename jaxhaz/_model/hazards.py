@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._numerics.precision import Array
+from .._numerics.precision import Array, epsilon
 from .._numerics.quadrature import integrate_from_zero
 from .._numerics.roots import invert_logs, with_slope
 from .._numerics.special import Logged, log
@@ -53,6 +53,14 @@ class Limits(NamedTuple):
 def from_cumulative_hazard(written: Written, model: Any, age: Logged) -> Hazards:
     cumulative, hazard = with_slope(lambda t: written(model, t), age.value)
     return Hazards.of(log(hazard), cumulative)
+
+
+def is_rounded(model: Any, age: Logged) -> Array:
+    """Whether H stands still where the hazard says that it rises, as log(1 + x) does at tiny x."""
+    nudge = epsilon(age.log) ** 0.45
+    here, later = model._at(age), model._at(Logged.of(age.value * (1 + nudge)))
+    rise = jnp.exp(here.log_hazard + age.log)
+    return (later.cumulative <= here.cumulative) & (rise > 1e-4 + 0.01 * here.cumulative)
 
 
 def from_hazard(written: Written, model: Any, age: Logged) -> Hazards:

@@ -91,6 +91,11 @@ class Parametric(eqx.Module):
         """Whether nothing but the parameters carries the unit of time."""
         return all(part._has_no_clock() for part in self._parts())
 
+    def _is_users(self) -> bool:
+        """Whether any of its formulas is a user's, which may lose every digit far from the data."""
+        ours = type(self).__module__.startswith("jaxhaz.")
+        return not ours or any(part._is_users() for part in self._parts())
+
     def _spikes(self) -> bool:
         """Whether the likelihood is unbounded for most data, as part of the law closes on one
         failure. The estimate is then the best local maximum."""

@@ -63,13 +63,15 @@ def _for_any_member(flag: Array) -> Array:
 _for_any_member.def_vmap(lambda _, batched, flags: (_for_any_member(flags.any(0)), False))
 
 
+def choose(condition: Array, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
 def only_if(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """Like `lax.cond`, but under `vmap` too it costs nothing unless some member needs it."""
-
-    def chosen() -> Any:
-        return jax.tree.map(functools.partial(jnp.where, needed), compute(), otherwise)
-
-    return lax.cond(_for_any_member(needed), chosen, lambda: otherwise)
+    return lax.cond(
+        _for_any_member(needed), lambda: choose(needed, compute(), otherwise), lambda: otherwise
+    )
 
 
 def _compiler_options(large: bool, threaded: bool) -> dict[str, Any]:

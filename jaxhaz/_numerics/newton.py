@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .batching import choose
 from .derivatives import Quadratic
 from .linalg import diagonal, hold, inverse
-from .newton_step import Plan, bounded_plan, choose, negligible
+from .newton_step import Plan, bounded_plan, negligible
 from .precision import Array, by_precision, epsilon
 
 FAR = 12.0  # A search that fails this many powers of e from its start was running away.
+PATIENCE = 80
 _MAX_STEPS = 240
 _MAX_IDLE_STEPS = 8
 _BRISK_STEPS = 12  # Most searches are over by then.
@@ -50,6 +52,7 @@ class _State(NamedTuple):
     trial: Array
     plan: Plan
     radius: Array
+    blocked: Array
     mending: Array  # Whether the trial is a second try at the last step.
     count: Array
 
@@ -68,8 +71,10 @@ def _step(state: _State, there: Quadratic, lower: Array) -> _State:
     """Take the trial point or leave it, and plan the next."""
     finite = jnp.isfinite(there.value + there.gradient.sum() + there.hessian.sum())
     # Near the end the gradient still guides where differences of values are only noise.
+    # So too where a bound within rounding of the point cuts the step short.
     noise = 100 * negligible(there.value)
-    allowance = jnp.where(state.plan.gain < noise, noise, 0.0)
+    promise = state.plan.gain * jnp.where(state.blocked > 0, state.plan.length, 1)
+    allowance = jnp.where(promise < noise, noise, 0.0)
     accept = finite & (there.value <= state.here.value + allowance)
     point, here = choose(accept, (state.trial, there), (state.point, state.here))
     # A long step along a curved valley lands up its side. Before it gives such a step up, a slow
@@ -79,10 +84,10 @@ def _step(state: _State, there: Quadratic, lower: Array) -> _State:
     radius = jnp.where(accept | mending, radius, state.plan.length / 4)
     origin, slopes = choose(accept | mending, (state.trial, there), (state.point, state.here))
     reach = jnp.where(mending, state.plan.length / 16, radius)
-    plan = bounded_plan(origin, slopes, lower, reach, state.plan.blocked)
+    plan, blocked = bounded_plan(origin, slopes, lower, reach, state.blocked)
     trial = jnp.maximum(origin + plan.step, lower)
-    plan = choose(mending, state.plan, plan)
-    return _State(point, here, trial, plan, radius, mending, state.count + 1)
+    plan, blocked = choose(mending, (state.plan, state.blocked), (plan, blocked))
+    return _State(point, here, trial, plan, radius, blocked, mending, state.count + 1)
 
 
 def _review(
@@ -93,7 +98,12 @@ def _review(
     # Far along an asymptote the Hessian is noise, and can look like that of a minimum.
     # The values on the way there are what give it away.
     fall, slight = old.here.value - value, by_precision(start, 1e-7, 2e-5)
-    strode = (jnp.abs(new.point - old.point).max() > 0.3) & (fall < slight)
+    moves = jnp.abs(new.point - old.point)
+    # Far out a stride is a small part of the whole, and gains little even beside a true minimum.
+    part = (moves / jnp.maximum(jnp.abs(old.point), 1)).max()
+    strode = (moves.max() > 0.3) & (
+        fall < slight * jnp.clip(part**2, by_precision(start, 1e-4, 1), 1)
+    )
     landed = ((new.point <= lower) & (old.point > lower)).any()
     level = (past.level | strode) & (fall < 100 * slight) & ~landed
     idle = jnp.where(new.plan.gain < negligible(value), past.idle + 1, 0)
@@ -119,7 +129,7 @@ def minimise(
     start: Array,
     lower: Array,
     canonical: Callable[[Array], Array] = lambda u: u,
-    patience: int = _MAX_STEPS // 3,
+    patience: int = PATIENCE,
     at_limit: Callable[[Array], Array] = lambda u: np.False_,
 ) -> Solution:
     """Minimise from `start`. `canonical` picks one among points that are equivalent. A search
@@ -140,7 +150,7 @@ def minimise(
     inf = zero + jnp.inf
     unknown = Quadratic(inf, jnp.zeros_like(start), jnp.eye(size, dtype=start.dtype))
     plan = Plan(jnp.zeros_like(start), zero + 1, zero, jnp.zeros(size, bool), no)
-    state = _State(start, unknown, start, plan, zero + 1, no, none)
+    state = _State(start, unknown, start, plan, zero + 1, none, no, none)
     end, record = lax.while_loop(
         lambda search: search[1].outcome == Outcome.RUNNING,
         advance,

@@ -1,13 +1,13 @@
 """One trust-region step within lower bounds, and whether the point needs none."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .batching import only_if
+from .batching import choose, only_if
 from .derivatives import Quadratic
 from .linalg import conjugate_axes, diagonal, hold
 from .precision import Array, epsilon
@@ -21,7 +21,6 @@ class Plan(NamedTuple):
     gain: Array  # What the quadratic promises within unit distance.
     held: Array
     verified: Array
-    blocked: Array = 0  # How many steps in a row have run into a bound.
 
 
 def negligible(value: Array) -> Array:
@@ -62,9 +61,10 @@ def _plan(point: Array, here: Quadratic, held: Array, radius: Array) -> Plan:
 
 def bounded_plan(
     point: Array, here: Quadratic, lower: Array, radius: Array, blocked: Array
-) -> Plan:
+) -> tuple[Plan, Array]:
+    """The plan, and `blocked` anew: how many steps in a row have run into a bound."""
     if not np.isfinite(lower).any():
-        return _plan(point, here, jnp.zeros(len(lower), bool), radius)
+        return _plan(point, here, jnp.zeros(len(lower), bool), radius), blocked
     at_bound = point <= lower
     pressed = at_bound & (here.gradient > 0)
     inert = (here.gradient == 0) & (diagonal(here.hessian) == 0) & at_bound.any()
@@ -76,8 +76,8 @@ def bounded_plan(
     loose = pressed & plan.verified & (pressure < negligible(here.value))
     second = only_if(
         (dragged | loose).any(),
-        lambda: _plan(point, here, (plan.held | dragged) & ~loose, radius)._replace(blocked=None),
-        plan._replace(blocked=None),
+        lambda: _plan(point, here, (plan.held | dragged) & ~loose, radius),
+        plan,
     )
     plan = plan._replace(verified=plan.verified & second.verified)
     step, length = choose(plan.verified, plan[:2], second[:2])
@@ -86,8 +86,4 @@ def bounded_plan(
     hits, wary = room.min() < 1, (blocked < _WARY_STEPS) & ~plan.verified
     share = jnp.where(hits, room.min() * jnp.where(wary, 0.7, 1), 1.0)
     step = jnp.where(room <= share, lower - point, share * step)
-    return plan._replace(step=step, length=share * length, blocked=hits * (blocked + 1))
-
-
-def choose(condition: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+    return plan._replace(step=step, length=share * length), hits * (blocked + 1)
