@@ -24,12 +24,12 @@ SETS = dict.fromkeys(FAMILIES, 1200) | {
         7200: "Exponential Weibull LogNormal LogLogistic Lomax Normal LinearHazard Gompertz Loglog "
         "AcarDecreasing PiecewiseExponential RoystonParmar",
         2400: "Bathtub ModifiedWeibull",
-        400: "Gamma TruncatedNormal Siler Series Parallel KOutOfN Mixture",
+        400: "Siler Series Parallel Mixture",
         120: "GeneralizedGamma AcarGammaBathtub",
     }.items()
     for name in names.split()
 }
-SEARCHED = 20
+SEARCHED = 40
 
 
 def _search(loss: Any, truth: Array, size: Array, rng: Any) -> tuple[float, bool]:

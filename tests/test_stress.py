@@ -91,6 +91,33 @@ def test_a_local_maximum_below_a_limit_of_the_family_is_refused():
         jh.fit(jh.GeneralizedGamma, t)
 
 
+def test_a_local_maximum_below_the_power_law_is_refused():
+    t = np.array([0.0006182, 0.003771, 0.006189, 0.0182, 0.02193, 0.03187, 0.04078, 0.06529,
+                  0.1915, 0.2183, 0.6226, 0.6763, 0.971, 1.029, 1.151, 1.558, 2.66, 3.397, 7.016,
+                  8.556, 13.58, 18.31, 21.81, 27.51, 42.42, 55.73])  # fmt: skip
+    local = optimize.minimize(lambda x: stats.exponweib.nnlf([*x[:2], 0, x[2]], t), [0.9, 0.4, 4])
+    power_law = stats.powerlaw.nnlf([-1 / np.log(t / t.max()).mean(), 0, t.max()], t)
+    assert np.abs(local.jac).max() < 1e-3 and power_law < local.fun
+    with pytest.raises(jh.FitError, match="no single maximum"):
+        jh.fit(jh.ExponentiatedWeibull, t)
+
+
+def test_a_local_maximum_below_a_step_is_refused():
+    """If 7 in 11 fail at 0.4 and the rest never, the log-likelihood is -7.21. The best with no
+    step, where none is cured, is -7.63."""
+    failed = [0.4778, 0.8743, 0.9683, 1.403, 1.524, 1.914, 1.951]
+    running = [0.07918, 0.2893, 0.8914, 1, 1.222, 1.463]
+    data = jh.Lifetimes.between([0] * 7 + running, failed + [np.inf] * 6)
+    with pytest.raises(jh.FitError, match="no single maximum"):
+        jh.fit(jh.Cured(jh.Weibull), data)
+
+
+def test_a_likelihood_of_one_is_no_maximum():
+    data = jh.Lifetimes.between([0.16, 0.3, 1.5, 0, 0], [np.inf, np.inf, np.inf, 3.9, 5.3])
+    with pytest.raises(jh.FitError, match="one instant"):
+        jh.fit(jh.ModifiedWeibull(1e4, 2.0, 0.0), data)
+
+
 def test_a_local_maximum_below_the_foot_of_a_spike_is_refused():
     """One early failure is far likelier as a mild component of its own than in any maximum."""
     t = [0.05539, 0.8624, 0.9232, 0.9839, 0.9883, 1.012, 1.079, 1.088, 1.089, 1.163]

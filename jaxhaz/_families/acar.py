@@ -83,7 +83,7 @@ class AcarDecreasing(Model):
     rate: Array = positive(time=-1)
     c: Array = nonnegative(time=-1)
 
-    _tries = 2
+    _tries = 3
 
     def _at(self, age: Logged) -> Hazards:
         root = jnp.sqrt(1 + 4 * self.c * age.value)
@@ -96,4 +96,5 @@ class AcarDecreasing(Model):
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, _ = sketch.anchor()
         rate = cumulative.value / age.value
-        return [type(self)(rate * (1 + k), k * (1 + k) / age.value) for k in (0.0, 0.1, 1.0, 8.0)]
+        bends = 0.0, 0.1, 1.0, 8.0, 60.0, 500.0
+        return [type(self)(rate * (1 + k), k * (1 + k) / age.value) for k in bends]

@@ -28,7 +28,7 @@ class Cured(_Altered):
 
     cured: Array = fraction(closed=0.0)
 
-    _tries = 3
+    _tries = 4
 
     def __init__(self, base: Any, cured: Array = None):
         self.base, self.cured = part(base), cured
@@ -60,11 +60,18 @@ class Cured(_Altered):
     def _starts(self, sketch: Sketch) -> list[Self]:
         running = sketch.weight - sketch.failed
 
-        def start(share: Array) -> Any:
-            base = middle_start(self.base, sketch._replace(weight=sketch.weight - share * running))
-            return self._replaced(base=base, cured=share * running.sum() / sketch.weight.sum())
+        def start(share: Array, sudden: Array) -> Any:
+            """Inspections may favour a base that ends all at once, just before the first that
+            found a failure. The sketch has that failure at half its age."""
+            step = sketch.first_failure.log + 0.55 + 0.1 * (sketch.log_time - sketch.typical.log)
+            view = sketch._replace(
+                log_time=jnp.where(sudden, step, sketch.log_time),
+                weight=sketch.weight - share * running,
+            )
+            cured = share * running.sum() / sketch.weight.sum()
+            return self._replaced(base=middle_start(self.base, view), cured=cured)
 
-        return for_each(start, [[0.0], [0.5], [0.98]], running.dtype)
+        return for_each(start, [[0, 0], [0.5, 0], [0.98, 0], [1, 1]], running.dtype)
 
 
 class Shifted(_Altered):

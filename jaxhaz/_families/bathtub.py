@@ -121,7 +121,7 @@ class Bathtub(Model):
         # the data reach. Of the choices tried on simulated samples, these missed fewest maxima.
         near_edges = (0, 0.5), (0, 0.65), (jnp.nan, 0.5), (0.1, 0.95), (0.55, 0.95), (1, 0.95)
         inside = (jnp.nan, 0.88), (0.06, 0.78), (0.1, 0.5), (0.2, 0.65), (0.35, 0.65), (0.55, 0.88)
-        return for_each(start, [*near_edges, *inside], t.dtype)
+        return for_each(start, [*near_edges, (1, 0.995), *inside, (0.4, 0.05)], t.dtype)
 
     def _near(self, e: Array, t: Array, weight: Array) -> Self:
         """Close to the least-squares bathtub: the same fit, made linear in 1 / T."""

@@ -20,7 +20,7 @@ class ExponentiatedWeibull(Model):
     scale: Array = positive(time=1)
     power: Array = positive(time=0)
 
-    _tries = 3
+    _tries = 4
 
     def _at(self, age: Logged) -> Hazards:
         # A power of F is a shift of log(-log F), which keeps both tails exact.
@@ -44,7 +44,19 @@ class ExponentiatedWeibull(Model):
             log_scale = jnp.maximum(age.log - z / shape, sketch.longest.log - 2.5 / shape)
             return type(self)(shape, jnp.exp(log_scale), power)
 
-        return for_each(start, list(itertools.product((0.1, 1, 10), (0.6, 1))), slope.dtype)
+        def power_law(softening: Array) -> Any:
+            """Near the limit in which no unit outlives `scale`. Small samples often favour it."""
+            power = jnp.where(jnp.isnan(self.power), 0.003, self.power)
+            shape = softening * slope / power
+            return type(self)(shape, sketch.longest.value * jnp.exp(3 / shape), power)
+
+        # Towards the Frechet limit the valley is too curved to follow far, and can hold a maximum.
+        far = [(power, 1) for power in (1e3, 1e7, 1e14, 1e24)]
+        settings = [*itertools.product((0.1, 1, 10), (0.6, 1)), *far]
+        return [
+            *for_each(power_law, [[0.5], [0.8]], slope.dtype),
+            *for_each(start, settings, slope.dtype),
+        ]
 
 
 class ModifiedWeibull(Model):

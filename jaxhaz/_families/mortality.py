@@ -56,7 +56,11 @@ class Gompertz(Model):
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, _, slope = sketch.anchor()
         top = sketch.longest.value
-        shapes = [0 * top, jnp.minimum((slope - 1) / age.value, 50 / top)]
+        shapes = [
+            0 * top,
+            jnp.minimum((slope - 1) / age.value, 50 / top),
+            -5 / sketch.first_failure.value,
+        ]
         shapes = [jnp.where(jnp.isnan(self.shape), shape, self.shape) for shape in shapes]
         return [type(self)(shape, _level(sketch, shape)) for shape in shapes]
 

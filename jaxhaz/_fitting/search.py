@@ -9,7 +9,7 @@ from jax import lax
 
 from .._data.columns import Columns
 from .._numerics.derivatives import Quadratic
-from .._numerics.newton import FAR, PATIENCE, Outcome, Solution, minimise
+from .._numerics.newton import FAR, MAX_STEPS, Outcome, Solution, minimise
 from .._numerics.newton_step import negligible
 from .._numerics.precision import Array
 from .chart import Chart, Frame
@@ -76,7 +76,7 @@ class Search(NamedTuple):
             chart.coordinates(origin, frame),
             chart.lower.astype(origin.dtype),
             lambda u: chart.canonical(u, frame),
-            patience=30 if self.spikes else PATIENCE,
+            patience=30 if self.spikes else MAX_STEPS,
             at_limit=lambda u: chart.model(list(u), frame)._at_limit(),
         )
         # A search that ran off into rounding error must not hide a maximum that another found.
@@ -130,7 +130,11 @@ class Search(NamedTuple):
         """Why the end that won is no estimate, if it is none and that can be told."""
         found, travel = solution.outcome == Outcome.MINIMUM, jnp.abs(drift).max()
         allowed = model._valid()
-        known = self.objective.judge(model, columns, self.rows, solution.value, found & allowed)
+        # A likelihood of 1 is level all round, and on an edge that can pass for a maximum.
+        certain = self.objective.wald & (jnp.abs(solution.value) < negligible(solution.value))
+        known = self.objective.judge(
+            model, columns, self.rows, solution.value, found & allowed & ~certain
+        )
         away = (travel > FAR) | (solution.outcome == Outcome.FLAT)
         cause = jnp.where(~found & away, Cause.RUNAWAY, Cause.NONE)
         if self.spikes:

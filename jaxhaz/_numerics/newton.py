@@ -20,8 +20,7 @@ from .newton_step import Plan, bounded_plan, negligible
 from .precision import Array, by_precision, epsilon
 
 FAR = 12.0  # A search that fails this many powers of e from its start was running away.
-PATIENCE = 80
-_MAX_STEPS = 240
+MAX_STEPS = 240
 _MAX_IDLE_STEPS = 8
 _BRISK_STEPS = 12  # Most searches are over by then.
 _SHARPER = 6.0  # Curvature up to this many times that at the start is tame.
@@ -110,7 +109,7 @@ def _review(
     gained = value < past.mark - by_precision(start, 1e-8, 0.0)
     mark, marked = choose(gained, (value, new.count), (past.mark, past.marked))
 
-    most = jnp.where(jnp.abs(new.point - start).max() > FAR, patience, _MAX_STEPS)
+    most = jnp.where(jnp.abs(new.point - start).max() > FAR, patience, MAX_STEPS)
     waiting = new.count - marked > _MAX_STALLED_STEPS
     stalled = (idle > _MAX_IDLE_STEPS) | (waiting & (new.plan.gain < 1e-3))
     stuck = (new.radius < epsilon(start) ** 0.85) | (new.count > most) | waiting
@@ -129,7 +128,7 @@ def minimise(
     start: Array,
     lower: Array,
     canonical: Callable[[Array], Array] = lambda u: u,
-    patience: int = PATIENCE,
+    patience: int = MAX_STEPS,
     at_limit: Callable[[Array], Array] = lambda u: np.False_,
 ) -> Solution:
     """Minimise from `start`. `canonical` picks one among points that are equivalent. A search
