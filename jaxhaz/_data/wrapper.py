@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ _LARGE = 2**16  # Rows in a call from which padding costs more than compiling.
 @dataclasses.dataclass(frozen=True)
 class Kernel:
     """A pure JAX function of one data set and its `extras`. Its fields are its settings."""
+
+    keep: ClassVar[bool] = False  # Whether to keep its traced program for later processes.
 
     def __call__(self, columns: Columns, extras: Any) -> Any:
         raise NotImplementedError
@@ -85,7 +87,7 @@ def _eager(kernel: Kernel, columns: Columns, extras: Any, dtype: Any) -> Any:
 
     block = block_size(bucket, kernel.work)
     return map_host(
-        _OfPair(kernel), (columns, extras), block, dtype, prepare, kernel.work, keep=True
+        _OfPair(kernel), (columns, extras), block, dtype, prepare, kernel.work, kernel.keep
     )
 
 

@@ -96,5 +96,5 @@ class AcarDecreasing(Model):
     def _starts(self, sketch: Sketch) -> list[Self]:
         age, cumulative, _ = sketch.anchor()
         rate = cumulative.value / age.value
-        bends = 0.0, 0.1, 1.0, 8.0, 60.0, 500.0
+        bends = 0.0, 0.03, 0.2, 1.0, 8.0, 60.0, 500.0
         return [type(self)(rate * (1 + k), k * (1 + k) / age.value) for k in bends]

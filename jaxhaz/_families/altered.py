@@ -71,7 +71,9 @@ class Cured(_Altered):
             cured = share * running.sum() / sketch.weight.sum()
             return self._replaced(base=middle_start(self.base, view), cured=cured)
 
-        return for_each(start, [[0, 0], [0.5, 0], [0.98, 0], [1, 1]], running.dtype)
+        # From so sharp a start, a spike could not be told from its foot.
+        sharp = [] if self._spikes() else [[1.0, 1]]
+        return for_each(start, [*sharp, [0, 0], [0.5, 0], [0.98, 0]], running.dtype)
 
 
 class Shifted(_Altered):

@@ -54,7 +54,7 @@ class ExponentiatedWeibull(Model):
         far = [(power, 1) for power in (1e3, 1e7, 1e14, 1e24)]
         settings = [*itertools.product((0.1, 1, 10), (0.6, 1)), *far]
         return [
-            *for_each(power_law, [[0.5], [0.8]], slope.dtype),
+            *for_each(power_law, [[0.35], [0.55], [0.8]], slope.dtype),
             *for_each(start, settings, slope.dtype),
         ]
 

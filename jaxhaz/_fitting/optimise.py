@@ -50,6 +50,8 @@ class Estimator(Kernel):
     free: tuple[int, ...]
     objective: Objective
 
+    keep = True
+
     @property
     def chart(self) -> Chart:
         return Chart(self.layout, self.free)

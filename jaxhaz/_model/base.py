@@ -82,6 +82,7 @@ class Model(Parametric):
 
     def _starts(self, sketch: Sketch) -> Sequence[Self]:
         """Candidates to start a fit from. Here a parameter is NaN unless it is fixed.
+        The middle one should be the most ordinary: it is used where this family is a part.
 
         By default, every combination of the sizes that the data suggest for each parameter.
         """

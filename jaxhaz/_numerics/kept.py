@@ -91,7 +91,10 @@ def _trace(f: Callable[[Any], Any], arguments: Any, path: Path) -> bytes:
 
 
 def kept(f: Callable[[Any], Any], identity: Any) -> Callable[[Any], Any]:
-    """f, to go under `jit` alone. It must be pure, and `identity` must determine it."""
+    """f, to go under `jit` alone. It must be pure, and `identity` must determine it.
+
+    It must return arrays in plain or named tuples: an Equinox module's structure does not pickle.
+    """
 
     def kept_program(arguments: Any) -> Any:
         if (folder := _folder()) is None:
