@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.precision import Array, namespace
+from .._numerics.precision import Array, aligned, namespace
 from .convert import refuse
 
 # The rows at fault, the problem, its remedy, and the values to show.
@@ -38,10 +38,17 @@ class Columns(NamedTuple):
     def padded(self, size: int) -> "Columns":
         """With copies of the last unit, of no weight, up to `size` units."""
         xp, count = namespace(self), self.lower.shape[-1]
-        longer = jax.tree.map(
-            lambda x: xp.concatenate([x, xp.repeat(x[..., -1:], size - count, -1)], -1), self
-        )
-        return longer._replace(weight=longer.filled("weight") * (np.arange(size) < count))
+
+        def longer(x: Array, filler: Array) -> Array:
+            parts = [x, xp.repeat(filler, size - count, -1)]
+            if xp is not np:
+                return xp.concatenate(parts, -1)
+            return np.concatenate(parts, -1, out=aligned((*x.shape[:-1], size), x.dtype))
+
+        rest = jax.tree.map(lambda x: longer(x, x[..., -1:]), self._replace(weight=None))
+        one = xp.ones((), self.lower.dtype)
+        weight = xp.broadcast_to(one, self.lower.shape) if self.weight is None else self.weight
+        return rest._replace(weight=longer(weight, xp.zeros_like(weight[..., :1])))
 
 
 class Checked(Columns):

@@ -1,6 +1,6 @@
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from .._model.sketch import Sketch
 from .._numerics.batching import only_if
 from .._numerics.precision import Array, epsilon
 from .._numerics.sums import total
-from . import likelihood
+from . import likelihood, pieces
 from .chart import Chart
 from .likelihood import Rows
 from .objective import Cause, Objective
@@ -38,7 +38,11 @@ class Likelihood(Objective):
         # single precision where starts are polished, and not at all for one pass over plain rows.
         plain = likelihood.is_plain(columns, self.zeros)
         lanes = (1 if plain else 16) if isinstance(blank, LogLinear) else 8
+        lanes = pieces.PIECE if len(columns.lower) > pieces.LONG - pieces.PIECE else lanes
         return likelihood.prepare(columns, blank._negative_times, self.zeros, lanes)
+
+    def total(self, f: Callable[[Rows], Any], rows: Rows) -> Any:
+        return pieces.total(f, rows)
 
     def terms(self, model: Any, rows: Rows) -> Array:
         return -likelihood.terms(self._units(model, rows), rows)
@@ -47,16 +51,19 @@ class Likelihood(Objective):
         return model._for_units(rows.covariates)
 
     def scale(self, rows: Rows) -> Array:
-        failed = rows.exact if rows.upper is None else rows.exact | rows.upper.used
-        failures = total(jnp.where(failed, rows.weight, 0.0))
+        def count(rows: Rows) -> Array:
+            failed = rows.exact if rows.upper is None else rows.exact | rows.upper.used
+            return total(jnp.where(failed, rows.weight, 0.0))
+
+        failures = self.total(count, rows)
         return jnp.where(failures > 0, failures, 1.0)
 
     def sketch(self, rows: Rows) -> Sketch:
-        return likelihood.sketch(rows)
+        return likelihood.sketch(pieces.abridged(rows))
 
     def evidence(self, rows: Rows) -> Array:
         """An interval can be so wide as to say next to nothing."""
-        return total(jnp.where(rows.exact, rows.weight, 0.0))
+        return self.total(lambda rows: total(jnp.where(rows.exact, rows.weight, 0.0)), rows)
 
     def is_noise(self, model: Any, rows: Rows) -> Array:
         if not model._is_users():
@@ -84,6 +91,7 @@ class _Polishing(Likelihood):
     def starts(self, partial: Any, rows: Rows, chart: Chart) -> Sequence[Any]:
         if not (isinstance(partial, LogLinear) and chart.is_free.all()):
             return super().starts(partial, rows, chart)
+        rows = pieces.abridged(rows)
         sketch = self.sketch(rows)
         if rows.entry is None:  # Late entries subtract, and could cancel.
             sketch = sketch._replace(weight=sketch.weight.astype(jnp.float32))

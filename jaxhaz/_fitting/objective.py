@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -59,6 +59,10 @@ class Objective:
 
     def terms(self, model: Any, rows: Any) -> Array:
         raise NotImplementedError
+
+    def total(self, f: Callable[[Any], Any], rows: Any) -> Any:
+        """f(rows), where f is a sum over them and so could take them in pieces."""
+        return f(rows)
 
     def scale(self, rows: Any) -> Array:
         """What to divide the sum by to make it of order 1."""

@@ -36,7 +36,7 @@ class _OnDesign(Likelihood):
 
     def starts(self, partial: Any, rows: Rows, chart: Chart) -> Sequence[Any]:
         """Where the covariates only stretch time, least squares on log time is nearly right."""
-        sketch, design = self.sketch(rows), rows.covariates.design
+        sketch, design = likelihood.sketch(rows), rows.covariates.design
         if not (
             chart.is_free.all() and partial._stretches_time() and partial._movable(chart.free).all()
         ):

@@ -1,5 +1,6 @@
 """Which starts to follow on one data set, and which of their ends to believe."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +38,8 @@ class Search(NamedTuple):
         return self.objective.wald and self.chart.layout.blank._spikes()
 
     def derivatives(self, u: Array, frame: Frame) -> Quadratic:
-        found = self.objective.derivatives(self.chart, u, frame, self.rows)
+        of_rows = functools.partial(self.objective.derivatives, self.chart, u, frame)
+        found = self.objective.total(of_rows, self.rows)
         return jax.tree.map(lambda x: x / self.scale, found)
 
     def _rounds(self, fixed: Array) -> tuple[Array, Array]:
@@ -54,7 +56,10 @@ class Search(NamedTuple):
             return origins[None], 1
 
         def score(origin: Array) -> Array:
-            return self.objective.terms(layout.build(list(origin)), self.rows).sum()
+            model = layout.build(list(origin))
+            return self.objective.total(
+                lambda rows: self.objective.terms(model, rows).sum(), self.rows
+            )
 
         scores = lax.map(score, origins, batch_size=len(starts) if len(starts) < 40 else None)
         scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(fixed.dtype).max)

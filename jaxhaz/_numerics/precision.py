@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
@@ -53,6 +54,14 @@ def callers_float(tree: Any) -> np.dtype[Any]:
 
 def cast_floats(tree: Any, dtype: Any, xp: ModuleType = jnp) -> Any:
     return jax.tree.map(lambda x: xp.asarray(x, dtype) if is_float(x) else x, tree)
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """An empty NumPy array that XLA's CPU reads in place. Others it would copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    first = -memory.ctypes.data % 64
+    return memory[first : first + size].view(dtype).reshape(shape)
 
 
 def to_numpy(tree: Any) -> Any:
