@@ -12,6 +12,10 @@ from benchmarks.stress import trial
 pytestmark = pytest.mark.filterwarnings("ignore::jaxhaz.FitWarning", "ignore::RuntimeWarning")
 
 
+def inspected(failed, running):
+    return jh.Lifetimes.between([0] * len(failed) + running, failed + [np.inf] * len(running))
+
+
 @pytest.mark.parametrize("name", ["Weibull", "Bathtub"])
 def test_no_fit_is_silently_wrong(name):
     found = trial(name, 256, 64, 6)
@@ -107,9 +111,8 @@ def test_a_local_maximum_below_a_step_is_refused():
     step, where none is cured, is -7.63."""
     failed = [0.4778, 0.8743, 0.9683, 1.403, 1.524, 1.914, 1.951]
     running = [0.07918, 0.2893, 0.8914, 1, 1.222, 1.463]
-    data = jh.Lifetimes.between([0] * 7 + running, failed + [np.inf] * 6)
     with pytest.raises(jh.FitError, match="no single maximum"):
-        jh.fit(jh.Cured(jh.Weibull), data)
+        jh.fit(jh.Cured(jh.Weibull), inspected(failed, running))
 
 
 def test_a_likelihood_of_one_is_no_maximum():
@@ -123,3 +126,28 @@ def test_a_local_maximum_below_the_foot_of_a_spike_is_refused():
     t = [0.05539, 0.8624, 0.9232, 0.9839, 0.9883, 1.012, 1.079, 1.088, 1.089, 1.163]
     with pytest.raises(jh.FitError, match="unbounded"):
         jh.fit(jh.Mixture(jh.Weibull, jh.Weibull), t)
+
+
+def test_a_steep_end_is_no_spike_where_no_failure_is_exact():
+    """A constant hazard with a wall at 85 has log-likelihood -9.50; a local maximum, -10.01."""
+    failed = [43.15, 50.77, 58.01, 73.69, 75.49, 87.06, 102.6, 103.5, 125.9, 132.6, 134.2, 139.5,
+              142.4, 145.3, 153.4, 155, 160, 162.9, 166.4, 166.4, 168.2, 175.2, 179]  # fmt: skip
+    running = [3.04, 3.53, 4.31, 14.92, 20.08, 23.55, 23.77, 44.49, 54.41, 54.61, 57.02, 58.71,
+               62.72, 70.62, 83.48]  # fmt: skip
+    with pytest.raises(jh.FitError, match="no single maximum"):
+        jh.fit(jh.GompertzMakeham, inspected(failed, running))
+
+
+def test_a_local_maximum_below_a_corner_is_refused():
+    failed = [118.9, 152.6, 157.4, 170.5, 188.8, 207.4, 218.9, 248, 263.3, 286.4, 307.6, 333.2,
+              333.2, 337.9, 339.9, 368, 374.1, 377.5, 387, 392, 418.9, 419.5, 422]  # fmt: skip
+    running = [87.64, 107.4, 147]
+
+    def loglik(shape, scale, origin):
+        law = stats.weibull_min(shape, origin, scale)
+        return law.logcdf(failed).sum() + law.logsf(running).sum()
+
+    smooth = optimize.minimize(lambda x: -loglik(*x), [1.7, 46, 87.5])
+    assert smooth.success and -smooth.fun < loglik(0.68, 15.1, 107.4) - 0.1
+    with pytest.raises(jh.FitError, match="did not converge"):
+        jh.fit(jh.Shifted(jh.Weibull), inspected(failed, running))

@@ -2,7 +2,6 @@
 
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,6 +9,7 @@ from .._model.base import Model
 from .._model.domains import fraction, nonnegative, positive
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch
+from .._numerics.batching import choose
 from .._numerics.precision import Array, epsilon
 from .._numerics.special import Logged, log, log1p, softplus
 from .bathtub import AcarBathtub
@@ -56,8 +56,7 @@ class AcarGammaBathtub(Model):
     def _canonical(self) -> Self:
         plain = AcarBathtub(self.rate, self.alpha, self.beta)._canonical()
         mirror = type(self)(plain.rate, plain.alpha, plain.beta, self.gamma)
-        closed = jnp.abs(self.beta / self.alpha - 1) < epsilon(self.beta) ** 0.5
-        return jax.tree.map(lambda a, b: jnp.where((self.gamma == 1) | closed, a, b), mirror, self)
+        return choose((self.gamma == 1) | self._on_fold().any(), mirror, self)
 
     def _on_fold(self) -> Array:
         closed = jnp.abs(self.beta / self.alpha - 1) < epsilon(self.beta) ** 0.5

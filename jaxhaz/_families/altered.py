@@ -85,7 +85,7 @@ class Shifted(_Altered):
 
     origin: Array = nonnegative(time=1)
 
-    _tries = 3
+    _tries = 4
 
     def __init__(self, base: Any, origin: Array = None):
         self.base, self.origin = part(base), origin
@@ -124,4 +124,5 @@ class Shifted(_Altered):
             )
             return self._replaced(base=middle_start(self.base, view), origin=origin)
 
-        return for_each(start, [[0.0], [0.6], [0.93]], sketch.weight.dtype)
+        # The sketch may have a failure found on inspection at only half the age by which it fell.
+        return for_each(start, [[1.8], [0.0], [0.6], [0.93]], sketch.weight.dtype)

@@ -13,6 +13,7 @@ from .._model.base import Model
 from .._model.hazards import Hazards
 from .._model.parameters import Layout, template
 from .._model.sketch import Sketch, for_each
+from .._numerics.batching import choose
 from .._numerics.precision import Array, by_precision
 from .._numerics.special import Logged, cumulative_from, log, log_cdf
 
@@ -98,10 +99,8 @@ class Composite(Model):
         ]
         for i, j in itertools.combinations(range(len(rows)), 2):
             if Layout.of(rows[i][1]) == Layout.of(rows[j][1]):
-                swap, pair = rows[i][0] > rows[j][0], (rows[i], rows[j])
-                rows[i], rows[j] = jax.tree.map(
-                    lambda a, b, s=swap: jnp.where(s, b, a), pair, pair[::-1]
-                )
+                pair = rows[i], rows[j]
+                rows[i], rows[j] = choose(rows[i][0] > rows[j][0], pair[::-1], pair)
         return tuple(row[1] for row in rows), [row[2] for row in rows]
 
     def _canonical(self) -> Self:

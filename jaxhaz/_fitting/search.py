@@ -34,8 +34,10 @@ class Search(NamedTuple):
     scale: Array
 
     @property
-    def spikes(self) -> bool:
-        return self.objective.wald and self.chart.layout.blank._spikes()
+    def spikes(self) -> Array:
+        """Only a density is unbounded, so it takes an exact failure."""
+        able = self.objective.wald and self.chart.layout.blank._spikes()
+        return able and self.objective.evidence(self.rows) > 0
 
     def derivatives(self, u: Array, frame: Frame) -> Quadratic:
         of_rows = functools.partial(self.objective.derivatives, self.chart, u, frame)
@@ -81,7 +83,7 @@ class Search(NamedTuple):
             chart.coordinates(origin, frame),
             chart.lower.astype(origin.dtype),
             lambda u: chart.canonical(u, frame),
-            patience=30 if self.spikes else MAX_STEPS,
+            patience=jnp.where(self.spikes, 30, MAX_STEPS),
             at_limit=lambda u: chart.model(list(u), frame)._at_limit(),
         )
         # A search that ran off into rounding error must not hide a maximum that another found.
@@ -94,8 +96,7 @@ class Search(NamedTuple):
         """A failed search wins only if it got clearly lower: then the minima found are not global.
         Up a spike it always does, so there it counts only while it was tame."""
         value, outcome = found[0].value, found[0].outcome
-        if self.spikes:
-            value = jnp.where(outcome == Outcome.STUCK, found[0].tame, value)
+        value = jnp.where(self.spikes & (outcome == Outcome.STUCK), found[0].tame, value)
         rank = value + jnp.where(outcome == Outcome.MINIMUM, 0.0, 100 * negligible(value))
         return jax.tree.map(lambda x: x[jnp.argmin(rank)], found)
 
@@ -142,8 +143,7 @@ class Search(NamedTuple):
         )
         away = (travel > FAR) | (solution.outcome == Outcome.FLAT)
         cause = jnp.where(~found & away, Cause.RUNAWAY, Cause.NONE)
-        if self.spikes:
-            cause = jnp.where(solution.outcome == Outcome.STUCK, Cause.UNBOUNDED, cause)
+        cause = jnp.where(self.spikes & (solution.outcome == Outcome.STUCK), Cause.UNBOUNDED, cause)
         cause = jnp.where(solution.outcome == Outcome.UNDEFINED, Cause.IMPOSSIBLE, cause)
         cause = jnp.where(found & ~allowed, Cause.REQUIREMENT, cause)
         return jnp.where(known != Cause.NONE, known, cause)

@@ -90,7 +90,7 @@ def _step(state: _State, there: Quadratic, lower: Array) -> _State:
 
 
 def _review(
-    past: _Record, old: _State, new: _State, start: Array, lower: Array, patience: int
+    past: _Record, old: _State, new: _State, start: Array, lower: Array, patience: Array
 ) -> _Record:
     """Decide whether the search is over, and how."""
     value, verified = new.here.value, new.plan.verified
@@ -128,7 +128,7 @@ def minimise(
     start: Array,
     lower: Array,
     canonical: Callable[[Array], Array] = lambda u: u,
-    patience: int = MAX_STEPS,
+    patience: Array = MAX_STEPS,
     at_limit: Callable[[Array], Array] = lambda u: np.False_,
 ) -> Solution:
     """Minimise from `start`. `canonical` picks one among points that are equivalent. A search
