@@ -128,14 +128,22 @@ def test_a_local_maximum_below_the_foot_of_a_spike_is_refused():
         jh.fit(jh.Mixture(jh.Weibull, jh.Weibull), t)
 
 
-def test_a_steep_end_is_no_spike_where_no_failure_is_exact():
+def test_a_local_maximum_below_a_wall_is_refused():
     """A constant hazard with a wall at 85 has log-likelihood -9.50; a local maximum, -10.01."""
-    failed = [43.15, 50.77, 58.01, 73.69, 75.49, 87.06, 102.6, 103.5, 125.9, 132.6, 134.2, 139.5,
-              142.4, 145.3, 153.4, 155, 160, 162.9, 166.4, 166.4, 168.2, 175.2, 179]  # fmt: skip
+    failed = [43.15, 50.77, 58.01, 73.69, 75.49, 87.06, 102.6, 103.5, 125.9, 132.6, 134.2]
     running = [3.04, 3.53, 4.31, 14.92, 20.08, 23.55, 23.77, 44.49, 54.41, 54.61, 57.02, 58.71,
                62.72, 70.62, 83.48]  # fmt: skip
     with pytest.raises(jh.FitError, match="no single maximum"):
         jh.fit(jh.GompertzMakeham, inspected(failed, running))
+
+
+def test_a_local_maximum_below_a_component_that_steps_is_refused():
+    """With the Weibull a step at 76.4, the log-likelihood is -7.55; a local maximum has -8.43."""
+    failed = [76.63, 84.28, 100, 101.2, 101.7]
+    running = [34.46, 35.13, 37.85, 39.18, 40.06, 40.75, 51.88, 52.17, 56.21, 58.9, 66.84, 67.93,
+               75.61, 76.19, 82.11, 86.88, 90.72, 91.91, 96.95, 98.91]  # fmt: skip
+    with pytest.raises(jh.FitError, match="no single maximum"):
+        jh.fit(jh.Parallel(jh.Exponential, jh.Weibull), inspected(failed, running))
 
 
 def test_a_local_maximum_below_a_corner_is_refused():

@@ -106,6 +106,13 @@ class Composite(Model):
     def _canonical(self) -> Self:
         return self._replaced(components=self._sorted([0.0] * len(self.components))[0])
 
+    def _stepping(self, step: Sketch) -> list[Self]:
+        parts = self.components
+        return [
+            self._replaced(components=(*parts[:i], middle_start(c, step), *parts[i + 1 :]))
+            for i, c in enumerate(parts)
+        ]
+
     def _start_from(self, sketch: Sketch, shares: Sequence[Array]) -> Self:
         """A start in which each component answers for its share of each failure."""
         parts = zip(self.components, shares, strict=True)

@@ -9,7 +9,7 @@ from .._model.base import Model
 from .._model.domains import nonnegative, positive, real
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch, for_each
-from .._numerics.precision import Array
+from .._numerics.precision import Array, by_precision
 from .._numerics.special import Logged, log, log1p_ratio, log_exprel
 
 
@@ -30,6 +30,13 @@ def _level(sketch: Sketch, growth: Array) -> Array:
         sketch.failed.sum()
         / jnp.where(sketch.weight > 0, sketch.weight * t * _mean_exp(growth * t), 0).sum()
     )
+
+
+def _wall(step: Sketch) -> tuple[Array, Array]:
+    """The growth and the rate of a hazard that is next to nothing until this sketch's failures."""
+    age, _, slope = step.anchor()
+    slope = jnp.minimum(slope, by_precision(slope, 300.0, 40.0))
+    return slope / age.value, slope / age.value * jnp.exp(-slope)
 
 
 class Gompertz(Model):
@@ -81,6 +88,9 @@ class GompertzMakeham(Model):
         hazard, mean = _growing(self.rate, self.shape * age.value)
         return Hazards.of(log(self.constant + hazard), (self.constant + mean) * age.value)
 
+    def _stepping(self, step: Sketch) -> list[Self]:
+        return [type(self)(*_wall(step), self.constant)]
+
     def _starts(self, sketch: Sketch) -> list[Self]:
         def start(steepness: Array, share: Array) -> Any:
             shape = steepness / sketch.longest.value
@@ -111,6 +121,10 @@ class Siler(Model):
         return Hazards.of(
             log(young + self.random + old), (young_mean + self.random + old_mean) * age.value
         )
+
+    def _stepping(self, step: Sketch) -> list[Self]:
+        growth, wearout = _wall(step)
+        return [self._replaced(wearout=wearout, growth=growth)]
 
     def _starts(self, sketch: Sketch) -> list[Self]:
         def start(lateness: Array, steepness: Array, share: Array) -> Any:

@@ -132,6 +132,18 @@ def sketch(rows: Rows) -> Sketch:
     return Sketch(log_time, weight, jnp.where(failed, weight, 0.0), entry)
 
 
+def steps(rows: Rows) -> list[Sketch]:
+    """Sketches of failures between one inspection and the next: before the first that found
+    a unit failed, and after the last that found one working."""
+    working = jnp.where(rows.lower.used, rows.lower.age.log, -jnp.inf)
+    failed = jnp.where(rows.upper.used, rows.upper.age.log, jnp.inf)  # type: ignore[union-attr]
+    first, last = failed.min(), working.max()
+    lows = jnp.stack([jnp.where(working < first, working, first - 1).max(), last])
+    highs = jnp.stack([first, jnp.where(failed > last, failed, last + 1).min()])
+    log_time = jnp.linspace(lows, highs, 9, axis=-1)[:, 3:6]
+    return [Sketch(x, jnp.ones_like(x), jnp.ones_like(x)) for x in log_time]
+
+
 def sketch_of(columns: Columns) -> Sketch:
     return sketch(prepare(columns, negative_times=False))
 

@@ -65,6 +65,12 @@ class Likelihood(Objective):
         """An interval can be so wide as to say next to nothing."""
         return self.total(lambda rows: total(jnp.where(rows.exact, rows.weight, 0.0)), rows)
 
+    def steps(self, partial: Any, rows: Rows) -> Sequence[Any]:
+        """What would be a spike is then a step, with a finite likelihood for a maximum to beat."""
+        if not (rows.upper and partial._spikes()):
+            return []
+        return [start for step in likelihood.steps(rows) for start in partial._stepping(step)]
+
     def is_noise(self, model: Any, rows: Rows) -> Array:
         if not model._is_users():
             return False

@@ -78,6 +78,10 @@ class Objective:
     def starts(self, partial: Any, rows: Any, chart: Chart) -> Sequence[Any]:
         return partial._starts(self.sketch(rows))
 
+    def steps(self, partial: Any, rows: Any) -> Sequence[Any]:
+        """Partial starts to follow as well, if no failure is exact."""
+        return []
+
     def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Any) -> Quadratic:
         return sum_derivatives(lambda u: self.terms(chart.model(u, frame), rows), u)
 

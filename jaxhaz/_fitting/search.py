@@ -1,6 +1,7 @@
 """Which starts to follow on one data set, and which of their ends to believe."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -52,8 +53,12 @@ class Search(NamedTuple):
         layout = self.chart.layout
         partial = layout.build(list(fixed))
         starts, tries = self.objective.starts(partial, self.rows, self.chart), partial._tries
-        origins = jnp.array([layout.values(start) for start in starts], fixed.dtype)
-        origins = jnp.where(self.chart.is_free, origins, fixed)
+
+        def stacked(models: Sequence[Any]) -> Array:
+            values = jnp.array([layout.values(model) for model in models], fixed.dtype)
+            return jnp.where(self.chart.is_free, values, fixed)
+
+        origins = stacked(starts)
         if len(starts) <= tries:
             return origins[None], 1
 
@@ -72,9 +77,15 @@ class Search(NamedTuple):
             return origins[jnp.argmin(jnp.where(in_run, scores, jnp.inf), axis=1)]
 
         most = min(len(starts) // tries, _MOST_ROUNDS)
-        scant = self.objective.evidence(self.rows) < _AMPLE * len(self.chart.free)
-        rounds = best_of(most * tries).reshape(most, tries, -1)
-        return jnp.where(scant, rounds, best_of(tries)), jnp.where(scant, most, 1)
+        evidence = self.objective.evidence(self.rows)
+        scant = evidence < _AMPLE * len(self.chart.free)
+        rounds = jnp.where(scant, best_of(most * tries).reshape(most, tries, -1), best_of(tries))
+        count = jnp.where(scant, most, 1)
+        if steps := self.objective.steps(partial, self.rows):
+            last = jnp.resize(stacked(steps), rounds.shape[1:])
+            last = jnp.where(jnp.isnan(last), origins[len(starts) // 2], last)
+            return jnp.concatenate([rounds, last[None]]), count + (evidence == 0)
+        return rounds, count
 
     def _descend(self, origin: Array, typical_time: Array) -> Found:
         chart, frame = self.chart, self.chart.frame(origin, typical_time)

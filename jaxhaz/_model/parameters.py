@@ -101,6 +101,10 @@ class Parametric(eqx.Module):
         failure. The estimate is then the best local maximum."""
         return any(part._spikes() for part in self._parts())
 
+    def _stepping(self, step: Any) -> list[Self]:
+        """Starts in which a part that can spike follows the sketch `step`. The rest stays open."""
+        return []
+
     def _at_limit(self) -> Array:
         """Whether the law is as good as one that the family only approaches."""
         return functools.reduce(operator.or_, (p._at_limit() for p in self._parts()), np.False_)
