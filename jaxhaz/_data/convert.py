@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.precision import Array, as_real, is_traced, namespace
+from .._numerics.precision import Array, aligned, as_real, is_traced, namespace
 
 
 class RowsError(DataError):
@@ -81,12 +81,10 @@ def array(name: str, values: Any) -> Array:
 
 
 def _own_copy(x: Array) -> Array:
-    """A copy, since the caller may reuse the buffer; on a 64-byte line, so XLA needs no other."""
+    """A copy, since the caller may reuse the buffer."""
     if x.size < 2**16:
         return np.array(x)
-    raw = np.empty(x.nbytes + 64, np.uint8)
-    first = -raw.ctypes.data % 64
-    copy = raw[first : first + x.nbytes].view(x.dtype).reshape(x.shape)
+    copy = aligned(x.shape, x.dtype)
     copy[...] = x
     return copy
 
