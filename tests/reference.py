@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+from scipy import optimize
 
 import jaxhaz as jh
 
@@ -25,3 +26,13 @@ def lifetimes_of(case):
 
 R_SURVIVAL = json.loads((DATA / "r_survival.json").read_text())
 TURNBULL = json.loads((DATA / "lifelines_turnbull.json").read_text())
+
+
+def weibull_estimate(t, event):
+    x = np.log(t / t.max())
+
+    def score(k):
+        return 1 / k + x[event].mean() - np.average(x, weights=np.exp(k * x))
+
+    shape = optimize.brentq(score, 1e-3, 1e12, xtol=1e-14, maxiter=500)
+    return shape, t.max() * (np.exp(shape * x).sum() / event.sum()) ** (1 / shape)

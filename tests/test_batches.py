@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, stats
+from reference import weibull_estimate
+from scipy import stats
 
 import jaxhaz as jh
 from jaxhaz import Lifetimes, Status
@@ -19,14 +20,7 @@ TIMES = 100 * RNG.weibull(1.5, (6, 40))
 EVENTS = RNG.random(TIMES.shape) < 0.7
 
 
-def exact_shape(t, event):
-    def score(k):
-        return 1 / k + np.log(t[event]).mean() - (t**k * np.log(t)).sum() / (t**k).sum()
-
-    return optimize.brentq(score, 0.05, 50, xtol=1e-14)
-
-
-SHAPES = np.array([exact_shape(t, event) for t, event in zip(TIMES, EVENTS, strict=True)])
+SHAPES = np.array([weibull_estimate(t, event)[0] for t, event in zip(TIMES, EVENTS, strict=True)])
 
 
 def test_a_batch_is_float64_whatever_the_global_setting():

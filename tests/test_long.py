@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from reference import weibull_estimate
 
 import jaxhaz as jh
 from jaxhaz import Lifetimes
@@ -14,16 +14,6 @@ SIZE = 530_001
 RNG = np.random.default_rng(0)
 LIVES = RNG.weibull(1.5, SIZE)
 FAILED = RNG.random(SIZE) < 0.7
-
-
-def weibull_estimate(t, event):
-    x = np.log(t / t.max())
-
-    def score(k):
-        return 1 / k + x[event].mean() - np.average(x, weights=np.exp(k * x))
-
-    shape = optimize.brentq(score, 1e-3, 1e12, xtol=1e-14, maxiter=500)
-    return shape, t.max() * (np.exp(shape * x).sum() / event.sum()) ** (1 / shape)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ class Columns(NamedTuple):
             return np.concatenate(parts, -1, out=aligned((*x.shape[:-1], size), x.dtype))
 
         rest = jax.tree.map(lambda x: longer(x, x[..., -1:]), self._replace(weight=None))
-        one = xp.ones((), self.lower.dtype)
+        one = xp.ones((), self.lower.dtype)  # `filled` would write a column, only to be copied.
         weight = xp.broadcast_to(one, self.lower.shape) if self.weight is None else self.weight
         return rest._replace(weight=longer(weight, xp.zeros_like(weight[..., :1])))
 

@@ -36,6 +36,7 @@ class _OnDesign(Likelihood):
 
     def starts(self, partial: Any, rows: Rows, chart: Chart) -> Sequence[Any]:
         """Where the covariates only stretch time, least squares on log time is nearly right."""
+        # Not `self.sketch`, whose histogram of long data has no row for each of the design's.
         sketch, design = likelihood.sketch(rows), rows.covariates.design
         if not (
             chart.is_free.all() and partial._stretches_time() and partial._movable(chart.free).all()

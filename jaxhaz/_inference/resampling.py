@@ -17,6 +17,7 @@ from .._errors import DataError
 from .._fitting.result import Fit
 from .._model.draws import exponentials
 from .._model.parameters import Layout
+from .._numerics.batching import choose
 from .._numerics.precision import Array, is_traced
 from .._numerics.uniform import open_uniform
 from .._simulation.censoring import Plan
@@ -127,7 +128,7 @@ class _Lives(Kernel):
         spare = Columns(
             entry, jnp.zeros_like(present), seen.upper if seen.upper is None else entry + jnp.inf
         )
-        seen = jax.tree.map(lambda a, b: jnp.where(present, a, b), seen, spare)
+        seen = choose(present, seen, spare)
         return seen._replace(
             entry=columns.entry, weight=present.astype(e.dtype), covariates=columns.covariates
         )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._numerics.batching import choose
 from .._numerics.precision import Array, epsilon
 from .._numerics.quadrature import integrate_from_zero
 from .._numerics.roots import invert_logs, with_slope
@@ -35,8 +36,7 @@ class Hazards(NamedTuple):
 
     def unborn(self, where: Array) -> "Hazards":
         """Before the start of the support nothing has happened."""
-        nothing = Hazards(-jnp.inf, 0.0, -jnp.inf)
-        return jax.tree.map(lambda a, b: jnp.where(where, a, b), nothing, self)
+        return choose(where, Hazards(-jnp.inf, 0.0, -jnp.inf), self)
 
 
 class Limits(NamedTuple):
