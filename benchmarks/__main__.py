@@ -5,10 +5,10 @@ import platform
 import sys
 from importlib import metadata
 
-from . import batches, bathtub, nonparametric, processes, simulation, singles
+from . import batches, bathtub, nonparametric, processes, simulation, singles, written
 from .harness import line
 
-MODULES = [batches, singles, bathtub, nonparametric, simulation, processes]
+MODULES = [batches, written, singles, bathtub, nonparametric, simulation, processes]
 PACKAGES = ["jax", "numpy", "scipy", "survival", "lifelines", "surpyval", "reliability"]
 
 

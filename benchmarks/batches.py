@@ -91,29 +91,6 @@ def single_precision() -> None:
         )
 
 
-class OwnWeibull(jh.Model):
-    shape: float = jh.positive()
-    scale: float = jh.positive()
-
-    def cumulative_hazard(self, t: Array) -> Array:
-        return (t / self.scale) ** self.shape
-
-
-def own_family() -> None:
-    times, events = peers.censored_weibull(10_000, 100)
-    ours = partial(fitted, OwnWeibull, partial(jh.Lifetimes, times, events))
-    a, b = race(ours, partial(peers.lifelines_own, times[:10], events[:10]), 1)
-    assert_allclose(a.result[:10], b.result, 1e-3)
-    report(
-        "10,000 fits of a user's own family, per fit",
-        a.seconds / 1e4,
-        "lifelines custom fitter",
-        b.seconds / 10,
-        300,
-        a.first,
-    )
-
-
 def gamma() -> None:
     times, events = peers.censored_weibull(2_000, 100)
     ours = measure(partial(fitted, jh.Gamma, partial(jh.Lifetimes, times, events)), 3)
@@ -170,4 +147,4 @@ def growth() -> None:
         )
 
 
-BENCHMARKS = [weibull, other_families, single_precision, own_family, gamma, unequal, growth]
+BENCHMARKS = [weibull, other_families, single_precision, gamma, unequal, growth]

@@ -74,19 +74,6 @@ def scipy_weibull(times: Array, events: Array) -> Array:
     return np.array([stats.weibull_min.fit(data, floc=0)[::2] for data in sets])
 
 
-def lifelines_own(times: Array, events: Array) -> Array:
-    from lifelines.fitters import ParametricUnivariateFitter
-
-    class Own(ParametricUnivariateFitter):
-        _fitted_parameter_names = ("shape_", "scale_")
-
-        def _cumulative_hazard(self, params: Array, t: Array) -> Array:
-            return (t / params[1]) ** params[0]
-
-    fits = (Own().fit(t, e) for t, e in zip(times, events, strict=True))
-    return np.array([[fit.shape_, fit.scale_] for fit in fits])
-
-
 def _each(fit: Any) -> Any:
     return lambda times, events: np.array([fit(t, e) for t, e in zip(times, events, strict=True)])
 

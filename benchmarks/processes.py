@@ -51,7 +51,7 @@ def new_process() -> None:
             load + "import jaxhaz as jh; print(jh.fit(jh.Weibull, jh.Lifetimes(t, e)).params)",
             env=env,
         )
-        report("Import and first Weibull fit, no cache", ours, "lifelines", lifelines, 0.5)
+        report("Import and first Weibull fit, no cache", ours, "lifelines", lifelines, 1)
 
         command = "-m", "jaxhaz", "fit", path, "--model", "weibull"
         first = python(*command, env=env)[1]
@@ -76,6 +76,11 @@ def new_process() -> None:
         )
         first = python(*program, env=cached)[1]
         theirs = _median(shape, "-c", load + RELIABILITY, env=env)
+        cold = [env | {"XDG_CACHE_HOME": str(Path(folder, str(i)))} for i in range(3)]
+        ours = statistics.median(python("-m", "jaxhaz", "fit", path, env=x)[1] for x in cold)
+        report(
+            "`jaxhaz fit FILE`, no cache", ours, "reliability's `Fit_Everything`", theirs, 1 / 1.5
+        )
         report(
             "`jh.compare`, cache warm",
             _median(shape, *program, env=cached),
@@ -91,9 +96,9 @@ def reading() -> None:
     content = (
         pd.DataFrame({"time": times, "event": events.astype(int)}).to_csv(index=False).encode()
     )
-    a, b = (measure(lambda f=f: f(io.BytesIO(content)), 1) for f in (jh.read, pd.read_csv))
+    a, b = (measure(lambda f=f: f(io.BytesIO(content)), 5) for f in (jh.read, pd.read_csv))
     np.testing.assert_array_equal([a.result.time, a.result.event], [times, b.result.event])
-    report("Reading a million rows of CSV", a.seconds, "pandas", b.seconds, None)
+    report("Reading a million rows of CSV", a.seconds, "pandas", b.seconds, 1 / 3)
 
 
 BENCHMARKS = [new_process, reading]

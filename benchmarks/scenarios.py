@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxhaz as jh
-from jaxhaz._model.parameters import Layout
+from jaxhaz._model.layout import Layout
 
 Array = Any
 W = jh.Weibull

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxhaz as jh
-from jaxhaz._model.parameters import Layout
+from jaxhaz._model.layout import Layout
 
 from .harness import line
 from .scenarios import FAMILIES, USERS, Array, scenarios

@@ -1,9 +1,27 @@
-"""Fit ten thousand simulated life tests in one call."""
+"""Fit ten thousand simulated life tests in one call, with a family written here as its hazard."""
+
+import time
 
 import numpy as np
 
 import jaxhaz as jh
 
+
+class Wearout(jh.Model):
+    k: float = jh.positive()
+    s: float = jh.positive()
+
+    def hazard(self, t):
+        return self.k / self.s * (t / self.s) ** (self.k - 1)
+
+
 if __name__ == "__main__":
     lives = 100 * np.random.default_rng(0).weibull(1.5, size=(10_000, 100))
-    print(jh.fit(jh.Weibull, jh.Lifetimes(np.minimum(lives, 113), lives < 113)))
+    data = jh.Lifetimes(np.minimum(lives, 113), lives < 113)
+    print(jh.fit(Wearout, data))
+    start = time.perf_counter()
+    fit = jh.fit(Wearout, data)
+    each = (time.perf_counter() - start) / len(fit)
+    print(
+        f"\nOnce compiled: {each * 1e6:.1f} microseconds a fit, or {1 / each:,.0f} fits a second."
+    )

@@ -13,6 +13,7 @@ settings.load_profile("seeded")
 QUICK = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__[:2] == (0, 10) else ""
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + QUICK)
 os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_configure(config):

@@ -65,3 +65,25 @@ def test_programs_are_kept_only_beside_a_cache_that_is_in_use():
     assert str(kept._folder().parent) == jax.config.jax_compilation_cache_dir
     with jax.default_device(jax.devices()[0]):
         assert kept._folder() is None
+
+
+def test_the_folder_is_private_and_entries_that_others_could_write_are_dropped(traces, tmp_path):
+    rate()
+    assert (tmp_path / "traced").stat().st_mode & 0o777 == 0o700
+    (tmp_path / "traced").chmod(0o775)
+    assert rate() == pytest.approx(3 / 8) and len(traces) == 2
+    assert (tmp_path / "traced").stat().st_mode & 0o777 == 0o700
+
+
+def test_a_sealed_entry_that_is_no_program_is_replaced(traces, tmp_path):
+    rate()
+    (entry,) = (tmp_path / "traced").iterdir()
+    entry.write_bytes(kept._seal(entry, b"junk") + b"junk")
+    assert [rate(), rate()] == pytest.approx([3 / 8, 3 / 8]) and len(traces) == 2
+
+
+def test_an_option_that_xla_lacks_is_left_out(traces, monkeypatch):
+    options = {"xla_cpu_long_gone": True, "xla_backend_optimization_level": 0}
+    monkeypatch.setitem(batching._OPTIONS, "tiny", options)
+    assert batching._compiler_options("tiny") == {"xla_backend_optimization_level": 0}
+    assert rate() == pytest.approx(3 / 8)

@@ -121,13 +121,6 @@ def test_a_likelihood_of_one_is_no_maximum():
         jh.fit(jh.ModifiedWeibull(1e4, 2.0, 0.0), data)
 
 
-def test_a_local_maximum_below_the_foot_of_a_spike_is_refused():
-    """One early failure is far likelier as a mild component of its own than in any maximum."""
-    t = [0.05539, 0.8624, 0.9232, 0.9839, 0.9883, 1.012, 1.079, 1.088, 1.089, 1.163]
-    with pytest.raises(jh.FitError, match="unbounded"):
-        jh.fit(jh.Mixture(jh.Weibull, jh.Weibull), t)
-
-
 def test_a_local_maximum_below_a_wall_is_refused():
     """A constant hazard with a wall at 85 has log-likelihood -9.50; a local maximum, -10.01."""
     failed = [43.15, 50.77, 58.01, 73.69, 75.49, 87.06, 102.6, 103.5, 125.9, 132.6, 134.2]

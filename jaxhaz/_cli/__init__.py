@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -17,13 +18,21 @@ def _say(kind: str, text: Any) -> None:
     print(f"jaxhaz: {kind}: {line}", file=sys.stderr)
 
 
-def _keep_compiled_code() -> None:
+def _spare_compiling(options: Namespace) -> None:
     import jax
 
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         home = os.environ.get("XDG_CACHE_HOME") or Path(os.path.expanduser("~"), ".cache")
+        with contextlib.suppress(OSError):
+            Path(home, "jaxhaz").mkdir(mode=0o700, parents=True, exist_ok=True)
         jax.config.update("jax_compilation_cache_dir", str(Path(home, "jaxhaz")))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    file = Path(getattr(options, "file", ""))
+    if jax.__version_info__[:2] == (0, 10) and not (file.is_file() and file.stat().st_size > 2**17):
+        # Only a release that is known to have these flags: XLA aborts on one that it lacks.
+        quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", quick)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _keep_compiled_code()
+        _spare_compiling(options)
         from . import commands
 
         with warnings.catch_warnings(action="default"):

@@ -25,6 +25,7 @@ from .._numerics.precision import (
     cast_floats,
     is_traced,
     namespace,
+    own_settings,
     widest_float,
 )
 from .columns import Checked, Columns, Fault, is_valid
@@ -38,7 +39,7 @@ _LARGE = 2**16  # Rows in a call from which padding costs more than compiling.
 class Kernel:
     """A pure JAX function of one data set and its `extras`. Its fields are its settings."""
 
-    keep: ClassVar[bool] = False  # Whether to keep its traced program for later processes.
+    keep: ClassVar[type | None] = None  # What it returns, if later processes may reuse its trace.
 
     def __call__(self, columns: Columns, extras: Any) -> Any:
         raise NotImplementedError
@@ -133,7 +134,8 @@ def run(kernel: Kernel, data: Lifetimes, extras: Any = (), dtype: Any = None) ->
     if not data._checked or is_traced(extras):
         inputs = (data._columns, extras)
         inputs = cast_floats(inputs, callers_float(inputs) if dtype is None else dtype, jnp)
-        result = _traced(kernel, *jax.tree.map(flatten, inputs))
+        with own_settings():
+            result = _traced(kernel, *jax.tree.map(flatten, inputs))
         return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), result)
 
     for sets, part in data._groups or [(None, data._columns)]:

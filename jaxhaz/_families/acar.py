@@ -7,11 +7,10 @@ import numpy as np
 
 from .._model.base import Model
 from .._model.domains import fraction, nonnegative, positive
-from .._model.hazards import Hazards
 from .._model.sketch import Sketch
 from .._numerics.batching import choose
 from .._numerics.precision import Array, epsilon
-from .._numerics.special import Logged, log, log1p, softplus
+from .._numerics.special import Logged, log1p, softplus
 from .bathtub import AcarBathtub
 
 
@@ -53,8 +52,8 @@ class AcarGammaBathtub(Model):
         early = softplus(-log_x - jnp.log(self.alpha))
         return Logged.exp(log_x - early - self.gamma * log1p(self.beta / self.rate * e.value))
 
-    def _canonical(self) -> Self:
-        plain = AcarBathtub(self.rate, self.alpha, self.beta)._canonical()
+    def canonical(self) -> Self:
+        plain = AcarBathtub(self.rate, self.alpha, self.beta).canonical()
         mirror = type(self)(plain.rate, plain.alpha, plain.beta, self.gamma)
         return choose((self.gamma == 1) | self._on_fold().any(), mirror, self)
 
@@ -62,7 +61,7 @@ class AcarGammaBathtub(Model):
         closed = jnp.abs(self.beta / self.alpha - 1) < epsilon(self.beta) ** 0.5
         return closed & np.array([True, True, True, False])
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, _ = sketch.anchor()
         starts = []
         for gamma, bend, ratio in np.ndindex(3, 3, 3):
@@ -84,15 +83,14 @@ class AcarDecreasing(Model):
 
     _tries = 3
 
-    def _at(self, age: Logged) -> Hazards:
-        root = jnp.sqrt(1 + 4 * self.c * age.value)
-        return Hazards.of(jnp.log(self.rate) - log(root), 2 * self.rate * age.value / (1 + root))
+    def cumulative_hazard(self, t: Array) -> Array:
+        return 2 * self.rate * t / (1 + jnp.sqrt(1 + 4 * self.c * t))
 
-    def _time(self, e: Logged) -> Logged:
-        x = e.value / self.rate
-        return Logged.of(x * (1 + self.c * x))
+    def from_exponential(self, e: Array) -> Array:
+        x = e / self.rate
+        return x * (1 + self.c * x)
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, _ = sketch.anchor()
         rate = cumulative.value / age.value
         bends = 0.0, 0.03, 0.2, 1.0, 8.0, 60.0, 500.0

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 
 from .._model.base import Model
 from .._model.domains import nonnegative, positive
-from .._model.hazards import Hazards
 from .._model.sketch import Sketch, for_each
 from .._numerics.precision import Array
-from .._numerics.special import Logged, log, log1p, log1p_ratio
+from .._numerics.special import diluted
 
 
 class _Additive(Model):
@@ -18,29 +17,25 @@ class _Additive(Model):
     wearout: Array = nonnegative(time=-2)
     random: Array = nonnegative(time=-1)
 
-    def _falling(self, t: Array, offset: Array) -> tuple[Array, Array]:
-        """The falling hazard and its integral, for `early` = 1."""
+    def _falling(self, t: Array, offset: Array) -> Array:
+        """The integral of the falling hazard, for `early` = 1."""
         raise NotImplementedError
 
-    def _requirements(self) -> dict[str, Array]:
+    def requirements(self) -> dict[str, Array]:
         return {"some hazard above 0": self.early + self.wearout + self.random > 0}
 
-    def _at(self, age: Logged) -> Hazards:
-        t = age.value
-        hazard, cumulative = self._falling(t, self.offset)
-        return Hazards.of(
-            log(self.early * hazard + self.wearout * t + self.random),
-            self.early * cumulative + (self.wearout * t / 2 + self.random) * t,
-        )
+    def cumulative_hazard(self, t: Array) -> Array:
+        falling = self.early * self._falling(t, self.offset)
+        return falling + (self.wearout * t / 2 + self.random) * t
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, _ = sketch.anchor()
         t, first, longest = age.value, sketch.first_failure.value, sketch.longest.value
 
         def start(place: Array, share: Array, wearing: Array) -> Any:
             offset = first * (t / first) ** jnp.clip(place, 0, 1) * 4 ** jnp.minimum(place, 0)
             offset *= (longest / t) ** (place > 1) * 4 ** jnp.maximum(place - 2, 0)
-            early = share * cumulative.value / self._falling(t, offset)[1]
+            early = share * cumulative.value / self._falling(t, offset)
             rest = (1 - share) * cumulative.value / t
             return type(self)(early, offset, 2 * wearing * rest / longest, (1 - wearing) * rest)
 
@@ -53,8 +48,8 @@ class _Additive(Model):
 class AdditiveBathtub(_Additive):
     """h = early / (t + offset) + wearout t + random. Acar's symbols are A, alpha, B and lambda."""
 
-    def _falling(self, t: Array, offset: Array) -> tuple[Array, Array]:
-        return 1 / (t + offset), log1p(t / offset)
+    def _falling(self, t: Array, offset: Array) -> Array:
+        return jnp.log1p(t / offset)
 
 
 class AdditiveSquareBathtub(_Additive):
@@ -62,9 +57,8 @@ class AdditiveSquareBathtub(_Additive):
 
     early: Array = nonnegative(time=1)
 
-    def _falling(self, t: Array, offset: Array) -> tuple[Array, Array]:
-        inverse = 1 / (t + offset)
-        return inverse**2, t * inverse / offset
+    def _falling(self, t: Array, offset: Array) -> Array:
+        return 1 / (offset * (1 + offset / t))
 
 
 class Hjorth(Model):
@@ -74,18 +68,14 @@ class Hjorth(Model):
     theta: Array = nonnegative(time=-1)
     beta: Array = nonnegative(time=-1)
 
-    def _requirements(self) -> dict[str, Array]:
+    def requirements(self) -> dict[str, Array]:
         return {"delta or theta above 0": self.delta + self.theta > 0}
 
-    def _at(self, age: Logged) -> Hazards:
-        t = age.value
-        hazard = self.delta * t + self.theta * (1 / (1 + self.beta * t))
-        return Hazards.of(
-            log(hazard), (self.delta * t / 2 + self.theta * log1p_ratio(self.beta * t)) * t
-        )
+    def cumulative_hazard(self, t: Array) -> Array:
+        return self.delta * t**2 / 2 + self.theta * diluted(self.beta, t)
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
-        starts = AdditiveBathtub._unchecked()._starts(sketch)
+    def starting_points(self, sketch: Sketch) -> list[Self]:
+        starts = AdditiveBathtub._unchecked().starting_points(sketch)
         *falling, flat = starts
         return [
             *(type(self)(2 * s.wearout, s.early / s.offset, 1 / s.offset) for s in falling),

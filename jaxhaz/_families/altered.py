@@ -19,8 +19,8 @@ class _Altered(Model):
     def _for_data(self, data: Any) -> Self:
         return self._replaced(base=self.base._for_data(data))
 
-    def _canonical(self) -> Self:
-        return self._replaced(base=self.base._canonical())
+    def canonical(self) -> Self:
+        return self._replaced(base=self.base.canonical())
 
 
 class Cured(_Altered):
@@ -57,7 +57,7 @@ class Cured(_Altered):
     def _beginning(self) -> Array:
         return self.base._beginning()
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         running = sketch.weight - sketch.failed
 
         def start(share: Array, sudden: Array) -> Any:
@@ -111,7 +111,7 @@ class Shifted(_Altered):
     def _central_moment(self, order: int) -> Array:
         return self._broadcast(self.base._central_moment(order))
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         def start(share: Array) -> Any:
             origin = jnp.where(
                 jnp.isnan(self.origin), share * sketch.first_failure.value, self.origin

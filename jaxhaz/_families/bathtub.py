@@ -81,7 +81,7 @@ class Bathtub(Model):
         rounding = 100 * epsilon(y) * y.min()
         return type(self)(*jnp.where(found < -rounding, jnp.nan, jnp.maximum(found, 0)))
 
-    def _requirements(self) -> dict[str, Array]:
+    def requirements(self) -> dict[str, Array]:
         return {"early or random above 0": self.early + self.random > 0}
 
     def _at(self, age: Logged) -> Hazards:
@@ -101,7 +101,7 @@ class Bathtub(Model):
     def _trend(self) -> tuple[Array, Array]:
         return -self.early, self.wearout
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         """The likelihood often has a maximum with few early failures or none, and another
         with many."""
         age, cumulative, _ = sketch.anchor()
@@ -172,7 +172,7 @@ class AcarBathtub(Model):
     def _end(self) -> Array:
         return self.to_bathtub()._end()
 
-    def _canonical(self) -> Self:
+    def canonical(self) -> Self:
         # The law moves with the square of the gap, so closing a small one changes nothing.
         ratio = self.beta / self.alpha
         closed = jnp.abs(ratio - 1) < epsilon(ratio) ** 0.3
@@ -183,9 +183,9 @@ class AcarBathtub(Model):
     def _on_fold(self) -> Array:
         return jnp.full(3, jnp.abs(self.alpha - self.beta) < 100 * epsilon(self.beta) * self.alpha)
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         starts = []
-        for tub in Bathtub(jnp.nan, jnp.nan, self.beta)._starts(sketch):
+        for tub in Bathtub(jnp.nan, jnp.nan, self.beta).starting_points(sketch):
             rate = jnp.maximum(0.8 * tub.random, jnp.sqrt(tub.early * tub.wearout) / 2)
             alpha = rate / jnp.maximum(tub.early / rate, 1e-3 * sketch.first_failure.value * rate)
             starts += [type(self)(rate, jnp.maximum(alpha, 2 * tub.wearout), tub.wearout)]

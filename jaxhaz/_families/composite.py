@@ -11,7 +11,8 @@ from jax import lax
 
 from .._model.base import Model
 from .._model.hazards import Hazards
-from .._model.parameters import Layout, template
+from .._model.layout import Layout
+from .._model.parameters import template
 from .._model.sketch import Sketch, for_each
 from .._numerics.batching import choose
 from .._numerics.precision import Array, by_precision
@@ -58,8 +59,8 @@ def of_probabilities(density: Array, cdf: Array, survival: Array) -> Hazards:
 
 
 def middle_start(model: Model, sketch: Sketch) -> Model:
-    starts = model._starts(sketch)
-    return starts[len(starts) // 2]
+    starts = model.starting_points(sketch)
+    return starts[0 if model._matches() else len(starts) // 2]
 
 
 class Composite(Model):
@@ -94,7 +95,7 @@ class Composite(Model):
         """The components, each with its extra, with those of one family in a stable order."""
         level = Logged.of(self._cast(self._rank_at))
         rows = [
-            (c._time(level).log, c._canonical(), x)
+            (c._time(level).log, c.canonical(), x)
             for c, x in zip(self.components, extras, strict=True)
         ]
         for i, j in itertools.combinations(range(len(rows)), 2):
@@ -103,7 +104,7 @@ class Composite(Model):
                 rows[i], rows[j] = choose(rows[i][0] > rows[j][0], pair[::-1], pair)
         return tuple(row[1] for row in rows), [row[2] for row in rows]
 
-    def _canonical(self) -> Self:
+    def canonical(self) -> Self:
         return self._replaced(components=self._sorted([0.0] * len(self.components))[0])
 
     def _stepping(self, step: Sketch) -> list[Self]:
@@ -121,7 +122,7 @@ class Composite(Model):
         )
         return self._replaced(components=tuple(starts))
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         """Deal the failures to the components by age, in several ways."""
         count, x = len(self.components), sketch.log_time - sketch.typical.log
         x /= jnp.sqrt((sketch.failed * x**2).sum() / sketch.failed.sum()) + 1e-6

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 
 from .._model.base import Model
 from .._model.domains import nonnegative, positive
-from .._model.hazards import Hazards
 from .._model.sketch import Sketch, for_each
 from .._numerics.precision import Array
-from .._numerics.special import Logged, log, reflect
+from .._numerics.special import reflect
 
 
 class ExponentiatedWeibull(Model):
@@ -20,20 +19,15 @@ class ExponentiatedWeibull(Model):
     scale: Array = positive(time=1)
     power: Array = positive(time=0)
 
-    _tries = 4
+    def cumulative_hazard(self, t: Array) -> Array:
+        cdf = -jnp.expm1(-((t / self.scale) ** self.shape))
+        return -jnp.log1p(-(cdf**self.power))
 
-    def _at(self, age: Logged) -> Hazards:
-        # A power of F is a shift of log(-log F), which keeps both tails exact.
-        mirrored, inner = reflect(self.shape * (age.log - jnp.log(self.scale)))
-        log_cumulative, outer = reflect(mirrored + jnp.log(self.power))
-        log_hazard = jnp.log(self.shape) - age.log + inner + (outer + log_cumulative)
-        return Hazards.of_logs(log_hazard, log_cumulative)
+    def from_exponential(self, e: Array) -> Array:
+        cdf = (-jnp.expm1(-e)) ** (1 / self.power)
+        return self.scale * (-jnp.log1p(-cdf)) ** (1 / self.shape)
 
-    def _time(self, e: Logged) -> Logged:
-        z = reflect(reflect(e.log)[0] - jnp.log(self.power))[0]
-        return Logged.exp(jnp.log(self.scale) + z / self.shape)
-
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()
 
         def start(power: Array, softening: Array) -> Any:
@@ -68,12 +62,10 @@ class ModifiedWeibull(Model):
 
     _tries = 1
 
-    def _at(self, age: Logged) -> Hazards:
-        growth = self.rate * age.value
-        z = self.shape * (age.log - jnp.log(self.scale)) + growth
-        return Hazards.of_logs(z + log(self.shape + growth) - age.log, z)
+    def cumulative_hazard(self, t: Array) -> Array:
+        return (t / self.scale) ** self.shape * jnp.exp(self.rate * t)
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor(self.shape)
 
         def start(share: Array) -> Any:

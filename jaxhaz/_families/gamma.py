@@ -1,7 +1,7 @@
 from typing import Self
 
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaincc, gammaln
 
 from .._model import moments
 from .._model.base import Model
@@ -10,14 +10,8 @@ from .._model.hazards import Hazards
 from .._model.sketch import Sketch
 from .._numerics import gamma
 from .._numerics.precision import Array
-from .._numerics.special import Logged, cumulative_from, exp_remainder, log1p_ratio
+from .._numerics.special import Logged, exp_remainder, log1p_ratio
 from .normal import LogNormal
-
-
-def _hazards(w: Array, q: Array, log_slope: Array) -> Hazards:
-    density, (upper, ratio) = gamma.log_density(w, q), gamma.log_tail_ratio(w, q)
-    cumulative = cumulative_from(~upper, density + ratio)
-    return Hazards(jnp.where(upper, -ratio, density + cumulative.value) + log_slope, *cumulative)
 
 
 class Gamma(Model):
@@ -26,12 +20,10 @@ class Gamma(Model):
     shape: Array = positive(time=0)
     scale: Array = positive(time=1)
 
-    def _at(self, age: Logged) -> Hazards:
-        root = jnp.sqrt(self.shape)
-        w = (age.log - jnp.log(self.shape * self.scale)) * root
-        return _hazards(w, 1 / root, jnp.log(root) - age.log)
+    def cumulative_hazard(self, t: Array) -> Array:
+        return -jnp.log(gammaincc(self.shape, t / self.scale))
 
-    def _moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Array) -> Array:
         return self.scale**order * jnp.exp(gammaln(self.shape + order) - gammaln(self.shape))
 
     def _central_moment(self, order: int) -> Array:
@@ -40,7 +32,7 @@ class Gamma(Model):
     def _trend(self) -> tuple[Array, Array]:
         return self.shape - 1, self.shape - 1
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()
         # In the left tail the shape is the Weibull's; in the middle, nearer its square.
         power = 1 + 0.8 * jnp.minimum(2 * cumulative.value, 1) ** 0.15
@@ -66,11 +58,10 @@ class GeneralizedGamma(Model):
         return jnp.abs(self.q) > 50
 
     def _at(self, age: Logged) -> Hazards:
-        return _hazards(
-            (age.log - self.mu) * (1 / self.sigma), self.q, -jnp.log(self.sigma) - age.log
-        )
+        w = (age.log - self.mu) * (1 / self.sigma)
+        return Hazards(*gamma.hazards(w, self.q, -jnp.log(self.sigma) - age.log))
 
-    def _moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Array) -> Array:
         """Gamma(a + k) / Gamma(a) by Stirling's formula and its error, which holds at q = 0."""
         push = order * self.sigma
         exists = push * self.q > -1
@@ -85,9 +76,9 @@ class GeneralizedGamma(Model):
     def _central_moment(self, order: int) -> Array:
         return moments.central(self, order, wide=self.sigma * jnp.maximum(-self.q, 1) > 0.05)
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()
-        (normal,) = LogNormal._unchecked()._starts(sketch)
+        (normal,) = LogNormal._unchecked().starting_points(sketch)
         first, last = sketch.first_failure.log, sketch.longest.log
         above, below = last - age.log + 0.1 / slope, age.log - first + 0.1 / slope
         return [

@@ -4,10 +4,8 @@ import jax.numpy as jnp
 
 from .._model.base import Model
 from .._model.domains import nonnegative
-from .._model.hazards import Hazards
 from .._model.sketch import Sketch
 from .._numerics.precision import Array
-from .._numerics.special import Logged, log
 
 
 class LinearHazard(Model):
@@ -16,18 +14,16 @@ class LinearHazard(Model):
     a: Array = nonnegative(time=-1)
     b: Array = nonnegative(time=-2)
 
-    def _requirements(self) -> dict[str, Array]:
+    def requirements(self) -> dict[str, Array]:
         return {"a or b above 0": self.a + self.b > 0}
 
-    def _at(self, age: Logged) -> Hazards:
-        rise = self.b * age.value
-        average = self.a + rise
-        return Hazards(log(average + rise), average * age.value, log(average) + age.log)
+    def cumulative_hazard(self, t: Array) -> Array:
+        return (self.a + self.b * t) * t
 
-    def _time(self, e: Logged) -> Logged:
-        return Logged.of(2 * e.value / (self.a + jnp.sqrt(self.a**2 + 4 * self.b * e.value)))
+    def from_exponential(self, e: Array) -> Array:
+        return 2 * e / (self.a + jnp.sqrt(self.a**2 + 4 * self.b * e))
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         flat, rising = sketch.anchor(1.0), sketch.anchor(2.0)
         a = jnp.exp(flat.cumulative.log - flat.age.log)
         b = jnp.exp(rising.cumulative.log - 2 * rising.age.log)

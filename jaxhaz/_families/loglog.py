@@ -4,10 +4,9 @@ import jax.numpy as jnp
 
 from .._model.base import Model
 from .._model.domains import positive
-from .._model.hazards import Hazards
 from .._model.sketch import Sketch
 from .._numerics.precision import Array, as_real, compiled, namespace
-from .._numerics.special import Logged, log_cdf, log_softplus
+from .._numerics.special import log_softplus
 
 
 class Loglog(Model):
@@ -34,19 +33,16 @@ class Loglog(Model):
         """Pham's a. For its variance, use `fit.estimate(lambda model: model.a)`."""
         return jnp.exp(self.scale**-self.shape)
 
-    def _at(self, age: Logged) -> Hazards:
-        z = self.shape * (age.log - jnp.log(self.scale))
-        power = jnp.exp(z)
-        log_hazard = jnp.log(self.shape) + z - age.log + power
-        return Hazards(log_hazard, jnp.expm1(power), power + log_cdf(z))
+    def cumulative_hazard(self, t: Array) -> Array:
+        return jnp.expm1((t / self.scale) ** self.shape)
 
-    def _time(self, e: Logged) -> Logged:
-        return Logged.exp(jnp.log(self.scale) + log_softplus(e.log) / self.shape)
+    def from_exponential(self, e: Array) -> Array:
+        return self.scale * jnp.log1p(e) ** (1 / self.shape)
 
     def _trend(self) -> tuple[Array, Array]:
         return self.shape - 1, 1.0
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor(self.shape)
         shape = jnp.where(jnp.isnan(self.shape), 0.8 * slope, slope)
         scale = jnp.exp(age.log - log_softplus(cumulative.log) / shape)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.domains import fraction, several
+from .._model.domains import fraction
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch
 from .._numerics.precision import Array, as_real, is_traced
@@ -26,7 +26,7 @@ class Mixture(Composite):
     components, "shares[0]" is the weight of the first.
     """
 
-    shares: tuple[Array, ...] = several(fraction())
+    shares: tuple[Array, ...] = fraction(size="any")
 
     def __init__(self, *components: Any, weights: Sequence[Array] | None = None):
         super().__init__(*components)
@@ -58,10 +58,12 @@ class Mixture(Composite):
         levels = [Logged.of(self._cast(e)) for e in (1e-3, 4.0, 12.0)]
         return [*super()._kinks(), *(c._time(e).value for c in self.components for e in levels)]
 
-    def _moment(self, order: Array) -> Array:
-        return sum(w * c._moment(order) for w, c in zip(self.weights, self.components, strict=True))
+    def exact_moment(self, order: Array) -> Array:
+        return sum(
+            w * c.exact_moment(order) for w, c in zip(self.weights, self.components, strict=True)
+        )
 
-    def _canonical(self) -> Self:
+    def canonical(self) -> Self:
         components, weights = self._sorted(self.weights)
         moved = jnp.stack(weights) != jnp.stack(self.weights)
         shares = (

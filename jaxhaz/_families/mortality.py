@@ -7,20 +7,9 @@ import jax.numpy as jnp
 
 from .._model.base import Model
 from .._model.domains import nonnegative, positive, real
-from .._model.hazards import Hazards
 from .._model.sketch import Sketch, for_each
 from .._numerics.precision import Array, by_precision
-from .._numerics.special import Logged, log, log1p_ratio, log_exprel
-
-
-def _mean_exp(y: Array) -> Array:
-    """The mean of exp over (0, y)."""
-    return jnp.exp(log_exprel(y))
-
-
-def _growing(rate: Array, y: Array) -> tuple[Array, Array]:
-    """rate exp(y), and its mean over (0, y)."""
-    return rate * jnp.exp(y), rate * _mean_exp(y)
+from .._numerics.special import Logged, accrued, log1p_ratio
 
 
 def _level(sketch: Sketch, growth: Array) -> Array:
@@ -28,7 +17,7 @@ def _level(sketch: Sketch, growth: Array) -> Array:
     t = jnp.exp(sketch.log_time)
     return (
         sketch.failed.sum()
-        / jnp.where(sketch.weight > 0, sketch.weight * t * _mean_exp(growth * t), 0).sum()
+        / jnp.where(sketch.weight > 0, sketch.weight * accrued(growth, t), 0).sum()
     )
 
 
@@ -47,9 +36,8 @@ class Gompertz(Model):
 
     _tries = 1
 
-    def _at(self, age: Logged) -> Hazards:
-        y, log_rate = self.shape * age.value, jnp.log(self.rate)
-        return Hazards.of_logs(log_rate + y, log_rate + age.log + log_exprel(y))
+    def cumulative_hazard(self, t: Array) -> Array:
+        return self.rate * accrued(self.shape, t)
 
     def _time(self, e: Logged) -> Logged:
         x = e.value / self.rate
@@ -60,7 +48,7 @@ class Gompertz(Model):
     def _trend(self) -> tuple[Array, Array]:
         return self.shape, self.shape
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, _, slope = sketch.anchor()
         top = sketch.longest.value
         shapes = [
@@ -84,14 +72,13 @@ class GompertzMakeham(Model):
     def _spikes(self) -> bool:
         return True
 
-    def _at(self, age: Logged) -> Hazards:
-        hazard, mean = _growing(self.rate, self.shape * age.value)
-        return Hazards.of(log(self.constant + hazard), (self.constant + mean) * age.value)
+    def cumulative_hazard(self, t: Array) -> Array:
+        return self.constant * t + self.rate * accrued(self.shape, t)
 
     def _stepping(self, step: Sketch) -> list[Self]:
         return [type(self)(*_wall(step), self.constant)]
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         def start(steepness: Array, share: Array) -> Any:
             shape = steepness / sketch.longest.value
             return type(self)(
@@ -115,18 +102,15 @@ class Siler(Model):
     def _spikes(self) -> bool:
         return True
 
-    def _at(self, age: Logged) -> Hazards:
-        young, young_mean = _growing(self.early, -self.decay * age.value)
-        old, old_mean = _growing(self.wearout, self.growth * age.value)
-        return Hazards.of(
-            log(young + self.random + old), (young_mean + self.random + old_mean) * age.value
-        )
+    def cumulative_hazard(self, t: Array) -> Array:
+        young, old = accrued(-self.decay, t), accrued(self.growth, t)
+        return self.early * young + self.random * t + self.wearout * old
 
     def _stepping(self, step: Sketch) -> list[Self]:
         growth, wearout = _wall(step)
         return [self._replaced(wearout=wearout, growth=growth)]
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         def start(lateness: Array, steepness: Array, share: Array) -> Any:
             first, typical = sketch.first_failure.log, sketch.typical.log
             decay, growth = (

@@ -1,12 +1,11 @@
 from typing import Self
 
 import jax.numpy as jnp
-from jax.scipy.special import logsumexp
+from jax.scipy.special import log_ndtr, logsumexp
 
 from .._model.base import Model
 from .._model.domains import log_time, positive, real
 from .._model.hazards import Hazards
-from .._model.log_linear import LogLinear
 from .._model.sketch import Sketch
 from .._numerics import normal
 from .._numerics.precision import Array
@@ -28,37 +27,30 @@ def _matching(sketch: Sketch) -> tuple[Logged, Array, Array]:
     return age, z, jnp.exp(normal.hazards(z)[0] - normal.log_cumulative_hazard(z)) / slope
 
 
-class LogNormal(LogLinear):
+class LogNormal(Model):
     """log T is normal with mean `mu` and standard deviation `sigma`."""
 
     mu: Array = log_time()
     sigma: Array = positive(time=0)
 
-    @staticmethod
-    def _standard(z: Array) -> Hazards:
-        return _standard(z, 0.0)
-
-    def _line(self) -> tuple[Array, Array]:
-        return 1 / self.sigma, self.mu
-
-    def _on_line(self, slope: Array, centre: Array) -> Self:
-        return self._replaced(mu=centre, sigma=1 / slope)
+    def cumulative_hazard(self, t: Array) -> Array:
+        return -log_ndtr((self.mu - jnp.log(t)) / self.sigma)
 
     def _time(self, e: Logged) -> Logged:
         return Logged.exp(self.mu + self.sigma * normal.quantile(e.log))
 
-    def _moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Array) -> Array:
         return jnp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
 
     def _central_moment(self, order: int) -> Array:
         v = jnp.expm1(self.sigma**2)
         shape = {2: v, 3: v**2 * (v + 3), 4: v**2 * (3 + v * (16 + v * (15 + v * (6 + v))))}
-        return shape[order] * self._moment(1.0) ** order
+        return shape[order] * self.exact_moment(1.0) ** order
 
     def _trend(self) -> tuple[Array, Array]:
         return 1.0, -1.0
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, z, sigma = _matching(sketch)
         return [type(self)(age.log - sigma * z, sigma)]
 
@@ -79,13 +71,13 @@ class Normal(Model):
 
     _negative_times = True
 
-    def _at(self, age: Logged) -> Hazards:
-        return _standard((age.value - self.mu) / self.sigma, -jnp.log(self.sigma))
+    def cumulative_hazard(self, t: Array) -> Array:
+        return -log_ndtr((self.mu - t) / self.sigma)
 
     def _time(self, e: Logged) -> Logged:
         return Logged.of(self.mu + self.sigma * normal.quantile(e.log))
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         return [type(self)(*_location_and_spread(sketch))]
 
 
@@ -107,6 +99,6 @@ class TruncatedNormal(Model):
         difference = end.log_cumulative + log1mexp(gap)
         return Hazards.of_logs(end.log_hazard, jnp.where(short, integral, difference))
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         mu, sigma = _location_and_spread(sketch)
         return [type(self)(mu, sigma), type(self)(-2 * sigma, 2 * sigma)]

@@ -10,11 +10,10 @@ import numpy as np
 from .._data.risk import exits
 from .._errors import DataError
 from .._model.base import Model
-from .._model.domains import coefficient, nonnegative, real, setting, several
-from .._model.hazards import Hazards
+from .._model.domains import coefficient, nonnegative, real, setting
 from .._model.sketch import Sketch, for_each
 from .._numerics.precision import Array
-from .._numerics.special import Logged, log
+from .._numerics.special import Logged
 
 
 def _rising(name: str, ages: Sequence[float], least: int) -> tuple[float, ...]:
@@ -37,7 +36,7 @@ class PiecewiseExponential(Model):
     """
 
     edges: tuple[float, ...] = setting()
-    rates: tuple[Array, ...] = several(nonnegative(time=-1))
+    rates: tuple[Array, ...] = nonnegative(time=-1, size="any")
 
     def __init__(self, edges: Sequence[float], rates: Sequence[Array] | None = None):
         self.edges = _rising("edges", edges, 1)
@@ -46,22 +45,15 @@ class PiecewiseExponential(Model):
     def _has_no_clock(self) -> bool:
         return False
 
-    def _kinks(self) -> list[Array]:
-        return list(self.edges)
-
-    def _requirements(self) -> dict[str, Array]:
+    def requirements(self) -> dict[str, Array]:
         return {"some rate above 0": sum(self.rates) > 0}
 
     def _spent(self, t: Array) -> list[Array]:
         pieces = itertools.pairwise([0.0, *self.edges, np.inf])
         return [jnp.where(t > a, jnp.where(t > b, b, t) - a, 0.0) for a, b in pieces]
 
-    def _at(self, age: Logged) -> Hazards:
-        hazard = self.rates[0] + jnp.zeros_like(age.value)
-        for edge, rate in zip(self.edges, self.rates[1:], strict=True):
-            hazard = jnp.where(age.value > edge, rate, hazard)
-        cumulative = sum(r * x for r, x in zip(self.rates, self._spent(age.value), strict=True))
-        return Hazards(_guarded_log(hazard), cumulative, _guarded_log(cumulative))
+    def cumulative_hazard(self, t: Array) -> Array:
+        return sum(rate * x for rate, x in zip(self.rates, self._spent(t), strict=True))
 
     def _time(self, e: Logged) -> Logged:
         time, reached = jnp.full_like(e.value, jnp.inf), 0.0
@@ -73,7 +65,7 @@ class PiecewiseExponential(Model):
             reached = reached + rate * width
         return Logged.of(time)
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         t = jnp.exp(sketch.log_time)
         average = sketch.failed.sum() / (sketch.weight * t).sum()
         pieces = itertools.pairwise([0.0, *self.edges, np.inf])
@@ -90,10 +82,6 @@ class PiecewiseExponential(Model):
         return unseen if seen <= self.edges[-1] else None
 
 
-def _guarded_log(x: Array) -> Array:
-    return jnp.where(x > 0, log(jnp.where(x > 0, x, 1.0)), -jnp.inf)
-
-
 class RoystonParmar(Model):
     """log H is a natural cubic spline in log t (Royston and Parmar 2002).
 
@@ -105,7 +93,7 @@ class RoystonParmar(Model):
 
     knots: tuple[float, ...] | int = setting()
     level: Array = coefficient(real(time=0))
-    slopes: tuple[Array, ...] = several(coefficient(nonnegative(time=0)))
+    slopes: tuple[Array, ...] = coefficient(nonnegative(time=0, size="any"))
 
     _tries = 1
 
@@ -150,24 +138,21 @@ class RoystonParmar(Model):
     def _kinks(self) -> list[Array]:
         return list(self.knots)  # type: ignore[arg-type]
 
-    def _requirements(self) -> dict[str, Array]:
+    def requirements(self) -> dict[str, Array]:
         return {"a first slope above 0": self.slopes[0] > 0}
 
-    def _at(self, age: Logged) -> Hazards:
-        knots = np.log(self.knots).tolist()
-        slope = self.slopes[0] + jnp.zeros_like(age.log)
-        z = self.level + slope * (age.log - knots[0])
+    def cumulative_hazard(self, t: Array) -> Array:
+        x, knots = jnp.log(t), np.log(self.knots).tolist()
+        z = self.level + self.slopes[0] * (x - knots[0])
         for j, (before, after) in enumerate(itertools.pairwise(self.slopes)):
             # The slope passes from one coefficient to the next as a triangular law's cdf rises.
             a, b, c = knots[j : j + 3]
-            up, down = jnp.maximum(age.log - a, 0), jnp.maximum(c - age.log, 0)
-            early, left, right = age.log < b, (c - a) * (b - a), (c - a) * (c - b)
-            slope += (after - before) * jnp.where(early, up**2 / left, 1 - down**2 / right)
-            late = age.log - (a + b + c) / 3 + down**3 / (3 * right)
-            z += (after - before) * jnp.where(early, up**3 / (3 * left), late)
-        return Hazards.of_logs(z + _guarded_log(slope) - age.log, z)
+            early = jnp.maximum(x - a, 0) ** 3 / (3 * (c - a) * (b - a))
+            late = x - (a + b + c) / 3 + jnp.maximum(c - x, 0) ** 3 / (3 * (c - a) * (c - b))
+            z += (after - before) * jnp.where(x < b, early, late)
+        return jnp.exp(z)
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()
 
         def start(bend: Array) -> Any:

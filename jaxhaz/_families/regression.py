@@ -11,8 +11,9 @@ from .._data import covariates
 from .._data.covariates import Schema
 from .._errors import DataError
 from .._model.base import Model
-from .._model.domains import Domain, real, setting, several
-from .._model.parameters import Layout, Parametric, template
+from .._model.domains import Domain, real, setting
+from .._model.layout import Layout
+from .._model.parameters import Parametric, template
 from .._model.sketch import Sketch
 from .._numerics.precision import Array, evaluate
 from .modified import Multiplied, Stretched
@@ -49,7 +50,7 @@ class Regression(Parametric):
     """
 
     baseline: Model
-    coefficients: tuple[Array, ...] = several(real(time=0))
+    coefficients: tuple[Array, ...] = real(time=0, size="any")
     _wanted: tuple[tuple[str, tuple[str, ...] | None], ...] = setting()
     _schema: Schema = setting()
 
@@ -139,15 +140,18 @@ class Regression(Parametric):
     def _for_units(self, columns: Any) -> Model:
         return self._under(self._effects(term.of(columns) for term in self._terms))
 
+    def _typical_unit(self) -> Model:
+        return self.baseline
+
     def given(self, units: Any = None, /, **values: Any) -> Model:
         """The ordinary model of units with these covariates: a table, a dict or keywords."""
         self._values()
         columns, _ = covariates.encode(values if units is None else units, self._schema)
         return evaluate(Regression._for_units, self, columns)
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         zeros = (0.0,) * len(self.coefficients)
-        starts = self.baseline._starts(sketch)
+        starts = self.baseline.starting_points(sketch)
         return [self._replaced(baseline=start, coefficients=zeros) for start in starts]
 
     def _restated(self, centre: Array, unit: Array) -> Self:

@@ -114,10 +114,10 @@ class KOutOfN(Composite):
         )
         return self._replaced(components=tuple(middle_start(*view) for view in views))
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         if len(self.components) == 1:
             return [self._start_from(sketch, [1.0])]
-        return super()._starts(sketch)
+        return super().starting_points(sketch)
 
 
 class Parallel(KOutOfN):

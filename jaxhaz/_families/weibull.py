@@ -5,12 +5,9 @@ from jax.scipy.special import gammaln, logsumexp
 
 from .._model.base import Model
 from .._model.domains import positive
-from .._model.hazards import Hazards
-from .._model.log_linear import LogLinear
 from .._model.sketch import Sketch
 from .._numerics.precision import Array, compiled
 from .._numerics.quadrature import half_line
-from .._numerics.special import Logged
 
 
 class Exponential(Model):
@@ -18,31 +15,34 @@ class Exponential(Model):
 
     rate: Array = positive(time=-1)
 
-    def _at(self, age: Logged) -> Hazards:
-        log_rate = jnp.log(self.rate)
-        return Hazards(
-            log_rate + jnp.zeros_like(age.log), self.rate * age.value, log_rate + age.log
-        )
+    def cumulative_hazard(self, t: Array) -> Array:
+        return self.rate * t
 
-    def _time(self, e: Logged) -> Logged:
-        return Logged(e.value / self.rate, e.log - jnp.log(self.rate))
+    def from_exponential(self, e: Array) -> Array:
+        return e / self.rate
 
-    def _moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Array) -> Array:
         return jnp.exp(gammaln(1 + order) - order * jnp.log(self.rate))
 
     def _trend(self) -> tuple[Array, Array]:
         return 0.0, 0.0
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, _ = sketch.anchor(1.0)
         return [type(self)(jnp.exp(cumulative.log - age.log))]
 
 
-class Weibull(LogLinear):
+class Weibull(Model):
     """H = (t / scale)^shape. The hazard falls if shape < 1 and rises if shape > 1."""
 
     shape: Array = positive(time=0)
     scale: Array = positive(time=1)
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        return (t / self.scale) ** self.shape
+
+    def from_exponential(self, e: Array) -> Array:
+        return self.scale * e ** (1 / self.shape)
 
     @compiled
     def moment_generating(self, s: Array) -> Array:
@@ -57,19 +57,12 @@ class Weibull(LogLinear):
         exponent = push * bent - jnp.exp(nodes.log + shrink) + log_weight + shrink
         return self._checked(jnp.where(exists, jnp.exp(logsumexp(exponent, axis=0)), jnp.inf))
 
-    @staticmethod
-    def _standard(z: Array) -> Hazards:
-        return Hazards.of_logs(z, z)
-
-    def _time(self, e: Logged) -> Logged:
-        return Logged.exp(jnp.log(self.scale) + e.log / self.shape)
-
-    def _moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Array) -> Array:
         return jnp.exp(order * jnp.log(self.scale) + gammaln(1 + order / self.shape))
 
     def _trend(self) -> tuple[Array, Array]:
         return self.shape - 1, self.shape - 1
 
-    def _starts(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, shape = sketch.anchor(self.shape)
         return [type(self)(shape, jnp.exp(age.log - cumulative.log / shape))]

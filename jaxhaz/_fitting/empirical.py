@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -112,5 +111,5 @@ def residuals(model: Any, data: Lifetimes, offset: float) -> Residuals:
     points = run(_Plotting(offset), data)
     if points.time.ndim == 1 and not is_traced(points):
         points = Points(*(x[points.weight > 0] for x in points))
-    fitted = jax.tree.map(lambda x: x[..., None], model).quantile(points.probability)
+    fitted = model._per_row().quantile(points.probability)
     return Residuals(points.time, fitted, points.time - fitted, *points[1:])

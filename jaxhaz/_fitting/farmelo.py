@@ -10,7 +10,8 @@ from .._data.lifetimes import as_lifetimes
 from .._data.status import Status
 from .._families.linear import LinearHazard
 from .._families.normal import TruncatedNormal
-from .._model.parameters import Layout, template
+from .._model.layout import Layout
+from .._model.parameters import template
 from .._numerics.precision import as_real, is_traced
 from .likelihood_objective import Likelihood
 from .objective import Cause, Objective

@@ -10,12 +10,15 @@ import numpy as np
 
 from .._data.columns import Columns, invalid_rows
 from .._data.lifetimes import as_lifetimes
+from .._data.risk import exits
+from .._model.audit import audit
 from .._model.base import Model, just_after_zero
 from .._model.hazards import Hazards
+from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._model.sketch import Sketch
 from .._numerics.batching import round_up
-from .._numerics.precision import Array, by_precision, epsilon, evaluate
+from .._numerics.precision import Array, by_precision, epsilon, evaluate, is_traced
 from .._numerics.special import Logged, log, log1mexp
 from .._numerics.sums import smallest
 
@@ -182,15 +185,20 @@ def log_likelihood(model: Any, data: Any) -> Array:
         raise TypeError(f"Expected a model with values, as jh.Weibull(1.5, 10.0), not {model!r}.")
     data = as_lifetimes(data)._verified()
 
-    def align(leaf: Array) -> Array:
-        if len(data.shape) == 1 or np.shape(leaf) != data.shape[:-1]:
-            return leaf
-        if np.shape(leaf) == data.shape[1:] and np.size(leaf) > 1:
+    def align(batch: tuple[int, ...]) -> tuple[int, ...]:
+        if len(data.shape) == 1 or batch != data.shape[:-1]:
+            return batch
+        if batch == data.shape[1:] and math.prod(batch) > 1:
             raise ValueError(
-                f"A parameter of shape {leaf.shape} could belong to the data sets or to their "
+                f"A parameter of shape {batch} could belong to the data sets or to their "
                 "units. Give it a last axis of 1 for data sets, or a first axis of 1 for units."
             )
-        return leaf[..., None]
+        return (*batch, 1)
 
-    aligned = jax.tree.map(align, model._for_data(data))
-    return evaluate(_log_likelihood, aligned, data._columns, zeros=may_end_at_zero(data))
+    model = model._for_data(data)
+    model._values()
+    aligned = Layout.of(model).reshaped(model, align)
+    result = evaluate(_log_likelihood, aligned, data._columns, zeros=may_end_at_zero(data))
+    if model._is_users() and not is_traced(result):
+        audit(model, exits(data._columns).max(), 2, bool(np.isnan(result).any()))
+    return result

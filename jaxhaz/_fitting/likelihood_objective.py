@@ -1,5 +1,4 @@
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,45 +6,60 @@ import jax
 import jax.numpy as jnp
 
 from .._data.columns import Columns
-from .._families.weibull import Weibull
+from .._model.base import Hurried, Model
+from .._model.chart import Chart
 from .._model.hazards import is_rounded
-from .._model.log_linear import LogLinear
 from .._model.sketch import Sketch
 from .._numerics.batching import only_if
 from .._numerics.precision import Array, epsilon
 from .._numerics.sums import total
 from . import likelihood, pieces
-from .chart import Chart
 from .likelihood import Rows
 from .objective import Cause, Objective
-from .polish import polished
+
+
+class _HurriedRows(Rows):
+    pass
+
+
+def _is_weibull(blank: Any) -> bool:
+    return isinstance(blank, Model) and blank._is_power_law()
 
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood(Objective):
     name = "maximum likelihood"
-    wald = True
+    wald = unbounded = True
 
     zeros: bool = True  # Whether a row may end at age 0.
 
     def for_data(self, data: Any) -> Objective:
-        # On small work, polish would cost more to compile than it saves.
-        small = data._checked and math.prod(data.shape) < 2**14
-        return (Likelihood if small else _Polishing)(likelihood.may_end_at_zero(data))
+        return dataclasses.replace(self, zeros=likelihood.may_end_at_zero(data))
 
     def prepare(self, blank: Any, columns: Columns, targets: Any) -> Rows:
-        # A loop's scalar tail can double its cost, so rows are padded to fill whole vectors: of
-        # single precision where starts are polished, and not at all for one pass over plain rows.
-        plain = likelihood.is_plain(columns, self.zeros)
-        lanes = (1 if plain else 16) if isinstance(blank, LogLinear) else 8
-        lanes = pieces.PIECE if len(columns.lower) > pieces.LONG - pieces.PIECE else lanes
+        # A loop's scalar tail can double its cost, so rows are padded to fill whole vectors,
+        # unless there is only one pass over them.
+        once = likelihood.is_plain(columns, self.zeros) and _is_weibull(blank)
+        long = len(columns.lower) > pieces.LONG - pieces.PIECE
+        lanes = pieces.PIECE if long else 1 if once else 16
         return likelihood.prepare(columns, blank._negative_times, self.zeros, lanes)
+
+    def hurried(self, rows: Rows) -> Rows:
+        return _HurriedRows(*rows)
+
+    def starts_at_the_answer(self, chart: Chart, rows: Rows) -> bool:
+        """The sketch's anchor is the estimate of a Weibull, unless there are intervals."""
+        return chart.is_free.all() and rows.upper is None and _is_weibull(chart.layout.blank)
 
     def total(self, f: Callable[[Rows], Any], rows: Rows) -> Any:
         return pieces.total(f, rows)
 
     def terms(self, model: Any, rows: Rows) -> Array:
-        return -likelihood.terms(self._units(model, rows), rows)
+        return self._of_units(self._units(model, rows), rows)
+
+    def _of_units(self, units: Model, rows: Rows) -> Array:
+        units = Hurried.throughout(units) if isinstance(rows, _HurriedRows) else units
+        return -likelihood.terms(units, rows)
 
     def _units(self, model: Any, rows: Rows) -> Any:
         return model._for_units(rows.covariates)
@@ -60,6 +74,13 @@ class Likelihood(Objective):
 
     def sketch(self, rows: Rows) -> Sketch:
         return likelihood.sketch(pieces.abridged(rows))
+
+    def starts(self, partial: Any, rows: Rows, chart: Chart) -> Sequence[Any]:
+        sketch = self.sketch(rows)
+        # Single precision is enough for a start. But late entries subtract, and could cancel.
+        if isinstance(rows, _HurriedRows) and rows.entry is None:
+            sketch = sketch._replace(weight=sketch.weight.astype(jnp.float32))
+        return partial.starting_points(sketch)
 
     def evidence(self, rows: Rows) -> Array:
         """An interval can be so wide as to say next to nothing."""
@@ -88,22 +109,6 @@ class Likelihood(Objective):
                 singular |= (rows.at_zero & (spent > epsilon(spent))).any()
             cause = jnp.where(singular, Cause.FAILURE_AT_ZERO, cause)
         return cause
-
-
-@dataclasses.dataclass(frozen=True)
-class _Polishing(Likelihood):
-    """For large work, does in single precision whatever one exact step can finish."""
-
-    def starts(self, partial: Any, rows: Rows, chart: Chart) -> Sequence[Any]:
-        if not (isinstance(partial, LogLinear) and chart.is_free.all()):
-            return super().starts(partial, rows, chart)
-        rows = pieces.abridged(rows)
-        sketch = self.sketch(rows)
-        if rows.entry is None:  # Late entries subtract, and could cancel.
-            sketch = sketch._replace(weight=sketch.weight.astype(jnp.float32))
-        (start,) = partial._starts(sketch)
-        exact = isinstance(partial, Weibull) and rows.upper is None  # It is the sketch's anchor.
-        return [start if exact else polished(start, rows)]
 
 
 @jax.jit

@@ -9,12 +9,13 @@ import numpy as np
 
 from .._data.columns import Columns, Fault
 from .._data.risk import in_order
-from .._model.parameters import Layout, template
+from .._model.chart import Chart
+from .._model.layout import Layout
+from .._model.parameters import template
 from .._model.sketch import Sketch
 from .._numerics.precision import Array, as_real, epsilon, is_traced
 from .._numerics.special import Logged
 from . import empirical, likelihood
-from .chart import Chart
 from .objective import Cause, Objective
 from .result import Fit
 from .run import estimate
@@ -99,7 +100,7 @@ class Moments(_Matching):
 
     def terms(self, model: Any, rows: Equations) -> Array:
         central = [model._central_moment(k) for k in range(2, self.count + 1)]
-        return (_comparable(model._moment(1.0), central) - rows.target) ** 2
+        return (_comparable(model.exact_moment(1.0), central) - rows.target) ** 2
 
 
 def _free_count(family: Any, fixed: Mapping[str, Any] | None) -> int:

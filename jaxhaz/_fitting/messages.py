@@ -86,7 +86,7 @@ def _outcome(estimator: Estimator, optimum: Optimum) -> str:
     )
     cause, needs = Cause(int(optimum.cause)), ""
     if cause == Cause.REQUIREMENT:
-        needs = " and ".join(estimator.layout.build([np.float64(1)] * len(names))._requirements())
+        needs = " and ".join(estimator.layout.build([np.float64(1)] * len(names)).requirements())
     return f"{family} has no estimate: " + _CAUSES[cause].format(
         drift=drift or "they change", needs=needs
     )

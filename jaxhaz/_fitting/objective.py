@@ -2,16 +2,19 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 
 from .._data.columns import Columns, Fault
+from .._model.chart import Chart, Frame
 from .._model.sketch import Sketch
 from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.precision import Array
-from .chart import Chart, Frame
+from .._numerics.special import Logged
 
 
 class Cause(enum.IntEnum):
@@ -36,6 +39,7 @@ class Objective:
 
     name: ClassVar[str]
     wald: ClassVar[bool] = False  # Whether it is minus the log-likelihood.
+    unbounded: ClassVar[bool] = False  # Whether it holds densities of lifetimes, which can spike.
 
     @property
     def positions(self) -> float | None:
@@ -76,7 +80,27 @@ class Objective:
         return self.sketch(rows).failed.sum()
 
     def starts(self, partial: Any, rows: Any, chart: Chart) -> Sequence[Any]:
-        return partial._starts(self.sketch(rows))
+        return partial.starting_points(self.sketch(rows))
+
+    def frame(self, chart: Chart, origin: Array, rows: Any) -> Frame:
+        sketch = self.sketch(rows)
+
+        def log_hazards(values: Array) -> Array:
+            ages = jnp.stack([sketch.first_failure.log, sketch.typical.log, sketch.longest.log])
+            return chart.layout.build(values)._typical_unit()._at(Logged.exp(ages)).log_hazard
+
+        return chart.frame(origin, sketch.typical.value, log_hazards)
+
+    def length(self, rows: Any) -> int:
+        """About how many terms there are."""
+        return max(x.size for x in jax.tree.leaves(rows))
+
+    def hurried(self, rows: Any) -> Any:
+        """The rows, marked for any short cut that gives NaN where it falls short."""
+        return rows
+
+    def starts_at_the_answer(self, chart: Chart, rows: Any) -> bool:
+        return False
 
     def steps(self, partial: Any, rows: Any) -> Sequence[Any]:
         """Partial starts to follow as well, if no failure is exact."""
@@ -84,6 +108,10 @@ class Objective:
 
     def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Any) -> Quadratic:
         return sum_derivatives(lambda u: self.terms(chart.model(u, frame), rows), u)
+
+    def quadratic(self, chart: Chart, u: Array, frame: Frame, rows: Any) -> Quadratic:
+        """The `derivatives` of the whole objective."""
+        return self.total(functools.partial(self.derivatives, chart, u, frame), rows)
 
     def is_noise(self, model: Any, rows: Any) -> Array:
         """Whether the value here is owed to rounding in the family's formula."""

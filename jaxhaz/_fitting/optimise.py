@@ -12,12 +12,12 @@ from jax import lax
 from .._data.columns import Columns, Fault
 from .._data.status import Status
 from .._data.wrapper import Kernel
-from .._model.parameters import Layout
+from .._model.chart import Chart, Frame
+from .._model.layout import Layout
 from .._numerics.derivatives import Quadratic
 from .._numerics.linalg import hold, inverse
 from .._numerics.newton import Outcome, Solution, differentiable
 from .._numerics.precision import Array
-from .chart import Chart, Frame
 from .objective import Cause, Objective
 from .search import Search
 
@@ -50,7 +50,7 @@ class Estimator(Kernel):
     free: tuple[int, ...]
     objective: Objective
 
-    keep = True
+    keep = Optimum
 
     @property
     def chart(self) -> Chart:
@@ -58,7 +58,7 @@ class Estimator(Kernel):
 
     @property
     def work(self) -> int:
-        return self.layout.work(len(self.free))
+        return self.chart.work
 
     def prepare(self, columns: Columns) -> Columns:
         return self.objective.order(columns)
@@ -74,7 +74,7 @@ class Estimator(Kernel):
             return self._evaluate(columns, extras, rows)
         search = Search(self.chart, self.objective, rows, scale)
         solution, frame = search.run(settings.fixed, settings.start)
-        model = self.chart.model(list(solution.point), frame)
+        model = self.chart.model(solution.point, frame)
         drift = self.chart.drift(solution.point, frame)
         cause = search.cause(model, frozen, solution, drift)
         valid = self.accepts(frozen) & self._admits(settings.fixed)
@@ -91,7 +91,7 @@ class Estimator(Kernel):
         frame = self._with_fixed(frame, extras.fixed)
         spread, correlation = self._uncertainty(solution, frame, scale)
         on_edge = self._widen(solution.held) | (model._on_fold() & self.chart.is_free)
-        values = jnp.stack(self.chart.values(list(solution.point), frame))
+        values = jnp.stack(self.chart.values(solution.point, frame))
         optimum = Optimum(
             values=values,
             objective=solution.value * scale,
@@ -106,8 +106,8 @@ class Estimator(Kernel):
         return conclude(optimum, ok, valid)
 
     def _admits(self, fixed: Array) -> Array:
-        inside = [domain.contains(x) for domain, x in zip(self.layout.domains, fixed, strict=True)]
-        return (jnp.stack(inside) | self.chart.is_free).all()
+        held = np.flatnonzero(~self.chart.is_free)
+        return jnp.array([self.layout.domains[i].contains(fixed[i]) for i in held], bool).all()
 
     def _with_fixed(self, frame: Frame, fixed: Array) -> Frame:
         return frame._replace(origin=jnp.where(self.chart.is_free, frame.origin, fixed))
@@ -129,7 +129,7 @@ class Estimator(Kernel):
         covariance = inverse(hold(solution.hessian * scale, solution.held))
         error = jnp.sqrt(jnp.diagonal(covariance))
         _, slope = jax.jvp(
-            lambda u: jnp.stack(self.chart.values(list(u), frame)),
+            lambda u: jnp.stack(self.chart.values(u, frame)),
             (solution.point,),
             (jnp.where(solution.held, 0.0, error),),
         )
@@ -139,7 +139,7 @@ class Estimator(Kernel):
 
     def _evaluate(self, columns: Columns, extras: Settings, rows: Any) -> Optimum:
         """With every parameter fixed there is only the objective to report."""
-        model, zeros = self.layout.build(list(extras.fixed)), jnp.zeros_like(extras.fixed)
+        model, zeros = self.layout.build(extras.fixed), jnp.zeros_like(extras.fixed)
         live = self.objective.prepare(self.layout.blank, columns, extras.targets)
         value = self.objective.terms(model, live).sum()
         cause = self.objective.judge(model, columns, rows, value, jnp.bool(True))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from .._data.columns import Columns, Fault
 from .._data.risk import in_order
+from .._model.chart import Chart
 from .._model.sketch import Sketch
 from .._numerics.precision import Array
 from .._numerics.special import Logged, log1p
 from .._numerics.sums import total
 from . import empirical, likelihood
-from .chart import Chart
 from .objective import Cause, Objective
 from .result import Fit
 from .run import estimate

@@ -12,11 +12,11 @@ from jax import lax
 
 from .._data.columns import Columns
 from .._data.status import Status
+from .._model.chart import Chart, Frame
 from .._numerics.derivatives import Quadratic, term_derivatives
 from .._numerics.linalg import inverse
 from .._numerics.precision import Array
 from . import likelihood
-from .chart import Chart, Frame
 from .likelihood import Rows
 from .likelihood_objective import Likelihood
 from .objective import Cause
@@ -41,13 +41,13 @@ class _OnDesign(Likelihood):
         if not (
             chart.is_free.all() and partial._stretches_time() and partial._movable(chart.free).all()
         ):
-            return partial._starts(sketch)
+            return partial.starting_points(sketch)
         weighted = design * (sketch.weight / sketch.weight.sum())
         gram = weighted @ design.T + 1e-4 * jnp.eye(len(design), dtype=design.dtype)
         slopes = inverse(gram) @ (weighted @ (sketch.log_time - sketch.typical.log))
         effect = slopes @ design
         entry = None if sketch.log_entry is None else sketch.log_entry - effect
-        starts = partial._starts(
+        starts = partial.starting_points(
             sketch._replace(log_time=sketch.log_time - effect, log_entry=entry)
         )
         return [start._replaced(coefficients=tuple(slopes)) for start in starts]
@@ -58,11 +58,11 @@ class _OnDesign(Likelihood):
         terms, design = chart.layout.blank._terms, rows.covariates.design
         first = len(chart.layout.names) - len(terms)
         own = sum(i < first for i in chart.free)
-        effects = chart.model(list(u), frame)._effects(design)
+        effects = chart.model(u, frame)._effects(design)
 
         def local(v: Sequence[Array]) -> Array:
             model = chart.model([*v[:own], *u[own:]], frame)
-            return -likelihood.terms(model._under(dict(zip(effects, v[own:], strict=True))), rows)
+            return self._of_units(model._under(dict(zip(effects, v[own:], strict=True))), rows)
 
         value, slope, curve = term_derivatives(local, [*u[:own], *effects.values()], lambda x: x)
         blocks = [jnp.ones_like(design[:1])] * own
@@ -102,8 +102,8 @@ class RegressionEstimator(Estimator):
         centre = jnp.where(blank._movable(self.free), mean, 0.0)
 
         def restated(values: Array, centre: Array, unit: Array) -> Array:
-            model = self.layout.build(list(values))._restated(centre, unit)
-            return jnp.stack(self.layout.values(model))
+            model = self.layout.build(values)._restated(centre, unit)
+            return self.layout.vector(model)
 
         def back(values: Array) -> Array:
             return restated(values, -centre / unit, 1 / unit)
@@ -125,7 +125,7 @@ class RegressionEstimator(Estimator):
         )
         error = jnp.sqrt(jnp.where(size > 0, jnp.diagonal(covariance), 1.0))
         values = back(values)
-        lost = ok & ~(self.layout.build(list(values))._valid() & jnp.isfinite(size).all())
+        lost = ok & ~(self.layout.build(values)._valid() & jnp.isfinite(size).all())
         outer = inner._replace(
             values=values,
             spread=size * error,

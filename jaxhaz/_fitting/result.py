@@ -107,7 +107,7 @@ class Fit:
         """The log-likelihood at the estimate, with all constants."""
         if self._estimator.objective.wald:
             return -self._optimum.objective
-        model = jax.tree.map(lambda x: x[..., None], self.model)
+        model = self.model._per_row()
         return log_likelihood(model, self.data).sum(-1)
 
     @property

@@ -13,7 +13,9 @@ from .._data.status import count_statuses
 from .._data.wrapper import run
 from .._errors import FitError, FitWarning
 from .._families.regression import Regression
-from .._model.parameters import Layout, template
+from .._model.audit import audit
+from .._model.layout import Layout
+from .._model.parameters import template
 from .._numerics.precision import Array, as_real, is_traced, namespace
 from .objective import Objective
 from .optimise import Estimator, Settings
@@ -75,7 +77,11 @@ def estimate(*args: Any, **kwargs: Any) -> Fit:
 
 def reported(fit: Fit, stacklevel: int) -> Fit:
     """Raise if a single concrete fit failed; for a batch, warn once."""
-    if is_traced(fit._optimum) or np.all(fit.ok):
+    if is_traced(fit._optimum):
+        return fit
+    if fit._estimator.layout.blank._is_users() and np.any(fit.ok):
+        audit(fit.model, fit.data._longest(), stacklevel)
+    if np.all(fit.ok):
         return fit
     if not fit.shape:
         raise FitError(fit.message)

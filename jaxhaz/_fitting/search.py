@@ -1,7 +1,6 @@
 """Which starts to follow on one data set, and which of their ends to believe."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,23 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._data.columns import Columns
+from .._model.chart import Chart, Frame
+from .._numerics.batching import block_size, choose, in_turn, map_blocks, only_if, when_mapped
 from .._numerics.derivatives import Quadratic
-from .._numerics.newton import FAR, MAX_STEPS, Outcome, Solution, minimise
+from .._numerics.newton import FAR, MAX_STEPS, Approach, Outcome, Solution, approach, minimise
 from .._numerics.newton_step import negligible
-from .._numerics.precision import Array
-from .chart import Chart, Frame
+from .._numerics.precision import Array, cast_floats
 from .objective import Cause, Objective
 
 Found = tuple[Solution, Frame]
 
 _MOST_ROUNDS = 4
-_AMPLE = 15  # Failures for each free parameter.
+_SCOUTING_STEPS = 24
+_FINISHING_STEPS = 5
 
 
 def _last(like: Array) -> Array:
     """A value that ranks after every real one, yet before that of a search that never began."""
     return jnp.finfo(like.dtype).max / 4
+
+
+class Starts(NamedTuple):
+    origins: Array
+    wanted: Array
+    spare: Array  # Those to follow as well, if no minimum is found.
 
 
 class Search(NamedTuple):
@@ -37,120 +43,192 @@ class Search(NamedTuple):
     @property
     def spikes(self) -> Array:
         """Only a density is unbounded, so it takes an exact failure."""
-        able = self.objective.wald and self.chart.layout.blank._spikes()
+        able = self.objective.unbounded and self.chart.layout.blank._spikes()
         return able and self.objective.evidence(self.rows) > 0
 
     def derivatives(self, u: Array, frame: Frame) -> Quadratic:
-        of_rows = functools.partial(self.objective.derivatives, self.chart, u, frame)
-        found = self.objective.total(of_rows, self.rows)
-        return jax.tree.map(lambda x: x / self.scale, found)
+        found = self.objective.quadratic(self.chart, u, frame, self.rows)
+        return jax.tree.map(lambda x: (x / self.scale).astype(u.dtype), found)
 
-    def _rounds(self, fixed: Array) -> tuple[Array, Array]:
-        """The family's starts, in rounds that are followed together, and how many rounds to run.
+    def _starts(self, fixed: Array, own: Array | None) -> Starts:
+        """Few failures leave more maxima, and get more starts. `own` is the user's start, with
+        NaN for what it leaves open."""
+        layout, count = self.chart.layout, len(self.chart.free)
+        partial = layout.build(fixed)
 
-        One round holds the most promising. Few failures leave more maxima, and get more rounds.
-        """
-        layout = self.chart.layout
-        partial = layout.build(list(fixed))
-        starts, tries = self.objective.starts(partial, self.rows, self.chart), partial._tries
-
-        def stacked(models: Sequence[Any]) -> Array:
-            values = jnp.array([layout.values(model) for model in models], fixed.dtype)
+        def stacked(models: Any) -> Array:
+            values = jnp.stack([layout.vector(x).astype(fixed.dtype) for x in models])
             return jnp.where(self.chart.is_free, values, fixed)
 
-        origins = stacked(starts)
-        if len(starts) <= tries:
-            return origins[None], 1
+        origins = stacked(self.objective.starts(partial, self.rows, self.chart))
+        middle, evidence = origins[len(origins) // 2], self.objective.evidence(self.rows)
+        scant, tries = evidence < min(15 * count, 50), partial._tries
+        if matched := len(origins) > 1 and partial._typical_unit()._matches():
+            middle, tries = origins[0], 5 if 2 < count <= 8 else 1
+            scant &= not partial._typical_unit()._is_power_law()
+        elif len(origins) > tries:
+            origins = self._promising(origins, tries, scant)
+        wanted = np.arange(len(origins)) < tries
+        wanted = wanted if wanted.all() else wanted | scant
+        starts = Starts(origins, wanted, np.full(len(origins), matched))
+        if steps := self.objective.steps(partial, self.rows):
+            more = jnp.where(jnp.isnan(stacked(steps)), middle, stacked(steps))
+            added = more, jnp.full(len(more), evidence == 0), np.zeros(len(more), bool)
+            starts = Starts(*map(jnp.concatenate, map(list, zip(starts, added, strict=True))))
+        if own is not None:
+            first = jnp.where(jnp.isnan(own) | ~self.chart.is_free, origins[0], own)
+            added = first[None], np.ones(1, bool), np.zeros(1, bool)
+            starts = Starts(*map(jnp.concatenate, map(list, zip(added, starts, strict=True))))
+        return starts
+
+    def _promising(self, origins: Array, tries: int, scant: Array) -> Array:
+        """The best of each run of neighbours: the best few of all would share one basin."""
 
         def score(origin: Array) -> Array:
-            model = layout.build(list(origin))
-            return self.objective.total(
-                lambda rows: self.objective.terms(model, rows).sum(), self.rows
-            )
-
-        scores = lax.map(score, origins, batch_size=len(starts) if len(starts) < 40 else None)
-        scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(fixed.dtype).max)
+            model = self.chart.layout.build(origin)
+            return self.objective.total(lambda x: self.objective.terms(model, x).sum(), self.rows)
 
         def best_of(runs: int) -> Array:
-            """Of each run of neighbours: the best few of all would share one basin."""
-            in_run = np.arange(len(starts)) * runs // len(starts) == np.arange(runs)[:, None]
+            in_run = np.arange(len(origins)) * runs // len(origins) == np.arange(runs)[:, None]
             return origins[jnp.argmin(jnp.where(in_run, scores, jnp.inf), axis=1)]
 
-        most = min(len(starts) // tries, _MOST_ROUNDS)
-        evidence = self.objective.evidence(self.rows)
-        scant = evidence < _AMPLE * len(self.chart.free)
-        rounds = jnp.where(scant, best_of(most * tries).reshape(most, tries, -1), best_of(tries))
-        count = jnp.where(scant, most, 1)
-        if steps := self.objective.steps(partial, self.rows):
-            last = jnp.resize(stacked(steps), rounds.shape[1:])
-            last = jnp.where(jnp.isnan(last), origins[len(starts) // 2], last)
-            return jnp.concatenate([rounds, last[None]]), count + (evidence == 0)
-        return rounds, count
+        scores = jax.vmap(score)(origins)
+        scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(scores.dtype).max)
+        rounds = min(len(origins) // tries, _MOST_ROUNDS)
+        return jnp.where(scant, best_of(rounds * tries), jnp.tile(best_of(tries), (rounds, 1)))
 
-    def _descend(self, origin: Array, typical_time: Array) -> Found:
-        chart, frame = self.chart, self.chart.frame(origin, typical_time)
+    def _descend(self, frame: Frame, start: Array, steps: int = MAX_STEPS) -> Found:
+        chart = self.chart
         solution = minimise(
             lambda u: self.derivatives(u, frame),
-            chart.coordinates(origin, frame),
-            chart.lower.astype(origin.dtype),
+            start,
+            chart.lower.astype(start.dtype),
             lambda u: chart.canonical(u, frame),
             patience=jnp.where(self.spikes, 30, MAX_STEPS),
-            at_limit=lambda u: chart.model(list(u), frame)._at_limit(),
+            at_limit=lambda u: chart.model(u, frame)._at_limit(),
+            steps=steps,
         )
-        # A search that ran off into rounding error must not hide a maximum that another found.
-        noise = self.objective.is_noise(chart.model(list(solution.point), frame), self.rows)
-        noise &= solution.outcome != Outcome.MINIMUM
-        solution = solution._replace(value=jnp.where(noise, _last(origin), solution.value))
         return solution, frame
 
-    def _best(self, found: Found) -> Found:
+    def _follow(self, origin: Array) -> Found:
+        frame = self.objective.frame(self.chart, origin, self.rows)
+        return self._descend(frame, self.chart.coordinates(origin, frame))
+
+    def _rank(self, solution: Solution) -> Array:
         """A failed search wins only if it got clearly lower: then the minima found are not global.
-        Up a spike it always does, so there it counts only while it was tame."""
-        value, outcome = found[0].value, found[0].outcome
-        value = jnp.where(self.spikes & (outcome == Outcome.STUCK), found[0].tame, value)
-        rank = value + jnp.where(outcome == Outcome.MINIMUM, 0.0, 100 * negligible(value))
-        return jax.tree.map(lambda x: x[jnp.argmin(rank)], found)
+        Up a spike it always does, and that says nothing against them."""
+        value, outcome = solution.value, solution.outcome
+        value = jnp.where(self.spikes & (outcome == Outcome.STUCK), _last(value), value)
+        return value + jnp.where(outcome == Outcome.MINIMUM, 0.0, 100 * negligible(value))
+
+    def _thorough(self, starts: Starts, leader: Found | None = None) -> Found:
+        """Follow each start that is wanted to its end, and keep the best."""
+        if leader is None and len(starts.origins) == 1:
+            return self._follow(starts.origins[0])
+        follow = jax.jit(self._follow)  # To trace it once.
+        if leader is None:
+            shapes = jax.eval_shape(follow, starts.origins[0])
+            solution, frame = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            leader = solution._replace(value=solution.value + jnp.inf), frame
+
+        def challenge(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
+            leader, wanted, spare = state
+            place = jnp.argmax(2 * wanted + spare)
+            solution, frame = follow(starts.origins[place])
+            # A search that ran off into rounding error must not hide a maximum that another found.
+            noise = self.objective.is_noise(self.chart.model(solution.point, frame), self.rows)
+            noise &= solution.outcome != Outcome.MINIMUM
+            solution = solution._replace(value=jnp.where(noise, _last(frame.size), solution.value))
+            better = (self._rank(solution) < self._rank(leader[0])) | (leader[0].value == jnp.inf)
+            leader, rest = (
+                choose(better, (solution, frame), leader),
+                np.arange(len(wanted)) != place,
+            )
+            failed = ~(wanted & rest).any() & (leader[0].outcome != Outcome.MINIMUM)
+            return leader, (wanted | (spare & failed)) & rest, spare & rest
+
+        state = leader, jnp.asarray(starts.wanted), jnp.asarray(starts.spare)
+        return lax.while_loop(lambda state: state[1].any(), challenge, state)[0]
+
+    def _scout(self, origin: Array) -> tuple[Approach, Frame]:
+        """A few steps in single precision, which cost half as much."""
+        frame = self.objective.frame(self.chart, origin, self.rows)
+        rows, scale, near, start = cast_floats(
+            (self.rows, self.scale, frame, self.chart.coordinates(origin, frame)), jnp.float32
+        )
+        rough = self._replace(rows=rows, scale=scale)
+        lower = self.chart.lower.astype(np.float32)
+        end = approach(lambda u: rough.derivatives(u, near), start, lower, _SCOUTING_STEPS)
+        end = cast_floats(end, origin.dtype)
+        # Far along an asymptote, rounding can pass for arrival.
+        return end._replace(arrived=end.arrived & (jnp.abs(end.point - start).max() < FAR)), frame
+
+    def _hasty(self, fixed: Array, own: Array | None) -> tuple[Starts, Found]:
+        """What a block of members can do in step: scout the starts, and finish the best. The
+        starts left wanted are those that this does not rule out."""
+        self = self._replace(rows=self.objective.hurried(self.rows))
+        starts = self._starts(fixed, own)
+        origins, places = starts.origins, np.arange(len(starts.origins))
+        if own is None and self.objective.starts_at_the_answer(self.chart, self.rows):
+            frame = self.objective.frame(self.chart, origins[0], self.rows)
+            point, open_ = self.chart.coordinates(origins[0], frame), places < 0
+        else:
+            scout = jax.jit(self._scout)
+            shapes = jax.eval_shape(scout, origins[0])
+            blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            ends, frames = lax.map(
+                lambda x: only_if(x[1], lambda: scout(x[0]), blank), (origins, starts.wanted)
+            )
+            best = jnp.argmin(jnp.where(ends.arrived, ends.value, jnp.inf))
+            end, frame = jax.tree.map(lambda x: x[best], (ends, frames))
+            point = jnp.where(end.arrived, end.point, self.chart.coordinates(frame.origin, frame))
+            behind = (ends.value - end.value) * self.scale > 0.5 + 10 * ends.gain * self.scale
+            tied = (ends.value < end.value + 1e-4) & (self._apart(ends, frames, end, frame) > 0.02)
+            ruled_out = jnp.where(ends.arrived, ~tied, behind & (ends.value < jnp.inf))
+            open_ = starts.wanted & (places != best) & ~(ruled_out & end.arrived)
+        solution, frame = self._descend(frame, point, _FINISHING_STEPS)
+        found = solution.outcome == Outcome.MINIMUM
+        solution = solution._replace(value=jnp.where(found, solution.value, jnp.inf))
+        return starts._replace(wanted=jnp.where(found, open_, starts.wanted)), (solution, frame)
+
+    def _apart(self, ends: Approach, frames: Frame, end: Approach, frame: Frame) -> Array:
+        """How far each scout's end is from the best one."""
+
+        def standard(point: Array, own: Frame) -> Array:
+            model = self.chart.model(point, own).canonical()
+            return self.chart.coordinates(self.chart.layout.vector(model), frame)
+
+        gaps = jax.vmap(standard)(ends.point, frames) - standard(end.point, frame)
+        return jnp.abs(gaps).max(1)
 
     def run(self, fixed: Array, own: Array | None) -> Found:
-        """`own` is the user's start, with NaN for what it leaves open."""
-        rounds, count = self._rounds(fixed)
-        typical_time = self.objective.sketch(self.rows).typical.value
-        descend = jax.jit(lambda origin: self._descend(origin, typical_time))  # To trace it once.
+        def search(member: Any) -> Search:
+            return Search(self.chart, self.objective, *member[:2])
 
-        def follow(origins: Array) -> Found:
-            if own is None:
-                return jax.vmap(descend)(origins)
-            first = jnp.where(jnp.isnan(own) | ~self.chart.is_free, origins[0], own)
-            solution, frame = jax.vmap(descend)(jnp.concatenate([first[None], origins]))
-            # Whoever gives a start is after a local maximum, which others' spikes must not hide.
-            tame = solution.tame.at[1:].set(_last(fixed))
-            return solution._replace(tame=tame), frame
+        @jax.jit
+        def alone(member: Any) -> Found:
+            return search(member)._thorough(search(member)._starts(*member[2:]))
 
-        if rounds.shape[:2] == (1, 1) and own is None:
-            return descend(rounds[0, 0])
-        if len(rounds) == 1:
-            return self._best(follow(rounds[0]))
+        def together(members: Any) -> Found:
+            count, rows = len(members[1]), self.objective.length(self.rows)
+            block = block_size(rows, self.chart.work)
+            if count < max(block / 2, 4):  # Too few to repay the compiling.
+                return in_turn(alone, members)
+            block = -(-count // max(round(count / block), 1))
+            starts, leaders = map_blocks(lambda x: search(x)._hasty(*x[2:]), members, block)
+            rest = functools.partial(in_turn, lambda x: search(x[0])._thorough(*x[1:]))
+            return lax.cond(starts.wanted.any(), rest, lambda x: x[2], (members, starts, leaders))
 
-        def another(i: Array, leader: Found) -> Found:
-            return self._best(
-                jax.tree.map(
-                    lambda xs, x: jnp.concatenate([xs, x[None]]), follow(rounds[i]), leader
-                )
-            )
+        return when_mapped(alone, together)((self.rows, self.scale, fixed, own))
 
-        shapes = jax.eval_shape(descend, rounds[0, 0])
-        solution, frame = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        none = solution._replace(value=solution.value + jnp.inf)
-        return lax.fori_loop(0, count, another, (none, frame))
-
-    def cause(self, model: Any, columns: Columns, solution: Solution, drift: Array) -> Array:
+    def cause(self, model: Any, data: Any, solution: Solution, drift: Array) -> Array:
         """Why the end that won is no estimate, if it is none and that can be told."""
         found, travel = solution.outcome == Outcome.MINIMUM, jnp.abs(drift).max()
         allowed = model._valid()
         # A likelihood of 1 is level all round, and on an edge that can pass for a maximum.
-        certain = self.objective.wald & (jnp.abs(solution.value) < negligible(solution.value))
+        certain = self.objective.unbounded & (jnp.abs(solution.value) < negligible(solution.value))
         known = self.objective.judge(
-            model, columns, self.rows, solution.value, found & allowed & ~certain
+            model, data, self.rows, solution.value, found & allowed & ~certain
         )
         away = (travel > FAR) | (solution.outcome == Outcome.FLAT)
         cause = jnp.where(~found & away, Cause.RUNAWAY, Cause.NONE)

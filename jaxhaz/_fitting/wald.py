@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._model.parameters import Layout
+from .._model.layout import Layout
 from .._numerics.bands import Estimate, linear, logarithmic, logistic, over_batch, survival_band
 from .._numerics.precision import Array, callers_float, cast_floats, evaluate, is_traced
 from .optimise import Optimum
@@ -18,7 +18,7 @@ def delta(f: Callable[[Any], Array], layout: Layout, optimum: Optimum) -> tuple[
 
     def member(values: Array, spread: Array, correlation: Array) -> tuple[Array, Array]:
         def shift(tangent: Array) -> Any:
-            return jax.jvp(lambda x: jnp.asarray(f(layout.build(list(x)))), (values,), (tangent,))
+            return jax.jvp(lambda x: jnp.asarray(f(layout.build(x))), (values,), (tangent,))
 
         value, moves = jax.vmap(shift, out_axes=(None, -1))(jnp.diag(spread))
         moves = jnp.where(spread == 0, 0.0, moves)

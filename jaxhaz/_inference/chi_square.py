@@ -50,7 +50,7 @@ def expected_counts(model: Any, columns: Columns) -> tuple[Array, Array]:
 @functools.partial(jax.jit, static_argnames="estimated")
 def _test(model: Any, columns: Columns, estimated: int) -> ChiSquare:
     (is_bin, broken), observed = bins(columns), columns.filled("weight")
-    expected, beyond = expected_counts(jax.tree.map(lambda x: x[..., None], model), columns)
+    expected, beyond = expected_counts(model._per_row(), columns)
     misfit = jnp.where(observed == expected, 0.0, (observed - expected) ** 2 / expected)
     statistic = jnp.where(broken.any(-1), jnp.nan, misfit.sum(-1) + beyond)
     degrees = is_bin.sum(-1) + (columns.filled("upper")[..., -1] < jnp.inf) - 1 - estimated

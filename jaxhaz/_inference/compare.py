@@ -23,7 +23,8 @@ from .._fitting.result import Fit
 from .._fitting.run import attempt
 from .._fitting.summary import Table
 from .._model.base import Model
-from .._model.parameters import Layout, template
+from .._model.layout import Layout
+from .._model.parameters import template
 from .._model.shape import HazardShape
 from .._numerics.batching import in_threads
 from .._numerics.precision import Array

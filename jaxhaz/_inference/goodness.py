@@ -37,7 +37,7 @@ class GoodnessOfFit(NamedTuple):
 
 @jax.jit
 def _transform(model: Any, columns: Columns, ok: Array) -> Columns:
-    model = jax.tree.map(lambda x: x[..., None], model)._for_units(columns.covariates)
+    model = model._per_row()._for_units(columns.covariates)
 
     def residual(t: Array) -> Array:
         # Past the end of a support the residual is infinite; this is as far as a float shows.

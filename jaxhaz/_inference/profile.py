@@ -121,21 +121,18 @@ class _Profile(Kernel):
         columns, (values, spread, correlation, z) = lax.stop_gradient((columns, extras))
         chart, objective = self.estimator.chart, Likelihood()
         rows = objective.prepare(chart.layout.blank, columns, ())
-        scale, frame = (
-            objective.scale(rows),
-            chart.frame(values, objective.sketch(rows).typical.value),
-        )
+        scale, frame = objective.scale(rows), objective.frame(chart, values, rows)
         signed = np.array([domain.low < 0 for domain in chart.layout.domains])
         frame = frame._replace(
             size=jnp.where(signed & (spread > 0), spread * scale**0.5, frame.size)
         )
-        start = chart.coordinates(list(values), frame)
+        start = chart.coordinates(values, frame)
 
         def derivatives(u: Array) -> Quadratic:
             return Search(chart, objective, rows, scale).derivatives(u, frame)
 
         def measured(values: Array) -> Array:
-            model = chart.layout.build(list(values))
+            model = chart.layout.build(values)
             x = (
                 model.params[self.quantity]
                 if isinstance(self.quantity, str)
@@ -146,7 +143,7 @@ class _Profile(Kernel):
             return jnp.log(x) if self.logarithmic else x
 
         def at(u: Array) -> Array:
-            return measured(jnp.stack(chart.values(list(u), frame)))
+            return measured(jnp.stack(chart.values(u, frame)))
 
         # On an edge there is no Wald error; the error with all else held is a scale all the same.
         centre, moves = at(start), jnp.where(spread > 0, jax.jacfwd(measured)(values) * spread, 0.0)

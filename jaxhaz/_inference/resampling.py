@@ -16,7 +16,7 @@ from .._data.wrapper import Kernel, run
 from .._errors import DataError
 from .._fitting.result import Fit
 from .._model.draws import exponentials
-from .._model.parameters import Layout
+from .._model.layout import Layout
 from .._numerics.batching import choose
 from .._numerics.precision import Array, is_traced
 from .._numerics.uniform import open_uniform

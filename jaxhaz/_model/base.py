@@ -1,15 +1,16 @@
 import functools
-import itertools
 import operator
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._numerics.precision import (
     Array,
+    F,
     as_real,
     by_precision,
     compiled,
@@ -19,14 +20,43 @@ from .._numerics.precision import (
 )
 from .._numerics.roots import invert_logs
 from .._numerics.special import Logged, log1p
-from . import hazards, moments
+from . import hazards, moments, starts
+from .audit import audit
 from .draws import METHODS, exponentials
 from .hazards import Hazards, Limits
-from .parameters import Layout, Parametric
+from .parameters import Parametric
 from .shape import HazardShape, classify, scan, turning_point
 from .sketch import Sketch
+from .written import Formula
 
 _WRITABLE = ("cumulative_hazard", "hazard", "from_exponential")
+_INSTEAD = {
+    "survival": "cumulative_hazard as -jnp.log of it",
+    "cdf": "cumulative_hazard as -jnp.log1p of minus it",
+    "quantile": "from_exponential(e) as the quantile at -jnp.expm1(-e)",
+}
+_MONOTONE = (
+    "a lifetime that rises with the exponential draw. With these values the map is not "
+    "monotone, so it is no quantile function: let its right side fall no faster than 1 / x"
+)
+
+
+def _of_ages(method: F) -> F:
+    """A compiled method that also looks over a user's formula, up to the ages asked about."""
+    run = compiled(method)
+
+    @functools.wraps(method)
+    def wrapper(self: "Model", t: Array) -> Array:
+        result = run(self, t)
+        if self._is_users() and not is_traced(result):
+            t = np.asarray(t, float)
+            unreached = bool(
+                (np.isnan(result) & ~np.isnan(t)).any() and np.all(run(self, 0.0) >= -np.inf)
+            )
+            audit(self, t.max(initial=0, where=t < np.inf), 2, unreached)
+        return result
+
+    return cast(F, wrapper)
 
 
 class Model(Parametric):
@@ -46,58 +76,83 @@ class Model(Parametric):
     array, as a parameter or an argument, they are ordinary JAX functions in its precision.
     """
 
+    _formula: ClassVar[Formula | None] = None  # The hazard or its integral, if either is written.
+    _inverse: ClassVar[Formula | None] = None
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """Take what the author wrote as the definition, and keep the guarded public methods."""
         super().__init_subclass__(**kwargs)
-        written = {name: vars(cls)[name] for name in _WRITABLE if name in vars(cls)}
-        if written and (cls._at is not Model._at or cls._time is not Model._time):
+        written = {name: Formula(name, vars(cls)[name]) for name in _WRITABLE if name in vars(cls)}
+        if not written:
+            return
+        if any(base._is_defined() for base in cls.__bases__ if issubclass(base, Model)):
             raise TypeError(
                 f"{cls.__name__} redefines a family whose other formulas would no longer match. "
                 "Subclass jh.Model instead."
             )
         for name in written:
             delattr(cls, name)
-        if cumulative := written.get("cumulative_hazard"):
-            cls._at = lambda self, age: hazards.from_cumulative_hazard(cumulative, self, age)  # type: ignore[method-assign]
-        elif hazard := written.get("hazard"):
-            cls._at = lambda self, age: hazards.from_hazard(hazard, self, age)  # type: ignore[method-assign]
-        if bend := written.get("from_exponential"):
-            cls._time = lambda self, e: Logged.of(bend(self, e.value))  # type: ignore[method-assign]
-            cls._requirements = _monotone  # type: ignore[method-assign, assignment]
+        cls._formula = written.get("cumulative_hazard") or written.get("hazard")
+        cls._inverse = written.get("from_exponential")
+
+    @classmethod
+    def _is_defined(cls) -> bool:
+        derived = cls._at is Model._at and cls._time is Model._time
+        return bool(cls._formula or cls._inverse or not derived)
 
     def __check_init__(self) -> None:
-        if type(self)._at is Model._at and type(self)._time is Model._time:
-            raise TypeError(f"{type(self).__name__} must define one of: {', '.join(_WRITABLE)}.")
+        if not self._is_defined():
+            other = next((name for name in _INSTEAD if name in vars(type(self))), None)
+            remedy = f" In place of {other}, write {_INSTEAD[other]}." if other else ""
+            raise TypeError(
+                f"{type(self).__name__} must define one of: {', '.join(_WRITABLE)}.{remedy}"
+            )
 
-    # A built-in family overrides one or both of these two.
+    # A law that is built from others, or has no formula, overrides one or both of these two.
 
     def _at(self, age: Logged) -> Hazards:
         """The hazards at a positive, finite age."""
-        return hazards.from_map(self, age)
+        return self._formula.hazards(self, age) if self._formula else hazards.from_map(self, age)
 
     def _time(self, e: Logged) -> Logged:
         """The age at which the cumulative hazard reaches a positive, finite e."""
-        target = self._broadcast(e.log)
-        return Logged.exp(invert_logs(lambda x: self._at(Logged.exp(x)).log_cumulative, target))
+        if self._inverse:
+            return self._inverse.logged(self, e)
+        root = invert_logs(lambda x: self._at(Logged.exp(x)).log_cumulative, self._broadcast(e.log))
+        if self._is_integrated():  # The search stops where the quadrature does.
+            reached = lax.stop_gradient(self)._at(Logged.exp(lax.stop_gradient(root) + 1e-3))
+            root = jnp.where(jnp.isnan(reached.cumulative) & jnp.isfinite(root), jnp.nan, root)
+        return Logged.exp(root)
 
-    def _starts(self, sketch: Sketch) -> Sequence[Self]:
-        """Candidates to start a fit from. Here a parameter is NaN unless it is fixed.
-        The middle one should be the most ordinary: it is used where this family is a part.
+    def _is_integrated(self) -> bool:
+        return bool(self._formula and self._formula.name == "hazard")
 
-        By default, every combination of the sizes that the data suggest for each parameter.
+    def _is_power_law(self) -> bool:
+        """Whether it is a Weibull, however it is written."""
+        formula = self._formula or self._inverse
+        return bool(formula and formula.is_power_law(self))
+
+    def requirements(self) -> dict[str, Array]:
+        """Conditions beyond each parameter's own domain, by their description.
+
+        A family may override this. Values that break one are refused, or give NaN if traced.
         """
-        layout, typical = Layout.of(self), sketch.typical.value
-        longest = 2 * sketch.longest.value
-        options = []
-        for domain in layout.domains:
-            if domain.time is None:
-                sizes = [1.0, typical, longest, 1 / longest, longest**-2]
-            else:
-                ages = (typical / 8, typical, longest)
-                sizes = [age**domain.time for age in ages] if domain.time else [1.0, 0.3, 3.0]
-            options.append(sizes + ([0.0, sketch.typical.log] if domain.low < 0 else []))
-        grid = list(itertools.product(*options))
-        return [layout.build(values) for values in grid[:: 1 + len(grid) // 700 * 11]]
+        if self._inverse and not self._formula and not self._inverse.surely_rises(self):
+            return {_MONOTONE: _rises(lax.stop_gradient(self))}
+        return super().requirements()
+
+    def starting_points(self, sketch: Sketch) -> Sequence[Self]:
+        """Models to start a fit from. Here a parameter is NaN unless it is fixed.
+
+        A family may override this. The likeliest few are followed, and the middle one is used
+        where the family is a part of another. By default they are the models whose hazards are
+        most like that of `sketch.anchor()`, the Weibull that the data suggest.
+        """
+        return starts.matching(self, sketch)  # type: ignore[return-value]
+
+    def _matches(self) -> bool:
+        """Whether its starts are the default ones, which come in order of promise."""
+        return type(self).starting_points is Model.starting_points
 
     def _through(self, e: Array, t: Array) -> Self | None:
         """The member with ages t at exponentials e, if a formula gives it."""
@@ -142,27 +197,27 @@ class Model(Parametric):
         late, later = (self._time(Logged.exp(like + log_e)).value for log_e in (far, 2 * far))
         return jnp.where(jnp.abs(later - late) < 1000 * epsilon(like) * late, late, jnp.inf)
 
-    @compiled
+    @_of_ages
     def cumulative_hazard(self, t: Array) -> Array:
         """H(t), the hazard integrated up to age t."""
         return self._anywhere(t).cumulative
 
-    @compiled
+    @_of_ages
     def hazard(self, t: Array) -> Array:
         """The failure rate at age t among the units that have survived to it."""
         return jnp.exp(self._anywhere(t).log_hazard)
 
-    @compiled
+    @_of_ages
     def survival(self, t: Array) -> Array:
         """The probability of outliving age t: the reliability."""
         return jnp.exp(-self._anywhere(t).cumulative)
 
-    @compiled
+    @_of_ages
     def cdf(self, t: Array) -> Array:
         """The probability of failing by age t."""
         return -jnp.expm1(-self._anywhere(t).cumulative)
 
-    @compiled
+    @_of_ages
     def log_prob(self, t: Array) -> Array:
         """The logarithm of the density at t."""
         at = self._anywhere(t)
@@ -214,23 +269,24 @@ class Model(Parametric):
 
     def _kinks(self) -> list[Array]:
         """The ages at which the law is not smooth, or nearly so. Integrals are split there."""
-        return []
+        return list(jnp.moveaxis(self._formula.corners(self), -1, 0)) if self._formula else []
 
-    def _moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Array) -> Array:
+        """The mean of T to a power. A family may override this quadrature with a closed form."""
         return moments.moment(self, order, 0.0)
 
     def _central_moment(self, order: int) -> Array:
-        return moments.moment(self, float(order), self._moment(1.0))
+        return moments.moment(self, float(order), self.exact_moment(1.0))
 
     @compiled
     def moment(self, order: Array) -> Array:
         """The mean of T to a positive power."""
-        return self._checked(jnp.where(order >= 0, self._moment(order), jnp.nan))
+        return self._checked(jnp.where(order >= 0, self.exact_moment(order), jnp.nan))
 
     @compiled
     def mean(self) -> Array:
         """The mean time to failure."""
-        return self._checked(self._moment(1.0))
+        return self._checked(self.exact_moment(1.0))
 
     @compiled
     def variance(self) -> Array:
@@ -273,14 +329,6 @@ class Model(Parametric):
 _classify = jax.jit(classify)
 
 
-def _monotone(model: Model) -> dict[str, Array]:
-    need = (
-        "a lifetime that rises with the exponential draw. With these values the map is not "
-        "monotone, so it is no quantile function: let its right side fall no faster than 1 / x"
-    )
-    return {need: _rises(lax.stop_gradient(model))}
-
-
 @jax.jit
 def _rises(model: Model) -> Array:
     time = scan(model, 400).value
@@ -300,3 +348,22 @@ def _sample(model: Model, key: Array, age: Array, shape: tuple[int, ...], method
     if age is None:
         return model._checked(model._time(Logged.of(e)).value)
     return jnp.maximum(model.from_exponential(model.cumulative_hazard(age) + e) - age, 0)
+
+
+class Hurried(Model):
+    """A written hazard under the quick rule of quadrature, which gives NaN where it falls short."""
+
+    exact: Model
+
+    def _at(self, age: Logged) -> Hazards:
+        assert self.exact._formula
+        return self.exact._formula.hazards(self.exact, age, hurried=True)
+
+    @classmethod
+    def throughout(cls, model: Model) -> Model:
+        def integrated(x: object) -> bool:
+            return isinstance(x, Model) and x._is_integrated()
+
+        return jax.tree.map(
+            lambda x: cls._unchecked(exact=x) if integrated(x) else x, model, is_leaf=integrated
+        )

@@ -1,7 +1,9 @@
 """The values that a parameter may take, declared beside it."""
 
 import dataclasses
-from typing import Any
+import operator
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -56,36 +58,50 @@ class Domain:
         return jnp.exp(u) if self.low == 0 else u
 
 
+REAL = Domain(-jnp.inf, jnp.inf, None, None)
+Size = int | Literal["any"] | None
+
+
 def _convert(value: Any) -> Array:
     return None if value is None else as_real(value)
 
 
-def parameter(domain: Domain, *, converter: Any = _convert, **field: Any) -> Any:
-    return eqx.field(converter=converter, metadata={"domain": domain}, **field)
+def _convert_each(values: Iterable[Any]) -> tuple[Array, ...]:
+    return tuple(map(_convert, values))
 
 
-def positive(*, time: float | None = None) -> Any:
+def parameter(domain: Domain, size: Size = None, **field: Any) -> Any:
+    if size not in (None, "any") and operator.index(size) < 1:  # type: ignore[arg-type]
+        raise ValueError(f'`size` is a count of at least 1, or "any", not {size}.')
+    converter = _convert_each if size == "any" else _convert
+    return eqx.field(converter=converter, metadata={"domain": domain, "size": size}, **field)
+
+
+def positive(*, time: float | None = None, size: Size = None) -> Any:
     """Declare a parameter above 0.
 
-    `time` is the power of the unit of time that it carries: 1 for a scale, -1 for a rate, 0 for
-    a shape. It is optional, and spares `fit` a search for where to start.
+    Args:
+        time: The power of the unit of time that it carries: 1 for a scale, -1 for a rate, 0 for a
+            shape. It is optional, and narrows the search for a start.
+        size: For a vector of parameters, its length. The field's last axis is then the vector's.
+            With "any" the field is a tuple, of as many parameters as each model is given.
     """
-    return parameter(Domain(0.0, jnp.inf, None, time))
+    return parameter(Domain(0.0, jnp.inf, None, time), size)
 
 
-def nonnegative(*, time: float | None = None) -> Any:
+def nonnegative(*, time: float | None = None, size: Size = None) -> Any:
     """Declare a parameter of at least 0, which a fit can put at exactly 0. See `positive`."""
-    return parameter(Domain(0.0, jnp.inf, 0.0, time))
+    return parameter(Domain(0.0, jnp.inf, 0.0, time), size)
 
 
-def real(*, time: float | None = None) -> Any:
+def real(*, time: float | None = None, size: Size = None) -> Any:
     """Declare a parameter of either sign. See `positive`."""
-    return parameter(Domain(-jnp.inf, jnp.inf, None, time))
+    return parameter(Domain(-jnp.inf, jnp.inf, None, time), size)
 
 
-def fraction(*, closed: float | None = None, **field: Any) -> Any:
+def fraction(*, closed: float | None = None, size: Size = None, **field: Any) -> Any:
     """Declare a parameter between 0 and 1. `closed` is the end, if any, that it may reach."""
-    return parameter(Domain(0.0, 1.0, closed, 0), **field)
+    return parameter(Domain(0.0, 1.0, closed, 0), size, **field)
 
 
 def wearing_out() -> Any:
@@ -98,14 +114,8 @@ def log_time() -> Any:
 
 def coefficient(declared: Any) -> Any:
     """Declare a parameter in which the likelihood is concave, or nearly, as it stands."""
-    return parameter(dataclasses.replace(declared.metadata["domain"], straight=True))
-
-
-def several(declared: Any, **field: Any) -> Any:
-    """Declare a tuple of parameters that share a domain. None is one still to be fitted."""
-    return parameter(
-        declared.metadata["domain"], converter=lambda xs: tuple(map(_convert, xs)), **field
-    )
+    domain, size = declared.metadata["domain"], declared.metadata["size"]
+    return parameter(dataclasses.replace(domain, straight=True), size)
 
 
 def setting() -> Any:

@@ -1,6 +1,5 @@
 """What a model knows at one age, and how that follows from each way of writing a family."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +7,8 @@ import jax.numpy as jnp
 
 from .._numerics.batching import choose
 from .._numerics.precision import Array, epsilon
-from .._numerics.quadrature import integrate_from_zero
 from .._numerics.roots import invert_logs, with_slope
 from .._numerics.special import Logged, log
-
-Written = Callable[[Any, Array], Array]
 
 
 class Hazards(NamedTuple):
@@ -50,25 +46,12 @@ class Limits(NamedTuple):
         return self.total_hazard < jnp.inf
 
 
-def from_cumulative_hazard(written: Written, model: Any, age: Logged) -> Hazards:
-    cumulative, hazard = with_slope(lambda t: written(model, t), age.value)
-    return Hazards.of(log(hazard), cumulative)
-
-
 def is_rounded(model: Any, age: Logged) -> Array:
     """Whether H stands still where the hazard says that it rises, as log(1 + x) does at tiny x."""
     nudge = epsilon(age.log) ** 0.45
     here, later = model._at(age), model._at(Logged.of(age.value * (1 + nudge)))
     rise = jnp.exp(here.log_hazard + age.log)
     return (later.cumulative <= here.cumulative) & (rise > 1e-4 + 0.01 * here.cumulative)
-
-
-def from_hazard(written: Written, model: Any, age: Logged) -> Hazards:
-    def hazard(t: Array) -> Array:
-        return written(model, t) + jnp.zeros_like(t)
-
-    t = model._broadcast(age.value)
-    return Hazards.of(log(hazard(t)), integrate_from_zero(hazard, t))
 
 
 def from_map(model: Any, age: Logged) -> Hazards:

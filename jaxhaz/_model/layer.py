@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from .._numerics.precision import Array, as_real, epsilon, evaluate
 from .domains import Domain
-from .parameters import Layout, template
+from .layout import Layout
+from .parameters import template
 
 
 def _ceiling(domain: Domain, longest: Array) -> Array:

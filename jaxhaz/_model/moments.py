@@ -86,7 +86,7 @@ def moment(model: Any, order: Array, centre: Array) -> Array:
 def central(model: Any, order: int, wide: Array) -> Array:
     """From raw moments in closed form where the law is `wide` and the tail long; otherwise,
     where those would cancel, by quadrature."""
-    raw = [model._moment(float(k)) for k in range(order + 1)]
+    raw = [model.exact_moment(float(k)) for k in range(order + 1)]
     exists = raw[-1] < jnp.inf
     raw = [jnp.where(exists, x, 0.0) for x in raw]
     closed = sum(math.comb(order, k) * raw[k] * (-raw[1]) ** (order - k) for k in range(order + 1))

@@ -1,9 +1,10 @@
-"""Pytrees whose leaves are named parameters, and their flat form."""
+"""Pytrees whose leaves are named parameters."""
 
 import dataclasses
 import functools
+import itertools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,31 +12,68 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.precision import Array, is_traced, standalone
+from .._numerics.precision import Array, cast_floats, is_traced, standalone
 from .domains import Domain
+from .layout import Layout, Slot, slots_of_tree
 
 
 class Parametric(eqx.Module):
-    """What can be fitted. Each leaf is one parameter; None is one that is still to be fitted."""
+    """What can be fitted. Each leaf holds parameters; None is one that is still to be fitted."""
 
     _negative_times: ClassVar[bool] = False
     _tries: ClassVar[int] = 4  # How many of the starts are followed to the end.
 
     def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if not field.metadata.keys() & {"domain", "static"}:
+                value = _with_static_functions(self, field.name)
+                object.__setattr__(self, field.name, value)
         layout = Layout.of(self)
-        values = layout.values(self)
-        if is_traced(values):
+        pairs = list(zip(layout.slots, layout.leaves(self), strict=True))
+        for slot, x in pairs:
+            if x is not None and slot.shape and np.shape(x)[-len(slot.shape) :] != slot.shape:
+                raise ValueError(
+                    f"{type(self).__name__}'s {slot.name} needs a last axis of {slot.size}, "
+                    f"but has shape {np.shape(x)}."
+                )
+        if is_traced(self):
             return
-        for name, value in zip(layout.names, values, strict=True):
-            if value is not None:
-                layout.check(name, value)
-        if all(value is not None for value in values):
-            np.broadcast_shapes(*(np.shape(value) for value in values))
-            on_host = layout.build([np.asarray(value, float) for value in values])
+        for slot, x in pairs:
+            if x is not None and not slot.shared:
+                layout.check(slot.name, x, slot.domain)
+        if all(x is not None or slot.shared for slot, x in pairs):
+            layout.batch(self)
             with standalone():
-                unmet = [need for need, met in on_host._requirements().items() if not np.all(met)]
+                needs = cast_floats(self, float, np).requirements()
+                unmet = [need for need, met in needs.items() if not np.all(met)]
             if unmet:
                 raise ValueError(f"{type(self).__name__} needs {' and '.join(unmet)}.")
+
+    def _slots(self, prefix: str) -> Iterator[Slot]:
+        for field in dataclasses.fields(self):
+            value, domain = getattr(self, field.name), field.metadata.get("domain")
+            size, name = field.metadata.get("size"), prefix + field.name
+            if field.metadata.get("static"):
+                continue
+            if domain and isinstance(value, tuple):
+                yield from (Slot(prefix + x, d) for x, d in self._declared_as(field.name, domain))
+            elif domain:
+                yield Slot(name, domain, (size,) if size else ())
+            elif isinstance(value, Parametric):
+                yield from value._slots(prefix)
+            elif isinstance(value, tuple) and all(isinstance(x, Parametric) for x in value):
+                for label, part in zip(self._labels(), value, strict=False):
+                    yield from part._slots(f"{prefix}{label}.")
+            else:
+                yield from slots_of_tree(value, name)
+
+    def _labels(self) -> Iterable[object]:
+        """What the names of each part's parameters begin with."""
+        return itertools.count()
+
+    def _title(self) -> str:
+        parts = ", ".join(part._title() for part in self._parts())
+        return type(self).__name__ + (f"({parts})" if parts else "")
 
     @property
     def params(self) -> dict[str, Array]:
@@ -83,6 +121,14 @@ class Parametric(eqx.Module):
         """The model of units with these covariates."""
         return self
 
+    def _typical_unit(self) -> Any:
+        """The model of a unit whose covariates, if it has any, are ordinary."""
+        return self
+
+    def _per_row(self) -> Self:
+        """With a last axis for ages to broadcast along."""
+        return Layout.of(self).reshaped(self, lambda batch: (*batch, 1))
+
     def _diagnose(self, data: Any) -> str | None:
         """What is wrong with data that have no estimate, if this family can tell."""
         return None
@@ -92,7 +138,7 @@ class Parametric(eqx.Module):
         return all(part._has_no_clock() for part in self._parts())
 
     def _is_users(self) -> bool:
-        """Whether any of its formulas is a user's, which may lose every digit far from the data."""
+        """Whether any of its formulas is a user's, which may be wrong, or lose every digit."""
         ours = type(self).__module__.startswith("jaxhaz.")
         return not ours or any(part._is_users() for part in self._parts())
 
@@ -109,122 +155,65 @@ class Parametric(eqx.Module):
         """Whether the law is as good as one that the family only approaches."""
         return functools.reduce(operator.or_, (p._at_limit() for p in self._parts()), np.False_)
 
-    def _requirements(self) -> dict[str, Array]:
-        """Conditions beyond each parameter's own domain, by their description."""
+    def requirements(self) -> dict[str, Array]:
+        """Conditions beyond each parameter's own domain, by their description.
+
+        A family may override this. Values that break one are refused, or give NaN if traced.
+        """
         needs: dict[str, Array] = {}
         for part in self._parts():
-            for need, met in part._requirements().items():
+            for need, met in part.requirements().items():
                 needs[need] = met & needs.get(need, True)
         return needs
 
-    def _canonical(self) -> Self:
-        """The standard one among the parameter values that give this same law."""
+    def canonical(self) -> Self:
+        """The standard one among the parameter values that give this same law.
+
+        A family in which different values give one law may override this, to say which to report.
+        """
         return self
 
     def _on_fold(self) -> Array:
         """For each parameter, whether it lies on an edge of the family other than its bound."""
-        return jnp.zeros(len(Layout.of(self).names), bool)
+        return np.False_
 
     def _values(self) -> list[Array]:
-        values = Layout.of(self).values(self)
-        if any(value is None for value in values):
+        layout = Layout.of(self)
+        if any(
+            x is None and s.size for s, x in zip(layout.slots, layout.leaves(self), strict=True)
+        ):
             raise ValueError(f"{self!r} has no values yet: fit it, or give every parameter.")
-        return values
+        return jax.tree.leaves(self)
 
     def _valid(self) -> Array:
-        layout, values = Layout.of(self), self._values()
-        checks = [d.contains(x) for d, x in zip(layout.domains, values, strict=True)]
-        return functools.reduce(operator.and_, [*checks, *self._requirements().values()])
+        slots = (slot for slot in Layout.of(self).slots if slot.size)
+        checks = [
+            jnp.all(slot.domain.contains(x), tuple(range(-len(slot.shape), 0)))
+            for slot, x in zip(slots, self._values(), strict=True)
+        ]
+        return functools.reduce(operator.and_, [*checks, *self.requirements().values()])
 
     def _cast(self, x: Array) -> Array:
         """x in the precision that it has together with the parameters."""
         return jnp.asarray(x, jnp.result_type(x, *self._values()))
 
     def _broadcast(self, x: Array) -> Array:
-        shapes = (jnp.shape(leaf) for leaf in [x, *self._values()])
-        return jnp.broadcast_to(self._cast(x), jnp.broadcast_shapes(*shapes))
+        x = self._cast(x)
+        return jnp.broadcast_to(x, np.broadcast_shapes(x.shape, Layout.of(self).batch(self)))
 
 
-def _is_unset(leaf: Any) -> bool:
-    return leaf is None
-
-
-def _declared(node: Any, prefix: str = "") -> Iterator[tuple[str, Domain]]:
-    for field in dataclasses.fields(node):
-        value, domain = getattr(node, field.name), field.metadata.get("domain")
-        if field.metadata.get("static"):
-            continue
-        if domain is not None and isinstance(value, tuple):
-            yield from ((prefix + name, d) for name, d in node._declared_as(field.name, domain))
-        elif domain is not None:
-            yield prefix + field.name, domain
-        elif isinstance(value, Parametric):
-            yield from _declared(value, prefix)
-        elif isinstance(value, tuple) and all(isinstance(part, Parametric) for part in value):
-            for i, part in enumerate(value):
-                yield from _declared(part, f"{prefix}{i}.")
-        else:
-            raise TypeError(
-                f"{type(node).__name__}.{field.name} has no domain: declare it with "
-                "jh.positive(), jh.nonnegative() or jh.real(), or as eqx.field(static=True)."
-            )
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """A family apart from its values: hashable, so that compiled code is shared."""
-
-    structure: Any
-    names: tuple[str, ...] = dataclasses.field(compare=False)
-    domains: tuple[Domain, ...] = dataclasses.field(compare=False)
-
-    @staticmethod
-    def of(model: Parametric) -> "Layout":
-        return _layout(jax.tree.structure(model, is_leaf=_is_unset))
-
-    def build(self, values: Sequence[Array]) -> Any:
-        return self.structure.unflatten(list(values))
-
-    def values(self, model: Parametric) -> list[Array]:
-        return list(self.structure.flatten_up_to(model))
-
-    @functools.cached_property
-    def blank(self) -> Any:
-        return self.build([None] * len(self.names))
-
-    @property
-    def title(self) -> str:
-        """The family's name, with those of its parts."""
-        parts = ", ".join(Layout.of(part).title for part in self.blank._parts())
-        return type(self.blank).__name__ + (f"({parts})" if parts else "")
-
-    def work(self, free: int) -> int:
-        """The second derivatives in each step of a fit with so many free parameters."""
-        return self.blank._tries * max(free * (free + 1) // 2, 3)
-
-    def index(self, name: str) -> int:
-        if name not in self.names:
-            raise ValueError(
-                f"{type(self.blank).__name__} has no parameter {name!r}. "
-                f"Choose from: {', '.join(self.names)}."
-            )
-        return self.names.index(name)
-
-    def check(self, name: str, value: Array) -> None:
-        domain, value = self.domains[self.index(name)], np.asarray(value)
-        if not (inside := domain.contains(value)).all():
-            raise ValueError(
-                f"{type(self.blank).__name__}'s {name} must be {domain}, not {value[~inside][0]}."
-            )
-
-
-@functools.cache
-def _layout(structure: Any) -> Layout:
-    declared = list(_declared(structure.unflatten([None] * structure.num_leaves)))
-    names = tuple(name for name, _ in declared)
-    if len(set(names)) < len(names):
-        raise ValueError(f"Two parameters share a name among: {', '.join(names)}.")
-    return Layout(structure, names, tuple(domain for _, domain in declared))
+def _with_static_functions(model: Parametric, name: str) -> object:
+    """A field with no domain holds models or arrays. A network's activations are leaves too,
+    which JAX would refuse, so they become pytrees with none."""
+    value = getattr(model, name)
+    if value is None or isinstance(value, int | float | str | np.generic):
+        raise TypeError(
+            f"{type(model).__name__}.{name} has no domain: declare it with "
+            "jh.positive(), jh.nonnegative() or jh.real(), or as eqx.field(static=True)."
+        )
+    if not any(map(callable, jax.tree.leaves(value))):
+        return value
+    return jax.tree.map(lambda x: jax.tree_util.Partial(x) if callable(x) else x, value)
 
 
 def template(family: Any) -> Any:
@@ -242,6 +231,8 @@ def _blank(family: type[Parametric]) -> Parametric:
     try:
         return family(**{field.name: None for field in fields})
     except TypeError as error:
+        if str(error).startswith(f"{family.__name__} "):  # Its own check has said what is wrong.
+            raise
         raise TypeError(
             f"{family.__name__} needs more than its name: call it with its parts or settings, "
             f"and pass that. ({error})"

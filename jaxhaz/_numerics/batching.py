@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,28 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, PartitionSpec
 
 from .kept import kept
-from .precision import Array, standalone
+from .precision import Array, own_settings, standalone
 
 Member = Callable[[Any], Any]
 
+Option = bool | int | str
+Effort = Literal["tiny", "small", "large", "threaded"]
+
 USUAL_WORK = 18
+# This code generator compiles in half the time, in the one release of JAX that still has it.
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+_WIDE: dict[str, Option] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+_OPTIONS: dict[Effort, dict[str, Option]] = {
+    "tiny": {**_QUICK, "xla_backend_optimization_level": 0},
+    "small": {**_QUICK},
+    "large": _WIDE,
+    # Where each core has a call of its own, XLA's threads would only get in its way.
+    "threaded": {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+}
 
 
 def on_cpu() -> bool:
@@ -63,6 +80,37 @@ def _for_any_member(flag: Array) -> Array:
 _for_any_member.def_vmap(lambda _, batched, flags: (_for_any_member(flags.any(0)), False))
 
 
+def when_mapped(one: Member, many: Member) -> Member:
+    """`one`, but under any nest of `vmap`s it is `many`, of all the members on a first axis."""
+
+    def filled(size: int, batched: Any, members: Any) -> Any:
+        def fill(has: bool, x: Array) -> Array:
+            return x if has else jnp.broadcast_to(x, (size, *jnp.shape(x)))
+
+        return jax.tree.map(fill, batched[0], members)
+
+    def of_many(size: int, batched: Any, members: Any) -> tuple[Any, Any]:
+        found = flat(filled(size, batched, members))
+        return found, jax.tree.map(lambda _: True, found)
+
+    def of_more(size: int, batched: Any, members: Any) -> tuple[Any, Any]:
+        members = filled(size, batched, members)
+        count = size * jax.tree.leaves(members)[0].shape[1]
+        found = flat(jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), members))
+        found = jax.tree.map(lambda y: y.reshape(size, count // size, *y.shape[1:]), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    single, flat = custom_vmap(one), custom_vmap(own_settings()(many))
+    single.def_vmap(of_many)
+    flat.def_vmap(of_more)
+    return single
+
+
+def in_turn(f: Member, members: Any) -> Any:
+    """Map work whose length varies. On a CPU no member then waits for another."""
+    return lax.map(f, members) if on_cpu() else jax.vmap(f)(members)
+
+
 def choose(condition: Array, a: Any, b: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
@@ -74,33 +122,31 @@ def only_if(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     )
 
 
-def _compiler_options(large: bool, threaded: bool) -> dict[str, Any]:
-    """For large work, the widest vectors. For small, the code generator that compiles in half
-    the time, in the one release of JAX that still has it."""
-    if not on_cpu():
-        return {}
-    if not (large or threaded):
-        old = jax.__version_info__[:2] == (0, 10)
-        return {"xla_cpu_use_fusion_emitters": False} if old else {}
-    wide = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    }
-    # Where each core has a call of its own, XLA's threads would only get in its way.
-    alone = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return wide | alone if threaded else wide
+@functools.cache
+def _known(options: tuple[tuple[str, Option], ...]) -> dict[str, Option]:
+    """Those that this release of XLA still has. They only save time."""
+    try:
+        with jax.core.eval_context():
+            jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        each = (_known((option,)) for option in options if len(options) > 1)
+        return {name: value for found in each for name, value in found.items()}
+    return dict(options)
+
+
+def _compiler_options(effort: Effort) -> dict[str, Option]:
+    return _known(tuple(_OPTIONS[effort].items())) if on_cpu() else {}
 
 
 @functools.lru_cache(maxsize=256)
-def _compile(f: Member, block: int, sharded: bool, threaded: bool, keep: bool) -> Member:
+def _compile(f: Member, block: int, sharded: bool, effort: Effort, keep: type | None) -> Member:
     mapped: Member = functools.partial(map_blocks, f, block=block)
     if sharded:
         mesh, rows = Mesh(np.array(jax.local_devices()), ("members",)), PartitionSpec("members")
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
     elif keep:
-        mapped = kept(mapped, (f, block))
-    return jax.jit(mapped, compiler_options=_compiler_options(block == 1, threaded))
+        mapped = kept(mapped, (f, block), keep)
+    return jax.jit(mapped, compiler_options=_compiler_options(effort))
 
 
 def _cores() -> int:
@@ -110,8 +156,15 @@ def _cores() -> int:
 def in_threads(f: Member, items: Iterable[Any]) -> Iterator[Any]:
     """f of each item, in order. XLA gives small work one core, so one CPU gets many threads."""
     pool = ThreadPoolExecutor(_cores() if on_cpu() and jax.local_device_count() == 1 else 1)
+    device, double = jax.config.values["jax_default_device"], jax.config.values["jax_enable_x64"]
+
+    def as_the_caller(item: Any) -> Any:
+        """JAX's settings belong to a thread."""
+        with jax.default_device(device), jax.enable_x64(double):
+            return f(item)
+
     try:
-        yield from pool.map(f, items)
+        yield from pool.map(as_the_caller, items)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -123,12 +176,12 @@ def map_host(
     dtype: Any,
     prepare: Member = lambda x: x,
     work: int = USUAL_WORK,
-    keep: bool = False,
+    keep: type | None = None,
 ) -> Any:
     """Map a hashable f over NumPy members on all local devices, with few distinct shapes.
 
-    `prepare` runs on the host, on each piece before it is sent. `keep` lets a later process skip
-    tracing f, which must then have no side effect.
+    `prepare` runs on the host, on each piece before it is sent. `keep`, the named tuple that f
+    returns, lets a later process skip tracing f, which must then have no side effect.
     """
     count = len(jax.tree.leaves(members)[0])
     devices = jax.local_device_count() if count > 1 else 1
@@ -138,7 +191,10 @@ def map_host(
     many = on_cpu() and share >= 2 * fewest * block
     blocks = most if share >= 1.75 * most * block * _cores() else fewest
     rows = devices * (blocks * block if many else min(block, power_of_four(share)))
-    function = _compile(f, block, devices > 1, many, keep)
+    # Optimising takes longer than thousands of tiny calls.
+    small: Effort = "tiny" if count == 1 and block * work >= 256 else "small"
+    effort: Effort = "threaded" if many else "large" if block == 1 else small
+    function = _compile(f, block, devices > 1, effort, keep)
 
     def call(first: int) -> Any:
         whole = first + rows <= count

@@ -1,4 +1,4 @@
-"""The value, gradient and Hessian of a sum of terms, by forward-mode autodiff."""
+"""The value, gradient and Hessian of a sum of terms, by autodiff."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from .precision import Array
 from .sums import total_of_costly
 
 Terms = Callable[[Sequence[Array]], Array]
+_MOST_PAIRED = 8
 
 
 class Quadratic(NamedTuple):
@@ -47,4 +48,13 @@ def term_derivatives(f: Terms, u: Sequence[Array], reduce: Callable[[Array], Arr
 
 def sum_derivatives(f: Terms, u: Sequence[Array]) -> Quadratic:
     """Derivatives of the sum of f's terms in the scalars `u`."""
-    return term_derivatives(f, list(u), total_of_costly)
+    if len(u) <= _MOST_PAIRED:
+        return term_derivatives(f, list(u), total_of_costly)
+
+    # The pairs grow as the square of the count, and passes over the gradient only as the count.
+    def gradient(u: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slopes = jax.value_and_grad(lambda u: f(u).sum())(u)
+        return slopes, (value, slopes)
+
+    hessian, (value, slopes) = jax.jacfwd(gradient, has_aux=True)(jnp.asarray(u))
+    return Quadratic(value, slopes, hessian)

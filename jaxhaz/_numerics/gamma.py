@@ -14,10 +14,11 @@ from jax import lax
 from .precision import Array, by_precision, epsilon
 from .quadrature import gauss_legendre
 from .roots import with_slope
-from .special import exp_remainder, log, log1p_ratio, polynomial
+from .special import cumulative_from, exp_remainder, log, log1p_ratio, polynomial
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _RAISED = 10
+Hazards = tuple[Array, Array, Array]  # log h, H and log H.
 
 
 def stirling_error(reciprocal: Array) -> Array:
@@ -62,7 +63,8 @@ def _by_quadrature(v: Array, r: Array) -> Array:
     reach = _reach(*lax.stop_gradient((bend, slope, r)), by_precision(v, 36.0, 18.0))
     nodes, weights = (x.ravel() for x in gauss_legendre(int(by_precision(v, 28, 16)), v))
     # The nodes crowd towards 0, where the integrand bends most.
-    s, weights = reach[..., None] * (nodes * (0.25 + 0.75 * nodes)), weights * (0.25 + 1.5 * nodes)
+    s = reach[..., None] * (nodes * (0.25 + 0.75 * nodes)).reshape(*(1,) * v.ndim, -1)
+    weights = weights * (0.25 + 1.5 * nodes)
     exponent = bend[..., None] * s * exp_remainder(r[..., None] * s) + slope[..., None]
     integral = reach * (jnp.exp(-s * exponent) @ weights)
     return log(back + jnp.where(r < 0, bend, 1.0) * integral) - excess
@@ -112,7 +114,11 @@ _along_r.defjvps(
 )
 
 
-def log_tail_ratio(w: Array, q: Array) -> tuple[Array, Array]:
-    """Whether the tail beyond G = a + 1 is the upper one, and the log of it over the density."""
+def hazards(w: Array, q: Array, log_slope: Array) -> Hazards:
+    """The hazards of a variable that a map with this slope turns into w."""
+    # The tail beyond G = a + 1 is the small one, and is found as its ratio to the density.
     upper = w > lax.stop_gradient(q * log1p_ratio(q * q))
-    return upper, _log_ratio(jnp.where(upper, w, -w), jnp.where(upper, q, -q))
+    ratio = _log_ratio(jnp.where(upper, w, -w), jnp.where(upper, q, -q))
+    density = log_density(w, q)
+    cumulative = cumulative_from(~upper, density + ratio)
+    return jnp.where(upper, -ratio, density + cumulative.value) + log_slope, *cumulative

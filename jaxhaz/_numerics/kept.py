@@ -7,6 +7,7 @@ fit takes nearly as long. Here the program is looked up by all that it is traced
 import contextlib
 import hashlib
 import io
+import os
 import pickle
 import sys
 import types
@@ -18,6 +19,7 @@ import equinox
 import jax
 import jaxlib
 import numpy as np
+from jax.export import Exported, deserialize, export
 
 from .._atomic import replacing
 
@@ -32,6 +34,8 @@ _SOURCE = [
 
 
 class _KeyPickler(pickle.Pickler):
+    """Its bytes are only hashed: no pickle is stored or loaded."""
+
     def reducer_override(self, item: Any) -> Any:
         named = isinstance(item, type | types.FunctionType | types.BuiltinFunctionType)
         if named and str(item.__module__).partition(".")[0] not in _COVERED:
@@ -64,47 +68,51 @@ def _seal(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def _read(path: Path) -> bytes | None:
-    with contextlib.suppress(OSError):
+def _is_private(folder: Path) -> bool:
+    """An entry is code that will be run, so no one else may be able to write one."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if hasattr(os, "getuid") and status.st_uid != os.getuid():
+            return False
+        if hasattr(os, "getuid") and status.st_mode & 0o077:
+            folder.chmod(0o700)
+            for entry in folder.iterdir():
+                entry.unlink()
+    except OSError:
+        return False
+    return True
+
+
+def _read(path: Path) -> Exported | None:
+    with contextlib.suppress(Exception):  # Whatever is wrong with it, it will be replaced.
         stored = path.read_bytes()
         if stored[:32] == _seal(path, stored[32:]):
-            return stored[32:]
+            return deserialize(bytearray(stored[32:]))
     return None
 
 
-def _trace(f: Callable[[Any], Any], arguments: Any, path: Path) -> bytes:
+def _trace(f: Callable[[Any], Any], arguments: Any, path: Path) -> Exported:
     leaves, tree = jax.tree.flatten(arguments)
-    results: list[Any] = []
-
-    def flat(*leaves: Any) -> Any:
-        results[:] = jax.tree.flatten(f(jax.tree.unflatten(tree, leaves)))
-        return results[0]
-
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
-    program = jax.export.export(jax.jit(flat))(*shapes).serialize()
-    content = pickle.dumps((program, results[1]))
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as file:
-            file.write(_seal(path, content) + content)
-    return content
+    flat = jax.jit(lambda *leaves: tuple(f(jax.tree.unflatten(tree, leaves))))
+    content = export(flat)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)).serialize()
+    with contextlib.suppress(OSError), replacing(path) as file:
+        file.write(_seal(path, content) + content)
+    return deserialize(content)
 
 
-def kept(f: Callable[[Any], Any], identity: Any) -> Callable[[Any], Any]:
-    """f, to go under `jit` alone. It must be pure, and `identity` must determine it.
-
-    It must return arrays in plain or named tuples: an Equinox module's structure does not pickle.
-    """
+def kept(f: Callable[[Any], Any], identity: Any, result: type) -> Callable[[Any], Any]:
+    """f, to go under `jit` alone. It must be pure, `identity` must determine it, and it must
+    return arrays in the named tuple `result`."""
 
     def kept_program(arguments: Any) -> Any:
         if (folder := _folder()) is None:
             return f(arguments)
         try:
             path = folder / _key(identity, arguments)
-            stored, tree = pickle.loads(_read(path) or _trace(f, arguments, path))
-            program = jax.export.deserialize(stored)
+            program = _is_private(folder) and (_read(path) or _trace(f, arguments, path))
         except Exception:  # It cannot be kept. If f itself is at fault, it will say so again.
-            return f(arguments)
-        return jax.tree.unflatten(tree, program.call(*jax.tree.leaves(arguments)))
+            program = False
+        return result(*program.call(*jax.tree.leaves(arguments))) if program else f(arguments)
 
     return kept_program

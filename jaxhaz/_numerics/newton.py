@@ -17,13 +17,12 @@ from .batching import choose
 from .derivatives import Quadratic
 from .linalg import diagonal, hold, inverse
 from .newton_step import Plan, bounded_plan, negligible
-from .precision import Array, by_precision, epsilon
+from .precision import Array, by_precision, epsilon, own_settings
 
 FAR = 12.0  # A search that fails this many powers of e from its start was running away.
 MAX_STEPS = 240
 _MAX_IDLE_STEPS = 8
 _BRISK_STEPS = 12  # Most searches are over by then.
-_SHARPER = 6.0  # Curvature up to this many times that at the start is tame.
 _MAX_STALLED_STEPS = 30
 
 
@@ -42,7 +41,6 @@ class Solution(NamedTuple):
     held: Array  # Coordinates on their bound, and those that have no effect there.
     outcome: Array
     heading: Array  # Where the search was going when it ended.
-    tame: Array  # The last value at a point not far sharper than the start: before any spike.
 
 
 class _State(NamedTuple):
@@ -61,8 +59,6 @@ class _Record(NamedTuple):
     idle: Array  # Steps in a row that promised nothing.
     mark: Array  # The value at the last real gain, and the count then.
     marked: Array
-    limit: Array  # The curvature up to which a point is tame.
-    tame: Array
     outcome: Array
 
 
@@ -116,11 +112,45 @@ def _review(
     flat = jnp.where(level, stuck | verified | stalled | (idle > 1), stalled & ~verified)
     outcome = jnp.where(verified, Outcome.MINIMUM, stuck * Outcome.STUCK)
     outcome = jnp.where(value < jnp.inf, jnp.where(flat, Outcome.FLAT, outcome), Outcome.UNDEFINED)
+    return _Record(level, idle, mark, marked, outcome.astype(jnp.int32))
 
-    sharpness = diagonal(new.here.hessian).max()
-    limit = jnp.where(old.count == 0, _SHARPER * jnp.maximum(sharpness, 1), past.limit)
-    tame = jnp.where(sharpness <= limit, value, past.tame)
-    return _Record(level, idle, mark, marked, limit, tame, outcome.astype(jnp.int32))
+
+def _first(start: Array) -> _State:
+    zero, none, no = jnp.zeros((), start.dtype), jnp.int32(0), np.False_
+    unknown = Quadratic(
+        zero + jnp.inf, jnp.zeros_like(start), jnp.eye(len(start), dtype=zero.dtype)
+    )
+    plan = Plan(jnp.zeros_like(start), zero + 1, zero, jnp.zeros(len(start), bool), no)
+    return _State(start, unknown, start, plan, zero + 1, none, no, none)
+
+
+class Approach(NamedTuple):
+    point: Array
+    value: Array
+    gain: Array  # What the next step promised.
+    arrived: Array
+
+
+def approach(
+    derivatives: Callable[[Array], Quadratic],
+    start: Array,
+    lower: Array,
+    steps: int,
+    share: float = 0.0,
+) -> Approach:
+    """The steps of `minimise`, with nothing verified. They end when one is so short that its
+    square is lost in single precision, or promises less than this `share` of the value."""
+
+    def arrived(state: _State) -> Array:
+        return (state.plan.length < 4e-4) & (state.plan.length < state.radius / 2)
+
+    def going(state: _State) -> Array:
+        worthwhile = ~(state.plan.gain < share * state.here.value) & (state.here.value < jnp.inf)
+        return (state.count == 0) | ((state.count < steps) & worthwhile & ~arrived(state))
+
+    end = lax.while_loop(going, lambda s: _step(s, derivatives(s.trial), lower), _first(start))
+    there = arrived(end) & (end.here.value < jnp.inf)
+    return Approach(jnp.where(there, end.trial, end.point), end.here.value, end.plan.gain, there)
 
 
 def minimise(
@@ -130,11 +160,12 @@ def minimise(
     canonical: Callable[[Array], Array] = lambda u: u,
     patience: Array = MAX_STEPS,
     at_limit: Callable[[Array], Array] = lambda u: np.False_,
+    steps: int = MAX_STEPS,
 ) -> Solution:
     """Minimise from `start`. `canonical` picks one among points that are equivalent. A search
     that is FAR from its start is given up after `patience` steps, and one that comes to be
-    `at_limit` is on an asymptote."""
-    eps, size = epsilon(start), len(start)
+    `at_limit` is on an asymptote. One that has fewer `steps` than it needs is left RUNNING."""
+    eps = epsilon(start)
 
     def advance(search: tuple[_State, _Record]) -> tuple[_State, _Record]:
         old, record = search
@@ -145,15 +176,12 @@ def minimise(
         )
         return new._replace(trial=canonical(new.trial)), record._replace(outcome=outcome)
 
-    zero, none, no, start = jnp.zeros((), start.dtype), jnp.int32(0), np.False_, canonical(start)
-    inf = zero + jnp.inf
-    unknown = Quadratic(inf, jnp.zeros_like(start), jnp.eye(size, dtype=start.dtype))
-    plan = Plan(jnp.zeros_like(start), zero + 1, zero, jnp.zeros(size, bool), no)
-    state = _State(start, unknown, start, plan, zero + 1, none, no, none)
+    start, none = canonical(start), jnp.int32(0)
+    state = _first(start)
     end, record = lax.while_loop(
-        lambda search: search[1].outcome == Outcome.RUNNING,
+        lambda search: (search[1].outcome == Outcome.RUNNING) & (search[0].count <= steps),
         advance,
-        (state, _Record(no, none, inf, none, inf, inf, none)),
+        (state, _Record(np.False_, none, state.here.value, none, none)),
     )
 
     # The last step is too small to need checking, and squares the error.
@@ -170,7 +198,6 @@ def minimise(
         end.plan.held | touching,
         record.outcome,
         heading,
-        record.tame,
     )
 
 
@@ -188,6 +215,7 @@ def differentiable(
         return solution.point, solution.value, solution.hessian
 
     @attach.defjvp
+    @own_settings()
     def _(primals: Array, tangents: Array) -> Array:
         inputs, solution = primals
 
@@ -199,7 +227,8 @@ def differentiable(
         change = jax.tree.map(gate, tangents[0])
         point, value, hessian = attach(inputs, solution)
         push = jax.jvp(lambda x: derivatives(point, x).gradient, (inputs,), (change,))[1]
-        move = -inverse(hold(hessian, solution.held)) @ jnp.where(solution.held, 0.0, push)
+        push = jnp.where(solution.held, 0.0, push)
+        move = -jnp.matmul(inverse(hold(hessian, solution.held)), push, precision="highest")
         result = jax.jvp(derivatives, (point, inputs), (move, change))[1]
         return (point, value, hessian), (gate(move), gate(result.value), gate(result.hessian))
 

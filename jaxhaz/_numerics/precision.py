@@ -30,13 +30,21 @@ def widest_float() -> np.dtype[Any]:
 
 
 @contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Whatever the caller has set, our arrays broadcast, and our matrix products keep every digit:
+    by default a GPU rounds their factors to ten bits."""
+    with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextlib.contextmanager
 def standalone(dtype: Any = None) -> Iterator[None]:
     """Evaluate now and at full precision, even inside someone else's `jit`.
 
     No traced value may enter: changing precision around one silently truncates it.
     """
     dtype = widest_float() if dtype is None else np.dtype(dtype)
-    with jax.core.eval_context(), jax.enable_x64(dtype == np.float64):
+    with jax.core.eval_context(), jax.enable_x64(dtype == np.float64), own_settings():
         yield
 
 
@@ -78,7 +86,8 @@ def as_real(values: Any) -> Array:
 def evaluate(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
     """JAX arrays in, JAX out, in their precision. Otherwise float64, returned as NumPy."""
     if namespace(args) is jnp:
-        return function(*cast_floats(args, callers_float(args)), **static)
+        with own_settings():
+            return function(*cast_floats(args, callers_float(args)), **static)
     with standalone():
         return to_numpy(function(*cast_floats(args, widest_float(), np), **static))
 

@@ -1,12 +1,11 @@
 """Fixed-node quadrature: the double-exponential rule on the half line."""
 
 import functools
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 
-from .precision import Array, by_precision
+from .precision import Array
 from .special import Logged
 
 
@@ -23,25 +22,6 @@ def half_line(like: Array, step: float, last: float) -> tuple[Logged, Array]:
         jnp.asarray(x, like.dtype).reshape(-1, *(1,) * like.ndim) for x in _rule(step, last)
     )
     return Logged.exp(log_node), log_weight
-
-
-def integrate_from_zero(f: Callable[[Array], Array], t: Array) -> Array:
-    """The integral of a smooth f >= 0 over (0, t), which may have an integrable pole at 0."""
-    depth, log_weight = half_line(t, 1 / 12, 9.0)
-    deepest = by_precision(t, 80.0, 16.0)
-
-    def integrand(y: Array) -> Array:
-        s = t * jnp.exp(-y)
-        return f(s) * s
-
-    # Closer to 0 than derivatives can be represented, f goes on as the power law that it shows.
-    outer, inner = integrand(deepest - 1), integrand(deepest)
-    shown = inner > by_precision(t, 1e-100, 1e-12)
-    decay = jnp.log(jnp.where(shown, outer, 1.0)) - jnp.log(jnp.where(shown, inner, 1.0))
-    decay = jnp.where(shown, decay, 1.0)
-    beyond = jnp.maximum(depth.value - deepest, 0)
-    values = integrand(jnp.minimum(depth.value, deepest))
-    return jnp.sum(values * jnp.exp(log_weight - decay * beyond), axis=0)
 
 
 def gauss_legendre(count: int, like: Array) -> tuple[Array, Array]:

@@ -74,11 +74,39 @@ def log1p(x: Array) -> Array:
     return _log(1 + x, x)
 
 
+def guarded_log(x: Array) -> Array:
+    """A logarithm that puts no NaN into gradients where x is 0."""
+    return jnp.where(x == 0, -jnp.inf, log(jnp.where(x == 0, 1.0, x)))
+
+
+def log_add(a: Array, b: Array) -> Array:
+    """log(exp(a) + exp(b))."""
+    high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
+    return high + softplus(jnp.where(jnp.isinf(high), 0.0, low - high))
+
+
+def power(x: Array, y: Array) -> Array:
+    """x ** y, for which XLA would call the C library."""
+    dtype = jnp.result_type(x, y)
+    return _power(jnp.asarray(x, dtype), jnp.asarray(y, dtype))
+
+
+@jax.custom_jvp
+def _power(x: Array, y: Array) -> Array:
+    size = jnp.exp(jnp.where(y == 0, 0.0, y * log(jnp.abs(x))))
+    return jnp.where(x < 0, jnp.cos(y * math.pi).round() * jnp.where(y % 1, jnp.nan, size), size)
+
+
+@jax.custom_jvp
+def expm1(x: Array) -> Array:
+    """XLA's own costs two more exponentials."""
+    series = polynomial([1 / math.factorial(k) for k in range(1, int(by_precision(x, 12, 7)))], x)
+    return jnp.where(jnp.abs(x) < 0.2, x * series, jnp.exp(x) - 1)
+
+
 def _decay(x: Array) -> tuple[Array, Array]:
-    """exp(-x) and 1 - exp(-x), for x >= 0. XLA's `expm1` would cost two more exponentials."""
-    left = jnp.exp(-x)
-    series = polynomial([1 / math.factorial(k) for k in range(1, int(by_precision(x, 12, 7)))], -x)
-    return left, jnp.where(x < 0.2, x * series, 1 - left)
+    """exp(-x) and 1 - exp(-x)."""
+    return jnp.exp(-x), -expm1(-x)
 
 
 @jax.custom_jvp
@@ -109,6 +137,11 @@ def softplus(x: Array) -> Array:
 reciprocal.defjvps(lambda dx, y, _: -(dx * y) * y)
 log.defjvps(lambda dx, _, x: dx * reciprocal(x))
 log1p.defjvps(lambda dx, _, x: dx * reciprocal(1 + x))
+expm1.defjvps(lambda dx, _, x: dx * jnp.exp(x))
+_power.defjvps(
+    lambda dx, _, x, y: dx * jnp.where(y == 0, 0.0, y * power(x, y - 1)),
+    lambda dy, result, x, _: dy * (result * log(jnp.where(x == 0, 1.0, x))),
+)
 log1mexp.defjvps(lambda dx, _, x: dx * _reciprocal_expm1(x))
 _reciprocal_expm1.defjvps(lambda dx, y, _: -(dx * y) * (1 + y))
 softplus.defjvps(lambda dx, _, x: dx * _logistic(x))
@@ -167,12 +200,24 @@ def log_exprel(y: Array) -> Array:
     return log(ratio) + jnp.where(y >= 0.5, y, 0.0)
 
 
+@jax.jit
+def accrued(growth: Array, t: Array) -> Array:
+    """The integral of exp(growth s) up to t, smooth through a growth of 0."""
+    return t * jnp.exp(log_exprel(growth * t))
+
+
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, smooth through 0."""
     small = jnp.abs(x) < by_precision(x, 0.01, 0.1)
     series = polynomial([(-1) ** k / (k + 1) for k in range(9)], jnp.where(small, x, 0.0))
     far = jnp.where(small, 1.0, x)
     return jnp.where(small, series, log1p(far) * (1 / far))
+
+
+@jax.jit
+def diluted(growth: Array, t: Array) -> Array:
+    """The integral of 1 / (1 + growth s) up to t, smooth through a growth of 0."""
+    return t * log1p_ratio(growth * t)
 
 
 def reflect(z: Array) -> tuple[Array, Array]:

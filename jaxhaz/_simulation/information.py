@@ -9,7 +9,7 @@ from jax import lax
 
 from .._model import moments
 from .._model.base import Model
-from .._model.parameters import Layout
+from .._model.layout import Layout
 from .._numerics.bands import over_batch
 from .._numerics.precision import Array, as_real, evaluate, is_traced
 from .._numerics.special import Logged
@@ -18,7 +18,7 @@ from .censoring import CensorAfter, CensorAt, Inspections, Plan
 
 def _outer(f: Any, model: Model, weight: Array) -> Array:
     layout = Layout.of(model)
-    scores = jax.jacfwd(lambda x: f(layout.build(list(x))))(jnp.stack(layout.values(model)))
+    scores = jax.jacfwd(lambda x: f(layout.build(x)))(jnp.stack(layout.values(model)))
     scores = jnp.where(weight[:, None] > 0, scores, 0.0)
     return scores.T @ (weight[:, None] * scores)
 

@@ -54,7 +54,7 @@ def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
     grid = jnp.asarray(np.sinh(np.linspace(-4.0, 1.9, 100)), like.dtype)
     costs = lax.stop_gradient(lax.map(cost, grid))
     costs = jnp.where(costs > 0, costs, jnp.inf)
-    passive = failure / model._moment(1.0)
+    passive = failure / model.exact_moment(1.0)
     pays = costs.min(0) < passive * (1 - by_precision(like, 1e-10, 1e-5))
     best = jnp.where(pays, jnp.argmin(costs, 0), 60)
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])

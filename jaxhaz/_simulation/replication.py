@@ -14,7 +14,7 @@ from .._fitting.matching import fit_moments, fit_percentiles
 from .._fitting.maximum_likelihood import fit
 from .._fitting.quantiles import fit_quantiles
 from .._fitting.result import Fit
-from .._model.parameters import Layout
+from .._model.layout import Layout
 from .._nonparametric.curve import Curve
 from .._numerics.bands import Estimate
 from .._numerics.precision import Array
@@ -48,7 +48,7 @@ class Replication:
     def __call__(self, member: Any) -> Array:
         """A row for each of `labels`, holding its `Reading`."""
         index, values, plan = member
-        model = self.layout.build(list(values))
+        model = self.layout.build(values)
         key = jax.random.fold_in(jax.random.key(self.seed, impl="threefry2x32"), index)
         data = simulate(model, key, self.size, plan, method=self.method)
         offered = {"model": model, "key": jax.random.fold_in(key, 2)}

@@ -13,7 +13,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from .._fitting.maximum_likelihood import fit
-from .._model.parameters import Layout, template
+from .._model.chart import Chart
+from .._model.layout import Layout
+from .._model.parameters import template
 from .._numerics.batching import block_size, map_host, round_up
 from .._numerics.precision import Array, cast_floats, standalone, widest_float
 from .._progress import progress_bar
@@ -156,7 +158,7 @@ def sweep(
     def run(cell: int, first: int) -> Array:
         """One round. All of a cell's are equally long, so that they share their code."""
         values, size = cells[cell]
-        width = block or block_size(size, layout.work(len(layout.names)))
+        width = block or block_size(size, Chart(layout, tuple(range(len(layout.names)))).work)
         length = -(-replications // -(-replications // (_BLOCKS_PER_ROUND * width)))
         found = _readings(studies[size], values, censoring, first + np.arange(length), width)
         return found[: replications - first]

@@ -1,0 +1,1 @@
+"""Reading a formula written in `jax.numpy`, to evaluate it in logarithms."""

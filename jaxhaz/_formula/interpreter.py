@@ -1,0 +1,133 @@
+"""Run a traced formula on terms in place of numbers."""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.scipy.special import ndtr
+
+from .._numerics.precision import Array, is_float
+from . import rules
+from .algebra import UNKNOWN, ZERO, Term, constant, of, power
+
+_LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, Path(__file__).parent))
+_RESHAPING = ("broadcast_in_dim", "reshape")
+_MOST_INLINED = 40  # Operations in an inner function. A longer one has taken its own care.
+
+
+def given(value: Array) -> Term:
+    known = isinstance(value, float | int | np.generic | np.ndarray) and np.ndim(value) == 0
+    return constant(float(value)) if known and is_float(value) else Term(lambda: value)
+
+
+def _signature(eqns: Sequence[JaxprEqn]) -> list[tuple[object, ...]]:
+    """What a run of operations computes, whatever its variables are called."""
+    places = {eqn.outvars[0]: i for i, eqn in enumerate(eqns) if eqn.outvars}
+
+    def operand(x: Var | Literal) -> object:
+        return f"{np.float32(x.val)}" if isinstance(x, Literal) else places.get(x)
+
+    return [(eqn.primitive.name, *map(operand, eqn.invars)) for eqn in eqns]
+
+
+@functools.cache
+def _ndtr() -> list[tuple[object, ...]]:
+    """JAX writes the normal cdf out in place, so it has to be known by its operations."""
+    return _signature(jax.make_jaxpr(ndtr)(np.float32(0)).eqns)
+
+
+def _inner(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
+    """The operation's name, and its body if it is a function."""
+    if eqn.primitive.name not in ("jit", "custom_jvp_call"):
+        return eqn.primitive.name, None
+    body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+    name, _, place = body.jaxpr.debug_info.func_src_info.partition(" at ")
+    return name if place.startswith(_LIBRARIES) else "", body
+
+
+def _as_written(eqn: JaxprEqn, inputs: Sequence[Term], sign: int) -> list[Term]:
+    def run(*values: Array) -> list[Array]:
+        avals = (x.aval for x in eqn.invars)
+        operands = (
+            jnp.broadcast_to(jnp.asarray(x, a.dtype), a.shape) if is_float(a) else x
+            for x, a in zip(values, avals, strict=True)
+        )
+        found = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+        return list(found) if eqn.primitive.multiple_results else [found]
+
+    def pushed() -> list[Array]:
+        def moved(*changed: Array) -> list[Array]:
+            new = dict(zip(moving, changed, strict=True))
+            return run(*(new.get(i, x) for i, x in enumerate(values)))
+
+        def full(i: int, x: Array) -> Array:
+            return jnp.broadcast_to(jnp.asarray(x, eqn.invars[i].aval.dtype), shapes[i])
+
+        values, shapes = [x.value for x in inputs], [x.aval.shape for x in eqn.invars]
+        primals = [full(i, values[i]) for i in moving]
+        return jax.jvp(moved, primals, [full(i, inputs[i].slope.value) for i in moving])[1]
+
+    def output(i: int) -> Term:
+        def derive() -> Term:
+            if not (moving and is_float(eqn.outvars[i].aval)):
+                return ZERO
+            return Term(lambda: slopes.value[i], derive=lambda: ZERO)
+
+        return of(lambda: results.value[i], sign, derive, *inputs)
+
+    moving = [i for i, x in enumerate(inputs) if x.derive and is_float(eqn.invars[i].aval)]
+    results, slopes = Term(lambda: run(*(x.value for x in inputs))), Term(pushed)
+    return [output(i) for i in range(len(eqn.outvars))]
+
+
+class Interpreter:
+    def __init__(self) -> None:
+        self.corners: list[Term] = []  # Where one of these is 0, the formula is not smooth.
+
+    def run(self, closed: ClosedJaxpr, inputs: Sequence[Term]) -> list[Term]:
+        jaxpr: Jaxpr = closed.jaxpr
+        terms = dict(zip(jaxpr.invars, inputs, strict=True))
+        terms |= zip(jaxpr.constvars, map(given, closed.consts), strict=True)
+
+        def read(x: Var | Literal) -> Term:
+            if isinstance(x, Literal):
+                return given(np.asarray(x.val, x.aval.dtype))
+            return terms[x]
+
+        place, span = 0, len(_ndtr())
+        while place < len(jaxpr.eqns):
+            eqn, ahead = jaxpr.eqns[place], jaxpr.eqns[place : place + span]
+            operands = [read(x) for x in eqn.invars]
+            if ahead[-1].primitive.name == "mul" and _signature(ahead) == _ndtr():
+                terms[ahead[-1].outvars[0]] = rules.FUNCTIONS["ndtr"](operands[0])
+                place += span
+            else:
+                terms |= zip(eqn.outvars, self._apply(eqn, operands), strict=True)
+                place += 1
+        return [read(x) for x in jaxpr.outvars]
+
+    def _apply(self, eqn: JaxprEqn, inputs: list[Term]) -> list[Term]:
+        name, body = _inner(eqn)
+        floats = [x for x, var in zip(inputs, eqn.invars, strict=True) if is_float(var.aval)]
+        if name in rules.CORNERED and any(x.derive for x in floats):
+            self.corners.append(floats[0] - floats[1] if floats[1:] else floats[0])
+        if floats and all(is_float(var.aval) for var in eqn.outvars):
+            rule = (rules.FUNCTIONS if body else rules.PRIMITIVES).get(name)
+            # Terms broadcast, so a single number stands for any array of it.
+            single = not eqn.invars[0].aval.shape
+            if name in ("convert_element_type", "copy") or (name in _RESHAPING and single):
+                return inputs
+            if name == "integer_pow":
+                return [power(inputs[0], constant(float(eqn.params["y"])))]
+            if rule and len(floats) >= len(inputs) - (name == "select_n") and (x := rule(*inputs)):
+                return [x]
+        if name == "convert_element_type" and isinstance(eqn.invars[0], Literal):
+            return [given(np.asarray(eqn.invars[0].val).astype(eqn.outvars[0].aval.dtype))]
+        if body and eqn.primitive.name == "jit" and len(body.eqns) <= _MOST_INLINED:
+            return self.run(body, inputs)
+        kept = name in rules.SIGN_KEEPING and floats
+        return _as_written(eqn, inputs, max(min(x.sign for x in floats), 0) if kept else UNKNOWN)

@@ -1,0 +1,136 @@
+"""What JAX's operations are in the algebra of terms. Any other operation runs as written."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+
+from .._numerics import gamma, normal, special
+from . import algebra
+from .algebra import ONE, POSITIVE, UNKNOWN, Term, constant, exp, log1p, of, power, select
+
+Rule = Callable[..., Term | None]  # None declines.
+_HALF, _TWO = constant(0.5), constant(2.0)
+
+
+def _normal(z: Term) -> Term:
+    """The cumulative hazard of the standard normal."""
+    return algebra.cumulative_hazard(
+        lambda: (*normal.hazards(z.value), normal.log_cumulative_hazard(z.value)), z
+    )
+
+
+def _erfc(x: Term) -> Term:
+    return _TWO * exp(-_normal(constant(math.sqrt(2)) * x))
+
+
+def _upper_gamma(shape: Term, x: Term) -> Term | None:
+    def hazards() -> gamma.Hazards:
+        root = jnp.sqrt(shape.value)
+        w = (x.log.value - shape.log.value) * root
+        return gamma.hazards(w, 1 / root, shape.log.value / 2)
+
+    if shape.derive:
+        return None
+    tail = exp(-algebra.cumulative_hazard(hazards, x.log, shape))
+    if x.positive:
+        return tail
+    started = of(lambda: x.value != 0, UNKNOWN, lambda: algebra.ZERO, x)
+    safe = select(started, ONE, x)
+    safe.sign = POSITIVE  # Or else NaN, as written.
+    return select(started, ONE, _upper_gamma(shape, safe) or tail)
+
+
+def _lower_gamma(shape: Term, x: Term) -> Term | None:
+    upper = _upper_gamma(shape, x)
+    return upper and ONE - upper
+
+
+def _extreme(a: Term, b: Term, larger: bool) -> Term:
+    def first() -> jnp.ndarray:
+        return (a.value > b.value if larger else a.value < b.value) | (a.value != a.value)
+
+    result = select(of(first, UNKNOWN, lambda: algebra.ZERO, a, b), b, a)
+    if larger and result is not algebra.ZERO:
+        result.sign = max(a.sign, b.sign, UNKNOWN)
+    return result
+
+
+def _tanh(x: Term) -> Term:
+    """Its slope, which 1 - tanh^2 would lose, is 1 / cosh^2."""
+    result = of(lambda: jnp.tanh(x.value), x.sign, lambda: x.slope / power(_cosh(x), _TWO), x)
+    return result if x.sign >= 0 else -_tanh(-x)
+
+
+def _cosh(x: Term) -> Term:
+    return ONE + _HALF * power(exp(x) - ONE, _TWO) * exp(-x)
+
+
+def _accrued(growth: Term, t: Term) -> Term | None:
+    def logarithm() -> jnp.ndarray:
+        return t.log.value + special.log_exprel(growth.value * t.value)
+
+    if growth.derive or not t.positive:
+        return None
+    log = of(logarithm, UNKNOWN, lambda: result.slope / result, growth, t)
+    result = exp(log)
+    result.derive = result.derive and (lambda: exp(growth * t) * t.slope)
+    return result
+
+
+def _diluted(growth: Term, t: Term) -> Term | None:
+    def compute() -> jnp.ndarray:
+        return t.value * special.log1p_ratio(growth.value * t.value)
+
+    if growth.derive or not (growth.sign > 0 and t.positive):
+        return None
+    return of(compute, POSITIVE, lambda: t.slope / (ONE + growth * t), growth, t)
+
+
+PRIMITIVES: dict[str, Rule] = {
+    "add": Term.__add__,
+    "add_any": Term.__add__,
+    "sub": Term.__sub__,
+    "mul": Term.__mul__,
+    "div": Term.__truediv__,
+    "neg": Term.__neg__,
+    "pow": power,
+    "square": lambda x: power(x, _TWO),
+    "sqrt": lambda x: power(x, _HALF),
+    "rsqrt": lambda x: power(x, -_HALF),
+    "exp": exp,
+    "exp2": lambda x: power(_TWO, x),
+    "expm1": lambda x: exp(x) - ONE,
+    "log": lambda x: x.log,
+    "log1p": log1p,
+    "logistic": lambda x: exp(-log1p(exp(-x))),
+    "sinh": lambda x: _HALF * (exp(_TWO * x) - ONE) * exp(-x) if x.positive else None,
+    "cosh": lambda x: _cosh(x) if x.positive else None,
+    "tanh": lambda x: _tanh(x) if abs(x.sign) == POSITIVE else None,
+    "abs": lambda x: x if x.sign > 0 else None,
+    "max": lambda a, b: _extreme(a, b, larger=True),
+    "min": lambda a, b: _extreme(a, b, larger=False),
+    "select_n": select,
+    "erf": lambda x: ONE - _erfc(x),
+    "erfc": _erfc,
+    "igamma": _lower_gamma,
+    "igammac": _upper_gamma,
+}
+
+# Functions of JAX's and ours that are known by name, and not by what they are made of.
+FUNCTIONS: dict[str, Rule] = {
+    "ndtr": lambda z: exp(-_normal(-z)),
+    "log_ndtr": lambda *given: -_normal(-given[-1]),
+    "logaddexp": lambda a, b: (exp(a) + exp(b)).log if 0 in (a.number, b.number) else None,
+    "relu": lambda x: _extreme(x, algebra.ZERO, larger=True),
+    "accrued": _accrued,
+    "diluted": _diluted,
+}
+
+# These give a result of the sign that all their floating operands share.
+SIGN_KEEPING = {
+    "asinh", "atan", "broadcast_in_dim", "cbrt", "concatenate", "cumsum", "dynamic_slice",
+    "reduce_sum", "reshape", "slice", "squeeze", "transpose",
+}  # fmt: skip
+# These are not smooth where their operands are equal, or where their one operand is 0.
+CORNERED = {"abs", "ge", "gt", "le", "lt", "max", "min", "relu", "sign", "searchsorted", "_interp"}

@@ -1,0 +1,81 @@
+"""Warnings about a formula that is not that of a lifetime."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import FitWarning
+from .._numerics.antiderivative import MOST_PANELS
+from .._numerics.precision import Array, evaluate, is_traced, to_numpy
+from .._numerics.roots import with_slope
+from .._numerics.special import Logged
+from .layout import Layout
+
+if TYPE_CHECKING:
+    from .base import Model
+    from .parameters import Parametric
+
+_SHARES = np.concatenate([np.geomspace(1e-6, 0.01, 16), np.linspace(0.02, 1, 112)])
+_SAMPLE = 16  # Members of a batch that are enough to show a fault in the formula's form.
+
+
+@jax.jit
+def _at_birth(model: "Model") -> Array:
+    """H at age 0, where it has levelled off."""
+    ages = Logged.of(model._cast(np.array([1e-300, 1e-150])))
+    sooner, later = jnp.moveaxis(model._per_row()._at(ages).cumulative, -1, 0)
+    return jnp.where(jnp.abs(later - sooner) < 1e-3 * jnp.abs(sooner), sooner, 0.0)
+
+
+@jax.jit
+def _first_negative(model: "Model", longest: Array) -> Array:
+    """The first age at which the hazard is below 0; inf if there is none."""
+    model, formula, ages = model._per_row(), model._formula, longest[..., None] * _SHARES
+    assert formula
+    value, slope = with_slope(lambda t: formula.logged(model, Logged.of(t)).value, ages)
+    hazard = value if formula.name == "hazard" else slope
+    noise = 1e-12 * jnp.nan_to_num(jnp.abs(hazard), posinf=0).max(-1, keepdims=True)
+    return jnp.where(hazard < -noise, ages, jnp.inf).min(-1)
+
+
+def _faults(model: "Model", longest: Array) -> list[str]:
+    formula, layout, found = model._formula, Layout.of(model), []
+    assert formula
+    if formula.name == "cumulative_hazard":
+        values = np.stack(np.broadcast_arrays(*layout.values(model))).reshape(len(layout.names), -1)
+        some = values[:, np.isfinite(values).all(0)][:, :_SAMPLE]
+        mass = evaluate(_at_birth, layout.build(some)) if some.size else np.zeros(1)
+        if abs(worst := mass[np.abs(mass).argmax()]) > 1e-12:
+            meaning = "so some units fail at age 0" if worst > 0 else "which is negative"
+            found.append(f"H(0) is {worst:.3g}, {meaning}. Subtract H(0) from the formula")
+    if not formula.surely_rises(model):
+        longest = np.broadcast_to(longest, np.broadcast_shapes(longest.shape, layout.batch(model)))
+        if (age := np.min(evaluate(_first_negative, model, longest))) < np.inf:
+            found.append(
+                f"the hazard is negative at age {age:.4g}, where H falls. Change the formula, or "
+                "the domains of its parameters, so that the hazard cannot be"
+            )
+    return found
+
+
+def audit(model: "Parametric", longest: Array, stacklevel: int, unreached: bool = False) -> None:
+    """Look over the formulas that are a user's, up to the `longest` age of each member.
+
+    `unreached` says that a result was NaN for no other reason that is known.
+    """
+    for part in model._parts():
+        audit(part, longest, stacklevel + 1, unreached)
+    formula = getattr(model, "_formula", None)
+    if not (formula and model._is_users()) or is_traced((model, longest)):
+        return
+    faults = _faults(to_numpy(model), np.asarray(longest, float))
+    if unreached and formula.name == "hazard" and not faults:
+        faults.append(
+            f"the hazard could not be integrated accurately in {MOST_PANELS:,} steps, or is not "
+            "finite, so some results are NaN. Write cumulative_hazard instead"
+        )
+    for fault in faults:
+        warnings.warn(f"In {type(model).__name__}, {fault}.", FitWarning, stacklevel=stacklevel + 1)

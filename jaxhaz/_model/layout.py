@@ -1,0 +1,168 @@
+"""A family apart from its values, and the flat list of its parameters."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from .._numerics.precision import Array, namespace
+from .domains import REAL, Domain
+
+if TYPE_CHECKING:
+    from .parameters import Parametric
+
+
+class Slot(NamedTuple):
+    """One leaf of a model: a parameter, or an array of them."""
+
+    name: str
+    domain: Domain
+    shape: tuple[int, ...] = ()  # Its last axes. Those before them are a batch.
+    shared: bool = False  # Whether it is part of a network or the like, which has no batch.
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def batch(self, leaf: Array) -> tuple[int, ...]:
+        return () if self.shared else np.shape(leaf)[: np.ndim(leaf) - len(self.shape)]
+
+
+def is_unset(leaf: object) -> bool:
+    return leaf is None
+
+
+def is_family(node: object) -> bool:
+    return isinstance(node, eqx.Module) and hasattr(node, "_slots")
+
+
+def slots_of_tree(tree: object, prefix: str) -> Iterator[Slot]:
+    """Named by their paths. A model's fields keep their domains, and other leaves are real."""
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is None or is_family(x))
+    for path, leaf in leaves:
+        keys = (f".{k.key}" if hasattr(k, "key") else str(k) for k in path)
+        name = (prefix + "".join(keys)).lstrip(".")
+        if is_family(leaf):
+            yield from (slot._replace(shared=True) for slot in leaf._slots(name and name + "."))
+        else:
+            yield Slot(name, REAL, shared=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Hashable, so that compiled code is shared."""
+
+    structure: PyTreeDef
+    slots: tuple[Slot, ...]
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Layout, (self.structure, self.slots)  # Without what is cached.
+
+    @staticmethod
+    def of(model: "Parametric") -> "Layout":
+        leaves, structure = jax.tree.flatten(model, is_leaf=is_unset)
+        layout = _layout(structure)
+        if not any(slot.shared for slot in layout.slots):
+            return layout
+        slots = (
+            slot._replace(shape=(0,) if x is None else np.shape(x)) if slot.shared else slot
+            for slot, x in zip(layout.slots, leaves, strict=True)
+        )
+        return Layout(structure, tuple(slots))
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(
+            slot.name + (str(list(place)) if place else "")
+            for slot in self.slots
+            for place in np.ndindex(slot.shape)
+        )
+
+    @functools.cached_property
+    def domains(self) -> tuple[Domain, ...]:
+        return tuple(slot.domain for slot in self.slots for _ in range(slot.size))
+
+    @property
+    def has_arrays(self) -> bool:
+        return any(slot.shape for slot in self.slots)
+
+    def leaves(self, model: object) -> list[Array]:
+        return list(self.structure.flatten_up_to(model))
+
+    def build(self, values: Sequence[Array] | Array) -> Any:
+        """The model with these parameters, which are a list or lie along a first axis."""
+
+        def leaf(slot: Slot, end: int) -> Array:
+            if not slot.shape:
+                return values[end - 1]
+            part = values[end - slot.size : end]
+            if not slot.size or (isinstance(part, Sequence) and part[0] is None):
+                return np.full(slot.shape, np.nan) if slot.shared and slot.size else None
+            xp = namespace(part)
+            part = xp.stack(xp.broadcast_arrays(*part)) if isinstance(part, Sequence) else part
+            return xp.moveaxis(part, 0, -1).reshape(part.shape[1:] + slot.shape)
+
+        ends = itertools.accumulate(slot.size for slot in self.slots)
+        return self.structure.unflatten(list(map(leaf, self.slots, ends)))
+
+    def values(self, model: object) -> list[Array]:
+        """Each parameter apart. None is one that is still to be fitted."""
+        return [
+            x if x is None or not place else x[(..., *place)][()]
+            for slot, x in zip(self.slots, self.leaves(model), strict=True)
+            for place in np.ndindex(slot.shape)
+        ]
+
+    def vector(self, model: object) -> Array:
+        """The parameters of one model."""
+        return jnp.concatenate([jnp.ravel(x) for x in self.leaves(model) if x is not None])
+
+    def batch(self, model: object) -> tuple[int, ...]:
+        return np.broadcast_shapes(*map(Slot.batch, self.slots, self.leaves(model)))
+
+    def reshaped(self, model: object, change: Callable[[tuple[int, ...]], tuple[int, ...]]) -> Any:
+        """With axes of length 1 put into, or taken out of, the batch of each parameter."""
+        return self.structure.unflatten(
+            x if slot.shared else namespace(x).reshape(x, change(slot.batch(x)) + slot.shape)
+            for slot, x in zip(self.slots, self.leaves(model), strict=True)
+        )
+
+    @functools.cached_property
+    def blank(self) -> Any:
+        return self.build([None] * len(self.names))
+
+    @property
+    def title(self) -> str:
+        """The family's name, with those of its parts."""
+        return str(self.blank._title())
+
+    def index(self, name: str) -> int:
+        if name not in self.names:
+            raise ValueError(
+                f"{self.title} has no parameter {name!r}. Choose from: {', '.join(self.names)}."
+            )
+        return self.names.index(name)
+
+    def check(self, name: str, value: Array, domain: Domain | None = None) -> None:
+        domain, value = domain or self.domains[self.index(name)], np.asarray(value)
+        if not (inside := domain.contains(value)).all():
+            raise ValueError(
+                f"{type(self.blank).__name__}'s {name} must be {domain}, not {value[~inside][0]}."
+            )
+
+
+@functools.cache
+def _layout(structure: PyTreeDef) -> Layout:
+    slots = tuple(structure.unflatten([None] * structure.num_leaves)._slots(""))
+    names = [slot.name for slot in slots]
+    if len(set(names)) < len(names):
+        raise ValueError(f"Two parameters share a name among: {', '.join(names)}.")
+    return Layout(structure, slots)

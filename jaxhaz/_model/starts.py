@@ -1,0 +1,93 @@
+"""Starts for any formula: the parameters whose hazard is most like the data's own Weibull."""
+
+import itertools
+import math
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.derivatives import Quadratic
+from .._numerics.newton import approach
+from .._numerics.precision import Array
+from .._numerics.special import Logged, log
+from .chart import Chart
+from .domains import Domain
+from .layout import Layout
+from .sketch import Sketch
+
+if TYPE_CHECKING:
+    from .base import Model
+
+_MOST_CANDIDATES = 400
+
+
+def _sizes(domain: Domain, typical: Logged, longest: Array) -> list[Array]:
+    """The values that a parameter might have, given the ages in the data."""
+    if domain.high == 1:
+        return [0.5, 0.1, 0.9]
+    if domain.time is None:
+        sizes = [1.0, 0.3, typical.value, longest, 1 / longest, longest**-2]
+    else:
+        ages = (typical.value / 8, typical.value, longest)
+        sizes = [age**domain.time for age in ages] if domain.time else [1.0, 0.3, 3.0]
+    return [0.0, *sizes, typical.log, -typical.log] if domain.low < 0 else sizes
+
+
+def _candidates(layout: Layout, sketch: Sketch) -> Array:
+    """Combinations of those sizes, a row each. The entries of a vector share theirs."""
+    typical, longest = sketch.typical, 2 * sketch.longest.value
+    options = [_sizes(slot.domain, typical, longest) for slot in layout.slots]
+    counts = [len(x) for x in options]
+    if math.prod(counts) <= _MOST_CANDIDATES:
+        picks = np.array(list(itertools.product(*map(range, counts))))
+    else:
+        drawn = np.random.default_rng(0).integers(counts, size=(_MOST_CANDIDATES, len(counts)))
+        picks = np.unique([np.zeros_like(counts), *drawn], axis=0)
+    table = jnp.array([x for sizes in options for x in sizes], longest.dtype)
+    picks = picks + np.cumsum(counts) - counts
+    return table[np.repeat(picks, [slot.size for slot in layout.slots], axis=1)]
+
+
+def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
+    """The best match, then rough ones that differ among themselves. They cost a few ages each,
+    not a pass over the data."""
+    layout = Layout.of(partial)
+    fixed, count = layout.vector(partial), len(layout.names)
+    chart, held = Chart(layout, tuple(range(count))), ~jnp.isnan(fixed)
+    age, cumulative, slope = sketch.anchor()
+    # The ends count for little, but rule out a law under which the data are impossible.
+    ends = jnp.stack([sketch.first_failure.log, sketch.longest.log])
+    steps = np.linspace(-1, 0.8, max(count, 2), dtype=fixed.dtype) * (1 + count / 10)
+    ages = Logged.exp(jnp.concatenate([jnp.clip(age.log + steps / slope, *ends), ends]))
+    weight = np.array([1.0] * len(steps) + [0.03, 0.1], fixed.dtype)
+    target = log(slope) + cumulative.log + slope * (ages.log - age.log) - ages.log
+
+    def misfit(values: Array) -> Array:
+        return weight * (layout.build(values)._at(ages).log_hazard - target)
+
+    candidates = jnp.where(held, fixed, _candidates(layout, sketch))
+    scores = jax.vmap(lambda values: (misfit(values) ** 2).sum())(candidates)
+    scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(fixed.dtype).max)
+    frame = chart.frame(candidates[jnp.argmin(scores)], age.value, misfit)
+
+    def gauss_newton(u: Array) -> Quadratic:
+        def residuals(u: Array) -> tuple[Array, Array]:
+            return (misfit(chart.values(u, frame)),) * 2
+
+        slopes, errors = jax.jacfwd(residuals, has_aux=True)(u)
+        slopes = jnp.where(held, 0.0, slopes)
+        curvature = (slopes[:, :, None] * slopes[:, None, :]).sum(0)
+        # A little ridge leaves where it is whatever these ages do not determine.
+        curvature += jnp.diag(held + 1e-9 * (1 + jnp.diagonal(curvature)))
+        return Quadratic((errors**2).sum() / 2, (slopes * errors[:, None]).sum(0), curvature)
+
+    start, lower = chart.coordinates(frame.origin, frame), chart.lower.astype(fixed.dtype)
+    best = chart.model(approach(gauss_newton, start, lower, 30, share=1e-2).point, frame)
+    runs = min(6 if count <= 2 else 12, len(candidates))
+    # Every third run comes first, since only the first few may be followed.
+    order = np.argsort(np.arange(runs) % 3, kind="stable")
+    in_run = np.arange(len(candidates)) * runs // len(candidates) == order[:, None]
+    spares = candidates[jnp.argmin(jnp.where(in_run, scores, jnp.inf), axis=1)]
+    return [best, *map(layout.build, spares)]

@@ -1,0 +1,181 @@
+"""From the one formula that a family's author wrote to the hazards at any age."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from .._formula import algebra
+from .._formula.algebra import ONE, POSITIVE, UNKNOWN, Term
+from .._formula.interpreter import Interpreter
+from .._numerics import antiderivative, special
+from .._numerics.precision import Array, is_float
+from .._numerics.special import Logged
+from .domains import Domain
+from .hazards import Hazards
+from .layout import Layout
+
+if TYPE_CHECKING:
+    from .base import Model
+
+T = TypeVar("T")
+
+
+def parameter_term(domain: Domain, value: Array) -> Term:
+    sign = UNKNOWN if domain.low < 0 else algebra.NONNEGATIVE if domain.edge == 0 else POSITIVE
+    term = Term(lambda: value, sign)
+    if domain.high == 1 and not domain.closed:
+        term.logarithm = lambda: Term(lambda: special.log(value), -POSITIVE)
+    return term
+
+
+def _variable(x: Logged, sign: int, linear: bool = False) -> Term:
+    """The formula's argument. Slopes are taken in its logarithm, unless they are `linear`."""
+    term = Term(lambda: x.value, sign, lambda: ONE if linear else term)
+    log = Term(lambda: x.log, UNKNOWN, lambda: ONE / term if linear else ONE)
+    term.logarithm = lambda: log
+    return term
+
+
+def _vectorised(f: Callable[..., T], model: "Model", *xs: Array) -> T:
+    """f of one model and of scalars, with each broadcast only where it must be."""
+    layout = Layout.of(model)
+    leaves = layout.leaves(model)
+    shapes = [*(slot.batch(x) for slot, x in zip(layout.slots, leaves, strict=True))]
+    shapes += map(jnp.shape, xs)
+    batch = np.broadcast_shapes(*shapes)
+
+    def flat(*args: Array) -> T:
+        return f(layout.structure.unflatten(args[: len(leaves)]), *args[len(leaves) :])
+
+    for axis in range(1, len(batch) + 1):
+        if batch[-axis] != 1:
+            mapped = [len(shape) >= axis and shape[-axis] != 1 for shape in shapes]
+            flat = jax.vmap(flat, [0 if x else None for x in mapped])
+    squeezed = layout.reshaped(model, lambda shape: tuple(n for n in shape if n != 1))
+    found = flat(*layout.leaves(squeezed), *map(jnp.squeeze, xs))
+    return jax.tree.map(lambda y: y.reshape(batch + y.shape[sum(n != 1 for n in batch) :]), found)
+
+
+def _for_each_model(f: Callable[["Model", Array], Array], model: "Model", x: Array) -> Array:
+    """f of one model and of a vector of all the x that it meets."""
+    layout, x = Layout.of(model), model._broadcast(x)
+    batch = layout.batch(model)
+    own = [x.ndim - len(batch) + i for i, n in enumerate(batch) if n != 1]
+    moved = jnp.moveaxis(x, own, range(len(own)))
+    places = np.arange(math.prod(batch)).reshape(batch)
+    table = moved.reshape(places.size, -1)
+    found = _vectorised(lambda one, i: f(one, table[i]), model, places)
+    return jnp.moveaxis(found.reshape(moved.shape), range(len(own)), own)
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """A method of a family, as its author wrote it."""
+
+    name: str
+    function: Callable[["Model", Array], Array]
+
+    def _traced(self, model: "Model", like: Array) -> ClosedJaxpr:
+        def scalar(model: "Model", x: Array) -> Array:
+            result = self.function(model, x)
+            if jnp.size(result) != 1:
+                raise TypeError(
+                    f"{title} gives shape {jnp.shape(result)} for one argument. It must give one "
+                    "number: sum over the last axis of a vector."
+                )
+            return (jnp.reshape(result, ()) if jnp.ndim(result) else result) * 1.0
+
+        title = f"{type(model).__name__}.{self.name}"
+        try:
+            return jax.make_jaxpr(scalar)(model, jax.ShapeDtypeStruct((), like.dtype))
+        except jax.errors.TracerBoolConversionError:
+            remedy = "branches on a value: write jnp.where, jnp.maximum or jnp.minimum instead"
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+            remedy = "uses numpy, scipy or math: write it with jax.numpy or jax.scipy instead"
+        raise TypeError(f"{title} {remedy}.")
+
+    def _run(self, model: "Model", x: Term, like: Array) -> tuple[Term, list[Term]]:
+        """The formula's result, and the terms at whose zeros it is not smooth."""
+        layout, interpreter = Layout.of(model), Interpreter()
+        pairs = zip(layout.slots, layout.leaves(model), strict=True)
+        parameters = [parameter_term(slot.domain, x) for slot, x in pairs if x is not None]
+        (result,) = interpreter.run(self._traced(model, like), [*parameters, x])
+        return result, interpreter.corners
+
+    def _read(
+        self, model: "Model", x: Logged, forms: Callable[[Term, Term], Sequence[Term]]
+    ) -> list[Array]:
+        def one(model: "Model", value: Array, log: Array) -> list[Array]:
+            signed = model._negative_times and self.name != "from_exponential"
+            variable = _variable(Logged(value, log), UNKNOWN if signed else POSITIVE, signed)
+            terms = forms(self._run(model, variable, value)[0], variable)
+            return [jnp.asarray(term.value, value.dtype) for term in terms]
+
+        x = Logged(*map(model._cast, x))
+        model = jax.tree.map(lambda y: jnp.asarray(y, x.log.dtype) if is_float(y) else y, model)
+        return _vectorised(one, model, *x)
+
+    def _examined(self, model: "Model", question: Callable[[Term], bool]) -> bool:
+        """What the formula's form shows, whatever its parameters are."""
+        answers, layout = [], Layout.of(model)
+
+        def ask(values: Array, x: Array) -> None:
+            variable = _variable(Logged(x, x), POSITIVE)
+            answers.append(question(self._run(layout.build(values), variable, x)[0]))
+
+        jax.eval_shape(ask, np.ones(len(layout.names), np.float32), np.float32(1))
+        return answers[0]
+
+    def is_power_law(self, model: "Model") -> bool:
+        return self._examined(model, lambda y: y.positive and not y.log.slope.derive)
+
+    def surely_rises(self, model: "Model") -> bool:
+        return self._examined(model, lambda y: (y if self.name == "hazard" else y.slope).sign > 0)
+
+    def corners(self, model: "Model") -> Array:
+        """On a last axis, the ages that the formula compares its argument with; inf for none."""
+
+        def one(model: "Model", one: Array) -> Array:
+            ages = [jnp.zeros(0, one.dtype)]
+            for linear in (True, False):
+                x = _variable(
+                    Logged(0 * one, one) if linear else Logged(one, 0 * one), POSITIVE, linear
+                )
+                for gap in self._run(model, x, one)[1]:
+                    if gap.derive and not gap.slope.derive and gap.slope.number != 0:
+                        root = jnp.ravel(-gap.value / jnp.asarray(gap.slope.value, one.dtype))
+                        ages.append(root if linear else jnp.exp(root))
+            found = jnp.concatenate(ages).astype(one.dtype)
+            return jnp.where(found > 0, found, jnp.inf)
+
+        return _vectorised(one, jax.tree.map(jnp.asarray, model), model._cast(1.0))
+
+    def logged(self, model: "Model", x: Logged) -> Logged:
+        return Logged(*self._read(model, x, lambda y, _: (y, y.log)))
+
+    def hazards(self, model: "Model", age: Logged, hurried: bool = False) -> Hazards:
+        """In a hurry, a hazard gets one fixed rule, which gives NaN where it is not enough."""
+        if self.name == "cumulative_hazard":
+            return Hazards(
+                *self._read(model, age, lambda y, t: ((y.slope / t.slope).log, y, y.log))
+            )
+
+        def integral(model: "Model", log_ages: Array) -> Array:
+            def per_log_age(x: Array) -> Array:
+                return self._read(model, Logged.exp(x), lambda y, t: [y * t])[0]
+
+            corners = self.corners(model)
+            finite = corners < jnp.inf
+            cuts = jnp.where(finite, special.log(jnp.where(finite, corners, 1.0)), jnp.inf)
+            rule = antiderivative.fixed if hurried else antiderivative.adaptive
+            return rule(per_log_age, log_ages, cuts.astype(log_ages.dtype))
+
+        cumulative = _for_each_model(integral, model, age.log)
+        log_hazard = self.logged(model, age).log
+        return Hazards(log_hazard, cumulative, special.guarded_log(cumulative))

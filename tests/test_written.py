@@ -1,0 +1,194 @@
+"""Families as users spell them: exact, or loud about it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.scipy.special import gammaincc, ndtr
+from numpy.testing import assert_allclose
+from reference import weibull_estimate
+from scipy import special, stats
+
+import jaxhaz as jh
+from jaxhaz._numerics.special import Logged
+
+
+def family(method, formula, b=jh.positive):
+    fields = {"__annotations__": {"a": float, "b": float}, "a": jh.positive(), "b": b()}
+    return type(jh.Model)("Own", (jh.Model,), fields | {method: lambda m, t: formula(m.a, m.b, t)})
+
+
+def by_h(formula, **domains):
+    return family("hazard", formula, **domains)
+
+
+def by_cumulative(formula, **domains):
+    return family("cumulative_hazard", formula, **domains)
+
+
+RNG = np.random.default_rng(0)
+LIVES = 100 * RNG.weibull(1.5, 60)
+DATA = jh.Lifetimes(np.minimum(LIVES, 150), LIVES < 150)
+
+
+def test_tails_do_not_underflow():
+    model = by_cumulative(lambda a, b, t: (t / b) ** a)(50.0, 1.0)
+    assert model.log_prob(1e-9) == pytest.approx(np.log(50) + 49 * np.log(1e-9), rel=1e-14)
+    model = by_cumulative(lambda a, b, t: -jnp.log(1 - ndtr(jnp.log(t / b) / a)))(0.5, 2.0)
+    t = np.array([1e-6, 1.0, 1e9])
+    assert_allclose(model.log_prob(t), stats.lognorm.logpdf(t, 0.5, scale=2), 1e-12)
+
+
+def test_a_periodic_hazard_is_integrated_or_says_that_it_is_not():
+    model = by_h(lambda a, b, t: a * jnp.exp(b * jnp.sin(2 * jnp.pi * t)))(0.1, 1.0)
+    assert model.cumulative_hazard(30.0) == pytest.approx(3 * special.i0(1), rel=1e-11)
+    with pytest.warns(jh.FitWarning, match="could not be integrated"):
+        assert np.isnan(model.cumulative_hazard(1e7))
+
+
+@pytest.mark.parametrize(
+    ("hazard", "cumulative"),
+    [
+        (lambda a, b, t: a + b * jnp.maximum(t - 7, 0), lambda t: t + np.maximum(t - 7, 0) ** 2),
+        (lambda a, b, t: a + b * ((t > 9) & (t < 9.001)), lambda t: t + 0.002 * (t > 9)),
+        (lambda a, b, t: a + b * (jnp.floor(t / 20) > 0), lambda t: t + 2 * np.maximum(t - 20, 0)),
+    ],
+    ids=["kink", "pulse", "step that no comparison shows"],
+)
+def test_corners_are_exact(hazard, cumulative):
+    t = np.array([1e-3, 7.0, 7.01, 12.0, 30.0])
+    assert_allclose(by_h(hazard)(1.0, 2.0).cumulative_hazard(t), cumulative(t), 1e-10)
+
+
+def test_a_step_that_moves_has_its_slope(x64):
+    step = by_h(lambda a, b, t: jnp.where(t < b, a, 3 * a))
+    slope = jax.grad(lambda b: step(0.5, b).cumulative_hazard(jnp.array(10.0)))(4.0)
+    assert slope == pytest.approx(-1, rel=1e-9)
+
+
+@pytest.mark.parametrize("sets", [1, 400])
+def test_a_step_fits_deaths_over_exposure(sets):
+    t = 100 * np.random.default_rng(1).weibull(1.5, (sets, 60))
+    fit = jh.fit(by_h(lambda a, b, t: jnp.where(t < 100, a, b)), t)
+    assert_allclose(fit.params["a"], (t < 100).sum(1) / np.minimum(t, 100).sum(1), 1e-9)
+    assert_allclose(fit.params["b"], (t > 100).sum(1) / np.maximum(t - 100, 0).sum(1), 1e-9)
+
+
+def test_a_batch_of_written_hazards_is_the_weibull_in_any_unit():
+    rng = np.random.default_rng(2)
+    t = rng.weibull(rng.uniform(0.4, 6, (400, 1)), (400, 60)) * 10 ** rng.uniform(-6, 6, (400, 1))
+    event = rng.random(t.shape) < 0.7
+    fit = jh.fit(by_h(lambda a, b, t: a * b * t ** (b - 1)), jh.Lifetimes(t, event))
+    assert_allclose(fit.params["b"], [weibull_estimate(*x)[0] for x in zip(t, event, strict=True)])
+
+
+def test_a_written_hazard_as_a_part_and_in_a_regression():
+    own = by_h(lambda a, b, t: a / b * (t / b) ** (a - 1))
+    data = jh.Lifetimes(DATA.time, DATA.event, covariates={"x": np.arange(60) % 3})
+    for ours, built_in in [
+        (jh.Cured(own), jh.Cured(jh.Weibull)),
+        (jh.Regression(own, b="x"), jh.Regression(jh.Weibull, scale="x")),
+    ]:
+        assert jh.fit(ours, data).loglik == pytest.approx(jh.fit(built_in, data).loglik, abs=1e-8)
+
+
+def test_the_incomplete_gamma_fits():
+    fit = jh.fit(by_cumulative(lambda a, b, t: -jnp.log(gammaincc(a, t / b))), LIVES)
+    assert_allclose(list(fit.params.values()), stats.gamma.fit(LIVES, floc=0)[::2], 1e-7)
+
+
+def test_a_formula_that_is_no_lifetime_gets_a_warning():
+    forgetful = by_cumulative(lambda a, b, t: a * jnp.exp(b * t))
+    with pytest.warns(jh.FitWarning, match=r"H\(0\) is .* fail at age 0") as caught:
+        jh.fit(forgetful, DATA)
+    assert caught[0].filename == __file__
+    for make, formula in [
+        (by_h, lambda a, b, t: a + b * t),
+        (by_cumulative, lambda a, b, t: a * t + b * t**2 / 2),
+    ]:
+        model = make(formula, b=jh.real)(1.0, -0.1)
+        assert model.survival(5.0) == pytest.approx(np.exp(-3.75))
+        with pytest.warns(jh.FitWarning, match="negative at age 10"):
+            model.survival(15.0)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        (by_h(lambda a, b, t: a * np.exp(b * t)), "Own.hazard uses numpy.*jax.numpy"),
+        (by_h(lambda a, b, t: a if t < 1 else b), "jnp.where"),
+        (family("survival", lambda a, b, t: jnp.exp(-a * t)), "write cumulative_hazard as -jnp"),
+    ],
+)
+def test_a_mistake_gets_one_sentence(wrong, message):
+    with pytest.raises(TypeError, match=message):
+        jh.fit(wrong, DATA)
+
+
+def test_the_documented_overrides():
+    class Linear(jh.Model):
+        rate: float = jh.positive()
+
+        def cumulative_hazard(self, t):
+            return self.rate * t
+
+        def starting_points(self, sketch):
+            seen.append(sketch.typical.value)
+            return [Linear(1 / sketch.typical.value)]
+
+        def exact_moment(self, order):
+            return jnp.exp(jax.scipy.special.gammaln(1 + order)) / self.rate**order
+
+        def requirements(self):
+            return {"a rate below 9": self.rate < 9}
+
+    seen = []
+    assert jh.fit(Linear, [1.0, 3.0]).model.moment(3) == pytest.approx(48) and seen
+    with pytest.raises(ValueError, match="below 9"):
+        Linear(10.0)
+
+
+LEAVES = st.sampled_from(["a", "b", "t", "t", "1", "2", "0.5"])
+UNARY = [
+    "-({})", "1-({})", "m.exp(-({}))", "m.expm1({})", "m.log({})", "m.log1p({})", "m.sqrt({})",
+    "m.tanh({})", "m.sin({})", "abs({})", "({})**2", "({})**-1", "m.erfc({})", "m.cosh({})",
+]  # fmt: skip
+BINARY = ["({})+({})", "({})-({})", "({})*({})", "({})/({})", "({})**({})", "m.maximum({},{})"]
+EXPRESSIONS = st.recursive(
+    LEAVES,
+    lambda x: (
+        st.builds(str.format, st.sampled_from(UNARY), x)
+        | st.builds(str.format, st.sampled_from(BINARY), x, x)
+    ),
+    max_leaves=7,
+)
+
+
+class Traced:
+    erfc = staticmethod(jax.scipy.special.erfc)
+
+    def __getattr__(self, name):
+        return getattr(jnp, name)
+
+
+@settings(max_examples=200)
+@given(EXPRESSIONS)
+def test_the_interpreted_formula_is_the_written_one(text):
+    formula = eval(f"lambda m, a, b, t: {text}")
+    plain = jax.jit(lambda t: formula(Traced(), jnp.float64(1.3), jnp.float64(-0.7), t) + 0 * t)
+    try:
+        with jax.enable_x64(True):
+            value, slope = map(float, jax.jvp(plain, (0.8,), (1.0,)))
+    except (ZeroDivisionError, TypeError, OverflowError):  # Python's own arithmetic on constants.
+        return
+    model = by_cumulative(lambda a, b, t: formula(Traced(), a, b, t), b=jh.real)(1.3, -0.7)
+    with jax.enable_x64(True):
+        at = jax.jit(lambda m, t: m._at(Logged.of(t)))(model, 0.8)
+    if np.isfinite(value):
+        assert float(at.cumulative) == pytest.approx(value, rel=1e-9, abs=1e-12)
+    if np.isfinite(value) and value > 1e-9:
+        assert float(at.log_cumulative) == pytest.approx(np.log(value), abs=1e-6)
+    if np.isfinite(value) and 1e-9 < slope < np.inf:
+        assert float(at.log_hazard) == pytest.approx(np.log(slope), abs=1e-6)
