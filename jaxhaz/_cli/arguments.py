@@ -12,10 +12,14 @@ COLUMNS = {
     "entry": "the ages at which watching began",
     "weight": "the number of units in each row",
     "survivors": "the survivors of a life table",
+    "start": "the dates on which units began to age",
+    "end": "the dates of failure or last sight",
 }
 FORMATS = {
+    "until": "the date to which units with no end have run",
+    "unit": "for dates (days, by default) and durations (hours)",
     "decimal": '"." or ","',
-    "separator": 'one character, or "tab"',
+    "separator": 'one character, "tab" or "space"',
     "encoding": "such as cp1250",
     "sheet": "the sheet of a workbook",
 }
@@ -51,7 +55,10 @@ def parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", help="rank families on a file, and summarise the best")
     add = fit.add_argument
-    add("file", help='a CSV, TSV or xlsx file, "-" for standard input, or a built-in data set')
+    add(
+        "file",
+        help='a text, workbook or Parquet file, "-" for standard input, or a built-in data set',
+    )
     add("--model", action="append", metavar="NAME", help="fit this family; repeat to rank several")
     add(
         "--fix",
@@ -86,6 +93,7 @@ def parser() -> argparse.ArgumentParser:
     for name, meaning in COLUMNS.items():
         add(f"--{name}", metavar="COLUMN", help=meaning)
     add("--failed", nargs="+", metavar="VALUE", help="the status that means a failure")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 03/04 is in April")
     add("--skip-incomplete", action="store_true", help="leave out rows with an empty cell")
     for name, meaning in FORMATS.items():
         add(f"--{name}", help=meaning)

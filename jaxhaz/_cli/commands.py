@@ -16,7 +16,8 @@ import jaxhaz as jh
 from .._atomic import replacing
 from .._families.catalogue import PLAIN
 from .._fitting.summary import Table, plain
-from .._model.parameters import Layout, template
+from .._model.layout import Layout
+from .._model.parameters import template
 from .._progress import progress_bar
 from . import report
 from .arguments import COLUMNS, FORMATS
@@ -47,7 +48,7 @@ def _family(name: str) -> Any:
 
 
 def _data(options: Namespace) -> jh.Lifetimes:
-    keys = [*COLUMNS, *FORMATS, "by", "covariates", "failed", "skip_incomplete"]
+    keys = [*COLUMNS, *FORMATS, "by", "covariates", "failed", "dayfirst", "skip_incomplete"]
     reading = {key: getattr(options, key) for key in keys}
     name = options.file.replace("-", "_")
     if name not in jh.datasets.__all__ or os.path.exists(options.file):
@@ -72,7 +73,8 @@ def _check(options: Namespace) -> None:
     for path in outputs:
         if not path.parent.is_dir() or path.is_dir():
             raise ValueError(f"Cannot write {path}: name a file in a folder that exists.")
-        if [other.resolve() for other in [*outputs, Path(options.file)]].count(path.resolve()) > 1:
+        paths = [other.resolve() for other in [*outputs, Path(options.file)]]
+        if paths.count(path.resolve()) > 1 and (path.is_file() or not path.exists()):
             raise ValueError(f"{path} is already the data or another output. Choose another name.")
     if options.plot and Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise ValueError("The name after --plot must end in .png, .pdf, .svg or .jpg.")

@@ -1,11 +1,13 @@
 """Users' columns as arrays, refusing whatever would be misread."""
 
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from .._errors import DataError
 from .._numerics.precision import Array, aligned, as_real, is_traced, namespace
+from .units import SECONDS, known_unit
 
 
 class RowsError(DataError):
@@ -68,13 +70,15 @@ def array(name: str, values: Any) -> Array:
         ) from None
     if found.dtype.kind in "mM":
         raise DataError(
-            f"`{name}` holds dates or durations, whose unit would be a guess. Give numbers: "
-            "for example (end - start) / np.timedelta64(1, 'D')."
+            f"`{name}` holds dates or durations, whose unit would be a guess. Give durations, "
+            'such as end - start, and their `unit`, such as unit="days".'
         )
     if found.dtype.kind in "biuf":
         return _own_copy(found)
     cells = found.astype(object)
     missing = np.array([is_missing(x) for x in cells.flat], bool).reshape(cells.shape)
+    if any(isinstance(x, timedelta) for x in cells.flat):
+        raise DataError(f'`{name}` holds durations. Give their `unit`, such as unit="days".')
     numeric = np.array([_is_number(x) for x in cells.flat], bool).reshape(cells.shape)
     refuse(~missing & ~numeric, f"`{name}` is not a number", "Convert it to numbers first.", cells)
     return np.where(missing, np.nan, cells).astype(float)
@@ -93,8 +97,25 @@ def _is_number(value: Any) -> bool:
     return hasattr(value, "__float__") and not isinstance(value, str | complex | np.timedelta64)
 
 
-def numbers(name: str, values: Any) -> Array:
-    found = array(name, values)
+def _in_unit(values: Any, unit: str) -> Any:
+    """Durations as numbers of this unit. Anything else stays as it is."""
+    seconds = SECONDS[known_unit(unit)]
+    cells = values if is_traced(values) or hasattr(values, "columns") else np.asarray(values)
+    if isinstance(cells, np.ndarray) and cells.dtype.kind == "m":
+        return (
+            cells.astype("m8[us]" if np.datetime_data(cells.dtype)[0] in "YM" else cells.dtype)
+            / np.timedelta64(1, "s")
+            / seconds
+        )
+    if not (isinstance(cells, np.ndarray) and cells.dtype == object):
+        return values
+    return np.frompyfunc(
+        lambda x: x.total_seconds() / seconds if isinstance(x, timedelta) else x, 1, 1
+    )(cells)
+
+
+def numbers(name: str, values: Any, unit: str | None = None) -> Array:
+    found = array(name, values if unit is None or name == "weight" else _in_unit(values, unit))
     if found.dtype == bool and name != "weight":
         raise DataError(f"`{name}` holds true/false, not times. Are the arguments in order?")
     return as_real(found)

@@ -10,6 +10,7 @@ from .._numerics.precision import Array, is_traced, namespace
 from . import convert
 from .columns import Columns, check, stack
 from .covariates import Schema, encode
+from .risk import exits
 
 Group = tuple[Array, Columns]  # The places in a batch of data sets of like size, and those sets.
 
@@ -28,6 +29,7 @@ class Lifetimes:
         weight: How many units a row stands for.
         covariates: For regression: a DataFrame, a dict of columns, or an array with a column each.
             Text and categorical columns are categories.
+        unit: What timedeltas are measured in, from "milliseconds" to "years" of 365.25 days.
     """
 
     origin: str | None = None
@@ -49,9 +51,10 @@ class Lifetimes:
         entry: Any = None,
         weight: Any = None,
         covariates: Any = None,
+        unit: str | None = None,
     ):
         failed, valid = (np.True_, None) if event is None else convert.events(event)
-        given = _gather(time=time, entry=entry, weight=weight, ready={"event": failed})
+        given = _gather(time=time, entry=entry, weight=weight, unit=unit, ready={"event": failed})
         lower = given.pop("time")
         if valid is not None:
             lower = namespace(valid).where(valid, lower, np.nan)
@@ -84,13 +87,14 @@ class Lifetimes:
         entry: Any = None,
         weight: Any = None,
         covariates: Any = None,
+        unit: str | None = None,
     ) -> Self:
         """Units that failed in (lower, upper].
 
         Equal bounds are an exact failure, `upper` = inf a unit still running, and `lower` = 0 one
         that had failed by `upper` (and after `entry`, if given).
         """
-        given = _gather(lower=lower, upper=upper, entry=entry, weight=weight, ready={})
+        given = _gather(lower=lower, upper=upper, entry=entry, weight=weight, unit=unit, ready={})
         return cls.__new__(cls)._adopt(Columns(event=given["upper"] < np.inf, **given), covariates)
 
     @classmethod
@@ -182,6 +186,13 @@ class Lifetimes:
     def _parts(self) -> list[Columns]:
         """All the rows, without padding a stack to its longest member."""
         return [self._columns] if self._groups is None else [group for _, group in self._groups]
+
+    def _longest(self) -> Array:
+        """The last age seen in each data set."""
+        ages = [exits(part).max(-1) for part in self._parts]
+        if self._groups is None:
+            return ages[0]
+        return np.concatenate(ages)[np.argsort(np.concatenate([at for at, _ in self._groups]))]
 
     def midpoints(self) -> "Lifetimes":
         """Grouped data as exact failures at the middles of their bins, as Kumar and Gupta do it.
@@ -309,10 +320,12 @@ def as_lifetimes(data: Any) -> Lifetimes:
     return data if isinstance(data, Lifetimes) else Lifetimes(data)
 
 
-def _gather(ready: dict[str, Array], **given: Any) -> dict[str, Array]:
+def _gather(ready: dict[str, Array], unit: str | None = None, **given: Any) -> dict[str, Array]:
     optional = ("entry", "weight")
     present = {name: x for name, x in given.items() if x is not None or name not in optional}
-    return convert.align({name: convert.numbers(name, x) for name, x in present.items()} | ready)
+    return convert.align(
+        {name: convert.numbers(name, x, unit) for name, x in present.items()} | ready
+    )
 
 
 def _append(x: Array, last: Array) -> Array:

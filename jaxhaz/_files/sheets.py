@@ -1,19 +1,24 @@
-"""From the bytes of a file to rows of cells, however it was saved."""
+"""From the bytes of a text file to rows of cells, however it was saved."""
 
 import codecs
 import csv
+import datetime
 import io
 import os
 import re
 import sys
-import zipfile
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
+
+import numpy as np
 
 from .._errors import DataError
+from .column import PATTERNS, Cell, option, undressed
 
 MAX_BYTES = 256 * 2**20
-_MAX_CELLS = 50_000_000
+MAX_CELLS = 50_000_000
+_MAX_COLUMNS = 2**14
+_DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,43 +26,44 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_UNCALCULATED = re.compile(rb'<c r="(\w+)"[^>]*><f[^>]*?(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
-
-
-def option(name: str, value: str = "") -> str:
-    """An option as it is written in Python and on the command line."""
-    flag = f"--{name.replace('_', '-')}"
-    return f"{name}={value!r} ({flag} {value})" if value else f"{name}= ({flag})"
+Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 
 class Sheet(NamedTuple):
-    """The rows that are not empty, with their line numbers. A cell is stripped text or a number."""
+    """The rows that are not empty, with their line numbers."""
 
-    rows: list[list[Any]]
+    rows: list[list[Cell]]
     lines: list[int]
     separator: str = ""
+    quotes_rows: bool = False  # Whether the last row begins with a quoted or bare name, as R's do.
+    errors_are_blank: bool = False
 
 
-def _too_large(what: str) -> DataError:
+def too_large(what: str) -> DataError:
     return DataError(
         f"{what} is over the limit of {MAX_BYTES >> 20} MiB. Load it yourself, and pass its "
         "columns to jh.Lifetimes."
     )
 
 
-def contents(source: Any) -> bytes | str:
+def check_cells(count: int) -> None:
+    if count > MAX_CELLS:
+        raise DataError(f"The table spans over {MAX_CELLS:,} cells. Keep only those needed.")
+
+
+def contents(source: Source) -> bytes | str:
     """Of a path, an open file, or "-" for standard input."""
     if isinstance(source, str) and source == "-":
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if hasattr(source, "read"):
         found = source.read(MAX_BYTES + 1)
     elif os.path.getsize(source) > MAX_BYTES:
-        raise _too_large("The file")
+        raise too_large("The file")
     else:
         with open(source, "rb") as file:
             found = file.read(MAX_BYTES + 1)
     if len(found) > MAX_BYTES:
-        raise _too_large("The input")
+        raise too_large("The input")
     return found
 
 
@@ -79,21 +85,33 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         )
         text = raw.decode("cp1252", "backslashreplace")
     if "\0" in text.rstrip("\0"):
-        raise DataError("This is not a table in text or xlsx form. Save it as CSV or xlsx.")
+        raise DataError("This is not a table in a form that is known here. Save it as CSV or xlsx.")
     return text
 
 
-def _sheet(numbered: Iterable[tuple[int, list[Any]]], separator: str = "") -> Sheet:
-    rows, lines, cells = [], [], 0
+def of_rows(numbered: Iterable[tuple[int, list[Cell]]]) -> Sheet:
+    rows, lines = [], []
     for line, row in numbered:
-        if (cells := cells + len(row)) > _MAX_CELLS:
-            raise DataError(f"The table has over {_MAX_CELLS:,} cells. Keep the columns needed.")
         while row and row[-1] == "":
             row.pop()
+        if len(row) > _MAX_COLUMNS:
+            raise DataError(f"Line {line} has over {_MAX_COLUMNS:,} cells. Keep only those needed.")
         if row:
             rows.append(row)
             lines.append(line)
-    return Sheet(rows, lines, separator)
+    return Sheet(rows, lines)
+
+
+def _is_spaced(lines: list[str], heading: str) -> bool:
+    """Whether spaces part the columns, and not the thousands or the unit of one number."""
+    rows = [line.split() for line in lines[lines.index(heading) + 1 :][:50]]
+    whole = [
+        any(p.fullmatch(undressed(" ".join(row))[0]) for p in PATTERNS.values()) for row in rows
+    ]
+    status = all(len(row) == 2 and row[1].lower() in ("f", "s") for row in rows)
+    single = all(whole) and not (status and len({row[1] for row in rows}) > 1)
+    widths = {len(row) - len(heading.split()) for row in rows}
+    return len(heading.split()) > 1 and widths in ({0}, {1}) and not single
 
 
 def _separator(text: str, decimal: str | None) -> str:
@@ -107,28 +125,51 @@ def _separator(text: str, decimal: str | None) -> str:
         ):
             return mark
     words = [
-        line
-        for line in lines
-        if re.search(r"[^\W\d_]{2}|^[^\W\d_]", line) and not re.match(r"[-+.]?\d", line)
+        line for line in lines if re.search(r"[^\W\d_]", line) and not re.match(r"[-+.<>]?\d", line)
     ]
+    headings = [line for line in words if not re.search(r"(^|[ ,])[-+]?\d[\d.]*($|[ ,])", line)]
+    if headings and "," not in headings[-1] and _is_spaced(lines, headings[-1]):
+        return " "
     if words:
-        return "," if "," in words[-1] else "\t"
+        return "," if any("," in line for line in words[-1:] + headings[-1:]) else "\t"
     return "\t" if decimal == "," else ","
 
 
-def from_text(text: str, separator: str | None, decimal: str | None) -> Sheet:
-    text = re.sub("\r+\n?|[\x85\u2028]", lambda m: "\n" * (1 if "\n" in m[0] else len(m[0])), text)
-    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
-    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
-        separator, text = separator or declared[1], text[declared.end() - 1 :]
-    separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator) or _separator(
-        text, decimal
-    )
+def tidy(text: str) -> str:
+    """With plain line ends, and none of the marks that editors leave."""
+    text = text.replace("\r\n", "\n") if "\r" in text and "\r\r" not in text else text
+    if "\r" in text or not text.isascii():
+        ends = "\r+\n?|[\x85\u2028]"
+        text = re.sub(ends, lambda m: "\n" * (1 if "\n" in m[0] else len(m[0])), text)
+    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
+
+
+def _chosen(text: str, separator: str | None, decimal: str | None) -> str:
+    if declared := _DECLARED.match(text):
+        separator = separator or declared[1]
+    names = {"tab": "\t", "\\t": "\t", "space": " "}
+    separator = names.get(separator or "", separator) or _separator(text, decimal)
     if len(separator) != 1:
-        raise DataError(f'{option("separator")} must be one character, or "tab".')
+        raise DataError(f'{option("separator")} must be one character, "tab" or "space".')
+    return separator
+
+
+def check_text(text: str, separator: str | None, decimal: str | None) -> None:
+    """Before any of it is parsed."""
+    if len(text) > MAX_CELLS:
+        separator = _chosen(text, separator, decimal)
+        check_cells(
+            text.count(separator) - text.count("  ") * (separator == " ") + text.count("\n")
+        )
+
+
+def from_text(text: str, separator: str | None, decimal: str | None) -> Sheet:
+    separator = _chosen(text, separator, decimal)
+    if declared := _DECLARED.match(text):
+        text = text[declared.end() - 1 :]
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
-    def numbered() -> Iterable[tuple[int, list[Any]]]:
+    def numbered() -> Iterable[tuple[int, list[Cell]]]:
         line = 0
         for row in reader:
             # A quote that is never closed would swallow the rest of the file into one cell.
@@ -142,46 +183,20 @@ def from_text(text: str, separator: str | None, decimal: str | None) -> Sheet:
             line = reader.line_num
 
     try:
-        return _sheet(numbered(), separator)
+        quoted = text[text.rfind("\n", 0, -2) + 1 :].startswith('"') or separator == " "
+        return of_rows(numbered())._replace(separator=separator, quotes_rows=quoted)
     except csv.Error as error:
         raise DataError(
             f"Line {reader.line_num} cannot be read ({error}). Is a quote open?"
         ) from None
 
 
-def cell(value: Any) -> Any:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return value
+def cell(value: object) -> Cell:
+    if isinstance(value, int | float | np.number) and not isinstance(value, bool | np.timedelta64):
+        return value  # type: ignore[return-value]
+    if isinstance(value, np.timedelta64):
+        value = value.astype("m8[us]").item()
+    if isinstance(value, datetime.timedelta):
+        sign, value = "-" * (value.days < 0), abs(value)
+        return f"{sign}{value.days} days {value - datetime.timedelta(value.days)}"
     return "" if value is None else str(value).strip()
-
-
-def from_workbook(raw: bytes, name: str | None) -> dict[str, Sheet]:
-    """The named sheet, or all those that are shown and not empty."""
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise _too_large("Unpacked, the workbook")
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            if name is not None and name not in book.sheetnames:
-                raise DataError(f"There is no sheet {name!r} among: {', '.join(book.sheetnames)}.")
-            sheets = {}
-            for page in book.worksheets:
-                if page.title == name or (name is None and page.sheet_state == "visible"):
-                    if (
-                        blank := _UNCALCULATED.search(archive.read(page._worksheet_path))
-                    ) and b't="str"' not in blank[0]:
-                        raise DataError(
-                            f"The formula in {page.title}!{blank[1].decode()} has no stored value. "
-                            "Open the workbook in a spreadsheet program, and save it again."
-                        )
-                    page.reset_dimensions()  # Some programs state too few rows.
-                    sheets[page.title] = _sheet(
-                        enumerate(([*map(cell, row)] for row in page.values), 1)
-                    )
-    except DataError:
-        raise
-    except Exception as error:  # openpyxl raises many kinds for a damaged file.
-        raise DataError(f"This is not a whole xlsx workbook ({error}). Save it again.") from None
-    return {title: sheet for title, sheet in sheets.items() if sheet.rows}

@@ -24,7 +24,8 @@ from .._fitting.optimise import Estimator, Optimum, Settings
 from .._fitting.quantiles import LeastSquares
 from .._fitting.regression import RegressionEstimator
 from .._fitting.result import Fit
-from .._model.parameters import Layout, Parametric
+from .._model.layout import Layout
+from .._model.parameters import Parametric
 
 FORMAT, VERSION = "jaxhaz", 1
 

@@ -1,0 +1,168 @@
+"""From columns that have their roles to `Lifetimes`."""
+
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data import convert
+from .._data.lifetimes import Lifetimes
+from .._errors import DataError
+from . import status
+from .ages import Ages
+from .column import Cell, Column, Faulty, is_number, option
+from .numbers import EMPTY, numbers
+from .report import Report
+from .status import FAILED, INTERVAL, LEFT, RUNNING
+
+_STATUS_ROLES = {"event": "event", "censored": "censored", "unclear": "unclear", "mode": "cause"}
+
+
+class Units(NamedTuple):
+    """Bounds and counts, each from one of the table's `rows`."""
+
+    rows: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    weight: np.ndarray | None
+
+
+def labels(column: Column, empty: bool = False) -> np.ndarray:
+    def one(cell: Cell) -> str:
+        if isinstance(cell, Faulty):
+            if cell.label is None:
+                raise ValueError(cell.problem)
+            return one(cell.label)
+        if cell == "" and not empty:
+            raise ValueError(EMPTY)
+        return unicodedata.normalize("NFC", cell) if isinstance(cell, str) else f"{cell:.15g}"
+
+    return column.each(one)
+
+
+def status_column(roles: Mapping[str, Column]) -> tuple[Column, str] | None:
+    return next(((roles[k], kind) for k, kind in _STATUS_ROLES.items() if k in roles), None)
+
+
+def outcomes(
+    roles: Mapping[str, Column], ages: Ages, failed: object, report: Report
+) -> np.ndarray | None:
+    """What became of each row's units, from a status, an end date or a mark on the time."""
+    found = None
+    if stated := status_column(roles):
+        found = status.statuses(*stated, failed, report)
+    elif failed is not None:
+        raise DataError(
+            f"{option('failed')} needs a status column: name it with {option('event')}."
+        )
+    elif "failure date" in roles:
+        roles["failure date"].check()
+        found = (~roles["failure date"].missing).astype(np.int8)
+    if ages.ended is not None and found is None:
+        return ages.ended.astype(np.int8)
+    if ages.ended is not None:
+        convert.refuse(~ages.ended & (found != RUNNING), "A failure has no end date", "Fill it in.")
+    if ages.marks is None:
+        return found
+    marked = np.select([ages.marks == ">", ages.marks == "<"], [RUNNING, LEFT], FAILED)
+    if found is None:
+        return marked
+    wrong = (ages.marks != "") & ((marked == RUNNING) != (found == RUNNING))
+    convert.refuse(wrong, "The status contradicts the mark on the time", "Correct one of them.")
+    return np.where(ages.marks == "<", LEFT, found)
+
+
+def _of_intervals(
+    lower: np.ndarray, upper: np.ndarray, found: np.ndarray | None, seen: bool
+) -> Units:
+    """`seen` is whether the upper bound of a unit still running is the last sight of it."""
+    blank = np.isnan(lower)
+    convert.refuse(blank & (upper == np.inf), "Both bounds are missing", "Fill one in.")
+    lower = np.where(blank, 0.0, lower)
+    if found is not None:
+        left, running = found == LEFT, found == RUNNING
+        one = (upper == np.inf) | (upper == lower)
+        lower = np.where(
+            running & (blank | seen) & (upper < np.inf), np.maximum(upper, lower), lower
+        )
+        lower, upper = np.where(left & one, 0.0, lower), np.where(left & one, lower, upper)
+        wrong = np.where(running, (upper < np.inf) & (upper != lower), upper == np.inf)
+        remedy = f"Correct it, or set {option('event', 'none')}."
+        convert.refuse(wrong | (left & (lower > 0)), "The status contradicts the interval", remedy)
+        upper = np.where(running, np.inf, upper)
+    return Units(np.arange(len(lower)), lower, upper, None)
+
+
+def _of_both(roles: Mapping[str, Column], ages: Ages, mark: str) -> Units:
+    """Failures and units still running, each with a column of its own: of ages, or of counts."""
+    parts = []
+    for fails, side in ((True, "failure"), (False, "running")):
+        counts = roles.get("failed count" if fails else "running count")
+        listed = ages.values.get(f"{side} times")
+        low = ages.values.get("time", ages.values.get("lower")) if listed is None else listed
+        assert low is not None
+        weight = numbers(counts, mark, 0.0 if listed is None else np.nan) if counts else 1 + 0 * low
+        lone = np.isnan(low) != np.isnan(weight)
+        if listed is not None:
+            convert.refuse(lone, "An age lacks its count, or a count its age", "Fill it in.")
+        high = ages.values.get("upper", low)
+        low = np.nan_to_num(low, posinf=np.inf)
+        if not fails:  # Those withdrawn within an interval are known to have reached its start.
+            high = np.full_like(low, np.inf)
+        rows = np.flatnonzero(~np.isnan(weight) & (weight != 0))
+        parts.append((rows, low[rows], high[rows], weight[rows]))
+    return Units(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def units(
+    roles: Mapping[str, Column], ages: Ages, mark: str, failed: object, report: Report
+) -> Units:
+    found = outcomes(roles, ages, failed, report)
+    if roles.keys() & {"failure times", "failed count"}:
+        if "lower" in roles:
+            report.warn("Units withdrawn within an interval are read as running at its start.")
+        return _of_both(roles, ages, mark)
+    weight = numbers(roles["weight"], mark) if "weight" in roles else None
+    if "lower" in roles:
+        seen = roles["lower"].kind == "last good" or roles["upper"].kind in ("time", "use")
+        bounds = _of_intervals(ages.values["lower"], ages.values["upper"], found, seen)
+        return bounds._replace(weight=weight)
+    time = ages.values["time"]
+    rows = np.arange(len(time))
+    if found is None:
+        return Units(rows, time, time, weight)
+    remedy = f"Name the bounds with {option('lower')} and {option('upper')}."
+    convert.refuse(found == INTERVAL, "An interval has only one time", remedy)
+    lower = np.where(found == LEFT, 0.0, time) if LEFT in found else time
+    return Units(rows, lower, np.where(found == RUNNING, np.inf, time), weight)
+
+
+def life_table(
+    roles: Mapping[str, Column], age: np.ndarray, rows: np.ndarray, mark: str
+) -> Lifetimes:
+    """`rows` are in order of age."""
+    age, alive = age[rows], numbers(roles["survivors"], mark)[rows]
+    if "deaths" in roles and len(age) > 1:
+        left = alive - numbers(roles["deaths"], mark)[rows]
+        # A published table rounds each column apart.
+        if (wrong := np.abs(left[:-1] - alive[1:]) > 1).any():
+            problem = "survivors less deaths are not the next survivors. Correct the table."
+            raise roles["deaths"].refuse(rows[wrong.argmax()], problem)
+        if left[-1] > 0:
+            age, alive = np.append(age, 2 * age[-1] - age[-2]), np.append(alive, left[-1])
+    return Lifetimes.life_table(age, alive)
+
+
+def covariate_table(columns: Sequence[Column], mark: str) -> dict[str, np.ndarray]:
+    def filled(column: Column) -> Column:
+        if column.is_parsed:
+            return column
+        shown = column.each(
+            lambda x: x.label if isinstance(x, Faulty) and x.label is not None else x
+        )
+        return Column(column.name, shown, column.lines, column.unit)
+
+    return {
+        c.name: numbers(c, mark) if c.mostly(is_number) else labels(c) for c in map(filled, columns)
+    }

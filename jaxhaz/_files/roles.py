@@ -1,0 +1,230 @@
+"""The part that each column plays, judged by its values as well as its name."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .._errors import DataError
+from . import dates, status
+from . import vocabulary as words
+from .column import Column, option
+from .report import Report
+from .vocabulary import normal
+
+STATUSES = ("event", "censored", "unclear", "cause")
+
+
+def pick(columns: Sequence[Column], name: str) -> Column:
+    found = [c for c in columns if c.name == str(name)]
+    found = found or [c for c in columns if normal(c.name) == normal(name)]
+    if len(found) != 1:
+        problem = "is more than one column" if found else "is no column"
+        raise DataError(f"There {problem} {name!r} among: {', '.join(c.name for c in columns)}.")
+    return found[0]
+
+
+def _unsettled(columns: Sequence[Column], problem: str, *options: str) -> DataError:
+    names = " and ".join(repr(c.name) for c in columns)
+    return DataError(
+        f"{names} {problem}. Name the right one with {' or '.join(map(option, options))}."
+    )
+
+
+def _kind(column: Column) -> str | None:
+    """What its name says, unless its values say otherwise."""
+    kind, name, numeric = column.kind, normal(column.name), column.is_numeric
+    if dates.holds_dates(column) or (not column.sample and "date" in name):
+        ends, starts = (re.search(pattern, name) for pattern in (words.END, words.START))
+        return "end" if ends else "start" if starts else "date"
+    timed = numeric or column.mostly(lambda x: dates.clock(x) is not None)
+    if kind in ("use", "last good", "exposure", "horizon", "measurement") and not timed:
+        return None
+    if kind == "use" and (column.is_flag or ("year" in name and np.nanmin(column.rough) > 1900)):
+        return None
+    if kind in ("failures", "failed count", "running count", "at risk", "weight") and not numeric:
+        kind = {"failures": "event", "weight": "weight" if name in ("count", "n") else None}.get(
+            kind
+        )
+    if kind == "weight" and name not in ("count", "counts", "n") and column.numbers_the_rows:
+        return "identity" if re.search(r"s$", name) else kind
+    if name == "c" and not (column.codes and column.codes <= {"-1", "0", "1", "2"} | status.KNOWN):
+        return None
+    return kind
+
+
+class _Casting:
+    """Gives out the columns that the user has not named."""
+
+    def __init__(self, named: Mapping[str, str], roles: dict[str, Column], spare: list[Column]):
+        self.named, self.roles = named, roles
+        self.kinds = {column: _kind(column) for column in spare}
+
+    def of(self, *kinds: str | None) -> list[Column]:
+        return [column for column, kind in self.kinds.items() if kind in kinds]
+
+    def has(self, *roles: str) -> bool:
+        """Whether any is filled, or the user has said that there is none."""
+        return bool((self.named.keys() | self.roles.keys()) & set(roles))
+
+    def give(self, role: str, found: Sequence[Column], *options: str) -> None:
+        if self.has(role, *options) or not found:
+            return
+        if len(found) > 1:
+            raise _unsettled(found, f"could each be the {role} column", *(options or [role]))
+        self.roles[role] = found[0]
+        del self.kinds[found[0]]
+
+    def side_by_side(self) -> None:
+        """The ages of the failures in one column, and of the units still running in another."""
+
+        def lists(usual: str) -> list[Column]:
+            kinds = ("failures", "event", "censored", "time", "use", "age", None)
+            named = (c for c in self.of(*kinds) if re.search(usual, normal(c.name)))
+            return [c for c in named if not c.is_flag and (c.is_numeric or not c.sample)]
+
+        running = lists(r"censor|susp|run ?out|unfailed|surviv|running")
+        failed = [c for c in lists(r"fail|death") if c not in running]
+        others = set(self.of("time", "use", "age", "lower", "bounds")) - {*failed, *running}
+        if failed and running and not others and not self.has("time", "lower", "start", "end"):
+            self.give("failure times", failed, "time")
+            self.give("running times", running, "time")
+            counts = self.of("weight")
+            for role, times in (("failed count", failed[0]), ("running count", running[0])):
+                beside = [c for c in counts if (c.missing == times.missing).all()]
+                self.give(role, self.of(role) or beside[:1], "weight")
+                counts = self.of("weight")
+
+    def ages(self, report: Report) -> None:
+        if not self.has("time", "end"):
+            for role in ("lower", "upper"):
+                self.give(role, self.of(role))
+        if self.of("bounds") and not self.has("entry", "lower", "upper", "start", "end"):
+            problem = "could bound an interval, or the time under watch"
+            raise _unsettled(self.of("bounds"), problem, "lower", "upper", "entry", "time")
+        if not self.has("lower") and (last := self.of("last good")) and not self.has("time"):
+            self.give("lower", last)
+            self.give("upper", self.of("time") or self.of("use"))
+            if "upper" not in self.roles:
+                del self.roles["lower"]
+        if self.roles.keys() & {"lower", "upper"}:
+            if "lower" in self.roles and normal(self.roles["lower"].name) == "last inspection":
+                self.give("upper", self.of("time"))
+            self._check_interval()
+        elif not self.has("time"):
+            self._time(report)
+
+    def _check_interval(self) -> None:
+        if "time" in self.roles or not self.roles.keys() >= {"lower", "upper"}:
+            raise DataError(
+                f"Intervals need {option('lower')} and {option('upper')}; "
+                f"exact times need {option('time')} alone."
+            )
+        if not self.named.keys() & {"lower", "upper"} and self.of("time"):
+            both = [*self.of("time"), self.roles["lower"]]
+            raise _unsettled(both, "could each hold the times", "time", "lower")
+
+    def _time(self, report: Report) -> None:
+        table = self.has("survivors") or self.of("survivors", "exposure")
+        ages = [c for c in self.of("age") if normal(c.name) != "t"] if table else []
+        if not self.has("start", "end") and (found := ages or self.of("time")):
+            return self.give("time", found)
+        if self.has("start", "end") or (self.of("start") and self.of("end")):
+            for role in ("start", "end"):
+                self.give(role, self.of(role))
+                if role not in self.roles:
+                    raise DataError(f"Name the column of {role} dates with {option(role)}.")
+            return None
+        use, weak = self.of("use"), self.of("age")
+        calendar = [
+            c for c in use if weak and c.rough.max() <= words.CALENDAR.get(normal(c.name), -1)
+        ]
+        lone = [c for c in self.of("failures") if not c.is_flag and len(self.kinds) == 1]
+        found = [c for c in use if c not in calendar] or weak or self.of("other time") or lone
+        if not found and len(unknown := self.of(None, "identity", "date")) == 1:
+            found = unknown if len(self.kinds) - len(self.of(*STATUSES, "weight")) <= 2 else []
+            found = [c for c in found if c.kind is None or len(self.kinds) == 1]
+        self.give("time", found)
+        if (chosen := self.roles.get("time")) and chosen.kind != "use":
+            rivals = [c for c in self.of(None, "use") if c.is_numeric and len(c.codes or "...") > 2]
+            if normal(chosen.name).startswith("age") and rivals:
+                report.warn(
+                    f"The times are read from {chosen.name!r}, but {rivals[0].name!r} could hold "
+                    f"them. Name the right one with {option('time')}."
+                )
+        return None
+
+    def counts(self) -> None:
+        """Of failures, and perhaps of units still running, at each time."""
+        failed, running = self.of("failures", "failed count"), self.of("running count")
+        running += [c for c in self.of("censored") if c.could_count]
+        flags = [c for c in self.of("event") if c.could_count]
+        if running and flags and not failed and not all(c.is_flag for c in running + flags):
+            failed = flags
+        if failed and running and not self.has("weight", *STATUSES) and not self.of("weight"):
+            self.give("failed count", failed, "weight")
+            return self.give("running count", running, "weight")
+        for column in failed:
+            status_known = (
+                self.of(*STATUSES[:3]) or self.has(*STATUSES[:3]) or "upper" in self.roles
+            )
+            self.kinds[column] = "event" if column.is_flag and not status_known else "weight"
+        given = self.has("weight")
+        self.give("weight", self.of("weight"))
+        if not given and self.roles.get("weight") in failed and self.of("at risk", "exposure"):
+            raise DataError(
+                f"{self.roles['weight'].name!r} counts failures out of "
+                f"{self.of('at risk', 'exposure')[0].name!r}, so the other units matter too. Give "
+                f"a row with its count to the failed and to the running, or name "
+                f"{option('survivors')}. To use the failures alone, name {option('weight')}."
+            )
+        return None
+
+    def status(self) -> None:
+        if self.has(*STATUSES[:3]):
+            return
+        found = self.of(*STATUSES[:3]) or list(filter(status.in_words, self.kinds))
+        if len(found) > 1:
+            raise _unsettled(found, "could each be the event column", "event", "censored")
+        modes = [c for c in self.of("cause") if c.codes & words.RUNNING]
+        for column in found or modes[:1]:
+            kind = self.kinds.pop(column)
+            role = kind if kind in STATUSES else "event"
+            self.roles["mode" if role == "cause" else role] = column
+        if found or modes or self.has("lower", "end", "failed count"):
+            return
+        ends = [c for c in self.of("end") if re.search(words.FAILURE, normal(c.name))]
+        if len(ends) == 1 and ends[0].missing.any():
+            return self.give("failure date", ends)
+        for column in filter(status.looks_like_status, self.kinds):
+            raise DataError(
+                f"Column {column.name!r} looks like a status. Name it with {option('event')} or "
+                f"{option('censored')}, or say that all failed with {option('event', 'none')}."
+            )
+
+
+def assign(
+    columns: Sequence[Column], named: Mapping[str, str], taken: Sequence[Column], report: Report
+) -> tuple[dict[str, Column], dict[Column, str | None]]:
+    """Each role's column, and the kinds of those left over. A role named "none" has no column."""
+    roles = {role: pick(columns, name) for role, name in named.items() if name != "none"}
+    cast = _Casting(named, roles, [c for c in columns if c not in [*roles.values(), *taken]])
+    cast.side_by_side()
+    if "failure times" in roles:
+        return roles, cast.kinds
+    cast.ages(report)
+    if not roles.keys() & {"time", "lower", "end"}:
+        commas = f" If these are decimal commas, set {option('decimal', ',')}."
+        raise DataError(
+            f"No column has a usual name for the times, among: {', '.join(c.name for c in columns)}"
+            f". Name it with {option('time')}, or dates with {option('start')} and "
+            f"{option('end')}." + commas * (columns[0].name == "1")
+        )
+    cast.give("survivors", cast.of("survivors"))
+    if "survivors" in roles:
+        cast.give("deaths", cast.of("failures", "failed count"))
+        return roles, cast.kinds
+    cast.give("entry", cast.of("entry"))
+    cast.counts()
+    cast.status()
+    return roles, cast.kinds

@@ -1,0 +1,134 @@
+"""What people call their columns and their statuses. Every such word is here."""
+
+import re
+import unicodedata
+
+from .._data.units import time_unit
+
+_LIFE = (
+    "time|times|duration|life|lifetime|lifetimes|ttf|tte|futime|runtime|exit|hours|hrs|cycles|"
+    "seconds|minutes|days|weeks|months|years|miles|mileage|km|distance"
+)
+_USE = (
+    r"(kilo|mega|k|m)(cycles|hours|miles)|kilomet(er|re)s|odometer|revolutions|revs|landings|"
+    "actuations|operations|shots|hour|day|week|month|year|cycle|hr|yrs|wks|lifespan|longevity|"
+    "uptime|tenure|stime|survtime|follow ?up|laufzeit|lebensdauer|stunden"
+)
+_ANY = rf"({_LIFE}|{_USE}|age|t)"
+_THINGS = "units|items|parts|pieces|samples|specimens|devices|components|subjects|patients|obs"
+_COUNT = r"(number|no|num|nr|n|count|qty|quantity|total)( of)?"
+_FAILED = r"(failures?|failed|fails|deaths?|dead|died|events|claims|returns)"
+_RUNNING = (
+    r"((right )?censored|censorings|suspensions?|suspended|withdrawn|withdrawals|run ?outs?|"
+    "unfailed|not failed|alive|survived|(still )?running|passed|pass|working|lost)"
+)
+_FLAG = r"( (flag|indicator|status|code|ind|y n|yes no))?"
+_THING = (
+    "unit|asset|engine|system|machine|sample|specimen|patient|subject|item|tag|part|component|"
+    "device|vehicle|pump|equipment|serial"
+)
+
+# A column's name is of the first kind that it matches.
+NAMES = {
+    "entry": r"(late |delayed )?entry( time| age)?|(age|time) at entry|enter|entered|"
+    r"(left )?truncation( time| age)?",
+    "horizon": r"horizon|right truncation( time| age)?",
+    "last good": rf"((last|previous|prior) (inspected|ok|good|seen (ok|working)|known good)|"
+    rf"(previous|prior) inspection)( {_ANY})?|last inspection {_ANY}",
+    "lower": rf"({_ANY} )?(lower|left)( bound| limit)?( {_ANY})?|({_ANY} )?from|lo|low|"
+    rf"from {_ANY}|interval start|last inspection",
+    "upper": rf"({_ANY} )?(upper|right)( bound| limit)?( {_ANY})?|({_ANY} )?to|hi|high|"
+    rf"to {_ANY}|interval end|(first )?(found|seen) failed( at)?",
+    "survivors": r"survivors|lx|l x|number alive|surviving",
+    "exposure": r"(central )?exposures?( years)?|exposed to risk|person (years|time)|pyears|ex",
+    "at risk": rf"({_COUNT} |units )?(at ?risk|risk|inspected|tested|on test|exposed|shipped|sold)|"
+    r"population|sample size|fleet size|risk set",
+    "failed count": rf"{_COUNT} {_FAILED}( units)?|(units {_FAILED})|{_FAILED} (count|units|qty)|"
+    r"dx|d x",
+    "running count": rf"{_COUNT} {_RUNNING}( units)?|units {_RUNNING}|"
+    rf"{_RUNNING} (count|units|qty)",
+    "failures": r"failures|fails|deaths|events|claims|returns",
+    "weight": r"count|counts|n|weight|weights|quantity|qty|frequency|freq|number in state|pcs|"
+    rf"anzahl|({_COUNT} )?({_THINGS})|unit count|case weights?",
+    "censored": rf"(is |was )?{_RUNNING}{_FLAG}",
+    "unclear": rf"(\w+ )?(cens|censor|censoring|censorship)( type)?{_FLAG}|cnsr|c",
+    "event": rf"(is |has )?(event|failed|failure|fail|dead|death|died|observed)( observed)?{_FLAG}|"
+    r"(\w+ )?status|e|delta|state|outcome|f s|f or s|state f or s",
+    "cause": r"(failure |fail )?(mode|cause|reason|mechanism)( of \w+)?|(failure|event) type",
+    "bounds": r"(start|stop|end|begin)( time| age)?|tstart|tstop",
+    "other time": r"(.* )?(repair|down|lead|wait(ing)?|dwell|outage) (time|hours|duration)( .*)?|"
+    r"downtime|m?ttr|time to repair",
+    "time": rf"(.* )?({_LIFE})( .*)?",
+    "use": rf"(.* )?({_USE})( .*)?",
+    "age": r"age( .*)?|x|t|t .*",
+    "identity": rf"id|vin|nr|no|sn|s n|name|row|index|({_THING})( (id|no|nr|number|name|tag))?",
+    "measurement": r"(.* )?(stress|temp|temperature|load|voltage|pressure|humidity|dose)( .*)?",
+}
+# The greatest value of a column that may be part of a date, and no age.
+CALENDAR = {"month": 12, "day": 31, "hour": 24}
+# These are sought anywhere in the name of a column of dates.
+START = (
+    r"install|start|begin|began|commission|in service|service date|purchase|sale|sold|ship|deliver|"
+    r"deploy|fitted|manufactur|built|birth|born|diagnos|enrol|from"
+)
+FAILURE = r"fail|death|died|claim|event"
+END = (
+    rf"{FAILURE}|end|stop|remov|replac|retire|return|finish|exit|out of service|last|censor|\bto\b"
+)
+# A column that nothing uses is named in a warning if its name holds one of these.
+TELLING = {
+    "count of units": ("weight", r"\b(count|counts|number|num|qty|quantity|total|units|cases)\b"),
+    "bound": ("lower", r"\b(lower|upper|inspect\w*|interval|earliest|latest)\b"),
+    "age at entry": (
+        "entry",
+        r"\b(entry|truncat\w*|age at (start|install\w*)|(start|initial) age)",
+    ),
+}
+MEASURED = (
+    r"[km]?hz|rpm|°\s?[cfk]|deg ?[cf]|[cfkv%]|[kmg]?pa|[kp]si|bar|k?n|[mk][vagw]|g|lbs?|mm|cm"
+)
+SUMMARY = (
+    r"(grand |sub ?)?totals?|sum|summe|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|"
+    r"std? ?dev(iation)?|standard deviation|sd|count|overall|mt[tb]f|mittelwert|moyenne"
+)
+
+MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", ".", "<na>"}
+VAGUE = {"none", "-", "?", "unknown"}
+YES, NO = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
+FOREIGN_YES, FOREIGN_NO = (
+    {"ja", "oui", "si", "sí", "wahr", "vrai"},
+    {"nein", "non", "falsch", "faux"},
+)
+TICKS = {"x", "✓", "✔", "√", "*"}
+FAILED = {
+    "f", "failed", "failure", "fail", "dead", "died", "death", "event", "exact", "observed",
+    "broken", "deceased", "uncensored", "complete", "ng", "nok",
+}  # fmt: skip
+RUNNING = {
+    "s", "c", "suspended", "suspension", "censored", "right censored", "running", "alive",
+    "survived", "working", "right", "pass", "passed", "ok", "survivor", "runout", "run out",
+    "unfailed", "not failed", "no failure", "still running", "in service", "operating", "active",
+}  # fmt: skip
+LEFT, INTERVAL = {"left", "left censored"}, {"interval", "interval censored"}
+
+
+def normal(name: object) -> str:
+    """Without letter case, punctuation or a unit in brackets."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", str(name)))
+    text = re.sub(r"(?<=\S)\s*[(\[].*[)\]]", "", text).casefold()
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"^#\s*(?=of|fail|unit)", "number ", text)))
+
+
+def bracketed(name: object) -> str:
+    found = re.search(r"(?<=\S)\s*[(\[](.*)[)\]]", unicodedata.normalize("NFKC", str(name)))
+    return found[1].strip().casefold() if found else ""
+
+
+def kind_of(name: object) -> str | None:
+    """What a column of this name usually holds."""
+    text, unit = normal(str(name)[:200]), bracketed(str(name)[:200])
+    kind = next((kind for kind, usual in NAMES.items() if re.fullmatch(usual, text)), None)
+    if kind in (None, "weight", "age") and re.fullmatch(MEASURED, unit) and text != "age":
+        return "measurement"
+    timed = time_unit(unit) or re.fullmatch(_ANY, unit)
+    return "use" if timed and (kind is None or text in ("n", "t")) else kind
