@@ -3,6 +3,11 @@
 from ._data.lifetimes import Lifetimes
 from ._data.status import Status
 from ._errors import DataError, FitError, FitWarning
+from ._estimators.farmelo import fit_truncated_normal
+from ._estimators.matching import fit_moments, fit_percentiles
+from ._estimators.maximum_likelihood import fit
+from ._estimators.quantiles import fit_quantiles
+from ._estimators.train import train
 from ._families.acar import AcarConstruction, AcarDecreasing, AcarGammaBathtub
 from ._families.additive import AdditiveBathtub, AdditiveSquareBathtub, Hjorth
 from ._families.altered import Cured, Shifted
@@ -21,13 +26,6 @@ from ._families.systems import KOutOfN, Parallel, Series
 from ._families.weibull import Exponential, Weibull
 from ._files.read import read
 from ._files.store import load, save
-from ._fitting.farmelo import fit_truncated_normal
-from ._fitting.likelihood import log_likelihood
-from ._fitting.matching import fit_moments, fit_percentiles
-from ._fitting.maximum_likelihood import fit
-from ._fitting.quantiles import fit_quantiles
-from ._fitting.result import Fit
-from ._fitting.train import train
 from ._inference.bootstrap import bootstrap
 from ._inference.chi_square import chi_square
 from ._inference.compare import compare
@@ -35,6 +33,7 @@ from ._inference.goodness import cox_snell, goodness_of_fit, likelihood_ratio, m
 from ._inference.influence import influence, sandwich
 from ._inference.profile import profile_interval
 from ._inference.resampling import resample
+from ._likelihood.terms import log_likelihood
 from ._model.base import Model
 from ._model.domains import fraction, nonnegative, positive, real
 from ._model.layer import from_unconstrained, to_unconstrained
@@ -45,6 +44,7 @@ from ._nonparametric.product_limit import kaplan_meier, nelson_aalen, total_time
 from ._nonparametric.smooth import kernel_hazard
 from ._nonparametric.turnbull import turnbull
 from ._numerics.bands import Estimate
+from ._results.fit import Fit
 from ._simulation.censoring import CensorAfter, CensorAt, CensorRandomly, Inspections, simulate
 from ._simulation.control import control_variate
 from ._simulation.information import fisher_information

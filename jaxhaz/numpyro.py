@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ._fitting.likelihood import log_likelihood
+from ._likelihood.terms import log_likelihood
 from ._model.base import Model
 from ._numerics.precision import Array
 

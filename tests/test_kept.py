@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxhaz as jh
-from jaxhaz._fitting.optimise import Estimator
 from jaxhaz._numerics import batching, kept
+from jaxhaz._search.estimator import Estimator
 
 TIMES = np.array([1.0, 2.0, 5.0])
 

@@ -15,10 +15,10 @@ import jaxhaz as jh
 
 from .._atomic import replacing
 from .._families.catalogue import PLAIN
-from .._fitting.summary import Table, plain
 from .._model.layout import Layout
 from .._model.parameters import template
 from .._progress import progress_bar
+from .._results.summary import Table, plain
 from . import report
 from .arguments import COLUMNS, FORMATS
 

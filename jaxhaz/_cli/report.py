@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxhaz as jh
 
-from .._fitting.summary import Table
+from .._results.summary import Table
 
 Record = dict[str, Any]
 

@@ -16,16 +16,16 @@ from .._atomic import replacing
 from .._data.columns import Columns
 from .._data.lifetimes import Lifetimes
 from .._errors import DataError
+from .._estimators.farmelo import Secant, ThroughTruncatedNormal
+from .._estimators.matching import Moments, Percentiles
+from .._estimators.quantiles import LeastSquares
 from .._families.catalogue import BUILT_IN
-from .._fitting.farmelo import Secant, ThroughTruncatedNormal
-from .._fitting.likelihood_objective import Likelihood
-from .._fitting.matching import Moments, Percentiles
-from .._fitting.optimise import Estimator, Optimum, Settings
-from .._fitting.quantiles import LeastSquares
-from .._fitting.regression import RegressionEstimator
-from .._fitting.result import Fit
 from .._model.layout import Layout
 from .._model.parameters import Parametric
+from .._results.fit import Fit
+from .._search.estimator import Estimator, Optimum, Settings
+from .._search.likelihood import Likelihood
+from .._search.regression import RegressionEstimator
 
 FORMAT, VERSION = "jaxhaz", 1
 

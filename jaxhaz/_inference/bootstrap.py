@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from .._errors import FitWarning
-from .._fitting.result import Fit
-from .._fitting.run import apply
-from .._fitting.summary import Table
+from .._estimators.run import apply
 from .._numerics.bands import Estimate, critical_value
 from .._numerics.precision import Array, is_traced, namespace
+from .._results.fit import Fit
+from .._results.summary import Table
 from .._simulation.censoring import Plan
 from .resampling import redraw, resample
 

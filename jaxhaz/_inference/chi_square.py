@@ -11,8 +11,8 @@ from jax.scipy.special import gammaincc
 from .._data.columns import Columns
 from .._data.convert import refuse
 from .._data.lifetimes import Lifetimes
-from .._fitting.result import Fit
 from .._numerics.precision import Array, evaluate, is_traced, namespace
+from .._results.fit import Fit
 
 
 class ChiSquare(NamedTuple):

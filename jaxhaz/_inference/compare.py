@@ -11,6 +11,7 @@ import numpy as np
 from .._data.lifetimes import as_lifetimes
 from .._data.status import Status
 from .._errors import FitError
+from .._estimators.run import attempt
 from .._families.bathtub import Bathtub
 from .._families.gamma import Gamma
 from .._families.heavy_tailed import LogLogistic
@@ -18,16 +19,15 @@ from .._families.loglog import Loglog
 from .._families.mortality import Gompertz
 from .._families.normal import LogNormal
 from .._families.weibull import Exponential, Weibull
-from .._fitting.likelihood_objective import Likelihood
-from .._fitting.result import Fit
-from .._fitting.run import attempt
-from .._fitting.summary import Table
 from .._model.base import Model
 from .._model.layout import Layout
 from .._model.parameters import template
 from .._model.shape import HazardShape
 from .._numerics.batching import in_threads
 from .._numerics.precision import Array
+from .._results.fit import Fit
+from .._results.summary import Table
+from .._search.likelihood import Likelihood
 
 DEFAULT_FAMILIES = (Exponential, Weibull, LogNormal, LogLogistic, Gamma, Gompertz, Loglog, Bathtub)
 

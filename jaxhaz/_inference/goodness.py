@@ -12,10 +12,10 @@ from .._data.lifetimes import Lifetimes
 from .._data.risk import Risk, previous
 from .._data.wrapper import run
 from .._errors import DataError, FitError
-from .._fitting.result import Fit
 from .._nonparametric.curve import CurveKernel, span
 from .._numerics.precision import Array, evaluate, is_traced, namespace
 from .._numerics.special import log1mexp
+from .._results.fit import Fit
 from .._simulation.censoring import Plan
 from .bootstrap import refit, warn_of_failures
 from .chi_square import chi_square_tail

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from .._data.columns import Columns
 from .._data.wrapper import Kernel, run
 from .._errors import FitError
-from .._fitting.matching import Percentiles
-from .._fitting.optimise import Estimator
-from .._fitting.result import Fit
+from .._estimators.matching import Percentiles
 from .._numerics.precision import Array, namespace
+from .._results.fit import Fit
+from .._search.estimator import Estimator
 
 
 @dataclasses.dataclass(frozen=True)

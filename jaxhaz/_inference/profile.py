@@ -13,15 +13,15 @@ from jax import lax
 from .._data.columns import Columns
 from .._data.wrapper import Kernel, run
 from .._errors import FitWarning
-from .._fitting.likelihood_objective import Likelihood
-from .._fitting.optimise import Estimator
-from .._fitting.result import Fit
-from .._fitting.search import Search
 from .._numerics.bands import critical_value
 from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.linalg import diagonal
 from .._numerics.newton import Outcome, minimise
 from .._numerics.precision import Array, by_precision, is_traced, namespace
+from .._results.fit import Fit
+from .._search.estimator import Estimator
+from .._search.likelihood import Likelihood
+from .._search.search import Search
 
 _MAX_STEPS = 60
 _STIFFNESS = 30.0  # Of the spring, relative to the curvature of the profile at the estimate.

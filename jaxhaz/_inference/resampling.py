@@ -14,12 +14,12 @@ from .._data.lifetimes import Lifetimes, as_lifetimes
 from .._data.risk import Risk, in_order
 from .._data.wrapper import Kernel, run
 from .._errors import DataError
-from .._fitting.result import Fit
 from .._model.draws import exponentials
 from .._model.layout import Layout
 from .._numerics.batching import choose
 from .._numerics.precision import Array, is_traced
 from .._numerics.uniform import open_uniform
+from .._results.fit import Fit
 from .._simulation.censoring import Plan
 from .chi_square import bins, expected_counts
 

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.status import Status
-from .._fitting.matching import fit_moments, fit_percentiles
-from .._fitting.maximum_likelihood import fit
-from .._fitting.quantiles import fit_quantiles
-from .._fitting.result import Fit
+from .._estimators.matching import fit_moments, fit_percentiles
+from .._estimators.maximum_likelihood import fit
+from .._estimators.quantiles import fit_quantiles
 from .._model.layout import Layout
 from .._nonparametric.curve import Curve
 from .._numerics.bands import Estimate
 from .._numerics.precision import Array
+from .._results.fit import Fit
 from .censoring import simulate
 
 _NEED_A_FAMILY = (fit, fit_moments, fit_percentiles, fit_quantiles)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._fitting.maximum_likelihood import fit
+from .._estimators.maximum_likelihood import fit
 from .._model.chart import Chart
 from .._model.layout import Layout
 from .._model.parameters import template

@@ -2,10 +2,10 @@ from typing import Any
 
 from .._data import risk
 from .._data.lifetimes import Lifetimes
-from .._fitting.result import Fit
-from .._fitting.summary import plain
 from .._model.base import Model
 from .._numerics.precision import Array
+from .._results.fit import Fit
+from .._results.summary import plain
 
 DATA = "0.35"
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from .._data.lifetimes import Lifetimes
 from .._errors import DataError, FitError
-from .._fitting.result import Fit
 from .._nonparametric.curve import Curve
 from .._nonparametric.grid import grid_hazard
 from .._nonparametric.product_limit import kaplan_meier
 from .._nonparametric.turnbull import turnbull
 from .._numerics.precision import Array
+from .._results.fit import Fit
 from ._common import DATA, axes, exits, has_intervals, literal, single, title
 
 _POINTS = 600

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
-from .._fitting.likelihood_objective import Likelihood
-from .._fitting.result import Fit
-from .._fitting.run import attempt
+from .._estimators.run import attempt
 from .._nonparametric import product_limit
 from .._nonparametric.turnbull import turnbull
 from .._numerics.precision import Array
+from .._results.fit import Fit
+from .._search.likelihood import Likelihood
 from ._common import DATA, axes, exits, literal, single, title
 
 _PERCENTS = (1e-4, 1e-3, 0.01, 0.1, 1, 3, 10, 30, 63.2, 90, 99, 99.99)

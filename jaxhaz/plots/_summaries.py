@@ -2,8 +2,8 @@ from typing import Any
 
 import numpy as np
 
-from .._fitting.result import Fit
 from .._inference.compare import Comparison
+from .._results.fit import Fit
 from .._simulation.sweep import Sweep
 from ._common import DATA, axes, literal, single, title
 from ._curves import hazard, survival

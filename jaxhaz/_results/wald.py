@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._model.layout import Layout
 from .._numerics.bands import Estimate, linear, logarithmic, logistic, over_batch, survival_band
 from .._numerics.precision import Array, callers_float, cast_floats, evaluate, is_traced
-from .optimise import Optimum
+from .._search.estimator import Optimum
 
 
 def delta(f: Callable[[Any], Array], layout: Layout, optimum: Optimum) -> tuple[Array, Array]:

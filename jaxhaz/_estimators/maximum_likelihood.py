@@ -1,8 +1,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .likelihood_objective import Likelihood
-from .result import Fit
+from .._results.fit import Fit
+from .._search.likelihood import Likelihood
 from .run import estimate
 
 

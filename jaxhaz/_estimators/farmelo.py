@@ -13,10 +13,10 @@ from .._families.normal import TruncatedNormal
 from .._model.layout import Layout
 from .._model.parameters import template
 from .._numerics.precision import as_real, is_traced
-from .likelihood_objective import Likelihood
-from .objective import Cause, Objective
-from .optimise import Estimator, Optimum, Settings, conclude
-from .result import Fit
+from .._results.fit import Fit
+from .._search.estimator import Estimator, Optimum, Settings, conclude
+from .._search.likelihood import Likelihood
+from .._search.objective import Cause, Objective
 from .run import apply, reported, vector
 
 

@@ -12,15 +12,15 @@ from jax import lax
 
 from .._data.columns import Columns
 from .._data.status import Status
+from .._likelihood import terms as likelihood
+from .._likelihood.terms import Rows
 from .._model.chart import Chart, Frame
 from .._numerics.derivatives import Quadratic, term_derivatives
 from .._numerics.linalg import inverse
 from .._numerics.precision import Array
-from . import likelihood
-from .likelihood import Rows
-from .likelihood_objective import Likelihood
+from .estimator import Estimator, Optimum, Settings, conclude
+from .likelihood import Likelihood
 from .objective import Cause
-from .optimise import Estimator, Optimum, Settings, conclude
 
 
 class _Standard(NamedTuple):

@@ -9,13 +9,13 @@ from .._data.covariates import encode
 from .._data.lifetimes import Lifetimes
 from .._data.status import Status, as_status
 from .._errors import FitError
+from .._likelihood.empirical import Residuals, residuals
+from .._likelihood.terms import log_likelihood
 from .._numerics.bands import SCALES, Estimate, critical_value
 from .._numerics.precision import Array, as_real, evaluate, is_traced, namespace
+from .._search.estimator import Estimator, Optimum, Settings
 from . import wald
-from .empirical import Residuals, residuals
-from .likelihood import log_likelihood
 from .messages import explain
-from .optimise import Estimator, Optimum, Settings
 from .summary import summarise
 
 

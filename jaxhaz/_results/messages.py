@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._data.status import Status
-from .objective import Cause
-from .optimise import Estimator, Optimum
+from .._search.estimator import Estimator, Optimum
+from .._search.objective import Cause
 
 _SIMPLER = "Fix a parameter with `fixed=`, or choose a simpler family."
 _UNRESOLVED = (Cause.RUNAWAY, Cause.UNBOUNDED)

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 
 from .._data.columns import Columns, Fault
 from .._data.risk import in_order
+from .._likelihood import empirical
+from .._likelihood import terms as likelihood
 from .._model.chart import Chart
 from .._model.sketch import Sketch
 from .._numerics.precision import Array
 from .._numerics.special import Logged, log1p
 from .._numerics.sums import total
-from . import empirical, likelihood
-from .objective import Cause, Objective
-from .result import Fit
+from .._results.fit import Fit
+from .._search.objective import Cause, Objective
 from .run import estimate
 
 

@@ -17,10 +17,10 @@ from .._model.audit import audit
 from .._model.layout import Layout
 from .._model.parameters import template
 from .._numerics.precision import Array, as_real, is_traced, namespace
-from .objective import Objective
-from .optimise import Estimator, Settings
-from .regression import RegressionEstimator
-from .result import Fit
+from .._results.fit import Fit
+from .._search.estimator import Estimator, Settings
+from .._search.objective import Objective
+from .._search.regression import RegressionEstimator
 
 
 def vector(values: Sequence[Array | None]) -> Array:

@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from .._data.columns import Columns
+from .._likelihood import pieces
+from .._likelihood import terms as likelihood
+from .._likelihood.terms import Rows
 from .._model.base import Hurried, Model
 from .._model.chart import Chart
 from .._model.hazards import is_rounded
@@ -13,8 +16,6 @@ from .._model.sketch import Sketch
 from .._numerics.batching import only_if
 from .._numerics.precision import Array, epsilon
 from .._numerics.sums import total
-from . import likelihood, pieces
-from .likelihood import Rows
 from .objective import Cause, Objective
 
 

@@ -9,15 +9,16 @@ import numpy as np
 
 from .._data.columns import Columns, Fault
 from .._data.risk import in_order
+from .._likelihood import empirical
+from .._likelihood import terms as likelihood
 from .._model.chart import Chart
 from .._model.layout import Layout
 from .._model.parameters import template
 from .._model.sketch import Sketch
 from .._numerics.precision import Array, as_real, epsilon, is_traced
 from .._numerics.special import Logged
-from . import empirical, likelihood
-from .objective import Cause, Objective
-from .result import Fit
+from .._results.fit import Fit
+from .._search.objective import Cause, Objective
 from .run import estimate
 
 

@@ -14,8 +14,8 @@ from jax import lax
 
 from .._data.columns import Columns
 from .._numerics.precision import Array
-from . import likelihood
-from .likelihood import Rows
+from . import terms as likelihood
+from .terms import Rows
 
 LONG = 2**19  # Rows, from which every size class is a whole number of pieces.
 PIECE = 2**15

@@ -1,0 +1,1 @@
+"""The estimators that users call. Each is an objective for the one search."""

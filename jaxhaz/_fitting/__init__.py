@@ -1,1 +1,0 @@
-"""Parametric estimation: one likelihood, one solver, one result."""

@@ -1,0 +1,1 @@
+"""What data say of a model: the one likelihood, and the sample quantiles."""

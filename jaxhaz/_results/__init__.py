@@ -1,0 +1,1 @@
+"""What a fit gives back: its figures, its intervals and its words."""

@@ -1,0 +1,1 @@
+"""From an objective and one data set to a verified estimate."""
