@@ -3,15 +3,20 @@
 from ._data.lifetimes import Lifetimes
 from ._data.status import Status
 from ._errors import DataError, FitError, FitWarning
+from ._estimators.bound import life_bound
 from ._estimators.farmelo import fit_truncated_normal
+from ._estimators.function import fit_likelihood
 from ._estimators.matching import fit_moments, fit_percentiles
 from ._estimators.maximum_likelihood import fit
 from ._estimators.quantiles import fit_quantiles
+from ._estimators.ranks import fit_ranks
+from ._estimators.spacings import fit_spacings
 from ._estimators.train import train
 from ._families.acar import AcarConstruction, AcarDecreasing, AcarGammaBathtub
 from ._families.additive import AdditiveBathtub, AdditiveSquareBathtub, Hjorth
 from ._families.altered import Cured, Shifted
 from ._families.bathtub import AcarBathtub, Bathtub
+from ._families.causes import CompetingRisks
 from ._families.extended_weibull import ExponentiatedWeibull, ModifiedWeibull
 from ._families.gamma import Gamma, GeneralizedGamma
 from ._families.heavy_tailed import LogLogistic, Lomax
@@ -22,6 +27,7 @@ from ._families.mortality import Gompertz, GompertzMakeham, Siler
 from ._families.normal import LogNormal, Normal, TruncatedNormal
 from ._families.piecewise import PiecewiseExponential, RoystonParmar
 from ._families.regression import AcceleratedTime, ProportionalHazards, Regression
+from ._families.repaired import Repaired
 from ._families.systems import KOutOfN, Parallel, Series
 from ._families.weibull import Exponential, Weibull
 from ._files.read import read
@@ -29,6 +35,7 @@ from ._files.store import load, save
 from ._inference.bootstrap import bootstrap
 from ._inference.chi_square import chi_square
 from ._inference.compare import compare
+from ._inference.forecast import forecast
 from ._inference.goodness import cox_snell, goodness_of_fit, likelihood_ratio, mean_squared_error
 from ._inference.influence import influence, sandwich
 from ._inference.profile import profile_interval
@@ -38,6 +45,7 @@ from ._model.base import Model
 from ._model.domains import fraction, nonnegative, positive, real
 from ._model.layer import from_unconstrained, to_unconstrained
 from ._model.shape import HazardShape
+from ._nonparametric.field import aalen_johansen, mean_cumulative
 from ._nonparametric.grid import grid_hazard
 from ._nonparametric.monotone import decreasing_hazard, increasing_hazard, u_shaped_hazard
 from ._nonparametric.product_limit import kaplan_meier, nelson_aalen, total_time_on_test
@@ -48,7 +56,7 @@ from ._results.fit import Fit
 from ._simulation.censoring import CensorAfter, CensorAt, CensorRandomly, Inspections, simulate
 from ._simulation.control import control_variate
 from ._simulation.information import fisher_information
-from ._simulation.repair import simulate_repairs
+from ._simulation.repair import Histories, simulate_repairs
 from ._simulation.replacement import replacement_age
 from ._simulation.sweep import sweep
 
@@ -64,6 +72,7 @@ __all__ = [
     "CensorAfter",
     "CensorAt",
     "CensorRandomly",
+    "CompetingRisks",
     "Cured",
     "DataError",
     "Estimate",
@@ -77,6 +86,7 @@ __all__ = [
     "Gompertz",
     "GompertzMakeham",
     "HazardShape",
+    "Histories",
     "Hjorth",
     "Inspections",
     "KOutOfN",
@@ -94,6 +104,7 @@ __all__ = [
     "PiecewiseExponential",
     "ProportionalHazards",
     "Regression",
+    "Repaired",
     "RoystonParmar",
     "Series",
     "Shifted",
@@ -101,6 +112,7 @@ __all__ = [
     "Status",
     "TruncatedNormal",
     "Weibull",
+    "aalen_johansen",
     "bootstrap",
     "chi_square",
     "compare",
@@ -109,10 +121,14 @@ __all__ = [
     "decreasing_hazard",
     "fisher_information",
     "fit",
+    "fit_likelihood",
     "fit_moments",
     "fit_percentiles",
     "fit_quantiles",
+    "fit_ranks",
+    "fit_spacings",
     "fit_truncated_normal",
+    "forecast",
     "fraction",
     "from_unconstrained",
     "goodness_of_fit",
@@ -121,9 +137,11 @@ __all__ = [
     "influence",
     "kaplan_meier",
     "kernel_hazard",
+    "life_bound",
     "likelihood_ratio",
     "load",
     "log_likelihood",
+    "mean_cumulative",
     "mean_squared_error",
     "nelson_aalen",
     "nonnegative",

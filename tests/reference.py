@@ -36,3 +36,22 @@ def weibull_estimate(t, event):
 
     shape = optimize.brentq(score, 1e-3, 1e12, xtol=1e-14, maxiter=500)
     return shape, t.max() * (np.exp(shape * x).sum() / event.sum()) ** (1 / shape)
+
+
+FIELD = {
+    name: {key: np.array(column) for key, column in table.items()}
+    for name, table in json.loads((DATA / "field.json").read_text()).items()
+}
+
+
+def maximum(loglik, start):
+    """By SciPy, with no derivatives: the point and the value."""
+    options = {"maxiter": 20_000, "maxfev": 20_000, "xatol": 1e-9, "fatol": 1e-11}
+    with np.errstate(all="ignore"):
+        found = optimize.minimize(
+            lambda x: np.nan_to_num(-loglik(x), nan=np.inf),
+            start,
+            method="Nelder-Mead",
+            options=options,
+        )
+    return found.x, -found.fun

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from test_small_data import AIRCRAFT
 
 import jaxhaz as jh
 from jaxhaz._cli import main
@@ -113,3 +114,37 @@ def test_errors_are_one_line(run, tmp_path, line, message):
     (tmp_path / "a.csv").write_text("7\n7\n")
     code, out, err = run(line)
     assert code and not out and message in err and err.count("\n") == 1
+
+
+def test_small_data(run, tmp_path):
+    (tmp_path / "a.csv").write_text("hours\n" + "\n".join(map(str, AIRCRAFT)))
+    code, out, err = run("fit a.csv --model weibull3")
+    assert code == 0 and "spacings" in err and "10.33" in out
+    code, out, _ = run("fit a.csv --model exponential --method ranks --json")
+    e = -np.log1p(-(np.arange(1, 16) - 0.3) / 15.4)
+    assert json.loads(out)["params"]["rate"]["value"] == pytest.approx(e @ e / (e @ AIRCRAFT))
+    (tmp_path / "b.csv").write_text("hours,status,count\n1000,S,3")
+    code, out, _ = run("fit b.csv --model weibull --fix shape=2 --life-bound")
+    assert code == 0 and f"{1000 * (3 / np.log(10)) ** 0.5:.2f}" in out and "no estimate" in out
+
+
+def test_field_data(run, tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "Installed,Removed,Status,Mode,Volts\n01/02/2020,03/02/2020,F,seal,1\n"
+        "01/02/2020,04/02/2020,F,shaft,2\n01/02/2020,06/02/2020,F,seal,3\n01/02/2020,,S,,2\n"
+    )
+    line = "fit a.csv --until 2020-02-11 --dayfirst --model exponential --json "
+    code, out, _ = run(line + "--cause Mode --forecast 5 --side upper --level 0.9 --plot a.png")
+    found = json.loads(out)
+    assert code == 0 and found["params"]["seal.rate"]["value"] == pytest.approx(2 / 20)
+    assert found["forecast"]["5"]["value"] == pytest.approx(-np.expm1(-5 * 3 / 20))
+    code, out, _ = run(line + "--covariates log(volts) --plot a.png")
+    assert code == 0 and "time:log(volts)" in json.loads(out)["params"]
+    (tmp_path / "b.csv").write_text("id,age,status\na,3,1\na,5,1\na,9,0\nb,11,0")
+    code, out, _ = run("fit b.csv --system id --model exponential --repaired --fix repair=0 --json")
+    assert code == 0 and json.loads(out)["params"]["rate"]["value"] == pytest.approx(2 / 20)
+
+
+def test_the_check_of_devices(run):
+    code, out, _ = run("devices --sets 2")
+    assert code == 0 and out.count("yes") == 4

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from reference import PAPERS, recomputed
+from scipy import optimize, stats
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -87,3 +88,57 @@ def test_design(example):
     for cost, best in zip((design.burn_in_cost, design.b10_variance), design.main(), strict=True):
         with jax.enable_x64(True):
             assert np.argmin([cost(best * factor) for factor in (0.1, 0.99, 1, 1.01, 3)]) == 2
+
+
+def test_frailty(example):
+    fit = example("frailty").main()
+    found = fit.params["base.shape"], fit.params["sex"], np.exp(fit.params["log_variance"])
+    assert_allclose([*found, fit.loglik], [1.205963, -1.878434, 0.496925, -332.35561], 2e-6)
+
+
+def test_step_stress(example):
+    module = example("step_stress")
+    fit, data = module.main(), module.tested(300)
+
+    def loss(x):
+        clock, pace = np.append(module.STARTS, module.STOP), module.VOLTS ** x[2]
+        aged = np.interp(data.time, clock, np.append(0, np.cumsum(np.diff(clock) * pace)))
+        law, own = stats.weibull_min(x[0], scale=x[1]), pace[np.digitize(data.time, clock[1:-1])]
+        return -np.where(data.event, law.logpdf(aged) + np.log(own), law.logsf(aged)).sum()
+
+    best = optimize.minimize(loss, [2, 400, 3], method="Nelder-Mead", tol=1e-9)
+    assert_allclose([*fit.params.values(), -fit.loglik], [*best.x, best.fun], 1e-5)
+
+
+def test_smoothing(example):
+    module = example("smoothing")
+    tuned = module.main()
+
+    def tally(data):
+        spent = np.clip(data.time[:, None] - module.EDGES[:-1], 0, 0.5).sum(0)
+        return np.histogram(data.time[data.event], module.EDGES)[0], spent
+
+    (deaths, spent), (unseen, exposed) = tally(module.SEEN), tally(module.HELD_OUT)
+    bends = np.diff(np.eye(20), 2, axis=0)
+
+    def held_out(log_weight):
+        """Newton's method on the penalised Poisson likelihood."""
+        x, ridge = np.full(20, -1.5), 2 * np.exp(log_weight) * bends.T @ bends
+        for _ in range(30):
+            mean = spent * np.exp(x)
+            x = x + np.linalg.solve(np.diag(mean) + ridge, deaths - mean - ridge @ x)
+        return exposed @ np.exp(x) - unseen @ x
+
+    best = optimize.minimize_scalar(held_out, bounds=(-2, 8))
+    assert held_out(tuned) == pytest.approx(best.fun, abs=1e-3)
+    with jax.enable_x64(True):
+        slope = (held_out(1.0001) - held_out(0.9999)) / 2e-4
+        assert_allclose(module.held_out_loss(1.0), [held_out(1.0), slope], 1e-6)
+
+
+def test_neural_hazard(example):
+    model, t = example("neural_hazard").main(), np.array([0.2, 1.0, 2.0, 4.0, 8.0], np.float32)
+    assert_allclose(model.hazard(t), 0.04 * t + 0.6 / (1 + 2 * t), 0.12)
+    assert model.survival(model.quantile(0.3)) == pytest.approx(0.7, rel=1e-4)
+    draws = model.sample(jax.random.key(0), 2000)
+    assert draws.dtype == np.float32 and np.mean(draws < 4) == pytest.approx(0.62, abs=0.04)

@@ -28,5 +28,7 @@ def test_every_public_family_is_in_the_catalogue_and_the_shared_tests():
     families = {x.__name__ for x in kinds if issubclass(x, jh.Model)} - {
         "Model",
         "AcarConstruction",
+        "CompetingRisks",  # These two are in test_field.py.
+        "Repaired",
     }
     assert families <= BUILT_IN.keys() & set(map(str, CASES))

@@ -57,7 +57,7 @@ def test_stored_files_of_format_1_open():
 def test_newer_damaged_and_foreign_files(tmp_path):
     path, text = tmp_path / "fit.json", (DATA / "saved_1" / "loglog.json").read_text()
     for content, message in [
-        (json.dumps(json.loads(text) | {"version": 2}), "newer jaxhaz"),
+        (json.dumps(json.loads(text) | {"version": 3}), "newer jaxhaz"),
         (text[:-50], "damaged"),
         (text.replace("1634.3", "1634.4"), "has changed"),
         ("[1]", "not written by"),

@@ -28,7 +28,9 @@ def _spare_compiling(options: Namespace) -> None:
         jax.config.update("jax_compilation_cache_dir", str(Path(home, "jaxhaz")))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    file = Path(getattr(options, "file", ""))
+    if options.command != "fit":
+        return
+    file = Path(options.file)
     if jax.__version_info__[:2] == (0, 10) and not (file.is_file() and file.stat().st_size > 2**17):
         # Only a release that is known to have these flags: XLA aborts on one that it lacks.
         quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"

@@ -12,6 +12,11 @@ COLUMNS = {
     "entry": "the ages at which watching began",
     "weight": "the number of units in each row",
     "survivors": "the survivors of a life table",
+    "horizon": "the ages by which units had to fail to be in the table",
+    "cause": "the cause of each failure: fits the model to each cause",
+    "system": "the system of each row, in a table of repairs",
+    "deaths": "the deaths in each band of age",
+    "exposure": "the time lived in each band of age",
     "start": "the dates on which units began to age",
     "end": "the dates of failure or last sight",
 }
@@ -51,7 +56,9 @@ def _age(text: str) -> float:
 
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="jaxhaz", description="Fit hazard (failure-rate) models to lifetime data.")
-    commands = top.add_subparsers(dest="command", required=True, metavar="{fit,models,simulate}")
+    commands = top.add_subparsers(
+        dest="command", required=True, metavar="{fit,models,simulate,devices}"
+    )
 
     fit = commands.add_parser("fit", help="rank families on a file, and summarise the best")
     add = fit.add_argument
@@ -70,11 +77,25 @@ def parser() -> argparse.ArgumentParser:
     )
     add(
         "--method",
-        choices=["likelihood", "quantiles", "percentiles", "moments"],
+        choices=[
+            "likelihood",
+            "quantiles",
+            "percentiles",
+            "moments",
+            "spacings",
+            "ranks",
+            "ranks-on-y",
+        ],
         default="likelihood",
     )
     add("--by", metavar="COLUMN", help="fit each group, and print a row for each")
-    add("--covariates", nargs="+", default=[], metavar="COLUMN", help="accelerated-time regression")
+    add(
+        "--covariates",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="accelerated-time regression, on columns or a formula",
+    )
     add(
         "--at",
         nargs="+",
@@ -83,6 +104,18 @@ def parser() -> argparse.ArgumentParser:
         metavar="T",
         help="give survival and hazard at these ages",
     )
+    add("--repaired", action="store_true", help="with --system, fit how good the repairs are")
+    add("--life-bound", action="store_true", help="give the lower bound on life, for a --fix shape")
+    add(
+        "--forecast",
+        nargs="+",
+        default=[],
+        type=_age,
+        metavar="T",
+        help="the failures to expect within these spans",
+    )
+    add("--level", type=float, help="of limits: 0.95, or 0.9 for --life-bound")
+    add("--side", choices=["both", "lower", "upper"], default="both", help="of limits")
     add("--plot", metavar="PATH", help="write the overview figure (png, pdf or svg)")
     add("--json", action="store_true", help="print JSON in place of tables")
     add("--csv", metavar="PATH", help="write the estimates, a row for each group")
@@ -107,4 +140,8 @@ def parser() -> argparse.ArgumentParser:
     add("--censor-at", type=_age, metavar="T", help="stop the test at this time")
     add("--seed", type=int, default=0)
     add("-o", "--output", metavar="PATH", help="by default, standard output")
+    add = commands.add_parser(
+        "devices", help="check a GPU's answers and time against the CPU's"
+    ).add_argument
+    add("--sets", type=int, default=10_000, help="how many data sets to fit")
     return top

@@ -1,12 +1,13 @@
 import contextlib
 import difflib
+import functools
 import os
 import re
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,13 +15,23 @@ import numpy as np
 import jaxhaz as jh
 
 from .._atomic import replacing
+from .._estimators.bound import bound_fit
+from .._estimators.run import reported
 from .._families.catalogue import PLAIN
+from .._families.design import is_formula
+from .._files.vocabulary import normal
+from .._inference.compare import Comparison
 from .._model.layout import Layout
-from .._model.parameters import template
+from .._model.parameters import Family, Parametric, template
+from .._numerics.bands import critical_value
 from .._progress import progress_bar
-from .._results.summary import Table, plain
+from .._results.summary import Table, plain, summarise
+from .._search.likelihood import Likelihood
+from .._search.objective import Cause
+from .._search.problem import attempt
 from . import report
 from .arguments import COLUMNS, FORMATS
+from .devices import compare_devices
 
 _FAMILIES = {
     re.sub("(?<!^)(?=[A-Z])", "-", f.__name__).lower(): lambda f=f: template(f) for f in PLAIN
@@ -31,13 +42,14 @@ _FAMILIES = {
     "weibull-cured": lambda: jh.Cured(jh.Weibull),
     "spline": lambda: jh.RoystonParmar(1),
 }
+_DRESSED = (jh.Exponential, jh.Weibull, jh.LogNormal)  # To rank for causes or for repairs.
 
 
 def _bare(name: str) -> str:
     return re.sub("[^a-z0-9]", "", name.lower())
 
 
-def _family(name: str) -> Any:
+def _family(name: str) -> jh.Model:
     for known, make in _FAMILIES.items():
         if _bare(known) == _bare(name):
             return make()
@@ -63,12 +75,17 @@ def _data(options: Namespace) -> jh.Lifetimes:
 def _check(options: Namespace) -> None:
     """Refuse at once what would otherwise fail after the fitting."""
     one_family = len(options.model or ()) == 1
+    critical_value(0.95 if options.level is None else options.level)
+    if options.life_bound and not (one_family and options.method == "likelihood"):
+        raise ValueError("--life-bound needs one --model, and no --method.")
+    if options.life_bound and (options.save or options.plot or options.forecast):
+        raise ValueError("--life-bound is no fit to --save, --plot or --forecast.")
     if not one_family and (options.fix or options.method != "likelihood" or options.covariates):
         raise ValueError("--fix, --method and --covariates need one --model.")
     if options.by and options.save and not one_family:
         raise ValueError("With --by, --save needs one --model.")
-    if options.covariates and (options.plot or options.at):
-        raise ValueError("--plot and --at do not apply with --covariates.")
+    if options.covariates and (options.at or (options.plot and options.by)):
+        raise ValueError("With --covariates, --at does not apply, nor --plot with --by.")
     outputs = [Path(path) for path in (options.plot, options.save, options.csv) if path]
     for path in outputs:
         if not path.parent.is_dir() or path.is_dir():
@@ -80,17 +97,58 @@ def _check(options: Namespace) -> None:
         raise ValueError("The name after --plot must end in .png, .pdf, .svg or .jpg.")
 
 
-def _estimate(options: Namespace, data: jh.Lifetimes) -> Any:
-    families = options.model and [_family(name) for name in options.model]
-    if not families or len(families) > 1:
-        return jh.compare(data, families)
-    family = jh.AcceleratedTime(families[0]) if options.covariates else families[0]
-    estimator = jh.fit if options.method == "likelihood" else getattr(jh, f"fit_{options.method}")
+_ESTIMATORS: dict[str, Callable[..., jh.Fit]] = {
+    "likelihood": jh.fit,
+    "quantiles": jh.fit_quantiles,
+    "percentiles": jh.fit_percentiles,
+    "moments": jh.fit_moments,
+    "spacings": jh.fit_spacings,
+    "ranks": jh.fit_ranks,
+    "ranks-on-y": functools.partial(jh.fit_ranks, on="y"),
+}
+
+
+def _dressed(options: Namespace, data: jh.Lifetimes, family: Family[jh.Model]) -> Parametric:
+    """The family, as it applies to these data."""
+    model: Parametric = template(family)
+    if data._causes:
+        model = jh.CompetingRisks(**dict.fromkeys(data._causes, family))
+    if options.repaired:
+        model = jh.Repaired(family)
+    if options.covariates:
+        known = {normal(name): name for name, _ in data._schema}
+        usual = (
+            x if is_formula(x, known.values()) and " (" not in x else known.get(normal(x), x)
+            for x in options.covariates
+        )
+        model = jh.AcceleratedTime(model, list(usual))
+    return model
+
+
+def _estimate(options: Namespace, data: jh.Lifetimes) -> jh.Fit | Comparison:
+    chosen = [_family(name) for name in options.model or ()]
+    dressed = data._causes or options.repaired
+    families = [_dressed(options, data, x) for x in chosen or (_DRESSED if dressed else ())]
+    if len(families) != 1:
+        return jh.compare(data, families or None)
+    family, fixed = families[0], dict(options.fix)
     with warnings.catch_warnings(action="ignore", category=jh.FitWarning):  # The rows say it.
-        return estimator(family, data, fixed=dict(options.fix))
+        if options.life_bound:
+            return bound_fit(family, data, fixed, options.level or 0.9)
+        if options.method == "likelihood" and not (data.groups or dressed or options.covariates):
+            fit = jh.Fit(*attempt(Likelihood(), family, data, fixed))
+            if fit.ok or fit._optimum.cause != Cause.UNBOUNDED or data._parts[0].special:
+                return reported(fit, 1)
+            fit = jh.fit_spacings(family, data, fixed=fixed)
+        else:
+            return _ESTIMATORS[options.method](family, data, fixed=fixed)
+    warnings.warn(
+        "The likelihood is unbounded, so this fit is by the product of spacings.", stacklevel=1
+    )
+    return fit
 
 
-def _winners(result: Any, groups: tuple[str, ...]) -> list[jh.Fit]:
+def _winners(result: jh.Fit | Comparison, groups: tuple[str, ...]) -> list[jh.Fit]:
     """For each group the batch that holds its best fit, or else the first family's failure."""
     if isinstance(result, jh.Fit):
         return [result] * len(groups)
@@ -98,7 +156,12 @@ def _winners(result: Any, groups: tuple[str, ...]) -> list[jh.Fit]:
     return [result[next(iter(result[i]._ranked), fallback)] for i in range(len(groups))]
 
 
-def _plot(result: Any, winners: list[jh.Fit], groups: Any, path: str) -> None:
+def _plot(
+    result: jh.Fit | Comparison,
+    winners: list[jh.Fit],
+    groups: tuple[str, ...] | None,
+    options: Namespace,
+) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((10, 6.6), layout="constrained")
@@ -115,7 +178,17 @@ def _plot(result: Any, winners: list[jh.Fit], groups: Any, path: str) -> None:
             for name, member in shown[:10]:
                 draw(member, ax, label=name, data=False)
     else:
-        jh.plots.overview(result, figure.subplots(2, 2))
+        best = result if isinstance(result, jh.Fit) else result.best
+        if options.covariates:
+            first, *_, last = np.tile(figure.subplots(1, 1 + bool(options.forecast)), 2)
+            jh.plots.life_stress(best, ax=first)
+        else:
+            last = jh.plots.overview(result, figure.subplots(2, 2))[1, 1]
+        if options.forecast:
+            last.clear()
+            last.set_axis_on()
+            jh.plots.forecast(best, max(options.forecast), last)
+    path = options.plot
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=100)
 
@@ -129,14 +202,14 @@ def fit(options: Namespace) -> None:
         if groups:
             winners = _winners(result, groups)
             tables = {
-                key: report.records(batch, options.at)
+                key: report.records(batch, options)
                 for key, batch in {id(w): w for w in winners}.items()
             }
             found = [{"group": name} | tables[id(winners[i])][i] for i, name in enumerate(groups)]
             best = winners[0]
         else:
             best = result if isinstance(result, jh.Fit) else result.best
-            found = report.records(best, options.at)
+            found = report.records(best, options)
     ranked = not groups and not isinstance(result, jh.Fit)
     if options.json:
         document = {"source": data.origin} | ({"groups": found} if groups else found[0])
@@ -146,8 +219,9 @@ def fit(options: Namespace) -> None:
         counts = f"{len(groups)} groups: {failures:.10g} failed, {units - failures:.10g} censored."
         print(plain(data.origin or ""), counts, "", report.flat(found), sep="\n")
     else:
-        blocks = [plain(data.origin or ""), *[result] * ranked, best]
-        blocks += [report.lives(found[0])] if "mttf" in found[0] else []
+        shown = summarise(best, options.level or 0.95, options.side)
+        blocks = [plain(data.origin or ""), *[result] * ranked, shown]
+        blocks += [report.lives(found[0])] if "mttf" in found[0] or options.forecast else []
         print(*blocks, sep="\n\n")
     if all(record["reason"] for record in found):
         raise jh.FitError("No group has an estimate.")
@@ -157,7 +231,7 @@ def fit(options: Namespace) -> None:
     if options.save:
         jh.save(best, options.save)
     if options.plot:
-        _plot(result, winners, groups, options.plot)
+        _plot(result, winners, groups, options)
 
 
 def models(options: Namespace) -> None:
@@ -172,7 +246,7 @@ def models(options: Namespace) -> None:
     )
 
 
-def _model(options: Namespace) -> Any:
+def _model(options: Namespace) -> jh.Model:
     saved = os.path.isfile(options.model) or options.model.endswith(".json")
     model = jh.load(options.model) if saved else _family(options.model)
     model = model.model if isinstance(model, jh.Fit) else model
@@ -194,6 +268,8 @@ def simulate(options: Namespace) -> None:
     model = _model(options)
     if not 0 < options.units <= 10**8:
         raise ValueError("--units must be from 1 to 100,000,000.")
+    if model._needs_likelihood():
+        raise ValueError("For causes use jh.simulate, and for repairs jh.simulate_repairs.")
     with jax.enable_x64(True):
         lives = np.asarray(model.sample(jax.random.key(options.seed), options.units))
     if options.censor_at is None and np.isinf(lives).any():
@@ -212,3 +288,8 @@ def simulate(options: Namespace) -> None:
     ):
         file.write(b"time,event\n")
         file.writelines(rows)
+
+
+def devices(options: Namespace) -> None:
+    if not compare_devices(options.sets):
+        raise RuntimeError("The device's answers differ from the CPU's. Please report this.")

@@ -4,23 +4,27 @@ import csv
 import io
 import json
 import math
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
 import jaxhaz as jh
 
-from .._results.summary import Table
+from .._results.summary import Table, limit_names
 
 Record = dict[str, Any]
 
 
-def records(fit: jh.Fit, ages: list[float]) -> list[Record]:
+def records(fit: jh.Fit, options: Namespace) -> list[Record]:
     """One for each member."""
+    level, side, ages = options.level or 0.95, options.side, options.at
     ok, nothing = np.ravel(fit.ok), dict.fromkeys(fit.params, np.nan)
     wald = fit.method == "maximum likelihood"
     errors, limits = (
-        (fit.stderr, fit.confint()) if wald else (nothing, dict.fromkeys(nothing, (np.nan, np.nan)))
+        (fit.stderr, fit.confint(level, side=side))
+        if wald
+        else (nothing, dict.fromkeys(nothing, (np.nan, np.nan)))
     )
     found: Record = {
         "params": {k: jh.Estimate(x, errors[k], *limits[k]) for k, x in fit.params.items()}
@@ -31,10 +35,17 @@ def records(fit: jh.Fit, ages: list[float]) -> list[Record]:
         turns = np.isin(shape, (jh.HazardShape.BATHTUB, jh.HazardShape.HUMP)).any()
         found["hazard_shape"] = shape
         found["turning_point"] = fit.model.turning_point() if turns else np.nan
-        found |= {"mttf": fit._band("moment", 1, 0.95, None), "b10": fit.quantile(0.1)}
         found |= {
-            name: {f"{t:.15g}": getattr(fit, name)(t) for t in ages}
+            "mttf": fit._band("moment", 1, level, None, side),
+            "b10": fit.quantile(0.1, level, side=side),
+        }
+        found |= {
+            name: {f"{t:.15g}": getattr(fit, name)(t, level, side=side) for t in ages}
             for name in ("survival", "hazard")
+        }
+    if options.forecast:
+        found["forecast"] = {
+            f"{t:.15g}": jh.forecast(fit, t, level, side=side) for t in options.forecast
         }
 
     def member(node: Any, i: int) -> Any:
@@ -49,8 +60,9 @@ def records(fit: jh.Fit, ages: list[float]) -> list[Record]:
             "family": fit._estimator.layout.title,
             "method": fit.method,
             "status": str(one.status),
+            "level": level,
         }
-        counts = {"units": one.data.weight.sum(), "failures": one.data.weight[one.data.event].sum()}
+        counts = {"units": one.data.weight.sum(), "failures": one.data._failures.sum()}
         record = (
             head | member(counts, 0) | member(found, i) | {"reason": "" if ok[i] else one.message}
         )
@@ -63,14 +75,17 @@ def records(fit: jh.Fit, ages: list[float]) -> list[Record]:
 
 
 def lives(record: Record) -> Table:
-    rows = {"MTTF": record["mttf"], "B10 life": record["b10"]}
+    rows = {"MTTF": record["mttf"], "B10 life": record["b10"]} if "mttf" in record else {}
     rows |= {
-        f"{name} at {t}": x for name in ("survival", "hazard") for t, x in record[name].items()
+        f"{name} at {t}": x
+        for name in ("survival", "hazard")
+        for t, x in record.get(name, {}).items()
     }
-    title = f"Hazard shape: {record['hazard_shape']}"
-    if math.isfinite(record["turning_point"]):
+    rows |= {f"failures within {t}": x for t, x in record.get("forecast", {}).items()}
+    title = f"Hazard shape: {record['hazard_shape']}" if "mttf" in record else ""
+    if math.isfinite(record.get("turning_point", math.nan)):
         title += f", turning at {record['turning_point']:.6g}"
-    header = ["quantity", "estimate", "stderr", "lower 95%", "upper 95%"]
+    header = ["quantity", "estimate", "stderr", *limit_names(record["level"])]
     return Table(header, [[name, *x.values()] for name, x in rows.items()], title)
 
 
@@ -97,6 +112,10 @@ def flat(found: list[Record]) -> Table:
                 f"{k} at {t}": x["value"]
                 for k in ("survival", "hazard")
                 for t, x in record[k].items()
+            }
+        for t, x in record.get("forecast", {}).items():
+            cells |= {
+                f"failures within {t}{k}": x[k.strip() or "value"] for k in ("", " lower", " upper")
             }
         return cells
 

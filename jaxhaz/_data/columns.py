@@ -25,6 +25,17 @@ class Columns(NamedTuple):
     entry: Array | None = None
     weight: Array | None = None
     covariates: Any = None  # Arrays by name.
+    horizon: Array | None = None  # The age by which a unit had to fail to be in the data.
+    cause: Array | None = None  # A place among the labels; below 0 if unknown.
+    system: Array | None = None  # From 0 up. A row is then one run, and enters at the last repair.
+    exposure: Array | None = None  # A row is then a band of ages, with so many `deaths`.
+    deaths: Array | None = None
+
+    @property
+    def special(self) -> frozenset[str]:
+        """The columns that change what a row means, so that nothing may ignore them."""
+        names = ("horizon", "system", "exposure")
+        return frozenset(name for name in names if getattr(self, name) is not None)
 
     def filled(self, name: str) -> Array:
         """An optional column, or what its absence means."""
@@ -33,7 +44,7 @@ class Columns(NamedTuple):
         xp = namespace(self)
         if name == "upper":
             return xp.where(self.event, self.lower, np.inf)
-        return xp.full_like(self.lower, 1 if name == "weight" else 0)
+        return xp.full_like(self.lower, {"weight": 1, "horizon": np.inf, "cause": -1}.get(name, 0))
 
     def padded(self, size: int) -> "Columns":
         """With copies of the last unit, of no weight, up to `size` units."""
@@ -61,7 +72,7 @@ def stack(parts: Sequence[Columns], size: int) -> Columns:
     sizes = np.array([part.lower.shape[-1] for part in parts])
     optional = [
         name
-        for name in ("upper", "entry", "weight")
+        for name in ("upper", "entry", "weight", "horizon", "cause")
         if any(getattr(part, name) is not None for part in parts)
     ]
     if optional:
@@ -99,6 +110,38 @@ def _faults(columns: Columns) -> Iterator[Fault]:
             "Weights count units: 0 or more.",
             weight,
         )
+    if (horizon := columns.horizon) is not None:
+        remedy = "`horizon` is the last age at which a failure would have been recorded, or inf."
+        yield (
+            ~(horizon > columns.filled("entry")),
+            "`horizon` is NaN, or not after entry",
+            remedy,
+            horizon,
+        )
+        outside = (lower > horizon) | ((lower == horizon) & (columns.filled("upper") > lower))
+        yield outside, "The unit outlives its `horizon`", remedy, lower
+        remedy = "If it failed by then, give that interval with `between`; if not, horizon=inf."
+        yield (
+            ~columns.event & (horizon < np.inf),
+            "A unit still running has a `horizon`",
+            remedy,
+            None,
+        )
+    if columns.cause is not None:
+        yield columns.cause != columns.cause, "`cause` is NaN", "Use -1 for unknown.", None
+    if columns.exposure is not None:
+        for name, x in (("deaths", columns.deaths), ("exposure", columns.exposure)):
+            remedy = "Fill it in, or remove the row."
+            yield ~((x >= 0) & (x < np.inf)), f"`{name}` is negative, NaN or infinite", remedy, x
+        remedy = "`exposure` is the time that all units spent in the band."
+        yield (
+            (columns.deaths > 0) & (columns.exposure == 0),
+            "Deaths have no exposure",
+            remedy,
+            None,
+        )
+        bad = ~((upper > lower) & (upper < np.inf))
+        yield bad, "A band's width is not above 0 and finite", "Give `width`.", None
     if isinstance(columns.covariates, dict):
         for name, x in columns.covariates.items():
             remedy = "Fill it in, or remove the row."

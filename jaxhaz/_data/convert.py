@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.precision import Array, aligned, as_real, is_traced, namespace
+from .._numerics.precision import Array, aligned, as_real, is_resident, is_traced, namespace
 from .units import SECONDS, known_unit
 
 
@@ -55,7 +55,7 @@ def is_missing(value: Any) -> bool:
 
 
 def array(name: str, values: Any) -> Array:
-    if is_traced(values):
+    if is_traced(values) or is_resident(values):
         return namespace(values).asarray(values)
     if hasattr(values, "columns"):
         raise DataError(f"`{name}` is a whole table. Pass one column of it, as table['name'].")

@@ -1,16 +1,26 @@
 """What is known about each unit beside its life: numbers, or categories held as codes."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.precision import Array, as_real, is_traced
+from .._numerics.precision import Array, Values, as_real, is_resident, is_traced
 from . import convert
 
 # Each covariate's name and its categories, the reference first; None for a number.
 Schema = tuple[tuple[str, tuple[str, ...] | None], ...]
+
+
+class Frame(Protocol):
+    """A pandas or Polars DataFrame."""
+
+    @property
+    def columns(self) -> Iterable[str]: ...
+
+
+Table: TypeAlias = Mapping[str, Values] | Frame | Values
 
 
 def columns_of(table: Any) -> dict[str, Any]:
@@ -21,19 +31,19 @@ def columns_of(table: Any) -> dict[str, Any]:
         return columns
     if isinstance(table, Mapping):
         return {str(name): column for name, column in table.items()}
-    matrix = table if is_traced(table) else np.asarray(table)
+    matrix = table if is_traced(table) or is_resident(table) else np.asarray(table)
     if matrix.ndim < 2:
         raise DataError("Give covariates as a DataFrame, a dict, or an array with a column each.")
     return {f"x{j}": matrix[..., j] for j in range(matrix.shape[-1])}
 
 
-def _label(value: Any) -> str:
+def label(value: Any) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def _categories(column: Any) -> list[str] | None:
     """A declared order is kept; text is taken in alphabetical order."""
-    if is_traced(column):
+    if is_traced(column) or is_resident(column):
         return None
     declared = getattr(getattr(column, "dtype", None), "categories", None)
     cells = np.asarray(column)
@@ -42,9 +52,9 @@ def _categories(column: Any) -> list[str] | None:
     values = {x for x in cells.ravel().tolist() if not convert.is_missing(x)}
     if declared is None and not any(isinstance(x, str) for x in values):
         return None
-    seen = set(map(_label, values))
+    seen = set(map(label, values))
     try:
-        order = [label for label in map(_label, declared) if label in seen]  # type: ignore[arg-type]
+        order = [x for x in map(label, declared) if x in seen]  # type: ignore[arg-type]
     except TypeError:
         order = []
     return order if len(order) == len(seen) else sorted(seen)
@@ -54,8 +64,8 @@ def _encode(name: str, column: Any, categories: tuple[str, ...] | None) -> Array
     if categories is None:
         return as_real(convert.array(name, column))
     cells = np.asarray(column, object)
-    codes = {label: float(i) for i, label in enumerate(categories)}
-    found = np.array([codes.get(_label(x), np.nan) for x in cells.ravel()]).reshape(cells.shape)
+    codes = {x: float(i) for i, x in enumerate(categories)}
+    found = np.array([codes.get(label(x), np.nan) for x in cells.ravel()]).reshape(cells.shape)
     remedy = f"Its categories are: {', '.join(categories)}."
     convert.refuse(np.isnan(found), f"`{name}` is missing or unknown", remedy, cells)
     return found

@@ -16,6 +16,7 @@ from .._numerics.batching import (
     block_size,
     map_blocks,
     map_host,
+    map_in_place,
     power_of_four,
     round_up,
 )
@@ -23,9 +24,11 @@ from .._numerics.precision import (
     Array,
     callers_float,
     cast_floats,
+    is_resident,
     is_traced,
     namespace,
     own_settings,
+    standalone,
     widest_float,
 )
 from .columns import Checked, Columns, Fault, is_valid
@@ -40,6 +43,15 @@ class Kernel:
     """A pure JAX function of one data set and its `extras`. Its fields are its settings."""
 
     keep: ClassVar[type | None] = None  # What it returns, if later processes may reuse its trace.
+
+    @property
+    def honours(self) -> frozenset[str]:
+        """The columns of field data that it takes into account."""
+        return frozenset()
+
+    def length(self, rows: int) -> int:
+        """How many terms it sums for so many rows."""
+        return rows
 
     def __call__(self, columns: Columns, extras: Any) -> Any:
         raise NotImplementedError
@@ -82,11 +94,14 @@ def _eager(kernel: Kernel, columns: Columns, extras: Any, dtype: Any) -> Any:
     bucket = _bucket(count, size)
 
     def prepare(piece: Any) -> Any:
-        columns, extras = cast_floats(piece, dtype, np)
+        columns, extras = cast_floats(piece, dtype, namespace(piece))
         columns = Checked(*kernel.prepare(columns))
         return columns.padded(bucket) if bucket > size or count * size < _LARGE else columns, extras
 
-    block = block_size(bucket, kernel.work)
+    block = block_size(kernel.length(bucket), kernel.work)
+    if is_resident((columns, extras)):
+        with standalone(dtype):
+            return map_in_place(_OfPair(kernel), (columns, extras), block, prepare)
     return map_host(
         _OfPair(kernel), (columns, extras), block, dtype, prepare, kernel.work, kernel.keep
     )
@@ -104,19 +119,21 @@ def _merge(places: list[Array], *parts: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _traced(kernel: Kernel, columns: Columns, extras: Any) -> Any:
-    block = block_size(columns.lower.shape[-1], kernel.work)
+    block = block_size(kernel.length(columns.lower.shape[-1]), kernel.work)
     return map_blocks(_OfPair(kernel), (kernel.prepare(columns), extras), block)
 
 
-def run(kernel: Kernel, data: Lifetimes, extras: Any = (), dtype: Any = None) -> Any:
+def run(kernel: Kernel, data: Lifetimes | None, extras: Any = (), dtype: Any = None) -> Any:
     """Apply a kernel to each data set. `extras` are vectors whose leading axes join the batch.
 
     Concrete input is checked, computed in float64 and returned as NumPy. Traced input is
-    computed as it is, in the caller's precision.
+    computed as it is, in the caller's precision. A kernel that needs only its extras is given
+    no data.
     """
     if dtype is not None and np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64, not {dtype}.")
-    data = data._verified()
+    data = Lifetimes([1.0]) if data is None else data._verified()
+    data._need_only(kernel.honours)
     leading = [data.shape[:-1], *(x.shape[:-1] for x in jax.tree.leaves(extras))]
     try:
         batch = np.broadcast_shapes(*leading)
@@ -142,7 +159,7 @@ def run(kernel: Kernel, data: Lifetimes, extras: Any = (), dtype: Any = None) ->
         for fault in kernel.faults(part):
             refuse(*fault, sets)
     dtype = widest_float() if dtype is None else np.dtype(dtype)
-    extras = jax.tree.map(lambda x: flatten(np.asarray(x)), extras)
+    extras = jax.tree.map(lambda x: flatten(x if is_resident(x) else np.asarray(x)), extras)
     if data._groups is not None and batch == data.shape[:-1]:
         parts = [
             _eager(kernel, group, jax.tree.map(lambda x, at=at: x[at], extras), dtype)
@@ -150,5 +167,7 @@ def run(kernel: Kernel, data: Lifetimes, extras: Any = (), dtype: Any = None) ->
         ]
         result = jax.tree.map(functools.partial(_merge, [at for at, _ in data._groups]), *parts)
     else:
-        result = _eager(kernel, jax.tree.map(flatten, data._columns), extras, dtype)
+        with standalone():
+            columns = jax.tree.map(flatten, data._columns)
+        result = _eager(kernel, columns, extras, dtype)
     return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:])[()], result)

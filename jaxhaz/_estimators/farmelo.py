@@ -17,7 +17,8 @@ from .._results.fit import Fit
 from .._search.estimator import Estimator, Optimum, Settings, conclude
 from .._search.likelihood import Likelihood
 from .._search.objective import Cause, Objective
-from .run import apply, reported, vector
+from .._search.problem import solve, vector
+from .run import reported
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,4 +54,4 @@ def fit_truncated_normal(data: Any, age: Any, *, dtype: Any = None) -> Fit:
         raise ValueError(f"`age` must be finite and above 0, not {age}.")
     estimator = ThroughTruncatedNormal(Layout.of(template(LinearHazard)), (0, 1), Secant())
     settings = Settings(vector([None, None]), targets=age[..., None])
-    return reported(apply(estimator, as_lifetimes(data), settings, dtype), stacklevel=3)
+    return reported(Fit(*solve(estimator, as_lifetimes(data), settings, dtype)), stacklevel=3)

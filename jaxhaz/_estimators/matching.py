@@ -19,6 +19,7 @@ from .._numerics.precision import Array, as_real, epsilon, is_traced
 from .._numerics.special import Logged
 from .._results.fit import Fit
 from .._search.objective import Cause, Objective
+from .._search.problem import attempt, held_values
 from .run import estimate
 
 
@@ -29,7 +30,7 @@ class Equations(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Matching(Objective):
+class Matching(Objective):
     """A root is a minimum of the squared misfits at which they vanish."""
 
     def judge(
@@ -40,7 +41,7 @@ class _Matching(Objective):
 
 
 @dataclasses.dataclass(frozen=True)
-class Percentiles(_Matching):
+class Percentiles(Matching):
     name = "matching percentiles"
 
     given: bool = False  # Whether the data are the quantiles themselves.
@@ -82,7 +83,7 @@ def _comparable(mean: Array, central: Sequence[Array]) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Moments(_Matching):
+class Moments(Matching):
     name = "matching moments"
 
     count: int = 2
@@ -104,9 +105,8 @@ class Moments(_Matching):
         return (_comparable(model.exact_moment(1.0), central) - rows.target) ** 2
 
 
-def _free_count(family: Any, fixed: Mapping[str, Any] | None) -> int:
-    layout = Layout.of(template(family))
-    count = len(layout.names) - len({layout.index(name) for name in fixed or {}})
+def free_count(family: Any, fixed: Mapping[str, Any] | None) -> int:
+    count = sum(x is None for x in held_values(Layout.of(template(family)), fixed))
     if not count:
         raise ValueError("Every parameter is fixed, which leaves nothing to match.")
     return count
@@ -127,7 +127,7 @@ def fit_percentiles(
     which the Kaplan-Meier estimate reaches the probability, and is interpolated within a bin.
     `probabilities` are by default spread evenly from 0.1 to 0.9. The rest is as `jh.fit`.
     """
-    count = _free_count(family, fixed)
+    count = free_count(family, fixed)
     if (data is None) == (quantiles is None):
         raise ValueError("Give either `data` or `quantiles`.")
     if probabilities is None and quantiles is None:
@@ -143,7 +143,7 @@ def fit_percentiles(
     if not is_traced(p) and not ((p > 0).all() and (p < 1).all() and np.diff(np.sort(p)).all()):
         raise ValueError(f"Probabilities must differ and lie between 0 and 1, not {p}.")
     source = quantiles if data is None else data
-    return estimate(Percentiles(data is None), family, source, fixed, p, dtype)
+    return estimate(attempt(Percentiles(data is None), family, source, fixed, p, dtype))
 
 
 def fit_moments(
@@ -153,4 +153,4 @@ def fit_moments(
 
     The rest is as `jh.fit`.
     """
-    return estimate(Moments(_free_count(family, fixed)), family, data, fixed, dtype=dtype)
+    return estimate(attempt(Moments(free_count(family, fixed)), family, data, fixed, dtype=dtype))

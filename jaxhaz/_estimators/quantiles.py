@@ -17,6 +17,7 @@ from .._numerics.special import Logged, log1p
 from .._numerics.sums import total
 from .._results.fit import Fit
 from .._search.objective import Cause, Objective
+from .._search.problem import attempt
 from .run import estimate
 
 
@@ -30,6 +31,7 @@ class Scatter(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class LeastSquares(Objective):
     name = "least squares on quantiles"
+    in_ages = True
 
     offset: float = 0.0
 
@@ -81,4 +83,6 @@ def fit_quantiles(
     and a row of weight w counts w times at its middle rank. Grouped data and life tables give
     one point at the end of each bin. See `fit.sse` and `fit.residuals()`; the rest is as `jh.fit`.
     """
-    return estimate(LeastSquares(empirical.offset_of(positions)), family, data, fixed, dtype=dtype)
+    return estimate(
+        attempt(LeastSquares(empirical.offset_of(positions)), family, data, fixed, dtype=dtype)
+    )

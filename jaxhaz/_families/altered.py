@@ -13,7 +13,7 @@ from .._numerics.special import Logged, log, log1p
 from .composite import middle_start, of_probabilities, part, probabilities
 
 
-class _Altered(Model):
+class Altered(Model):
     base: Model
 
     def _for_data(self, data: Any) -> Self:
@@ -23,7 +23,7 @@ class _Altered(Model):
         return self._replaced(base=self.base.canonical())
 
 
-class Cured(_Altered):
+class Cured(Altered):
     """A fraction `cured` never fails; the rest follow `base`, a model or a family."""
 
     cured: Array = fraction(closed=0.0)
@@ -76,7 +76,7 @@ class Cured(_Altered):
         return for_each(start, [*sharp, [0, 0], [0.5, 0], [0.98, 0]], running.dtype)
 
 
-class Shifted(_Altered):
+class Shifted(Altered):
     """`origin` plus a life from `base`: `Shifted(jh.Weibull)` is the three-parameter Weibull.
 
     Where the base's density can be infinite at 0, the likelihood is unbounded as the origin nears
@@ -91,6 +91,9 @@ class Shifted(_Altered):
         self.base, self.origin = part(base), origin
 
     def _spikes(self) -> bool:
+        return True
+
+    def _may_be_bounded(self) -> bool:
         return True
 
     def _at(self, age: Logged) -> Hazards:

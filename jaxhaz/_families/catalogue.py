@@ -6,6 +6,7 @@ from .acar import AcarDecreasing, AcarGammaBathtub
 from .additive import AdditiveBathtub, AdditiveSquareBathtub, Hjorth
 from .altered import Cured, Shifted
 from .bathtub import AcarBathtub, Bathtub
+from .causes import CompetingRisks
 from .extended_weibull import ExponentiatedWeibull, ModifiedWeibull
 from .gamma import Gamma, GeneralizedGamma
 from .heavy_tailed import LogLogistic, Lomax
@@ -17,6 +18,7 @@ from .mortality import Gompertz, GompertzMakeham, Siler
 from .normal import LogNormal, Normal, TruncatedNormal
 from .piecewise import PiecewiseExponential, RoystonParmar
 from .regression import AcceleratedTime, ProportionalHazards, Regression
+from .repaired import Repaired
 from .systems import KOutOfN, Parallel, Series
 from .weibull import Exponential, Weibull
 
@@ -29,6 +31,7 @@ PLAIN: tuple[Any, ...] = (
 )  # fmt: skip
 _BUILT: tuple[Any, ...] = (
     PiecewiseExponential, RoystonParmar, Series, Parallel, KOutOfN, Mixture, Cured, Shifted,
-    Regression, AcceleratedTime, ProportionalHazards, Stretched, Multiplied,
+    Regression, AcceleratedTime, ProportionalHazards, Stretched, Multiplied, CompetingRisks,
+    Repaired,
 )  # fmt: skip
 BUILT_IN = {family.__name__: family for family in PLAIN + _BUILT}

@@ -23,6 +23,8 @@ def part(family: Any) -> Model:
     model = template(family)
     if not isinstance(model, Model) or model._negative_times:
         raise TypeError(f"A component must be a law of positive lifetimes, not {model!r}.")
+    if model._needs_likelihood():
+        raise TypeError(f"{model._title()} cannot be a part of another family. Put it outermost.")
     return model
 
 

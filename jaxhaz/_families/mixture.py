@@ -4,14 +4,17 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.lifetimes import Data, as_lifetimes
+from .._model.base import Model
 from .._model.domains import fraction
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch
-from .._numerics.precision import Array, as_real, is_traced
-from .._numerics.special import Logged
+from .._numerics.precision import Array, as_real, evaluate, is_traced
+from .._numerics.special import Logged, log1mexp
 from .composite import Composite, log_sum, middle_start, of_probabilities, probabilities
 
 
@@ -42,6 +45,14 @@ class Mixture(Composite):
     def weights(self) -> tuple[Array, ...]:
         left = list(itertools.accumulate(self.shares, lambda rest, s: rest * (1 - s), initial=1.0))
         return tuple(rest * share for rest, share in zip(left, (*self.shares, 1.0), strict=True))
+
+    def membership(self, data: Data) -> Array:
+        """Each row's probability of being of each component, on a last axis, given its life."""
+        data = as_lifetimes(data)._verified()
+        # Entry and horizon bear on who is seen, and not on what a life says of its unit.
+        rows = data._columns
+        data._need_only(frozenset({"horizon"}))
+        return evaluate(_membership, self._per_row(), rows.lower, rows.filled("upper"))
 
     def _at(self, age: Logged) -> Hazards:
         parts = zip(*(probabilities(c._at(age)) for c in self.components), strict=True)
@@ -80,3 +91,19 @@ class Mixture(Composite):
             components=tuple(map(middle_start, self.components, views)),
             shares=_shares([view.weight.sum() for view in views]),
         )
+
+
+@jax.jit
+def _membership(mixture: Mixture, lower: Array, upper: Array) -> Array:
+    def log_chance(part: Model) -> Array:
+        before = part.cumulative_hazard(lower)
+        inside = (upper > lower) & (upper < jnp.inf) & (before < jnp.inf)
+        rise = jnp.where(
+            inside, part.cumulative_hazard(jnp.where(inside, upper, lower)) - before, 1.0
+        )
+        spell = jnp.where(inside, log1mexp(rise), 0.0) - before
+        return jnp.where(upper == lower, part.log_prob(lower), spell)
+
+    pairs = zip(mixture.weights, mixture.components, strict=True)
+    logs = [jnp.log(weight) + log_chance(part) for weight, part in pairs]
+    return jax.nn.softmax(jnp.stack(jnp.broadcast_arrays(*logs), -1))

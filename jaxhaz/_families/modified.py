@@ -21,6 +21,9 @@ class _Modified(Model):
     def _negative_times(self) -> bool:  # type: ignore[override]
         return self.baseline._negative_times
 
+    def _age_kept(self) -> Array:
+        return self.baseline._age_kept()
+
 
 class Stretched(_Modified):
     """Every life of `baseline`, times exp(`log_factor`)."""
@@ -28,6 +31,9 @@ class Stretched(_Modified):
     def _at(self, age: Logged) -> Hazards:
         at = self.baseline._at(_times(age, -self.log_factor))
         return at._replace(log_hazard=at.log_hazard - self.log_factor)
+
+    def _log_share(self, age: Logged, cause: Array) -> Array:
+        return self.baseline._log_share(_times(age, -self.log_factor), cause)
 
     def _time(self, e: Logged) -> Logged:
         return _times(self.baseline._time(e), self.log_factor)
@@ -46,6 +52,9 @@ class Multiplied(_Modified):
         at = self.baseline._at(age)
         cumulative = _times(Logged(at.cumulative, at.log_cumulative), self.log_factor)
         return Hazards(at.log_hazard + self.log_factor, *cumulative)
+
+    def _log_share(self, age: Logged, cause: Array) -> Array:
+        return self.baseline._log_share(age, cause)
 
     def _time(self, e: Logged) -> Logged:
         return self.baseline._time(_times(e, -self.log_factor))

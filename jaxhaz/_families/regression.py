@@ -1,36 +1,38 @@
 """Covariates on any family."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from .._data import covariates
-from .._data.covariates import Schema
+from .._data.convert import refuse
+from .._data.covariates import Schema, Table
+from .._data.lifetimes import Lifetimes
 from .._errors import DataError
 from .._model.base import Model
 from .._model.domains import Domain, real, setting
 from .._model.layout import Layout
 from .._model.parameters import Parametric, template
 from .._model.sketch import Sketch
-from .._numerics.precision import Array, evaluate
+from .._numerics.precision import Array, evaluate, is_traced
+from . import design
+from .design import Factor, Resolved, Term
 from .modified import Multiplied, Stretched
 
 TIME, HAZARD = "time", "hazard"
 Names = str | Sequence[str] | None
 
 
-class Term(NamedTuple):
-    target: str
-    column: str
-    code: int | None  # The category that it indicates; None for a number.
-    label: str
-
-    def of(self, columns: Mapping[str, Array]) -> Array:
-        x = columns[self.column]
-        return x if self.code is None else (x == self.code).astype(x.dtype)
+def _columns_of(wanted: str | Resolved, present: Collection[str]) -> list[str]:
+    if isinstance(wanted, str) and not design.is_formula(wanted, present):
+        return [wanted]
+    products = (
+        design.products(wanted) if isinstance(wanted, str) else [tuple(x[0] for x in wanted[1])]
+    )
+    return [name for product in products for x in product for name in design.columns_in(x)]
 
 
 def _shifted(domain: Domain, value: Array, effect: Array) -> Array:
@@ -47,11 +49,13 @@ class Regression(Parametric):
     one). The family's own parameters are their values when every number is 0 and every category
     is at its first. Coefficients are named as "scale:age" and "scale:sex[m]". None in place of a
     list means every covariate. Give the covariates with the data, in `Lifetimes`.
+
+    A string that is no column's name is a formula: "arrhenius(celsius) * log(volts) + C(maker)".
     """
 
     baseline: Model
     coefficients: tuple[Array, ...] = real(time=0, size="any")
-    _wanted: tuple[tuple[str, tuple[str, ...] | None], ...] = setting()
+    _wanted: tuple[tuple[str, tuple[str | Resolved, ...] | None], ...] = setting()
     _schema: Schema = setting()
 
     def __init__(self, family: Any, **effects: Names):
@@ -75,19 +79,18 @@ class Regression(Parametric):
 
     @property
     def _terms(self) -> list[Term]:
-        def terms(target: str, name: str, levels: tuple[str, ...] | None) -> Iterator[Term]:
-            if levels is None:
-                yield Term(target, name, None, name)
-            for code, level in enumerate((levels or ())[1:], 1):
-                yield Term(target, name, code, f"{name}[{level}]")
+        def terms(target: str, wanted: str | Resolved) -> Iterator[Term]:
+            if not isinstance(wanted, str):
+                yield Term(target, wanted[0], tuple(Factor(*x) for x in wanted[1]))
+            elif wanted in known:
+                yield from design.of_column(target, wanted, known[wanted])
 
         known = dict(self._schema)
         return [
             term
             for target, names in self._wanted
             for name in (known if names is None else names)
-            if name in known
-            for term in terms(target, name, known[name])
+            for term in terms(target, name)
         ]
 
     def _declared_as(self, field: str, domain: Domain) -> list[tuple[str, Domain]]:
@@ -99,23 +102,55 @@ class Regression(Parametric):
             for t in self._terms
         ]
 
-    def _for_data(self, data: Any) -> Self:
-        named = [name for _, names in self._wanted for name in names or ()]
-        every = any(names is None for _, names in self._wanted)
+    def _for_data(self, data: Lifetimes) -> Self:
+        model = self._replaced(baseline=self.baseline._for_data(data))
         present = dict(data._schema)
-        if absent := [name for name in named if name not in present] or not present:
+        used = [
+            column
+            for _, names in self._wanted
+            for x in names or ()
+            for column in _columns_of(x, present)
+        ]
+        if absent := [name for name in dict.fromkeys(used) if name not in present] or not present:
             which = "covariates" if absent is True else f"covariate {', '.join(absent)}"
             raise DataError(f"The data have no {which}. Give them as Lifetimes(..., covariates=).")
-        used = tuple(entry for entry in data._schema if every or entry[0] in named)
         if self._schema and not set(self._schema) <= set(data._schema):
             raise DataError("The covariates or their categories differ from the model's own.")
-        model = self._replaced(baseline=self.baseline._for_data(data))
-        if self._schema:
-            return model
-        model = model._replaced(_schema=used)
+        if not self._schema:
+            model = model._with_terms(data, used)
+        if data._checked:
+            model._check(data._columns.covariates)
+        return model
+
+    def _with_terms(self, data: Lifetimes, used: Sequence[str]) -> Self:
+        def expanded(names: Iterable[str | Resolved]) -> Iterator[str | Resolved]:
+            for name in names:
+                formula = isinstance(name, str) and design.is_formula(name, dict(data._schema))
+                yield from design.resolved(str(name), data) if formula else [name]
+
+        every = any(names is None for _, names in self._wanted)
+        model = self._replaced(
+            _wanted=tuple(
+                (target, names and tuple(expanded(names))) for target, names in self._wanted
+            ),
+            _schema=tuple(entry for entry in data._schema if every or entry[0] in used),
+        )
         if not model._terms:
             raise DataError("The covariates have one category each. Fit the family without them.")
         return model._replaced(coefficients=(None,) * len(model._terms))
+
+    def _check(self, columns: Mapping[str, Array]) -> None:
+        for factor in {
+            x for term in self._terms for x in term.factors if x.expression not in columns
+        }:
+            remedy = "It must be finite, and a category must be one that the fit has seen."
+            refuse(~np.isfinite(factor.of(columns)), f"{factor.expression} has no value", remedy)
+
+    def _encoded(self, units: Table) -> dict[str, Array]:
+        columns, _ = covariates.encode(units, self._schema)
+        if not is_traced(columns):
+            self._check(columns)
+        return columns
 
     def _effects(self, values: Iterable[Array]) -> dict[str, Array]:
         """The sum for each target, from each term's values."""
@@ -146,7 +181,7 @@ class Regression(Parametric):
     def given(self, units: Any = None, /, **values: Any) -> Model:
         """The ordinary model of units with these covariates: a table, a dict or keywords."""
         self._values()
-        columns, _ = covariates.encode(values if units is None else units, self._schema)
+        columns = self._encoded(values if units is None else units)
         return evaluate(Regression._for_units, self, columns)
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
@@ -185,7 +220,29 @@ class Regression(Parametric):
         scale = all(d.log_time or (d.time == 1 and d.low == 0) for d in timed.values())
         return targets == [TIME] or (scale and targets == list(timed) and self._has_no_clock())
 
-    def _diagnose(self, data: Any) -> str | None:
+    def _diagnose(self, data: Lifetimes) -> str | None:
+        return self._collinear(data) or self._unfailing(data) or self.baseline._diagnose(data)
+
+    def _unfailing(self, data: Lifetimes) -> str | None:
+        """Name a category in which no unit failed."""
+        failed = np.asarray(data._failures > 0)
+        for name, _ in self._schema:
+            values = np.asarray(data.covariates[name])
+            levels = np.unique(values[np.asarray(data.weight) > 0])
+            indicated = any(
+                x.level is not None and name in design.columns_in(x.expression, dict(self._schema))
+                for t in self._terms
+                for x in t.factors
+            )
+            if failed.any() and (indicated or len(levels) == 2):
+                for level in np.setdiff1d(levels, values[failed]):
+                    return (
+                        f"the category {name} = {level} has no failures, so its lives cannot be "
+                        "estimated. Merge it with another, leave its rows out, or give a `penalty`."
+                    )
+        return None
+
+    def _collinear(self, data: Lifetimes) -> str | None:
         """Name the first term that the ones before it, with the intercept, determine."""
         columns, rows = data._columns.covariates, np.asarray(data.weight) > 0
         for target, _ in self._wanted:

@@ -1,7 +1,7 @@
 """From columns that have their roles to `Lifetimes`."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,9 @@ from .._data import convert
 from .._data.lifetimes import Lifetimes
 from .._errors import DataError
 from . import status
+from . import vocabulary as words
 from .ages import Ages
-from .column import Cell, Column, Faulty, is_number, option
+from .column import Cell, Column, Faulty, code, is_missing, is_number, option
 from .numbers import EMPTY, numbers
 from .report import Report
 from .status import FAILED, INTERVAL, LEFT, RUNNING
@@ -59,6 +60,14 @@ def outcomes(
     elif "failure date" in roles:
         roles["failure date"].check()
         found = (~roles["failure date"].missing).astype(np.int8)
+    elif "cause" in roles and ages.ended is None and ages.marks is None:
+        running = roles["cause"].each(lambda x: is_missing(x) or code(x) in words.RUNNING, bool)
+        found = (~running).astype(np.int8)
+        if roles["cause"].missing.any():
+            report.warn(
+                f"With no status, a blank in {roles['cause'].name!r} is read as a unit still "
+                f"running. If its cause is only unknown, name a status with {option('event')}."
+            )
     if ages.ended is not None and found is None:
         return ages.ended.astype(np.int8)
     if ages.ended is not None:
@@ -166,3 +175,63 @@ def covariate_table(columns: Sequence[Column], mark: str) -> dict[str, np.ndarra
     return {
         c.name: numbers(c, mark) if c.mostly(is_number) else labels(c) for c in map(filled, columns)
     }
+
+
+Maker = Callable[[slice | np.ndarray], Lifetimes]
+
+
+def maker(
+    roles: Mapping[str, Column],
+    ages: Ages,
+    table: Mapping[str, np.ndarray],
+    mark: str,
+    failed: object,
+    report: Report,
+) -> tuple[Maker, np.ndarray]:
+    """A function from some of the units to their `Lifetimes`, and the table's row of each unit."""
+
+    def only(what: str, *allowed: str) -> None:
+        statuses = {"time", "start", "end", "until", "failure date", *_STATUS_ROLES}
+        for role in roles.keys() - statuses - set(allowed):
+            raise DataError(
+                f"A table of {what} cannot have the {role} in {roles[role].name!r}. Remove that "
+                f"column, or set {option(role, 'none')}."
+            )
+
+    def taken(columns: Mapping[str, np.ndarray], rows: slice | np.ndarray) -> dict[str, np.ndarray]:
+        return {name: x[rows] for name, x in columns.items()}
+
+    if "exposure" in roles:
+        only("exposure", "exposure", "deaths", "lower", "upper")
+        bands = {name: numbers(roles[name], mark) for name in ("deaths", "exposure")}
+        bands["age"] = ages.values.get("time", ages.values.get("lower"))
+        if "upper" in roles:
+            bands["width"] = ages.values["upper"] - bands["age"]
+        return (
+            lambda at: Lifetimes.exposure(**taken(bands, at), covariates=taken(table, at) or None),
+            np.arange(len(bands["age"])),
+        )
+    found = units(roles, ages, mark, failed, report)
+    table = taken(table, found.rows)
+    optional = {
+        name: ages.values[name][found.rows] for name in ages.values.keys() & {"entry", "horizon"}
+    }
+    optional |= {} if found.weight is None else {"weight": found.weight}
+    if not roles.keys() & {"system", "cause"}:
+        given = {"lower": found.lower, "upper": found.upper} | optional
+        return lambda at: Lifetimes.between(
+            **taken(given, at), covariates=taken(table, at) or None
+        ), found.rows
+    event = found.upper < np.inf
+    remedy = "Repairs and causes need the exact ages of failures."
+    convert.refuse(event & (found.upper > found.lower), "A failure is in an interval", remedy)
+    if "system" in roles:
+        only("repairs", "system")
+        given = {"system": labels(roles["system"]), "age": found.lower, "event": event}
+        return lambda at: Lifetimes.repairs(
+            **taken(given, at), covariates=taken(table, at) or None
+        ), found.rows
+    cause = labels(roles["cause"], empty=True)
+    cause[roles["cause"].each(lambda x: is_missing(x) or code(x) in words.VAGUE, bool)] = None
+    given = {"time": found.lower, "event": event, "cause": cause[found.rows]} | optional
+    return lambda at: Lifetimes(**taken(given, at), covariates=taken(table, at) or None), found.rows

@@ -12,7 +12,16 @@ from .column import Cell, Column, option
 from .report import Report
 from .vocabulary import normal
 
-_STATUS_ROLES = {"event", "censored", "unclear", "mode", "failure date", "failed count"}
+_STATUS_ROLES = {
+    "event",
+    "censored",
+    "unclear",
+    "mode",
+    "failure date",
+    "failed count",
+    "cause",
+    "deaths",
+}
 
 
 def _ages_of(roles: Mapping[str, Column]) -> Column:

@@ -1,3 +1,4 @@
+import dataclasses
 import datetime
 import os
 import warnings
@@ -8,6 +9,7 @@ import numpy as np
 from .._data import convert
 from .._data.lifetimes import Lifetimes
 from .._errors import DataError
+from .._families import design
 from . import build, doubts, status
 from .ages import AGES, Ages, ages
 from .column import Column, option
@@ -16,9 +18,10 @@ from .report import Report
 from .roles import assign, pick
 from .sheets import Source
 from .tables import Format, Frame, table_of
+from .vocabulary import bracketed, normal
 
-_COUNTS = ("weight", "survivors", "deaths", "failed count", "running count")
-_REQUIRED = ("time", "entry", "weight", "survivors", "deaths", "start")
+_COUNTS = ("weight", "survivors", "deaths", "exposure", "failed count", "running count")
+_REQUIRED = ("time", "entry", "weight", "survivors", "deaths", "start", "system", "exposure")
 
 
 def _complete(
@@ -54,6 +57,22 @@ def _complete(
     return kept
 
 
+def _covariates(columns: Sequence[Column], name: str) -> list[Column]:
+    """The column of this name, or else those of this formula."""
+    name, known = str(name), [c.name for c in columns]
+    if not design.is_formula(name, known) or (
+        bracketed(name) and " (" in name and normal(name) in map(normal, known)
+    ):
+        return [pick(columns, name)]
+    used = (
+        x for product in design.products(name) for part in product for x in design.columns_in(part)
+    )
+    return [
+        pick(columns, x) if x in known else dataclasses.replace(pick(columns, x), name=x)
+        for x in used
+    ]
+
+
 def _lifetimes(
     roles: Mapping[str, Column],
     found: Ages,
@@ -75,17 +94,12 @@ def _lifetimes(
                 rows = group[np.argsort(age[group], kind="stable")]
                 parts.append(build.life_table(roles, age, rows, mark))
         else:
-            units = build.units(roles, found, mark, failed, report)
-            rows, entry = units.rows, found.values.get("entry")
-            table = {k: x[rows] for k, x in build.covariate_table(covariates, mark).items()}
-            data = Lifetimes.between(
-                units.lower,
-                units.upper,
-                entry=None if entry is None else entry[rows],
-                weight=units.weight,
-                covariates=table or None,
-            )
-            parts = [data] if groups is None else [data[x] for x in _split(groups[rows], names)]
+            table = build.covariate_table(covariates, mark)
+            make, every = build.maker(roles, found, table, mark, failed, report)
+            parts = []
+            for group in [None] if groups is None else _split(groups[every], names):
+                rows = every if group is None else every[group]
+                parts.append(make(slice(None) if group is None else group))
         result = Lifetimes.stack(parts) if names else parts[0]
     except convert.RowsError as error:
         lines = source.lines[rows[np.minimum(error.rows, len(rows) - 1)]]
@@ -114,6 +128,11 @@ def read(
     entry: str | None = None,
     weight: str | None = None,
     survivors: str | None = None,
+    horizon: str | None = None,
+    cause: str | None = None,
+    system: str | None = None,
+    deaths: str | None = None,
+    exposure: str | None = None,
     start: str | None = None,
     end: str | None = None,
     until: str | datetime.date | np.datetime64 | None = None,
@@ -138,6 +157,11 @@ def read(
     Args:
         censored: A status column in which true means still running.
         survivors: The survivors of a life table, whose ages are `time`.
+        horizon: The ages, or dates, by which units had to fail to be in the table.
+        cause: The cause of each failure. Without a status, a blank is a unit still running.
+        system: The label of each row's system, in a table of repairs.
+        exposure: The time lived in each band of age, beside its `deaths`.
+        covariates: Columns, or a formula of them, for regression.
         start: The dates on which units began to age.
         end: The dates on which they failed or, by their status, were last seen.
         until: The date to which units with no end have run, or a column of such dates.
@@ -153,18 +177,25 @@ def read(
     given = {
         "time": time, "event": event, "censored": censored, "lower": lower, "upper": upper,
         "entry": entry, "weight": weight, "survivors": survivors, "start": start, "end": end,
+        "horizon": horizon, "cause": cause, "system": system, "deaths": deaths,
+        "exposure": exposure,
     }  # fmt: skip
     named = {role: str(name) for role, name in given.items() if name is not None}
     if "time" in named and "end" in named:
         raise DataError(f"Give {option('time')}, or {option('start')} and {option('end')}.")
     wanted = [covariates] if isinstance(covariates, str) else list(covariates)
     labels, report = [by] if by else [], Report()
+    texts = [*labels, *(named[x] for x in ("cause", "system") if x in named)]
     form = Format(decimal, separator, encoding, sheet)
-    table = table_of(source, form, [*named.values(), *wanted, *labels], labels, report)
+    table = table_of(source, form, [*named.values(), *wanted, *labels], texts, report)
     columns = table.columns
     if isinstance(until, str) and any(until == c.name for c in columns):
         named["until"] = until
-    taken = [pick(columns, name) for name in [*wanted, *labels]]
+    taken = [c for name in wanted for c in _covariates(columns, name)]
+    taken, count = (
+        [*{c.name: c for c in taken}.values(), *(pick(columns, x) for x in labels)],
+        len({c.name for c in taken}),
+    )
     roles, spare = assign(columns, named, taken, report)
 
     def keep(rows: np.ndarray) -> None:
@@ -183,12 +214,10 @@ def read(
     ):
         report.warn("In an xls file an error such as #N/A reads as a blank: save it as xlsx.")
     numeric = [c for role, c in roles.items() if role in (*AGES, *_COUNTS)]
-    numeric += [c for c in taken[: len(wanted)] if c.is_numeric]
+    numeric += [c for c in taken[:count] if c.is_numeric]
     mark = decimal or table.decimal or decimal_mark(numeric, table.separator)
     found = ages(roles, mark, until, unit, dayfirst, report)
-    data = _lifetimes(
-        roles, found, taken[: len(wanted)], taken[-1] if by else None, mark, failed, report
-    )
+    data = _lifetimes(roles, found, taken[:count], taken[-1] if by else None, mark, failed, report)
 
     sources = [f"{role.replace('unclear', 'status')} from {c.name!r}" for role, c in roles.items()]
     unused = ", ".join(c.name for c in spare if c.name)

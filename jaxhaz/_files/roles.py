@@ -125,7 +125,7 @@ class _Casting:
             raise _unsettled(both, "could each hold the times", "time", "lower")
 
     def _time(self, report: Report) -> None:
-        table = self.has("survivors") or self.of("survivors", "exposure")
+        table = self.has("survivors", "exposure") or self.of("survivors", "exposure")
         ages = [c for c in self.of("age") if normal(c.name) != "t"] if table else []
         if not self.has("start", "end") and (found := ages or self.of("time")):
             return self.give("time", found)
@@ -136,6 +136,7 @@ class _Casting:
                     raise DataError(f"Name the column of {role} dates with {option(role)}.")
             return None
         use, weak = self.of("use"), self.of("age")
+        weak = [c for c in weak if normal(c.name) == "t"] or weak
         calendar = [
             c for c in use if weak and c.rough.max() <= words.CALENDAR.get(normal(c.name), -1)
         ]
@@ -191,7 +192,7 @@ class _Casting:
             kind = self.kinds.pop(column)
             role = kind if kind in STATUSES else "event"
             self.roles["mode" if role == "cause" else role] = column
-        if found or modes or self.has("lower", "end", "failed count"):
+        if found or modes or self.has("lower", "end", "failed count", "cause"):
             return
         ends = [c for c in self.of("end") if re.search(words.FAILURE, normal(c.name))]
         if len(ends) == 1 and ends[0].missing.any():
@@ -224,7 +225,23 @@ def assign(
     if "survivors" in roles:
         cast.give("deaths", cast.of("failures", "failed count"))
         return roles, cast.kinds
-    cast.give("entry", cast.of("entry"))
+    counted = [c for c in cast.of("failures", "failed count") if not c.is_flag]
+    if "exposure" in roles or (
+        cast.of("exposure")
+        and (counted or "deaths" in roles)
+        and not cast.has("weight", "exposure")
+    ):
+        cast.give("exposure", cast.of("exposure"))
+        cast.give("deaths", cast.of("failures", "failed count", "event"))
+        if "deaths" not in roles:
+            raise DataError(f"Exposure needs the deaths in it. Name them with {option('deaths')}.")
+        return roles, cast.kinds
+    if "deaths" in roles:
+        raise DataError(
+            f"{option('deaths')} goes with {option('exposure')} or {option('survivors')}."
+        )
+    for role in ("entry", "horizon"):
+        cast.give(role, cast.of(role))
     cast.counts()
     cast.status()
     return roles, cast.kinds

@@ -19,15 +19,18 @@ from .._errors import DataError
 from .._estimators.farmelo import Secant, ThroughTruncatedNormal
 from .._estimators.matching import Moments, Percentiles
 from .._estimators.quantiles import LeastSquares
+from .._estimators.ranks import Ranks
+from .._estimators.spacings import Spacings
 from .._families.catalogue import BUILT_IN
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._results.fit import Fit
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.likelihood import Likelihood
+from .._search.penalty import Penalty
 from .._search.regression import RegressionEstimator
 
-FORMAT, VERSION = "jaxhaz", 1
+FORMAT, VERSION = "jaxhaz", 2
 
 # These names, and the fields of these classes and of the families, are the format.
 _RECORDS: dict[str, Any] = {
@@ -43,6 +46,14 @@ _RECORDS: dict[str, Any] = {
     "percentiles": Percentiles,
     "moments": Moments,
     "secant": Secant,
+    "spacings": Spacings,
+    "ranks": Ranks,
+}
+# Format 1 lacks these, which it means to be None.
+_SINCE_2: dict[type, tuple[str, ...]] = {
+    Columns: ("horizon", "cause", "system", "exposure", "deaths"),
+    Optimum: ("reached", "degrees"),
+    Settings: ("penalty",),
 }
 _KINDS = {kind: name for name, kind in _RECORDS.items()}
 
@@ -71,12 +82,14 @@ def _encode(node: Any) -> Any:
         return {"is": "layout", "of": _encode(node.blank)}
     if isinstance(node, Lifetimes):
         parts = node._columns if node._groups is None else tuple(part._columns for part in node)
-        labels = {"schema": _encode(node._schema), "groups": node.groups}
+        labels = {"schema": _encode(node._schema), "groups": node.groups, "causes": node._causes}
         return {
             "is": "lifetimes" if node._groups is None else "stack",
             "parts": _encode(parts),
             **labels,
         }
+    if isinstance(node, Penalty):  # It is code, which no file holds.
+        return None
     if type(node) in _KINDS:
         return {"is": _KINDS[type(node)], "fields": _fields(node)}
     if isinstance(node, dict):
@@ -85,14 +98,18 @@ def _encode(node: Any) -> Any:
         return [_encode(x) for x in node]
     if node is None or isinstance(node, str | int | float):
         return node
-    raise TypeError(f"Cannot save a {type(node).__name__}: only numbers and text go into a file.")
+    raise TypeError(
+        f"Cannot save a {type(node).__name__}: only numbers and text go into a file. "
+        "For a network, use equinox.tree_serialise_leaves."
+    )
 
 
 def _decode(node: Any, families: Mapping[str, Any]) -> Any:
     def fields(kind: Any) -> dict[str, Any]:
-        if set(node["fields"]) != {name.lstrip("_") for name in _names(kind)}:
+        stored = dict.fromkeys(_SINCE_2.get(kind, ())) | node["fields"]
+        if set(stored) != {name.lstrip("_") for name in _names(kind)}:
             raise ValueError(f"its fields are not those of {kind.__name__}")
-        return {name: _decode(node["fields"][name.lstrip("_")], families) for name in _names(kind)}
+        return {name: _decode(stored[name.lstrip("_")], families) for name in _names(kind)}
 
     if isinstance(node, list):
         return tuple(_decode(x, families) for x in node)
@@ -114,10 +131,11 @@ def _decode(node: Any, families: Mapping[str, Any]) -> Any:
             schema, parts, groups = (
                 _decode(node[k], families) for k in ("schema", "parts", "groups")
             )
+            causes = _decode(node.get("causes"), families)
             if node["is"] == "stack":
-                data = Lifetimes.stack(Lifetimes._of(part, schema) for part in parts)
+                data = Lifetimes.stack(Lifetimes._of(part, schema, causes) for part in parts)
             else:
-                data = Lifetimes._of(parts, schema)
+                data = Lifetimes._of(parts, schema, causes)
             data.groups = groups
             return data
         case "dict":
@@ -133,6 +151,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a model, or a fit with its data, exactly. The file appears whole or not at all."""
     if not isinstance(result, Parametric | Fit):
         raise TypeError(f"jh.save(result, path) takes a model or a fit, not {result!r:.60}.")
+    if isinstance(result, Fit):
+        result._need_lifetimes("Saving a fit")
     content = _encode(result)
     document = {
         "format": FORMAT,

@@ -89,9 +89,11 @@ class Interpreter:
         self.corners: list[Term] = []  # Where one of these is 0, the formula is not smooth.
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[Term]) -> list[Term]:
-        jaxpr: Jaxpr = closed.jaxpr
-        terms = dict(zip(jaxpr.invars, inputs, strict=True))
-        terms |= zip(jaxpr.constvars, map(given, closed.consts), strict=True)
+        return self.evaluate(closed.jaxpr, [*map(given, closed.consts), *inputs])
+
+    def evaluate(self, jaxpr: Jaxpr, inputs: Sequence[Term]) -> list[Term]:
+        """`inputs` are its constants, and then its arguments."""
+        terms = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
         def read(x: Var | Literal) -> Term:
             if isinstance(x, Literal):

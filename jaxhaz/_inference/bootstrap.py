@@ -7,22 +7,24 @@ import jax
 import numpy as np
 
 from .._errors import FitWarning
-from .._estimators.run import apply
-from .._numerics.bands import Estimate, critical_value
+from .._numerics.bands import Estimate, Side, critical_value
 from .._numerics.precision import Array, is_traced, namespace
 from .._results.fit import Fit
 from .._results.summary import Table
+from .._search.problem import solve
 from .._simulation.censoring import Plan
 from .resampling import redraw, resample
 
 
-def _spread(value: Array, draws: Array, level: float) -> Estimate:
-    critical_value(level)
-    xp = namespace(draws)
+def _spread(value: Array, draws: Array, level: float, side: Side) -> Estimate:
+    critical_value(level, side)
+    xp, tail = namespace(draws), (1 - level) / (2 if side == "both" else 1)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        lower = xp.nanquantile(draws, tail, axis=0, method="lower")
+        upper = xp.nanquantile(draws, 1 - tail, axis=0, method="higher")
         lower, upper = (
-            xp.nanquantile(draws, (1 + side * level) / 2, axis=0, method=rounding)
-            for side, rounding in ((-1, "lower"), (1, "higher"))
+            lower - (np.inf if side == "upper" else 0),
+            upper + (np.inf if side == "lower" else 0),
         )
         return Estimate(value, xp.nanstd(draws, axis=0, ddof=1), lower, upper)
 
@@ -39,20 +41,30 @@ class Bootstrap(eqx.Module):
         """How many refits have no estimate."""
         return (~self.fits.ok).sum(0)
 
-    def _each(self, level: float) -> dict[str, Estimate]:
-        return {k: _spread(x, self.fits.params[k], level) for k, x in self.original.params.items()}
+    def _each(self, level: float, side: Side = "both") -> dict[str, Estimate]:
+        return {
+            k: _spread(x, self.fits.params[k], level, side) for k, x in self.original.params.items()
+        }
 
     @property
     def stderr(self) -> dict[str, Array]:
         return {name: found.stderr for name, found in self._each(0.95).items()}
 
-    def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        return {name: (found.lower, found.upper) for name, found in self._each(level).items()}
+    def confint(
+        self, level: float = 0.95, *, side: Side = "both"
+    ) -> dict[str, tuple[Array, Array]]:
+        found, domains = self._each(level, side), self.original._estimator.layout.domains
+        return {
+            name: (x.lower.clip(domain.low, None), x.upper.clip(None, domain.high))
+            for (name, x), domain in zip(found.items(), domains, strict=True)
+        }
 
-    def estimate(self, function: Callable[[Any], Array], level: float = 0.95) -> Estimate:
+    def estimate(
+        self, function: Callable[[Any], Array], level: float = 0.95, *, side: Side = "both"
+    ) -> Estimate:
         """Any JAX function of one model, with its bootstrap error and limits."""
         return _spread(
-            self.original.estimate(function).value, self.fits.estimate(function).value, level
+            self.original.estimate(function).value, self.fits.estimate(function).value, level, side
         )
 
     def _table(self) -> Table:
@@ -72,13 +84,13 @@ class Bootstrap(eqx.Module):
 
 def refit(fit: Fit, data: Any) -> Fit:
     """The same estimator on other data. Where the original failed, so do these."""
-    again = apply(fit._estimator, data, fit._settings._replace(start=None))
+    again = Fit(*solve(fit._estimator, data, fit._settings_again._replace(start=None)))
     xp, ok = namespace(again._optimum, fit._optimum), namespace(fit._optimum).asarray(fit.ok)
 
     def inherit(new: Array, old: Array) -> Array:
         return xp.where(ok.reshape(ok.shape + (1,) * (old.ndim - ok.ndim)), new, old)
 
-    optimum = jax.tree.map(inherit, again._optimum, fit._optimum)
+    optimum = jax.tree.map(inherit, *(x._optimum._replace(reached=None) for x in (again, fit)))
     return Fit(optimum, again.data, again._settings, again._estimator)
 
 
@@ -107,6 +119,7 @@ def bootstrap(
     """
     if method not in ("resample", "parametric") or (censoring and method == "resample"):
         raise ValueError('`method` is "resample" or "parametric"; only the second takes a plan.')
+    fit._need_lifetimes("The bootstrap")
     if method == "parametric":
         data = redraw(fit, resamples, seed, censoring)
     else:

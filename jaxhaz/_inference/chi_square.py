@@ -67,7 +67,11 @@ def chi_square(fit: Any, data: Lifetimes | None = None) -> ChiSquare:
     estimated = len(fit._estimator.free) if isinstance(fit, Fit) else 0
     if data is None and not isinstance(fit, Fit):
         raise TypeError("Give the grouped data as well as the model.")
-    columns = (fit.data if data is None else data)._verified()._columns
+    if data is None:
+        fit._need_lifetimes("The chi-square test")
+    data = (fit.data if data is None else data)._verified()
+    data._need_only(frozenset())
+    columns = data._columns
     if not is_traced(columns):
         remedy = (
             "The test needs bins that follow one another from the start, as Lifetimes.grouped "

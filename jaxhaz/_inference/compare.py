@@ -11,7 +11,6 @@ import numpy as np
 from .._data.lifetimes import as_lifetimes
 from .._data.status import Status
 from .._errors import FitError
-from .._estimators.run import attempt
 from .._families.bathtub import Bathtub
 from .._families.gamma import Gamma
 from .._families.heavy_tailed import LogLogistic
@@ -28,6 +27,7 @@ from .._numerics.precision import Array
 from .._results.fit import Fit
 from .._results.summary import Table
 from .._search.likelihood import Likelihood
+from .._search.problem import attempt
 
 DEFAULT_FAMILIES = (Exponential, Weibull, LogNormal, LogLogistic, Gamma, Gompertz, Loglog, Bathtub)
 
@@ -132,7 +132,7 @@ def compare(data: Any, families: Sequence[Any] | Mapping[str, Any] | None = None
 
     def one(family: Any) -> tuple[Fit | Exception, Array]:
         try:
-            fit = attempt(Likelihood(), family, data)
+            fit = Fit(*attempt(Likelihood(), family, data))
             return fit, fit.model.hazard_shape() if isinstance(fit.model, Model) else None
         except Exception as error:  # A user's family may fail in any way; the rest must go on.
             return error, None

@@ -61,6 +61,8 @@ def _transform(model: Any, columns: Columns, ok: Array) -> Columns:
 
 
 def _residuals(fit: Fit) -> Lifetimes:
+    fit._need_lifetimes("A test of fit")
+    fit.data._need_only(frozenset())
     columns = evaluate(
         _transform, fit.model, fit.data._columns, namespace(fit._optimum).asarray(fit.ok)
     )
@@ -103,6 +105,7 @@ class _Distances(CurveKernel):
 
 
 def _distances(fit: Fit) -> Array:
+    fit._need_lifetimes("A test of fit")
     data = fit.data._verified()
     if data._checked and any(bad.any() for bad, *_ in _Distances().faults(data._columns)):
         raise DataError("This needs exact failure times. For grouped data use jh.chi_square.")
@@ -142,13 +145,14 @@ def likelihood_ratio(simple: Fit, full: Fit, *, on_edge: bool = False) -> Test:
     """
     simple._need_wald()
     full._need_wald()
+    if simple._optimum.degrees is not None or full._optimum.degrees is not None:
+        raise FitError("A penalised fit has no chi-square law. Compare the fits' `aic`.")
     degrees = len(full._estimator.free) - len(simple._estimator.free)
     if degrees < 1:
         raise ValueError("The second fit must have more free parameters than the first.")
     statistic = 2 * (full.loglik - simple.loglik)
     if not is_traced(statistic):
-        names = ("lower", "upper", "entry", "weight")
-        if not all(np.array_equal(getattr(simple.data, x), getattr(full.data, x)) for x in names):
+        if simple.data is not None and full.data is not None and not simple.data._equals(full.data):
             raise DataError("The two fits are of different data.")
         if np.any(statistic < -1e-6):
             raise ValueError("The simple fit is the better one, so the families are not nested.")

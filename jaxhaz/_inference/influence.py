@@ -1,6 +1,7 @@
 """How much each unit moves a fit, by differentiating through it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from .._data.columns import Columns
 from .._data.wrapper import Kernel, run
 from .._errors import FitError
 from .._estimators.matching import Percentiles
-from .._numerics.precision import Array, namespace
+from .._numerics.precision import Array, evaluate, namespace
 from .._results.fit import Fit
 from .._search.estimator import Estimator
 
@@ -18,6 +19,10 @@ from .._search.estimator import Estimator
 @dataclasses.dataclass(frozen=True)
 class _Influence(Kernel):
     estimator: Estimator
+
+    @property
+    def honours(self) -> frozenset[str]:
+        return self.estimator.honours
 
     def __call__(self, columns: Columns, extras: Any) -> Array:
         def estimate(weight: Array) -> Array:
@@ -33,7 +38,10 @@ class _Influence(Kernel):
 def _slopes(fit: Fit) -> Array:
     if isinstance(fit._estimator.objective, Percentiles):
         raise FitError("Sample percentiles do not move smoothly with weights. Use jh.bootstrap.")
-    slopes = run(_Influence(fit._estimator), fit.data, fit._settings)[..., : fit.data.shape[-1]]
+    fit._need_lifetimes("Influence")
+    slopes = run(_Influence(fit._estimator), fit.data, fit._settings_again)[
+        ..., : fit.data.shape[-1]
+    ]
     return namespace(slopes).where(fit._optimum.on_edge[..., None], jnp.nan, slopes)
 
 
@@ -44,7 +52,18 @@ def influence(fit: Fit) -> dict[str, Array]:
     return {name: slopes[..., i, :] for i, name in enumerate(fit.params)}
 
 
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(p,n),(n),(n)->(p,p)")
+def _by_system(slopes: Array, weight: Array, system: Array) -> Array:
+    codes = system.astype(int)
+    sums = jax.ops.segment_sum(jnp.where(weight > 0, slopes, 0.0).T, codes, len(codes))
+    return (sums.T * jnp.zeros_like(weight).at[codes].max(weight)) @ sums
+
+
 def sandwich(fit: Fit) -> Array:
     """The covariance that holds even if the family is wrong, in the order of `fit.params`."""
     slopes = _slopes(fit)
-    return (slopes * fit.data.weight[..., None, :]) @ slopes.swapaxes(-1, -2)
+    if (system := fit.data._columns.system) is None:
+        return (slopes * fit.data.weight[..., None, :]) @ slopes.swapaxes(-1, -2)
+    # The repairs of one system are one observation.
+    return evaluate(_by_system, slopes, fit.data.weight, system)

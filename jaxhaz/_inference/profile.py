@@ -13,14 +13,13 @@ from jax import lax
 from .._data.columns import Columns
 from .._data.wrapper import Kernel, run
 from .._errors import FitWarning
-from .._numerics.bands import critical_value
+from .._numerics.bands import Side, critical_value
 from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.linalg import diagonal
 from .._numerics.newton import Outcome, minimise
 from .._numerics.precision import Array, by_precision, is_traced, namespace
 from .._results.fit import Fit
 from .._search.estimator import Estimator
-from .._search.likelihood import Likelihood
 from .._search.search import Search
 
 _MAX_STEPS = 60
@@ -117,10 +116,14 @@ class _Profile(Kernel):
     quantity: str | Callable[[Any], Array]
     logarithmic: bool
 
+    @property
+    def honours(self) -> frozenset[str]:
+        return self.estimator.honours
+
     def __call__(self, columns: Columns, extras: Any) -> Array:
-        columns, (values, spread, correlation, z) = lax.stop_gradient((columns, extras))
-        chart, objective = self.estimator.chart, Likelihood()
-        rows = objective.prepare(chart.layout.blank, columns, ())
+        columns, (values, spread, correlation, z, settings) = lax.stop_gradient((columns, extras))
+        chart, objective = self.estimator.chart, self.estimator.objective
+        rows = objective.prepare(chart.layout.blank, columns, settings.targets)
         scale, frame = objective.scale(rows), objective.frame(chart, values, rows)
         signed = np.array([domain.low < 0 for domain in chart.layout.domains])
         frame = frame._replace(
@@ -129,14 +132,13 @@ class _Profile(Kernel):
         start = chart.coordinates(values, frame)
 
         def derivatives(u: Array) -> Quadratic:
-            return Search(chart, objective, rows, scale).derivatives(u, frame)
+            return Search(chart, objective, rows, scale, settings.penalty).derivatives(u, frame)
 
         def measured(values: Array) -> Array:
-            model = chart.layout.build(values)
             x = (
-                model.params[self.quantity]
+                values[chart.layout.index(self.quantity)]
                 if isinstance(self.quantity, str)
-                else self.quantity(model)
+                else self.quantity(chart.layout.exposed(values))
             )
             if jnp.shape(x):
                 raise ValueError("A profile is of one number: the function must return a scalar.")
@@ -147,7 +149,10 @@ class _Profile(Kernel):
 
         # On an edge there is no Wald error; the error with all else held is a scale all the same.
         centre, moves = at(start), jnp.where(spread > 0, jax.jacfwd(measured)(values) * spread, 0.0)
-        held = jax.jacfwd(at)(start) ** 2 / jnp.abs(diagonal(derivatives(start).hessian) * scale)
+        folded = np.array([chart.layout.domains[i].both for i in chart.free])
+        held = jax.jacfwd(at)(start + 0.3 * folded.astype(start.dtype)) ** 2 / jnp.abs(
+            diagonal(derivatives(start).hessian) * scale
+        )
         wald = moves @ correlation.reshape(len(values), -1) @ moves
         unit = jnp.sqrt(jnp.maximum(wald, jnp.where(jnp.isfinite(held), held, 0.0).max()))
 
@@ -163,7 +168,12 @@ class _Profile(Kernel):
 
 
 def profile_interval(
-    fit: Fit, quantity: str | Callable[[Any], Array], level: float = 0.95, *, positive: bool = False
+    fit: Fit,
+    quantity: str | Callable[[Any], Array],
+    level: float = 0.95,
+    *,
+    positive: bool = False,
+    side: Side = "both",
 ) -> Interval:
     """The values of a quantity that a likelihood-ratio test would not reject.
 
@@ -179,9 +189,21 @@ def profile_interval(
         positive = domain.low == 0 and not domain.closed
     if not fit._estimator.free:
         raise ValueError("Every parameter is fixed, so there is nothing to profile.")
-    z = np.array([critical_value(level)])
-    extras = optimum.values, optimum.spread, optimum.correlation.reshape(*fit.shape, -1), z
+    reach = critical_value(level, side)
+    if not reach.min() > 0:
+        raise ValueError("A one-sided profile limit needs a `level` above 0.5.")
+    z = reach.min(keepdims=True)
+    extras = (
+        optimum.values,
+        optimum.spread,
+        optimum.correlation.reshape(*fit.shape, -1),
+        z,
+        fit._settings_again,
+    )
     limits = run(_Profile(fit._estimator, quantity, positive), fit.data, extras)
+    limits = namespace(limits).where(
+        reach < np.inf, limits, np.array([0 if positive else -np.inf, np.inf], limits.dtype)
+    )
     if isinstance(quantity, str):
         limits = namespace(limits).clip(limits, domain.low, domain.high)
     if not is_traced(limits) and (failed := np.sum(np.isnan(limits).any(-1) & fit.ok)):

@@ -52,15 +52,27 @@ def _has_counts(data: Lifetimes) -> bool:
 def _drawn(kernel: Kernel, data: Lifetimes, extras: Any) -> Lifetimes:
     columns = jax.tree.map(lambda x: x[..., : data.shape[-1]], run(kernel, data, extras))
     # New columns must not inherit the `Checked` mark of those that the kernel was given.
-    return Lifetimes._of(Columns(*columns), data._schema)
+    return data._like(Columns(*columns))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Rows(Kernel):
     counted: bool
 
+    @property
+    def honours(self) -> frozenset[str]:
+        return frozenset({"horizon", "system", "exposure"})
+
     def __call__(self, columns: Columns, extras: Array) -> Columns:
         weight = columns.filled("weight")
+        if columns.exposure is not None:
+            deaths = jax.random.poisson(_key(extras), columns.deaths).astype(weight.dtype)
+            return columns._replace(deaths=deaths)
+        if columns.system is not None:
+            system = columns.system.astype(int)
+            each = jnp.zeros_like(weight).at[system].max(weight)
+            drawn = _multinomial(_key(extras), each.sum(), each)
+            return columns._replace(weight=jnp.where(weight > 0, drawn[system], 0.0))
         if self.counted:
             return columns._replace(weight=_multinomial(_key(extras), weight.sum(), weight))
         chosen = jax.random.randint(_key(extras), weight.shape, 0, (weight > 0).sum())
@@ -71,7 +83,8 @@ class _Rows(Kernel):
 def resample(data: Any, resamples: int = 2000, *, seed: Any = 0) -> Lifetimes:
     """Units drawn with replacement, as a batch on a new first axis, for any estimator to take.
 
-    Weights are counts of units, which are drawn one by one. `seed` is a number or a JAX key.
+    Weights are counts of units, which are drawn one by one. Repairs are drawn a whole system at a
+    time, and the deaths in a band of exposure from Poisson's law. `seed` is a number or a JAX key.
     """
     data = as_lifetimes(data)._verified()
     return _drawn(_Rows(_has_counts(data)), data, _keys(seed, resamples, data.shape[:-1]))
@@ -155,12 +168,17 @@ def _one_row_each(data: Lifetimes) -> Lifetimes:
             'counts of up to 100,000 units. Use method="resample".'
         )
     rows = data[np.repeat(np.arange(len(data)), weight.astype(int))]._columns
-    return Lifetimes._of(rows._replace(weight=None), data._schema)
+    return data._like(rows._replace(weight=None))
 
 
 def redraw(fit: Fit, resamples: int, seed: Any, censoring: Plan | None) -> Lifetimes:
     """Data from the fitted model, in the same bins or with like entries and censoring."""
     data, layout = fit.data._verified(), fit._estimator.layout
+    if data._parts[0].special or layout.blank._has_causes():
+        raise DataError(
+            "New lives cannot be drawn like these, which have causes, a horizon, repairs or "
+            'exposure. For a bootstrap, use method="resample".'
+        )
     extras = _keys(seed, resamples, fit.shape), fit._optimum.values
     columns = data._columns
     if censoring is None and data._checked and not data._schema and not bins(columns)[1].any():

@@ -45,7 +45,7 @@ def _edges(rows: Rows) -> Array:
     """The logs of the first time, the first failure, the last failure and the last time."""
 
     def signed(piece: Rows) -> list[Array]:
-        x, weight, failed, _ = likelihood.sketch(piece)
+        x, weight, failed, *_ = likelihood.sketch(piece)
         sides = ((-x, weight), (-x, failed), (x, failed), (x, weight))
         return [jnp.where(count > 0, y, -jnp.inf) for y, count in sides]
 
@@ -59,13 +59,13 @@ def abridged(rows: Rows) -> Rows:
 
     Their log times lie on three even grids: before the failures, among them and after them.
     """
-    if len(rows.weight) < LONG or rows.entry:
+    if len(rows.weight) < LONG or rows.entry or rows.cause is not None or rows.deaths is not None:
         return rows
     edges, size = _edges(rows), 3 * _BINS + 1
     widths = jnp.diff(edges) / _BINS
 
     def histogram(piece: Rows) -> Array:
-        x, weight, failed, _ = likelihood.sketch(piece)
+        x, weight, failed, *_ = likelihood.sketch(piece)
         place = sum(
             jnp.where(x < high, jnp.where(x > low, (x - low) * (1 / width), 0), _BINS)
             for low, high, width in zip(edges[:-1], edges[1:], widths, strict=True)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 
 from .._data.columns import Columns, invalid_rows
 from .._data.lifetimes import as_lifetimes
@@ -41,11 +42,16 @@ class Rows(NamedTuple):
     log_width: Array  # Of the intervals that are taken as exact; 0 elsewhere.
     at_zero: Array  # Failures at age 0.
     covariates: Any
+    horizon: Point | None = None
+    cause: Array | None = None
+    deaths: Array | None = None  # In bands of exposure.
+    log_exposed: Array | None = None  # The log of a band's exposure over its width.
 
 
 def is_plain(columns: Columns, zeros: bool) -> bool:
     """Whether every row is one unit, failed or running at a positive age, and watched from new."""
-    return not zeros and all(x is None for x in (columns.upper, columns.entry, columns.weight))
+    optional = columns.upper, columns.entry, columns.weight, columns.horizon, columns.cause
+    return not zeros and all(x is None for x in optional)
 
 
 def prepare(columns: Columns, negative_times: bool, zeros: bool = True, lanes: int = 1) -> Rows:
@@ -58,11 +64,14 @@ def prepare(columns: Columns, negative_times: bool, zeros: bool = True, lanes: i
         every = Point(Logged.of(lower), jnp.ones_like(exact))
         return Rows(weight, exact, every, None, None, None, ~every.used, columns.covariates)
     present = weight > 0
+    if columns.exposure is not None:
+        return _bands(columns, present & (columns.exposure > 0))
     top, between, log_width = columns.upper, None, None
     if columns.entry is not None:
         lower = jnp.maximum(lower, columns.entry) if top is not None else lower
     if top is not None:
         top = jnp.where(columns.event, top, lower)
+        top = top if columns.horizon is None else jnp.minimum(top, columns.horizon)
         # A difference of hazards over a hair's breadth is noise: take density times width.
         between = top - lower > epsilon(lower) ** (1 / 3) * top
         exact = columns.event & ~between
@@ -88,34 +97,85 @@ def prepare(columns: Columns, negative_times: bool, zeros: bool = True, lanes: i
         log_width=log_width,
         at_zero=exact & present & (lower == 0),
         covariates=columns.covariates,
+        horizon=None
+        if columns.horizon is None
+        else point(columns.horizon, columns.horizon < jnp.inf),
+        cause=columns.cause,
     )
 
 
-def _failing_by(log_top: Array, at: Hazards, rows: Rows) -> Array:
-    """The log of the chance that a unit at the start of its interval fails within it."""
+def _bands(columns: Columns, present: Array) -> Rows:
+    top = jnp.where(present, columns.upper, columns.upper.min(-1, keepdims=True))
+    begun, none = present & (columns.lower > 0), jnp.zeros_like(present)
+    lower = Point(Logged.of(jnp.where(begun, columns.lower, top / 2)), begun)
+    exposed = jnp.where(present, columns.exposure / (columns.upper - columns.lower), 1.0)
+    weight = jnp.where(present, columns.filled("weight"), 0.0)
+    rows = Rows(
+        weight, none, lower, Point(Logged.of(top), present), None, None, none, columns.covariates
+    )
+    return rows._replace(deaths=columns.deaths, log_exposed=log(exposed))
+
+
+def _failing_by(model: Model, end: Point, at: Hazards, begun: Array) -> Array:
+    """The log of the chance that a unit with the hazards `at`, or else new, fails by the end."""
+    log_top = model._at(end.age).log_cumulative
     # Where H could underflow it equals the cdf, and the difference is taken between logarithms.
     early = log_top < by_precision(log_top, -38.0, -17.0)
     huge = log_top > by_precision(log_top, 700.0, 85.0)
-    gap = jnp.where(rows.lower.used, log_top - at.log_cumulative, jnp.inf)
-    rise = jnp.exp(jnp.where(huge, 0.0, log_top)) - jnp.where(rows.lower.used, at.cumulative, 0.0)
+    gap = jnp.where(begun, log_top - at.log_cumulative, jnp.inf)
+    rise = jnp.exp(jnp.where(huge, 0.0, log_top)) - jnp.where(begun, at.cumulative, 0.0)
     rise = jnp.where(early, gap, rise)
     rise = jnp.where((gap > 0) & (rise > 0), rise, 0.0)
-    certain = huge | (rise > 1000) | ~rows.upper.used  # type: ignore[union-attr]
+    certain = huge | (rise > 1000) | ~end.used
     return jnp.where(early, log_top, 0.0) + log1mexp(jnp.where(certain, 1000.0, rise))
 
 
 def terms(model: Any, rows: Rows) -> Array:
     """Each row's weighted log-likelihood, with a failure at 0 put just after it. For a row that
     is impossible it may be NaN."""
+    if rows.deaths is not None:
+        return rows.weight * _of_deaths(model, rows)
+    if model._is_repaired():
+        return rows.weight * _of_runs(model, rows)
     at = model._at(rows.lower.age)
-    result = jnp.where(rows.exact, at.log_hazard, 0.0)
+    share = 0.0 if rows.cause is None else model._log_share(rows.lower.age, rows.cause)
+    result = jnp.where(rows.exact, at.log_hazard + share, 0.0)
     result -= jnp.where(rows.lower.used, at.cumulative, 0.0)
     if rows.upper is not None:
-        chance = _failing_by(model._at(rows.upper.age).log_cumulative, at, rows)
+        chance = _failing_by(model, rows.upper, at, rows.lower.used)
         result += jnp.where(rows.upper.used, chance, rows.log_width)
+    entered = np.False_
     if rows.entry is not None:
-        result += jnp.where(rows.entry.used, model._at(rows.entry.age).cumulative, 0.0)
+        at, entered = model._at(rows.entry.age), rows.entry.used
+        result += jnp.where(entered, at.cumulative, 0.0)
+    if rows.horizon is not None:
+        result -= jnp.where(rows.horizon.used, _failing_by(model, rows.horizon, at, entered), 0.0)
     return rows.weight * result
+
+
+def _of_deaths(model: Model, rows: Rows) -> Array:
+    """Poisson's law of the count in each band."""
+    assert rows.upper
+    before = jnp.where(rows.lower.used, model._at(rows.lower.age).cumulative, 0.0)
+    rise = jnp.where(rows.upper.used, model._at(rows.upper.age).cumulative - before, 1.0)
+    log_mean = rows.log_exposed + log(jnp.where(rows.deaths > 0, rise, 1.0))
+    return rows.deaths * log_mean - jnp.exp(rows.log_exposed) * rise - gammaln(rows.deaths + 1)
+
+
+def _of_runs(model: Model, rows: Rows) -> Array:
+    """Each run between repairs, moved back to its virtual ages."""
+    assert rows.entry
+    kept, entry = model._age_kept(), rows.entry.age.value
+    real = jnp.where(rows.entry.used, entry, 0.0)
+    end = kept * real + jnp.where(rows.lower.used, rows.lower.age.value - real, entry)
+    at = model._at(Logged.of(jnp.where(end > 0, end, just_after_zero(end))))
+    log_hazard = at.log_hazard + jnp.where(end > 0, 0.0, model._limits().pole)
+    # At renewal H may have an infinite slope in `repair`, so its last sliver is taken as a chord.
+    least = epsilon(entry) ** 0.5
+    start = model._at(Logged.of(jnp.where(kept < least, least, kept) * entry)).cumulative
+    start *= jnp.where(kept < least, kept / least, 1.0)
+    spent = jnp.where(rows.lower.used, at.cumulative, 0.0) - jnp.where(rows.entry.used, start, 0.0)
+    return jnp.where(rows.exact, log_hazard, 0.0) - spent
 
 
 def poles(model: Model, rows: Rows) -> Array:
@@ -124,6 +184,10 @@ def poles(model: Model, rows: Rows) -> Array:
 
 
 def sketch(rows: Rows) -> Sketch:
+    if rows.deaths is not None and rows.upper:  # As if so many units lived through each band.
+        entry = jnp.where(rows.lower.used, rows.lower.age.log, -jnp.inf)
+        lives = rows.weight * jnp.exp(rows.log_exposed)
+        return Sketch(rows.upper.age.log, lives, rows.weight * rows.deaths, entry)
     log_time, failed, seen = rows.lower.age.log, rows.exact, rows.lower.used & ~rows.at_zero
     if rows.upper is not None:
         top = rows.upper.age.log
@@ -132,7 +196,7 @@ def sketch(rows: Rows) -> Sketch:
         failed, seen = failed | rows.upper.used, seen | rows.upper.used
     weight = jnp.where(seen, rows.weight, 0.0)
     entry = rows.entry and jnp.where(rows.entry.used, rows.entry.age.log, -jnp.inf)
-    return Sketch(log_time, weight, jnp.where(failed, weight, 0.0), entry)
+    return Sketch(log_time, weight, jnp.where(failed, weight, 0.0), entry, rows.cause)
 
 
 def steps(rows: Rows) -> list[Sketch]:
@@ -157,7 +221,7 @@ def _log_likelihood(model: Model, columns: Columns, zeros: bool) -> Array:
     rows = prepare(columns, model._negative_times)
     result = terms(model, rows) + (poles(model, rows) if zeros else 0.0)
     ended = rows.lower.used & (model._at(rows.lower.age).cumulative == jnp.inf)
-    result = jnp.where(ended, -jnp.inf, result)
+    result = result if model._is_repaired() else jnp.where(ended, -jnp.inf, result)
     return jnp.where(invalid_rows(columns), jnp.nan, model._checked(result))
 
 
@@ -197,6 +261,7 @@ def log_likelihood(model: Any, data: Any) -> Array:
 
     model = model._for_data(data)
     model._values()
+    data = model._own_data(data)
     aligned = Layout.of(model).reshaped(model, align)
     result = evaluate(_log_likelihood, aligned, data._columns, zeros=may_end_at_zero(data))
     if model._is_users() and not is_traced(result):

@@ -1,7 +1,7 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from . import hazards, moments, starts
 from .audit import audit
 from .draws import METHODS, exponentials
 from .hazards import Hazards, Limits
+from .layout import Layout
 from .parameters import Parametric
 from .shape import HazardShape, classify, scan, turning_point
 from .sketch import Sketch
@@ -124,6 +125,14 @@ class Model(Parametric):
             root = jnp.where(jnp.isnan(reached.cumulative) & jnp.isfinite(root), jnp.nan, root)
         return Logged.exp(root)
 
+    def _log_share(self, age: Logged, cause: Array) -> Array:
+        """The log of a cause's share of the hazard. A law of failure from any cause has all."""
+        return 0.0
+
+    def _age_kept(self) -> Array:
+        """The share of its age that a repair leaves a system."""
+        return 1.0
+
     def _is_integrated(self) -> bool:
         return bool(self._formula and self._formula.name == "hazard")
 
@@ -207,10 +216,20 @@ class Model(Parametric):
         """The failure rate at age t among the units that have survived to it."""
         return jnp.exp(self._anywhere(t).log_hazard)
 
+    def survival(self, t: Array, *, age: Array = None) -> Array:
+        """The probability of outliving age t: the reliability. With `age`, it is that of a unit
+        which has already reached that age."""
+        return self._survival(t) if age is None else self._survival_from(t, age)
+
     @_of_ages
-    def survival(self, t: Array) -> Array:
-        """The probability of outliving age t: the reliability."""
+    def _survival(self, t: Array) -> Array:
         return jnp.exp(-self._anywhere(t).cumulative)
+
+    @compiled
+    def _survival_from(self, t: Array, age: Array) -> Array:
+        return jnp.exp(
+            self._anywhere(age).cumulative - self._anywhere(jnp.maximum(t, age)).cumulative
+        )
 
     @_of_ages
     def cdf(self, t: Array) -> Array:
@@ -233,6 +252,12 @@ class Model(Parametric):
         end = lax.stop_gradient(self)._end()
         edge = jnp.where(e == 0, start, jnp.where(e == jnp.inf, end, jnp.nan))
         return self._checked(jnp.where(inside, time, edge))
+
+    def _may_be_bounded(self) -> bool:
+        """Whether its parameters may set a first or a last age, as far as its form shows."""
+        ends = any(slot.domain.ends for slot in Layout.of(self).slots)
+        mapped = not self._formula and type(self)._at is Model._at
+        return ends or mapped or any(part._may_be_bounded() for part in self._parts())
 
     def _beginning(self) -> Array:
         """The age before which no unit fails."""
@@ -326,6 +351,7 @@ class Model(Parametric):
         return self._checked(moments.mean_residual_life(self, t))
 
 
+M = TypeVar("M", bound=Model)
 _classify = jax.jit(classify)
 
 

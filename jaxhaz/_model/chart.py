@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from .._numerics.precision import Array
+from .._numerics.precision import Array, epsilon
 from .domains import Domain
 from .layout import Layout
 
@@ -33,6 +34,11 @@ def _shrink(domain: Domain, x: Array) -> Array:
 
 
 def _value(domain: Domain, u: Array, origin: Array, size: Array) -> Array:
+    if domain.both:  # It turns back at each end, where an optimum is then a smooth one.
+        share = jnp.sin(u) ** 2
+        end = jnp.round(share)
+        near = jnp.abs(share - end) < epsilon(share) ** 0.8
+        return share - lax.stop_gradient(jnp.where(near, share - end, 0.0))
     if domain.high == 1:
         odds = jnp.sinh(u) if domain.closed else origin / (1 - origin) * jnp.exp(u)
         return (1 if domain.edge == 1 else odds) / (1 + odds)
@@ -42,6 +48,8 @@ def _value(domain: Domain, u: Array, origin: Array, size: Array) -> Array:
 
 
 def _coordinate(domain: Domain, value: Array, origin: Array, size: Array) -> Array:
+    if domain.both:
+        return jnp.arcsin(jnp.sqrt(value))
     if domain.high == 1 and domain.closed:
         return jnp.arcsinh((1 - value) / value if domain.edge == 1 else value / (1 - value))
     if domain.closed:
@@ -58,7 +66,8 @@ class Chart:
 
     @property
     def lower(self) -> Array:
-        return np.array([0.0 if self.layout.domains[i].closed else -np.inf for i in self.free])
+        domains = (self.layout.domains[i] for i in self.free)
+        return np.array([0.0 if d.closed and not d.both else -np.inf for d in domains])
 
     @property
     def is_free(self) -> Array:

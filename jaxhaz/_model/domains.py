@@ -21,6 +21,7 @@ class Domain:
     ends: bool = False  # Whether it is the reciprocal of the limiting age.
     log_time: bool = False  # Whether it is the logarithm of a time.
     straight: bool = False  # Whether the solver must move it linearly, as a coefficient.
+    both: bool = False  # Whether 1 belongs to it, as well as 0.
 
     @property
     def closed(self) -> bool:
@@ -38,13 +39,15 @@ class Domain:
 
     def __str__(self) -> str:
         if self.high == 1:
-            return f"in {'[' if self.edge == 0 else '('}0, 1{']' if self.edge == 1 else ')'}"
+            end = "]" if self.edge == 1 or self.both else ")"
+            return f"in {'[' if self.edge == 0 else '('}0, 1{end}"
         if self.low == 0:
             return "finite and " + ("at least 0" if self.closed else "above 0")
         return "finite"
 
     def contains(self, x: Array) -> Array:
         inside = (x > self.low) & (x < self.high)
+        inside = inside | (x == 1) if self.both else inside
         return inside | (x == self.edge) if self.closed else inside
 
     def unconstrain(self, x: Array) -> Array:
@@ -102,6 +105,11 @@ def real(*, time: float | None = None, size: Size = None) -> Any:
 def fraction(*, closed: float | None = None, size: Size = None, **field: Any) -> Any:
     """Declare a parameter between 0 and 1. `closed` is the end, if any, that it may reach."""
     return parameter(Domain(0.0, 1.0, closed, 0), size, **field)
+
+
+def any_share() -> Any:
+    """Declare a parameter from 0 to 1, which a fit can put at either end."""
+    return parameter(Domain(0.0, 1.0, 0.0, 0, both=True))
 
 
 def wearing_out() -> Any:

@@ -113,6 +113,10 @@ class Layout:
         ends = itertools.accumulate(slot.size for slot in self.slots)
         return self.structure.unflatten(list(map(leaf, self.slots, ends)))
 
+    def exposed(self, values: Sequence[Array] | Array) -> Any:
+        """The same, as the user knows it."""
+        return self.build(values)._exposed()
+
     def values(self, model: object) -> list[Array]:
         """Each parameter apart. None is one that is still to be fitted."""
         return [

@@ -5,13 +5,14 @@ import functools
 import itertools
 import operator
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.lifetimes import Lifetimes
 from .._numerics.precision import Array, cast_floats, is_traced, standalone
 from .domains import Domain
 from .layout import Layout, Slot, slots_of_tree
@@ -113,12 +114,32 @@ class Parametric(eqx.Module):
         """The parameters in a field that holds several."""
         return [(f"{field}[{i}]", domain) for i in range(len(getattr(self, field)))]
 
-    def _for_data(self, data: Any) -> Self:
+    def _for_data(self, data: Lifetimes) -> Self:
         """With whatever structure the data decide, such as knots or categories."""
         return self
 
     def _for_units(self, covariates: Any) -> Any:
         """The model of units with these covariates."""
+        return self
+
+    def _own_data(self, data: Lifetimes, fitting: bool = False) -> Lifetimes:
+        """The data in this family's terms. It refuses those that lack what it needs."""
+        for part in self._parts():
+            data = part._own_data(data, fitting)
+        return data
+
+    def _needs_likelihood(self) -> bool:
+        """Whether it is more than a law of lifetimes, which other estimators could not fit."""
+        return any(part._needs_likelihood() for part in self._parts())
+
+    def _is_repaired(self) -> bool:
+        return any(part._is_repaired() for part in self._parts())
+
+    def _has_causes(self) -> bool:
+        return any(part._has_causes() for part in self._parts())
+
+    def _exposed(self) -> Any:
+        """What the user knows it as."""
         return self
 
     def _typical_unit(self) -> Any:
@@ -129,7 +150,7 @@ class Parametric(eqx.Module):
         """With a last axis for ages to broadcast along."""
         return Layout.of(self).reshaped(self, lambda batch: (*batch, 1))
 
-    def _diagnose(self, data: Any) -> str | None:
+    def _diagnose(self, data: Lifetimes) -> str | None:
         """What is wrong with data that have no estimate, if this family can tell."""
         return None
 
@@ -202,6 +223,10 @@ class Parametric(eqx.Module):
         return jnp.broadcast_to(x, np.broadcast_shapes(x.shape, Layout.of(self).batch(self)))
 
 
+P = TypeVar("P", bound=Parametric)
+Family: TypeAlias = type[P] | P  # A class, or an instance whose values may be missing.
+
+
 def _with_static_functions(model: Parametric, name: str) -> object:
     """A field with no domain holds models or arrays. A network's activations are leaves too,
     which JAX would refuse, so they become pytrees with none."""
@@ -216,7 +241,7 @@ def _with_static_functions(model: Parametric, name: str) -> object:
     return jax.tree.map(lambda x: jax.tree_util.Partial(x) if callable(x) else x, value)
 
 
-def template(family: Any) -> Any:
+def template(family: Family[P]) -> P:
     """A model as it is, or a family as a model with no values yet."""
     if isinstance(family, Parametric):
         return family
@@ -226,7 +251,7 @@ def template(family: Any) -> Any:
 
 
 @functools.cache
-def _blank(family: type[Parametric]) -> Parametric:
+def _blank(family: type[P]) -> P:
     fields = [field for field in dataclasses.fields(family) if "domain" in field.metadata]
     try:
         return family(**{field.name: None for field in fields})

@@ -27,6 +27,7 @@ class Sketch(NamedTuple):
     weight: Array
     failed: Array  # The weight of the units that failed; 0 for the rest.
     log_entry: Array | None = None  # Minus infinity where a unit was watched from new.
+    cause: Array | None = None
 
     @property
     def typical(self) -> Logged:

@@ -21,11 +21,10 @@ from .._numerics.bands import over_batch
 from .._numerics.precision import Array, as_real, evaluate, is_float, is_traced
 
 
-class Curve(eqx.Module):
+class Estimated(eqx.Module):
     """An estimate from one data set or a batch. Results have the batch's axes, then t's.
 
-    It is NaN at ages about which the data say nothing. With late entry, survival is conditional
-    on reaching the first entry age.
+    It is NaN at ages about which the data say nothing.
     """
 
     _status: Array
@@ -38,26 +37,8 @@ class Curve(eqx.Module):
     def ok(self) -> Array:
         return self._status == int(Status.CONVERGED)
 
-    def _hazard(self, t: Array) -> Array:
-        raise NotImplementedError
-
-    def _cumulative(self, t: Array) -> Array:
-        raise NotImplementedError
-
-    def _survival(self, t: Array) -> Array:
-        return jnp.exp(-self._cumulative(t))
-
     def _call(self, method: str, t: Any, *args: Any) -> Array:
         return evaluate(_apply, self, as_real(t), args, method=method)
-
-    def hazard(self, t: Array) -> Array:
-        return self._call("_hazard", t)
-
-    def cumulative_hazard(self, t: Array) -> Array:
-        return self._call("_cumulative", t)
-
-    def survival(self, t: Array) -> Array:
-        return self._call("_survival", t)
 
     def __getitem__(self, index: Any) -> Self:
         """Members of a batch."""
@@ -72,9 +53,31 @@ class Curve(eqx.Module):
         return f"<{type(self).__name__}{f' of batch shape {shape}' if shape else ''}>"
 
 
+class Curve(Estimated):
+    """The law of a lifetime. With late entry, survival is conditional on the first entry age."""
+
+    def _hazard(self, t: Array) -> Array:
+        raise NotImplementedError
+
+    def _cumulative(self, t: Array) -> Array:
+        raise NotImplementedError
+
+    def _survival(self, t: Array) -> Array:
+        return jnp.exp(-self._cumulative(t))
+
+    def hazard(self, t: Array) -> Array:
+        return self._call("_hazard", t)
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        return self._call("_cumulative", t)
+
+    def survival(self, t: Array) -> Array:
+        return self._call("_survival", t)
+
+
 @functools.partial(jax.jit, static_argnames="method")
-def _apply(curve: Curve, t: Array, args: Any, method: str) -> Array:
-    def member(curve: Curve) -> Array:
+def _apply(curve: Estimated, t: Array, args: Any, method: str) -> Array:
+    def member(curve: Estimated) -> Array:
         result = getattr(curve, method)(t, *args)
         return jax.tree.map(lambda x: jnp.where(curve.ok & (t == t), x, jnp.nan), result)
 

@@ -15,7 +15,7 @@ from .._data.lifetimes import as_lifetimes
 from .._data.risk import Risk, bin_faults, previous
 from .._data.status import Status
 from .._numerics import pooling
-from .._numerics.bands import Estimate, critical_value, logarithmic
+from .._numerics.bands import Estimate, Side, critical_value, logarithmic
 from .._numerics.precision import Array, as_real, epsilon, is_traced
 from .curve import CurveKernel, estimated, span
 from .steps import StepHazard
@@ -30,15 +30,15 @@ class GridHazard(StepHazard):
         rate = self._hazard(t)
         exposure = self._exposure[jnp.searchsorted(self._knots, t, "right")]
         band = logarithmic(rate, jnp.sqrt(rate / exposure), z)
-        return band._replace(upper=jnp.where(rate == 0, -log_ndtr(-z) / exposure, band.upper))
+        return band._replace(upper=jnp.where(rate == 0, -log_ndtr(-z[1]) / exposure, band.upper))
 
-    def hazard_band(self, t: Array, level: float = 0.95) -> Estimate:
+    def hazard_band(self, t: Array, level: float = 0.95, *, side: Side = "both") -> Estimate:
         """Pointwise limits from the asymptotic variance h^2 / (n f width), formed on log h.
 
         Where the estimate is 0 the upper limit is Poisson's. For a monotone estimate they hold
         only on grids with alpha below 1/3.
         """
-        return self._call("_hazard_band", t, critical_value(level))
+        return self._call("_hazard_band", t, critical_value(level, side))
 
 
 class _Settings(NamedTuple):

@@ -10,7 +10,7 @@ from jax import lax
 from .._data.columns import Columns
 from .._data.risk import Risk, previous
 from .._data.status import Status
-from .._numerics.bands import Estimate, critical_value, logarithmic, survival_band
+from .._numerics.bands import Estimate, Side, critical_value, logarithmic, survival_band
 from .._numerics.precision import Array, is_traced
 from .._numerics.special import log1p
 from .curve import Curve, CurveKernel, estimated, span
@@ -56,11 +56,13 @@ class BandedJumps(Jumps):
     def _survival_band(self, t: Array, z: Array) -> Estimate:
         return survival_band(self._cumulative(t), self._error(t), z)
 
-    def cumulative_hazard_band(self, t: Array, level: float = 0.95) -> Estimate:
-        return self._call("_cumulative_band", t, critical_value(level))
+    def cumulative_hazard_band(
+        self, t: Array, level: float = 0.95, *, side: Side = "both"
+    ) -> Estimate:
+        return self._call("_cumulative_band", t, critical_value(level, side))
 
-    def survival_band(self, t: Array, level: float = 0.95) -> Estimate:
-        return self._call("_survival_band", t, critical_value(level))
+    def survival_band(self, t: Array, level: float = 0.95, *, side: Side = "both") -> Estimate:
+        return self._call("_survival_band", t, critical_value(level, side))
 
 
 def running_sum(x: Array) -> Array:

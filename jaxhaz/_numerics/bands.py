@@ -4,16 +4,23 @@ import functools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .precision import Array
 
+Side = Literal["both", "lower", "upper"]
+
 
 class Estimate(NamedTuple):
-    """A quantity with its standard error and confidence limits."""
+    """A quantity with its standard error and confidence limits.
+
+    Under `side="lower"` the upper limit is the end of the quantity's range, and likewise the
+    other way.
+    """
 
     value: Array
     stderr: Array
@@ -21,28 +28,39 @@ class Estimate(NamedTuple):
     upper: Array
 
 
-def critical_value(level: float) -> float:
+def critical_value(level: float, side: Side = "both") -> Array:
+    """How many standard errors the lower and the upper limit lie from the estimate."""
     if not 0 < level < 1:
         raise ValueError(f"`level` is a probability such as 0.95, not {level}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
+    if side not in get_args(Side):
+        raise ValueError(f'`side` is "both", "lower" or "upper", not {side!r}.')
+    z = NormalDist().inv_cdf((1 + level) / 2 if side == "both" else level)
+    return np.array([math.inf if side == "upper" else z, math.inf if side == "lower" else z])
 
 
 def over_batch(f: Callable[..., Any], batch: tuple[int, ...]) -> Callable[..., Any]:
     return functools.reduce(lambda g, _: jax.vmap(g), batch, f)
 
 
-def linear(value: Array, error: Array, z: float) -> Estimate:
-    return Estimate(value, error, value - z * error, value + z * error)
+def _reach(z: Array, error: Array) -> Array:
+    """An open side has no end, unless there is no error."""
+    finite = jnp.where(z < math.inf, z, 1.0) * error
+    return jnp.where((z == math.inf) & (error > 0), math.inf, finite)
 
 
-def logarithmic(value: Array, error: Array, z: float) -> Estimate:
+def linear(value: Array, error: Array, z: Array) -> Estimate:
+    return Estimate(value, error, value - _reach(z[0], error), value + _reach(z[1], error))
+
+
+def logarithmic(value: Array, error: Array, z: Array) -> Estimate:
     """Limits that are symmetric in the logarithm, so stay positive."""
     inside = (value > 0) & (value < math.inf)
-    factor = jnp.exp(z * jnp.where(inside, error / jnp.where(inside, value, 1.0), 0.0))
-    return Estimate(value, error, value / factor, value * factor)
+    share = jnp.where(inside, error / jnp.where(inside, value, 1.0), 0.0)
+    below, above = (jnp.exp(_reach(x, share)) for x in z)
+    return Estimate(value, error, value / below, value * above)
 
 
-def logistic(value: Array, error: Array, z: float) -> Estimate:
+def logistic(value: Array, error: Array, z: Array) -> Estimate:
     """Limits that are symmetric in the log odds, so stay between 0 and 1."""
     odds = logarithmic(value / (1 - value), error / (1 - value) ** 2, z)
     return Estimate(value, error, 1 / (1 + 1 / odds.lower), 1 / (1 + 1 / odds.upper))
@@ -51,7 +69,7 @@ def logistic(value: Array, error: Array, z: float) -> Estimate:
 SCALES = {"linear": linear, "log": logarithmic, "logit": logistic}
 
 
-def survival_band(cumulative: Array, error: Array, z: float) -> Estimate:
-    band, value = logarithmic(cumulative, error, z), jnp.exp(-cumulative)
+def survival_band(cumulative: Array, error: Array, z: Array) -> Estimate:
+    band, value = logarithmic(cumulative, error, z[::-1]), jnp.exp(-cumulative)
     error = jnp.where(value == 0, 0.0, value * error)
     return Estimate(value, error, jnp.exp(-band.upper), jnp.exp(-band.lower))

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .kept import kept
-from .precision import Array, own_settings, standalone
+from .precision import Array, own_settings, platform, standalone
 
 Member = Callable[[Any], Any]
 
@@ -39,7 +39,7 @@ _OPTIONS: dict[Effort, dict[str, Option]] = {
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return platform() == "cpu"
 
 
 def block_size(rows: int, work: int = USUAL_WORK) -> int:
@@ -139,14 +139,18 @@ def _compiler_options(effort: Effort) -> dict[str, Option]:
 
 
 @functools.lru_cache(maxsize=256)
-def _compile(f: Member, block: int, sharded: bool, effort: Effort, keep: type | None) -> Member:
+def _compile(f: Member, block: int, mesh: Mesh | None, effort: Effort, keep: type | None) -> Member:
     mapped: Member = functools.partial(map_blocks, f, block=block)
-    if sharded:
-        mesh, rows = Mesh(np.array(jax.local_devices()), ("members",)), PartitionSpec("members")
+    if mesh:
+        rows = PartitionSpec("members")
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
     elif keep:
         mapped = kept(mapped, (f, block), keep)
     return jax.jit(mapped, compiler_options=_compiler_options(effort))
+
+
+def _mesh(devices: Sequence[object]) -> Mesh | None:
+    return Mesh(np.array(devices), ("members",)) if len(devices) > 1 else None
 
 
 def _cores() -> int:
@@ -184,7 +188,8 @@ def map_host(
     returns, lets a later process skip tracing f, which must then have no side effect.
     """
     count = len(jax.tree.leaves(members)[0])
-    devices = jax.local_device_count() if count > 1 else 1
+    chosen = jax.config.values["jax_default_device"] is not None
+    devices = jax.local_device_count() if count > 1 and not chosen else 1
     share = -(-count // devices)
     # Light work has large blocks, and a call costs as much as one of them.
     fewest, most = (3, 10) if work <= 3 else (6, 6)
@@ -194,7 +199,7 @@ def map_host(
     # Optimising takes longer than thousands of tiny calls.
     small: Effort = "tiny" if count == 1 and block * work >= 256 else "small"
     effort: Effort = "threaded" if many else "large" if block == 1 else small
-    function = _compile(f, block, devices > 1, effort, keep)
+    function = _compile(f, block, _mesh(jax.local_devices()[:devices]), effort, keep)
 
     def call(first: int) -> Any:
         whole = first + rows <= count
@@ -205,3 +210,26 @@ def map_host(
 
     pieces = [call(0)] if count <= rows else list(in_threads(call, range(0, count, rows)))
     return jax.tree.map(lambda *ys: np.concatenate(ys)[:count], *pieces)
+
+
+def map_in_place(f: Member, members: Any, block: int, prepare: Member) -> Any:
+    """Map a hashable f over members on the devices where they live. Only results come back."""
+    leaves = jax.tree.leaves(members)
+    homes = (x.devices() for x in leaves if isinstance(x, jax.Array))
+    devices = sorted(max(homes, key=lambda x: (len(x), max(d.id for d in x))), key=lambda d: d.id)
+    count, whole = len(leaves[0]), Mesh(np.array(devices), ("members",))
+    mesh = _mesh(devices) if count > 1 else None
+    extra = round_up(count, len(devices)) - count if mesh else 0
+
+    def placed(x: Array) -> Array:
+        if extra:
+            x = jax.device_put(x, NamedSharding(whole, PartitionSpec()))
+            x = jnp.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        # A single data set goes to one device.
+        return jax.device_put(
+            x, NamedSharding(mesh, PartitionSpec("members")) if mesh else devices[0]
+        )
+
+    with jax.default_device(devices[0]):
+        found = _compile(f, block, mesh, "large", None)(prepare(jax.tree.map(placed, members)))
+    return jax.tree.map(lambda y: y[:count], jax.device_get(found))

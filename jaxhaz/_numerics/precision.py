@@ -10,14 +10,29 @@ from typing import Any, TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 # NumPy or JAX, concrete or traced: most of the library serves all four with one body of code.
 Array: TypeAlias = Any
+# What a user may pass as numbers: a list, or a NumPy, JAX, pandas or Polars array.
+Values: TypeAlias = npt.ArrayLike | jax.Array
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_resident(tree: Any) -> bool:
+    """Whether any of it lives on an accelerator, or on more than the one CPU device."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x))
+    return any(d.platform != "cpu" or d.id for x in arrays for d in x.devices())
+
+
+def platform() -> str:
+    """Of the device on which new work runs."""
+    device = jax.config.values["jax_default_device"]
+    return str(getattr(device, "platform", device) or jax.default_backend()).lower()
 
 
 def namespace(*arrays: Any) -> ModuleType:
@@ -26,7 +41,7 @@ def namespace(*arrays: Any) -> ModuleType:
 
 
 def widest_float() -> np.dtype[Any]:
-    return np.dtype("float32" if jax.default_backend().lower() in ("tpu", "metal") else "float64")
+    return np.dtype("float32" if platform() in ("tpu", "metal") else "float64")
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .precision import Array, by_precision
+from .precision import Array, by_precision, platform
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
@@ -43,7 +43,7 @@ def _log(x: Array, excess: Array) -> Array:
 
     On the CPU, XLA calls the C library for each float64 logarithm. This series vectorises.
     """
-    if x.dtype != jnp.float64 or jax.default_backend() != "cpu":
+    if x.dtype != jnp.float64 or platform() != "cpu":
         return jnp.where(jnp.abs(excess) < 0.5, jnp.log1p(excess), jnp.log(x))
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52

@@ -1,28 +1,32 @@
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
-from .._data.covariates import encode
 from .._data.lifetimes import Lifetimes
 from .._data.status import Status, as_status
 from .._errors import FitError
 from .._likelihood.empirical import Residuals, residuals
 from .._likelihood.terms import log_likelihood
-from .._numerics.bands import SCALES, Estimate, critical_value
+from .._numerics.bands import SCALES, Estimate, Side, critical_value
 from .._numerics.precision import Array, as_real, evaluate, is_traced, namespace
 from .._search.estimator import Estimator, Optimum, Settings
+from .._search.objective import Cause
 from . import wald
+from .limits import limit_of
 from .messages import explain
 from .summary import summarise
+
+M = TypeVar("M")
 
 
 # Not an Equinox module: making one flattens its fields, which would pad a stack to its longest set.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Generic[M]):
     """One fit or a batch of them, as a pytree. A member that is not `ok` holds NaN.
 
     In a batch, every result has the batch's axes first. On the edge of the domain, errors and
@@ -61,11 +65,37 @@ class Fit:
         if self.shape:
             return f"{np.sum(self.ok)} of {self.ok.size} fits are ok. See `fit[i].message`."
         blank = self._estimator.layout.blank
-        if self.status in (Status.NO_SOLUTION, Status.NOT_CONVERGED) and (
-            fault := blank._diagnose(self.data)
+        failed = self.status in (Status.NO_SOLUTION, Status.NOT_CONVERGED)
+        if (
+            failed
+            and self._optimum.cause != Cause.NO_FAILURES
+            and (fault := blank._diagnose(self.data))
         ):
             return f"{self._estimator.layout.title} has no estimate: {fault}"
-        return explain(self._estimator, self._optimum)
+        limit = self._limit and self._limit._estimator.layout.title
+        return explain(self._estimator, self._optimum, limit)
+
+    @functools.cached_property
+    def _limit(self) -> "Fit | None":
+        if self.data is None or self.ok or self._estimator.layout.blank._diagnose(self.data):
+            return None
+        found = limit_of(self._estimator, self._optimum, self.data._verified())
+        return found and Fit(*found)
+
+    def _need_lifetimes(self, what: str) -> None:
+        if self.data is None:
+            raise TypeError(f"{what} needs a family fitted to Lifetimes, not jh.fit_likelihood.")
+
+    def _need_plain(self, what: str) -> None:
+        self._need_lifetimes(what)
+        if self._optimum.degrees is not None:
+            raise TypeError(f"{what} cannot take a penalty into account. Use jh.profile_interval.")
+
+    @property
+    def _settings_again(self) -> Settings:
+        if self._optimum.degrees is not None and self._settings.penalty is None:
+            raise FitError("A saved fit does not hold its penalty, which is code. Fit it again.")
+        return self._settings
 
     def _named(self, vector: Array) -> dict[str, Array]:
         return {name: vector[..., i][()] for i, name in enumerate(self._estimator.layout.names)}
@@ -76,8 +106,9 @@ class Fit:
         return self._named(self._optimum.values)
 
     @property
-    def model(self) -> Any:
-        return self._estimator.layout.build(list(self.params.values()))
+    def model(self) -> M:
+        """The fitted model, whose parameters have the shape of the batch."""
+        return self._estimator.layout.exposed(list(self.params.values()))
 
     def _need_wald(self) -> None:
         if not self._estimator.objective.wald:
@@ -113,7 +144,7 @@ class Fit:
     @property
     def sse(self) -> Array:
         """The weighted sum of the squared `residuals`, which `fit_quantiles` minimises."""
-        if self._estimator.objective.positions is not None:
+        if self._estimator.objective.in_ages:
             return self._optimum.objective
         points = self.residuals()
         return (
@@ -124,36 +155,51 @@ class Fit:
 
     def residuals(self) -> Residuals:
         """Each failure in order of age, beside the model's quantile at its plotting position."""
+        self._need_lifetimes("A residual")
         return residuals(self.model, self.data, self._estimator.objective.positions or 0.0)
 
     @property
+    def degrees_of_freedom(self) -> Array:
+        """The number of free parameters. Under a penalty it is their effective number: the trace
+        of the information times the inverse of the penalised information."""
+        return len(self._estimator.free) if self._optimum.degrees is None else self._optimum.degrees
+
+    @property
     def aic(self) -> Array:
+        """Akaike's criterion: twice the `degrees_of_freedom`, less twice `loglik`."""
         self._need_wald()
-        return 2 * len(self._estimator.free) - 2 * self.loglik
+        return 2 * self.degrees_of_freedom - 2 * self.loglik
 
     @property
     def aicc(self) -> Array:
         """AIC corrected for a small sample; infinite with too few units for the correction."""
-        xp, count = namespace(self._optimum), len(self._estimator.free)
+        xp, count = namespace(self._optimum), self.degrees_of_freedom
         spare = self._optimum.units - count - 1
         correction = 2 * count * (count + 1) / xp.where(spare > 0, spare, 1)
-        return self.aic + xp.where(spare > 0, correction, np.inf)
+        return self.aic + xp.where(spare > 0, correction, np.inf + 0 * spare)
 
     @property
     def bic(self) -> Array:
         """With the number of units, failed or not, as the sample size."""
         log_units = namespace(self._optimum).log(self._optimum.units)
-        return self.aic + len(self._estimator.free) * (log_units - 2)
+        return self.aic + self.degrees_of_freedom * (log_units - 2)
 
-    def confint(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+    def confint(
+        self, level: float = 0.95, *, side: Side = "both"
+    ) -> dict[str, tuple[Array, Array]]:
         """Wald limits, formed on each parameter's unconstrained scale and mapped back."""
-        layout, z = self._estimator.layout, critical_value(level)
+        layout, z = self._estimator.layout, critical_value(level, side)
         lower, upper = evaluate(wald.limits, self._optimum.values, self._errors, z, layout=layout)
         lower, upper = self._named(lower), self._named(upper)
         return {name: (lower[name], upper[name]) for name in layout.names}
 
     def estimate(
-        self, function: Callable[[Any], Array], level: float = 0.95, *, scale: str = "linear"
+        self,
+        function: Callable[[Any], Array],
+        level: float = 0.95,
+        *,
+        side: Side = "both",
+        scale: str = "linear",
     ) -> Estimate:
         """Any JAX function of one model, with its delta-method error and limits.
 
@@ -161,35 +207,62 @@ class Fit:
         """
         if scale not in SCALES:
             raise ValueError(f"`scale` must be one of {', '.join(SCALES)}, not {scale!r}.")
-        layout, z = self._estimator.layout, critical_value(level)
+        layout, z = self._estimator.layout, critical_value(level, side)
         return wald.of_function(function, layout, self._optimum, SCALES[scale], z)
 
-    def _band(self, curve: str, at: Array, level: float, given: Any) -> Estimate:
-        z, layout = critical_value(level), self._estimator.layout
+    def _band(
+        self,
+        curve: str,
+        at: Array,
+        level: float,
+        given: Any,
+        side: Side = "both",
+        age: Array = None,
+    ) -> Estimate:
+        self._need_lifetimes("This curve")
+        z, layout = critical_value(level, side), self._estimator.layout
         schema = getattr(layout.blank, "_schema", None)
         if (given is None) != (schema is None):
             raise TypeError("`given` holds the covariates of a regression, and only of one.")
-        units = None if given is None else encode(given, schema)[0]
-        return evaluate(wald.band, self._optimum, as_real(at), units, z, curve=curve, layout=layout)
+        units = None if given is None else layout.blank._encoded(given)
+        age = None if age is None else as_real(age)
+        return evaluate(
+            wald.band, self._optimum, as_real(at), age, units, z, curve=curve, layout=layout
+        )
 
-    def survival(self, t: Array, level: float = 0.95, *, given: Any = None) -> Estimate:
+    def survival(
+        self,
+        t: Array,
+        level: float = 0.95,
+        *,
+        side: Side = "both",
+        given: Any = None,
+        age: Array = None,
+    ) -> Estimate:
         """The reliability at each age, with limits formed on log H.
 
         For a regression, `given` is a table or dict of new units, whose axis comes before t's.
+        With `age`, it is the chance that a unit which has reached that age goes on to reach t.
         """
-        return self._band("survival", t, level, given)
+        return self._band("survival", t, level, given, side, age)
 
-    def hazard(self, t: Array, level: float = 0.95, *, given: Any = None) -> Estimate:
+    def hazard(
+        self, t: Array, level: float = 0.95, *, side: Side = "both", given: Any = None
+    ) -> Estimate:
         """The hazard at each age, with limits formed on its logarithm."""
-        return self._band("hazard", t, level, given)
+        return self._band("hazard", t, level, given, side)
 
-    def cumulative_hazard(self, t: Array, level: float = 0.95, *, given: Any = None) -> Estimate:
+    def cumulative_hazard(
+        self, t: Array, level: float = 0.95, *, side: Side = "both", given: Any = None
+    ) -> Estimate:
         """The cumulative hazard at each age, with limits formed on its logarithm."""
-        return self._band("cumulative_hazard", t, level, given)
+        return self._band("cumulative_hazard", t, level, given, side)
 
-    def quantile(self, p: Array, level: float = 0.95, *, given: Any = None) -> Estimate:
+    def quantile(
+        self, p: Array, level: float = 0.95, *, side: Side = "both", given: Any = None
+    ) -> Estimate:
         """The age by which each fraction has failed, with limits formed on its logarithm."""
-        return self._band("quantile", p, level, given)
+        return self._band("quantile", p, level, given, side)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -208,7 +281,7 @@ class Fit:
         chosen = np.arange(np.prod(self.shape)).reshape(self.shape)[index]
         places = np.unravel_index(chosen, self.shape)
         # The data lack the axes that come from arrays of fixed values.
-        sets = self.data.shape[:-1]
+        sets = () if self.data is None else self.data.shape[:-1]
         own = [at % size for at, size in zip(places[len(places) - len(sets) :], sets, strict=True)]
         data = self.data[tuple(own) if len(own) > 1 else own[0]] if own else self.data
         optimum, settings = jax.tree.map(lambda x: x[places], (self._optimum, self._settings))

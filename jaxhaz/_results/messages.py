@@ -10,13 +10,13 @@ _SIMPLER = "Fix a parameter with `fixed=`, or choose a simpler family."
 _UNRESOLVED = (Cause.RUNAWAY, Cause.UNBOUNDED)
 _CAUSES = {
     Cause.NO_FAILURES: (
-        "there are no failures, so the likelihood has no maximum: it rises as lives grow longer. "
-        "Check that `event` is true for a failure, or go on testing until a unit fails."
+        "there are no failures, so longer lives always fit better. If the shape is known, "
+        "jh.life_bound gives a lower bound on life. Or check that `event` is true for a failure."
     ),
     Cause.ONE_INSTANT: (
-        "all the data agree with every unit failing at one instant (the failures are tied or "
-        "their intervals share a point, and no unit outlives them), so the likelihood has no "
-        "maximum. If any unit was seen working, fix the shape with `fixed=` or fit jh.Exponential."
+        "the data could all come from units that fail at one instant (the failures are tied or "
+        "their intervals overlap, and no unit outlives them), so they do not show a shape. Give "
+        "the shape with `fixed=`, or fit jh.Exponential."
     ),
     Cause.FAILURE_AT_ZERO: (
         "a unit failed at time 0, where this family's density is 0 or infinite, so the likelihood "
@@ -24,8 +24,8 @@ _CAUSES = {
         "Lifetimes.between(0, t), or choose a family such as jh.Exponential."
     ),
     Cause.IMPOSSIBLE: (
-        "the objective is not finite at any start. Check that the fixed values allow these data, "
-        "or pass a model to start from."
+        "the data are impossible, or give NaN, at every start. Check that the fixed values "
+        "allow them, or pass a model to start from."
     ),
     Cause.RUNAWAY: (
         "the data do not determine every parameter, so there is no single maximum: the fit keeps "
@@ -44,16 +44,19 @@ _CAUSES = {
         "value from each covariate."
     ),
     Cause.UNBOUNDED: (
-        "the likelihood is unbounded, as the origin or one component closes on a single failure, "
-        "and has no local maximum that stands above the foot of that spike. "
-        + _SIMPLER
-        + " Or pass a model to start from, to accept any local maximum."
+        "the likelihood is unbounded, as the origin or one part of the law closes in on a single "
+        "failure, and it has no regular maximum. Use jh.fit_spacings, which has no such fault."
     ),
     Cause.REQUIREMENT: "the best values break the family's need for {needs}. " + _SIMPLER,
 }
 
 
-def explain(estimator: Estimator, optimum: Optimum) -> str:
+def explain(estimator: Estimator, optimum: Optimum, limit: str | None) -> str:
+    if limit:
+        return (
+            f"{estimator.layout.title} has no estimate: it fits best in its limit, {limit}, so it "
+            f"has no single maximum. Fit {limit} instead: a FitError holds that fit as `.limit`."
+        )
     unsure = int(optimum.status) == Status.NOT_CONVERGED or (
         int(optimum.status) == Status.NO_SOLUTION and int(optimum.cause) in _UNRESOLVED
     )
@@ -85,6 +88,8 @@ def _outcome(estimator: Estimator, optimum: Optimum) -> str:
         if abs(move) > np.abs(moves).max() / 4
     )
     cause, needs = Cause(int(optimum.cause)), ""
+    if cause == Cause.UNBOUNDED and not estimator.objective.wald:
+        return f"{family} has no estimate: part of the law closes in on tied failures. {_SIMPLER}"
     if cause == Cause.REQUIREMENT:
         needs = " and ".join(estimator.layout.build([np.float64(1)] * len(names)).requirements())
     return f"{family} has no estimate: " + _CAUSES[cause].format(

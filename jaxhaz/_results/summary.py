@@ -3,11 +3,19 @@
 import dataclasses
 from collections.abc import Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._data.status import count_statuses
+from .._numerics.bands import Side
+
+if TYPE_CHECKING:
+    from .fit import Fit
+
+
+def limit_names(level: float) -> list[str]:
+    return [f"{side} {100 * level:g}%" for side in ("lower", "upper")]
 
 
 def plain(text: str) -> str:
@@ -18,12 +26,12 @@ def plain(text: str) -> str:
 @dataclasses.dataclass(frozen=True)
 class Table:
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[str | float]]
     title: str = ""
     notes: Sequence[str] = ()
 
     def _cells(self) -> list[list[str]]:
-        def text(x: Any) -> str:
+        def text(x: str | float) -> str:
             return plain(x) if isinstance(x, str) else "" if np.isnan(x) else f"{x:.7g}"
 
         return [[text(x) for x in row] for row in [self.header, *self.rows]] if self.rows else []
@@ -53,13 +61,13 @@ class Table:
         )
 
 
-def _single(fit: Any, title: str) -> Table:
-    title += f"{fit.status}. {fit.data!r}"
+def _single(fit: "Fit", title: str, level: float, side: Side) -> Table:
+    title += f"{fit.status}." + ("" if fit.data is None else f" {fit.data!r}")
     if not fit.ok:
         return Table([], [], title, [fit.message])
     estimator, wald = fit._estimator, fit._estimator.objective.wald
     rows = [[name, value, "", "", ""] for name, value in fit.params.items()]
-    limits = fit.confint() if wald else {}
+    limits = fit.confint(level, side=side) if wald else {}
     for i, row in enumerate(rows):
         if i not in estimator.free or fit._optimum.on_edge[i]:
             row[2] = "on edge" if i in estimator.free else "fixed"
@@ -68,16 +76,24 @@ def _single(fit: Any, title: str) -> Table:
     if wald:
         scores = f"AIC {fit.aic:.7g}, AICc {fit.aicc:.7g}, BIC {fit.bic:.7g}"
         notes = [f"log-likelihood {fit.loglik:.10g}, {scores}"]
+        if fit._optimum.degrees is not None:
+            notes += [f"Penalised: {fit.degrees_of_freedom:.4g} effective degrees of freedom."]
+        if (
+            fit.data is not None
+            and fit.data._columns.cause is not None
+            and not estimator.layout.blank._has_causes()
+        ):
+            notes += ["This is the law of failure from any cause: see jh.CompetingRisks."]
         if estimator.layout.blank._spikes():
             notes += ["This is the best local maximum: this family's likelihood can be unbounded."]
     else:
-        notes = [] if estimator.objective.positions is None else [f"sum of squares {fit.sse:.10g}"]
-        notes += ["This estimator has no Wald errors: use jh.bootstrap."]
-    header = ["stderr", "lower 95%", "upper 95%"] if wald else ["", "", ""]
+        notes = [f"sum of squares {fit.sse:.10g}"] if estimator.objective.in_ages else []
+        notes += [estimator.objective.remark]
+    header = ["stderr", *limit_names(level)] if wald else ["", "", ""]
     return Table(["parameter", "estimate", *header], rows, title, notes)
 
 
-def _batch(fit: Any, title: str) -> Table:
+def _batch(fit: "Fit", title: str) -> Table:
     kinds, ok = count_statuses(fit.status), np.asarray(fit.ok)
     rows = [
         [name, *np.quantile(np.asarray(values)[ok], [0.05, 0.5, 0.95])]
@@ -88,7 +104,6 @@ def _batch(fit: Any, title: str) -> Table:
     return Table(header, rows, f"{title}{ok.size} data sets, {kinds}")
 
 
-def summarise(fit: Any) -> Table:
-    return (_batch if fit.shape else _single)(
-        fit, f"{fit._estimator.layout.title} by {fit.method}: "
-    )
+def summarise(fit: "Fit", level: float = 0.95, side: Side = "both") -> Table:
+    title = f"{fit._estimator.layout.title} by {fit.method}: "
+    return _batch(fit, title) if fit.shape else _single(fit, title, level, side)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._model.layout import Layout
 from .._numerics.bands import Estimate, linear, logarithmic, logistic, over_batch, survival_band
@@ -18,7 +19,7 @@ def delta(f: Callable[[Any], Array], layout: Layout, optimum: Optimum) -> tuple[
 
     def member(values: Array, spread: Array, correlation: Array) -> tuple[Array, Array]:
         def shift(tangent: Array) -> Any:
-            return jax.jvp(lambda x: jnp.asarray(f(layout.build(x))), (values,), (tangent,))
+            return jax.jvp(lambda x: jnp.asarray(f(layout.exposed(x))), (values,), (tangent,))
 
         value, moves = jax.vmap(shift, out_axes=(None, -1))(jnp.diag(spread))
         moves = jnp.where(spread == 0, 0.0, moves)
@@ -35,11 +36,19 @@ def delta(f: Callable[[Any], Array], layout: Layout, optimum: Optimum) -> tuple[
 
 
 @functools.partial(jax.jit, static_argnames=("curve", "layout"))
-def band(optimum: Optimum, at: Array, units: Any, z: Array, curve: str, layout: Layout) -> Estimate:
+def band(
+    optimum: Optimum, at: Array, age: Array | None, units: Any, z: Array, curve: str, layout: Layout
+) -> Estimate:
     """One of the model's own curves, with limits that stay in its range."""
     method = "cumulative_hazard" if curve == "survival" else curve
+    at = at if age is None else jnp.maximum(at, age)
     units = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * at.ndim), units)
-    value, error = delta(lambda m: getattr(m._for_units(units), method)(at), layout, optimum)
+
+    def read(model: Any) -> Array:
+        of = getattr(model._for_units(units), method)
+        return of(at) if age is None else jnp.where(at == age, 0.0, of(at) - of(age))
+
+    value, error = delta(read, layout, optimum)
     if curve == "quantile" and layout.blank._negative_times:
         return linear(value, error, z)
     return (survival_band if curve == "survival" else logarithmic)(value, error, z)
@@ -57,12 +66,12 @@ def limits(values: Array, errors: Array, z: Array, layout: Layout) -> tuple[Arra
 
 
 def of_function(
-    f: Callable[[Any], Array], layout: Layout, optimum: Optimum, scale: Callable[..., Any], z: float
+    f: Callable[[Any], Array], layout: Layout, optimum: Optimum, scale: Callable[..., Any], z: Array
 ) -> Estimate:
     def compute(optimum: Optimum) -> Estimate:
         return scale(*delta(f, layout, optimum), z)
 
     # Only the caller's own trace may see a traced value that f closes over.
-    if is_traced(jax.make_jaxpr(f)(layout.build([0.5] * len(layout.names))).consts):
+    if is_traced(jax.make_jaxpr(f)(layout.exposed(np.full(len(layout.names), 0.5))).consts):
         return compute(cast_floats(optimum, callers_float(optimum)))
     return evaluate(compute, optimum)

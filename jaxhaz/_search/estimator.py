@@ -1,6 +1,7 @@
 """From one data set to one verified estimate, for any family and any objective."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,11 +15,12 @@ from .._data.status import Status
 from .._data.wrapper import Kernel
 from .._model.chart import Chart, Frame
 from .._model.layout import Layout
-from .._numerics.derivatives import Quadratic
+from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.linalg import hold, inverse
 from .._numerics.newton import Outcome, Solution, differentiable
 from .._numerics.precision import Array
 from .objective import Cause, Objective
+from .penalty import Penalty
 from .search import Search
 
 
@@ -34,6 +36,8 @@ class Optimum(NamedTuple):
     on_edge: Array
     drift: Array
     units: Array
+    reached: Array | None = None  # The objective where the search ended, even in failure.
+    degrees: Array | None = None  # The effective degrees of freedom, under a penalty.
 
 
 class Settings(NamedTuple):
@@ -42,6 +46,7 @@ class Settings(NamedTuple):
     fixed: Array  # NaN where a parameter is free.
     start: Array | None = None
     targets: Any = ()
+    penalty: Penalty | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,13 +71,40 @@ class Estimator(Kernel):
     def faults(self, columns: Columns) -> Iterator[Fault]:
         return self.objective.faults(columns)
 
+    @property
+    def honours(self) -> frozenset[str]:
+        return self.objective.honours
+
+    def length(self, rows: int) -> int:
+        return self.objective.length(rows)
+
     def __call__(self, columns: Columns, extras: Settings) -> Optimum:
+        optimum = self.solve(columns, extras)
+        return (
+            self._unpenalised(optimum, extras.penalty) if extras.penalty and self.free else optimum
+        )
+
+    def _unpenalised(self, optimum: Optimum, penalty: Penalty) -> Optimum:
+        """The degrees of freedom are the trace of the information over the penalised one."""
+        ok = optimum.status <= Status.BOUNDARY
+        values, spread, correlation = (
+            jnp.where(ok, x, 0.5) for x in (optimum.values, optimum.spread, optimum.correlation)
+        )
+        cost = sum_derivatives(functools.partial(penalty, self.layout), values)
+        covariance = spread[:, None] * correlation * spread
+        spent = jnp.where(covariance == 0, 0.0, covariance * cost.hessian).sum()
+        degrees = jnp.where(ok, len(self.free) - spent, jnp.nan)
+        return optimum._replace(
+            objective=optimum.objective - cost.value, degrees=degrees, reached=None
+        )
+
+    def solve(self, columns: Columns, extras: Settings) -> Optimum:
         frozen, settings = lax.stop_gradient((columns, extras))
         rows = self.objective.prepare(self.layout.blank, frozen, settings.targets)
         scale = self.objective.scale(rows)
         if not self.free:
             return self._evaluate(columns, extras, rows)
-        search = Search(self.chart, self.objective, rows, scale)
+        search = Search(self.chart, self.objective, rows, scale, settings.penalty)
         solution, frame = search.run(settings.fixed, settings.start)
         model = self.chart.model(solution.point, frame)
         drift = self.chart.drift(solution.point, frame)
@@ -83,7 +115,7 @@ class Estimator(Kernel):
         def derivatives(u: Array, inputs: Any) -> Quadratic:
             columns, extras, frame, scale = inputs
             rows = self.objective.prepare(self.layout.blank, columns, extras.targets)
-            search = Search(self.chart, self.objective, rows, scale)
+            search = Search(self.chart, self.objective, rows, scale, extras.penalty)
             return search.derivatives(u, self._with_fixed(frame, extras.fixed))
 
         solution = solution._replace(outcome=jnp.where(ok, Outcome.MINIMUM, Outcome.STUCK))
@@ -101,7 +133,8 @@ class Estimator(Kernel):
             correlation=correlation,
             on_edge=on_edge & ok,
             drift=self._widen(jnp.where(jnp.abs(drift).max() > 3, drift, solution.heading)),
-            units=columns.filled("weight").sum(),
+            units=self.objective.units(columns),
+            reached=lax.stop_gradient(solution.value * scale),
         )
         return conclude(optimum, ok, valid)
 
@@ -146,7 +179,7 @@ class Estimator(Kernel):
         cause = jnp.where(jnp.isfinite(value) & model._valid(), cause, Cause.IMPOSSIBLE)
         optimum = Optimum(
             extras.fixed, value, Status.CONVERGED, cause, zeros, jnp.diag(zeros), zeros != 0,
-            zeros, columns.filled("weight").sum(),
+            zeros, self.objective.units(columns),
         )  # fmt: skip
         valid = self.accepts(columns) & self._admits(extras.fixed)
         return conclude(optimum, valid & (cause == Cause.NONE), valid)

@@ -31,6 +31,7 @@ def _is_weibull(blank: Any) -> bool:
 class Likelihood(Objective):
     name = "maximum likelihood"
     wald = unbounded = True
+    honours = frozenset({"horizon", "system", "exposure"})
 
     zeros: bool = True  # Whether a row may end at age 0.
 
@@ -50,7 +51,11 @@ class Likelihood(Objective):
 
     def starts_at_the_answer(self, chart: Chart, rows: Rows) -> bool:
         """The sketch's anchor is the estimate of a Weibull, unless there are intervals."""
-        return chart.is_free.all() and rows.upper is None and _is_weibull(chart.layout.blank)
+        return (
+            chart.is_free.all()
+            and not (rows.upper or rows.horizon)
+            and _is_weibull(chart.layout.blank)
+        )
 
     def total(self, f: Callable[[Rows], Any], rows: Rows) -> Any:
         return pieces.total(f, rows)
@@ -68,7 +73,9 @@ class Likelihood(Objective):
     def scale(self, rows: Rows) -> Array:
         def count(rows: Rows) -> Array:
             failed = rows.exact if rows.upper is None else rows.exact | rows.upper.used
-            return total(jnp.where(failed, rows.weight, 0.0))
+            return total(
+                jnp.where(failed, rows.weight, 0.0) * (1 if rows.deaths is None else rows.deaths)
+            )
 
         failures = self.total(count, rows)
         return jnp.where(failures > 0, failures, 1.0)
@@ -79,7 +86,7 @@ class Likelihood(Objective):
     def starts(self, partial: Any, rows: Rows, chart: Chart) -> Sequence[Any]:
         sketch = self.sketch(rows)
         # Single precision is enough for a start. But late entries subtract, and could cancel.
-        if isinstance(rows, _HurriedRows) and rows.entry is None:
+        if isinstance(rows, _HurriedRows) and sketch.log_entry is None:
             sketch = sketch._replace(weight=sketch.weight.astype(jnp.float32))
         return partial.starting_points(sketch)
 
@@ -89,7 +96,7 @@ class Likelihood(Objective):
 
     def steps(self, partial: Any, rows: Rows) -> Sequence[Any]:
         """What would be a spike is then a step, with a finite likelihood for a maximum to beat."""
-        if not (rows.upper and partial._spikes()):
+        if not (rows.upper and rows.deaths is None and partial._spikes()):
             return []
         return [start for step in likelihood.steps(rows) for start in partial._stepping(step)]
 
@@ -116,6 +123,10 @@ class Likelihood(Objective):
 def _degeneracy(columns: Columns) -> Array:
     """Whether the data agree with no unit ever failing, or with all failing at once."""
     present = columns.filled("weight") > 0
+    if columns.deaths is not None:
+        return jnp.where(
+            (present & (columns.deaths > 0)).any(), Cause.NONE, Cause.NO_FAILURES
+        ).astype(jnp.int32)
     latest = jnp.max(jnp.where(present, columns.lower, 0.0))
     earliest = jnp.min(jnp.where(present, columns.filled("upper"), jnp.inf))
     cause = jnp.where(earliest == jnp.inf, Cause.NO_FAILURES, Cause.ONE_INSTANT)

@@ -6,7 +6,6 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 
 from .._data.columns import Columns, Fault
@@ -38,6 +37,9 @@ class Objective:
     """A sum of terms to minimise. Its fields are its settings."""
 
     name: ClassVar[str]
+    honours: ClassVar[frozenset[str]] = frozenset()  # See `Kernel`.
+    in_ages: ClassVar[bool] = False  # Whether it is the sum of the squared residuals in age.
+    remark: ClassVar[str] = "This estimator has no Wald errors: use jh.bootstrap."
     wald: ClassVar[bool] = False  # Whether it is minus the log-likelihood.
     unbounded: ClassVar[bool] = False  # Whether it holds densities of lifetimes, which can spike.
 
@@ -72,6 +74,9 @@ class Objective:
         """What to divide the sum by to make it of order 1."""
         return jnp.ones((), rows.sketch.weight.dtype)
 
+    def units(self, columns: Columns) -> Array:
+        return columns.filled("weight").sum()
+
     def sketch(self, rows: Any) -> Sketch:
         return rows.sketch
 
@@ -91,9 +96,9 @@ class Objective:
 
         return chart.frame(origin, sketch.typical.value, log_hazards)
 
-    def length(self, rows: Any) -> int:
-        """About how many terms there are."""
-        return max(x.size for x in jax.tree.leaves(rows))
+    def length(self, rows: int) -> int:
+        """About how many terms there are, for so many rows."""
+        return rows
 
     def hurried(self, rows: Any) -> Any:
         """The rows, marked for any short cut that gives NaN where it falls short."""

@@ -92,7 +92,7 @@ class _OnDesign(Likelihood):
 class RegressionEstimator(Estimator):
     """Fits on standardised covariates, and restates the answer for the given ones."""
 
-    def __call__(self, columns: Columns, extras: Settings) -> Optimum:
+    def solve(self, columns: Columns, extras: Settings) -> Optimum:
         blank, share = self.layout.blank, columns.filled("weight") / columns.filled("weight").sum()
         design = jnp.stack([term.of(columns.covariates) for term in blank._terms])
         mean = lax.stop_gradient(design @ share)
@@ -112,7 +112,10 @@ class RegressionEstimator(Estimator):
         start = None if extras.start is None else restated(extras.start, centre, unit)
         standard = _Standard((design - centre[:, None]) / unit[:, None])
         estimator = Estimator(self.layout, self.free, _OnDesign(self.objective.zeros))  # type: ignore[attr-defined]
-        inner = estimator(columns._replace(covariates=standard), Settings(fixed, start))
+        restoring = -centre / unit, 1 / unit
+        penalty = extras.penalty and dataclasses.replace(extras.penalty, restoring=restoring)
+        settings = Settings(fixed, start, penalty=penalty)
+        inner = estimator.solve(columns._replace(covariates=standard), settings)
 
         # A failed member's NaN must not reach the gradients of what the batch shares.
         ok = inner.status <= Status.BOUNDARY

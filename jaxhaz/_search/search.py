@@ -10,11 +10,12 @@ from jax import lax
 
 from .._model.chart import Chart, Frame
 from .._numerics.batching import block_size, choose, in_turn, map_blocks, only_if, when_mapped
-from .._numerics.derivatives import Quadratic
+from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.newton import FAR, MAX_STEPS, Approach, Outcome, Solution, approach, minimise
 from .._numerics.newton_step import negligible
 from .._numerics.precision import Array, cast_floats
 from .objective import Cause, Objective
+from .penalty import Penalty
 
 Found = tuple[Solution, Frame]
 
@@ -39,6 +40,7 @@ class Search(NamedTuple):
     objective: Objective
     rows: Any
     scale: Array
+    penalty: Penalty | None = None
 
     @property
     def spikes(self) -> Array:
@@ -48,6 +50,11 @@ class Search(NamedTuple):
 
     def derivatives(self, u: Array, frame: Frame) -> Quadratic:
         found = self.objective.quadratic(self.chart, u, frame, self.rows)
+        if penalty := self.penalty:
+            cost = sum_derivatives(
+                lambda u: penalty(self.chart.layout, self.chart.values(u, frame)), u
+            )
+            found = jax.tree.map(jnp.add, found, cost)
         return jax.tree.map(lambda x: (x / self.scale).astype(u.dtype), found)
 
     def _starts(self, fixed: Array, own: Array | None) -> Starts:
@@ -169,7 +176,11 @@ class Search(NamedTuple):
         self = self._replace(rows=self.objective.hurried(self.rows))
         starts = self._starts(fixed, own)
         origins, places = starts.origins, np.arange(len(starts.origins))
-        if own is None and self.objective.starts_at_the_answer(self.chart, self.rows):
+        if (
+            own is None
+            and not self.penalty
+            and self.objective.starts_at_the_answer(self.chart, self.rows)
+        ):
             frame = self.objective.frame(self.chart, origins[0], self.rows)
             point, open_ = self.chart.coordinates(origins[0], frame), places < 0
         else:
@@ -203,23 +214,23 @@ class Search(NamedTuple):
 
     def run(self, fixed: Array, own: Array | None) -> Found:
         def search(member: Any) -> Search:
-            return Search(self.chart, self.objective, *member[:2])
+            return Search(self.chart, self.objective, *member[0])
 
         @jax.jit
         def alone(member: Any) -> Found:
-            return search(member)._thorough(search(member)._starts(*member[2:]))
+            return search(member)._thorough(search(member)._starts(*member[1:]))
 
         def together(members: Any) -> Found:
-            count, rows = len(members[1]), self.objective.length(self.rows)
-            block = block_size(rows, self.chart.work)
+            count, rows = len(members[1]), max(x.size for x in jax.tree.leaves(self.rows))
+            block = block_size(self.objective.length(rows), self.chart.work)
             if count < max(block / 2, 4):  # Too few to repay the compiling.
                 return in_turn(alone, members)
             block = -(-count // max(round(count / block), 1))
-            starts, leaders = map_blocks(lambda x: search(x)._hasty(*x[2:]), members, block)
+            starts, leaders = map_blocks(lambda x: search(x)._hasty(*x[1:]), members, block)
             rest = functools.partial(in_turn, lambda x: search(x[0])._thorough(*x[1:]))
             return lax.cond(starts.wanted.any(), rest, lambda x: x[2], (members, starts, leaders))
 
-        return when_mapped(alone, together)((self.rows, self.scale, fixed, own))
+        return when_mapped(alone, together)((self[2:], fixed, own))
 
     def cause(self, model: Any, data: Any, solution: Solution, drift: Array) -> Array:
         """Why the end that won is no estimate, if it is none and that can be told."""

@@ -11,8 +11,10 @@ import numpy as np
 from jax.scipy.special import betainc
 
 from .._data.lifetimes import Lifetimes
+from .._families.causes import CompetingRisks
 from .._families.weibull import Exponential
 from .._model.base import Model
+from .._model.layout import Layout
 from .._numerics.precision import Array, as_real, callers_float, is_traced, namespace
 from .._numerics.special import Logged
 
@@ -86,10 +88,14 @@ class CensorRandomly(Plan):
             raise TypeError("Random censoring needs a key.")
         lives = as_real(lives)
         limits = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(lives)), self.model)
-        limits = jax.tree.map(lambda x: jnp.broadcast_to(x, lives.shape) if x.ndim else x, limits)
-        return _censored(
-            lives, limits.sample(key, lives.shape[: lives.ndim - limits._broadcast(0.0).ndim])
-        )
+        if Layout.of(limits).batch(limits):
+            return _censored(
+                lives,
+                limits.from_exponential(
+                    Exponential(jnp.ones(lives.shape, lives.dtype)).sample(key)
+                ),
+            )
+        return _censored(lives, limits.sample(key, lives.shape))
 
     def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Array:
         return self.model.survival(age.value)
@@ -124,14 +130,31 @@ def simulate(
     `Model.sample`. Gradients flow from the times to the model and the plan.
     """
     sizes = tuple(shape) if isinstance(shape, Sequence) else (operator.index(shape),)
-    alike = all(np.shape(x)[-1:] in ((), (1,)) for x in jax.tree.leaves(model))
+    batch = Layout.of(model).batch(model)
+    alike = batch[-1:] in ((), (1,))
     by_rank = isinstance(censoring, CensorAfter) and alike and method in ("plain", "sorted")
     method = "sorted" if by_rank else method
-    if not any(map(np.ndim, jax.tree.leaves(model))):
+    if not batch:
         lives = model.sample(key, sizes, method=method)
     else:
         unit = Exponential(jnp.ones((), callers_float(model)))
         lives = model.from_exponential(unit.sample(key, sizes, method=method))
     if isinstance(censoring, CensorAfter) and by_rank:
-        return censoring._of_sorted(lives, lives)
-    return (censoring or Plan())(lives, jax.random.fold_in(key, 1))
+        data = censoring._of_sorted(lives, lives)
+    else:
+        data = (censoring or Plan())(lives, jax.random.fold_in(key, 1))
+    return _with_causes(model, data, lives, jax.random.fold_in(key, 3))
+
+
+def _with_causes(model: Model, data: Lifetimes, lives: Array, key: Array) -> Lifetimes:
+    """A failure is of each cause with that cause's share of the hazard."""
+    if not model._has_causes():
+        return data
+    if not isinstance(model, CompetingRisks) or data._columns.upper is not None:
+        raise TypeError("Causes are drawn from CompetingRisks itself, and for exact failures.")
+    hazards = jnp.stack(
+        jnp.broadcast_arrays(*(part.hazard(lives) for part in model.components)), -1
+    )
+    drawn = jnp.where(data.event, jax.random.categorical(key, jnp.log(hazards)), -1)
+    columns = data._columns._replace(cause=drawn.astype(lives.dtype))
+    return Lifetimes._of(columns, (), model.causes)._verified()

@@ -1,7 +1,7 @@
 import jax
 import jax.numpy as jnp
 
-from .._numerics.bands import Estimate, critical_value, linear
+from .._numerics.bands import Estimate, Side, critical_value, linear
 from .._numerics.precision import Array, as_real, evaluate
 
 
@@ -16,10 +16,12 @@ def _regress(values: Array, control: Array, z: Array) -> Estimate:
     return linear(values.mean(-1) - slope * control.mean(-1), error, z)
 
 
-def control_variate(values: Array, control: Array, mean: Array, level: float = 0.95) -> Estimate:
+def control_variate(
+    values: Array, control: Array, mean: Array, level: float = 0.95, *, side: Side = "both"
+) -> Estimate:
     """The mean of `values` over the last axis, sharpened by a `control` whose `mean` is known.
 
     Any simpler model sampled with the same key is such a control.
     """
     centred = as_real(control) - as_real(mean)[..., None]
-    return evaluate(_regress, as_real(values), centred, critical_value(level))
+    return evaluate(_regress, as_real(values), centred, critical_value(level, side))

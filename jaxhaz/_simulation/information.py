@@ -47,7 +47,8 @@ def _of_counts(model: Model, plan: Inspections) -> Array:
 
 @jax.jit
 def _information(model: Model, plan: Plan, units: Array) -> Array:
-    def member(model: Model, plan: Plan, units: Array) -> Array:
+    def member(values: list[Array], plan: Plan, units: Array) -> Array:
+        model = layout.build(values)
         one = (
             _of_counts(model, plan)
             if isinstance(plan, Inspections)
@@ -55,7 +56,8 @@ def _information(model: Model, plan: Plan, units: Array) -> Array:
         )
         return model._checked(units * one)
 
-    leaves, structure = jax.tree.flatten((model, plan, units))
+    layout = Layout.of(model)
+    leaves, structure = jax.tree.flatten((layout.values(model), plan, units))
     leaves = jnp.broadcast_arrays(*leaves)
     return over_batch(member, leaves[0].shape)(*jax.tree.unflatten(structure, leaves))
 
@@ -66,6 +68,8 @@ def fisher_information(model: Model, censoring: Plan | None = None, units: Array
     Its inverse is the covariance to expect of a fit. It is differentiable in the model, in the
     plan's times and, except under `CensorAfter`, in `units`. All three broadcast.
     """
+    if model._needs_likelihood():
+        raise TypeError("The expected information takes no account of known causes or of repairs.")
     if (
         isinstance(censoring, CensorAfter)
         and not is_traced(units)

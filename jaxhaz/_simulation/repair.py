@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._data.columns import Columns
+from .._data.lifetimes import Lifetimes
 from .._model.base import Model
 from .._model.draws import exponentials
-from .._numerics.bands import Estimate, critical_value, linear
+from .._numerics.bands import Estimate, Side, critical_value, linear
 from .._numerics.precision import Array, as_real, evaluate, is_traced
 
 _AGE_KEPT = {"renewal": 0.0, "minimal": 1.0}
@@ -36,13 +38,41 @@ class Histories(eqx.Module):
         """Which systems used every place before the horizon, and so may have failed again."""
         return self.restorations[..., -1] <= self.horizon
 
-    def mean_failures(self, t: Array, level: float = 0.95) -> Estimate:
-        """The mean number of failures by each time, with its Monte Carlo error."""
-        return evaluate(_summarise, self, as_real(t), critical_value(level), count=True)
+    def lifetimes(self) -> Lifetimes:
+        """As `Lifetimes.repairs`, in running time. Estimators take histories as they are, too."""
+        columns = evaluate(_runs, self)
+        if is_traced(columns):
+            return Lifetimes._of(columns)
+        # Rows that no data set uses are dropped.
+        rows = np.flatnonzero(
+            np.asarray(columns.weight).reshape(-1, columns.weight.shape[-1]).any(0)
+        )
+        return Lifetimes._of(jax.tree.map(lambda x: np.asarray(x)[..., rows], columns))._verified()
 
-    def availability(self, t: Array, level: float = 0.95) -> Estimate:
+    def mean_failures(self, t: Array, level: float = 0.95, *, side: Side = "both") -> Estimate:
+        """The mean number of failures by each time, with its Monte Carlo error."""
+        return evaluate(_summarise, self, as_real(t), critical_value(level, side), count=True)
+
+    def availability(self, t: Array, level: float = 0.95, *, side: Side = "both") -> Estimate:
         """The share of systems that are working at each time."""
-        return evaluate(_summarise, self, as_real(t), critical_value(level), count=False)
+        return evaluate(_summarise, self, as_real(t), critical_value(level, side), count=False)
+
+
+@jax.jit
+def _runs(histories: Histories) -> Columns:
+    """A history that was cut off ends at its last failure."""
+    failures, restorations, horizon = histories.failures, histories.restorations, histories.horizon
+    happened = failures < jnp.inf
+    stops = jnp.concatenate([jnp.minimum(failures, horizon), jnp.zeros_like(failures[..., :1])], -1)
+    starts = jnp.concatenate([jnp.zeros_like(failures[..., :1]), restorations], -1)
+    length = jnp.maximum(stops - jnp.minimum(starts, horizon), 0)
+    age = lax.cummax(jnp.cumsum(length, -1), length.ndim - 1)
+    entry = jnp.concatenate([jnp.zeros_like(age[..., :1]), age[..., :-1]], -1)
+    event = jnp.concatenate([happened, jnp.zeros_like(happened[..., :1])], -1)
+    present = jnp.concatenate([jnp.ones_like(happened[..., :1]), happened], -1)
+    system = lax.broadcasted_iota(age.dtype, age.shape, 0)
+    columns = Columns(age, event, entry=entry, weight=present.astype(age.dtype), system=system)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), columns)
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -96,16 +126,19 @@ def simulate_repairs(
     horizon: float,
     systems: int = 1000,
     *,
-    repair: str | float = "renewal",
+    repair: str | float | None = None,
     downtime: Model | None = None,
     max_failures: int = 64,
 ) -> Histories:
     """Follow systems that are repaired at each failure, up to the `horizon`.
 
     `repair` is "renewal" (as good as new), "minimal" (as bad as old), or the share of each run
-    that stays on the system's virtual age (Kijima's first model). `downtime` is the model of the
+    that stays on the system's virtual age (Kijima's first model). By default it is renewal, or the
+    `repair` of a `Repaired` model. `downtime` is the model of the
     time that a repair takes, during which the system does not age.
     """
+    if repair is None:
+        repair = model._age_kept() if model._is_repaired() else "renewal"
     kept = as_real(_AGE_KEPT.get(repair, np.nan) if isinstance(repair, str) else repair)
     if not is_traced(kept) and not ((kept >= 0) & (kept <= 1)).all():
         raise ValueError(f'`repair` is "renewal", "minimal" or between 0 and 1, not {repair!r}.')

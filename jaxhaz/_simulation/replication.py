@@ -13,14 +13,16 @@ from .._data.status import Status
 from .._estimators.matching import fit_moments, fit_percentiles
 from .._estimators.maximum_likelihood import fit
 from .._estimators.quantiles import fit_quantiles
+from .._estimators.ranks import fit_ranks
+from .._estimators.spacings import fit_spacings
 from .._model.layout import Layout
 from .._nonparametric.curve import Curve
-from .._numerics.bands import Estimate
+from .._numerics.bands import Estimate, Side
 from .._numerics.precision import Array
 from .._results.fit import Fit
 from .censoring import simulate
 
-_NEED_A_FAMILY = (fit, fit_moments, fit_percentiles, fit_quantiles)
+_NEED_A_FAMILY = (fit, fit_moments, fit_percentiles, fit_quantiles, fit_ranks, fit_spacings)
 
 
 class Reading(NamedTuple):
@@ -41,6 +43,7 @@ class Replication:
     truth: Callable[[Any], Any] | None
     at: tuple[float, ...] | None
     level: float
+    side: Side
     method: str
     seed: int
     labels: list[tuple[str, str]] = dataclasses.field(default_factory=list, compare=False)
@@ -80,7 +83,11 @@ class Replication:
         elif isinstance(result, Fit):
             # Another family's parameters have no true values, whatever their names.
             same = result._estimator.layout == self.layout
-            limits = result.confint(self.level) if result._estimator.objective.wald else {}
+            limits = (
+                result.confint(self.level, side=self.side)
+                if result._estimator.objective.wald
+                else {}
+            )
             for parameter, value in result.params.items():
                 truth = known[parameter] if same else np.nan
                 lower, upper = limits.get(parameter, (np.nan, np.nan))

@@ -16,15 +16,17 @@ from .._estimators.maximum_likelihood import fit
 from .._model.chart import Chart
 from .._model.layout import Layout
 from .._model.parameters import template
+from .._numerics.bands import Side
 from .._numerics.batching import block_size, map_host, round_up
 from .._numerics.precision import Array, cast_floats, standalone, widest_float
 from .._progress import progress_bar
 from . import tally
 from .censoring import Plan
 from .checkpoint import Checkpoint, State
-from .replication import Replication
+from .replication import Reading, Replication
 
 _BLOCKS_PER_ROUND = 512
+_BYTES_PER_ROUND = 2**26
 _PROBED = 8
 
 
@@ -89,6 +91,16 @@ def _readings(
     return found[: len(indices)]
 
 
+def _bytes_of(replication: Replication, values: Array, plan: Plan | None) -> int:
+    """What one replication sends and brings back."""
+    if not replication.labels:
+        with standalone():
+            jax.eval_shape(
+                replication, (np.uint32(0), *cast_floats((values, plan), widest_float(), np))
+            )
+    return 8 * (len(Reading._fields) * len(replication.labels) + len(values) + 1)
+
+
 def _resume(store: Checkpoint, fresh: State) -> State:
     """The first host alone reads the file. If it refuses it, every host stops."""
     if jax.process_count() == 1:
@@ -118,6 +130,7 @@ def sweep(
     truth: Callable[[Any], Any] | None = None,
     at: Sequence[float] | None = None,
     level: float = 0.95,
+    side: Side = "both",
     method: str = "plain",
     seed: int = 0,
     keep: bool = False,
@@ -137,6 +150,7 @@ def sweep(
             return, in a dict by name if there are several. Parameters need none.
         at: The ages at which a nonparametric hazard is judged.
         level: Of the fits' Wald intervals.
+        side: Of those intervals: "both", "lower" or "upper".
         method: As in `Model.sample`.
         seed: A replication's draws depend on this and on its index alone, so every cell of the
             grid has common random numbers.
@@ -151,7 +165,7 @@ def sweep(
     if not isinstance(estimators, Mapping):
         estimators = {getattr(estimators, "__name__", "estimator"): estimators}
     ages = None if at is None else tuple(map(float, np.ravel(at)))
-    settings = tuple(estimators.items()), truth, ages, level, method, seed
+    settings = tuple(estimators.items()), truth, ages, level, side, method, seed
     studies = {size: _remembered(Replication(layout, size, *settings)) for size in counts}
     cells = list(itertools.product(grid, counts))
 
@@ -159,7 +173,12 @@ def sweep(
         """One round. All of a cell's are equally long, so that they share their code."""
         values, size = cells[cell]
         width = block or block_size(size, Chart(layout, tuple(range(len(layout.names)))).work)
-        length = -(-replications // -(-replications // (_BLOCKS_PER_ROUND * width)))
+        most = min(_BLOCKS_PER_ROUND * width, replications)
+        if most > 2**16:
+            most = min(
+                most, max(_BYTES_PER_ROUND // _bytes_of(studies[size], values, censoring), 1)
+            )
+        length = -(-replications // -(-replications // most))
         found = _readings(studies[size], values, censoring, first + np.arange(length), width)
         return found[: replications - first]
 
@@ -178,7 +197,8 @@ def sweep(
             "params": grid.tolist(),
             "censoring": [type(censoring).__name__, plan_values],
             "sizes": counts, "replications": replications, "estimators": labels,
-            "level": level, "method": method, "seed": seed, "keep": keep,
+            "level": level if side == "both" else [level, side],
+            "method": method, "seed": seed, "keep": keep,
         }  # fmt: skip
         store = Checkpoint(checkpoint, identity, opening[:_PROBED])
         state = _resume(store, state)

@@ -2,13 +2,18 @@
 
 from ._curves import cumulative_hazard, hazard, survival
 from ._diagnostics import contours, probability, quantiles, residuals, total_time_on_test
+from ._field import forecast, incidence, life_stress, mean_failures
 from ._summaries import comparison, overview, sweep
 
 __all__ = [
     "comparison",
     "contours",
     "cumulative_hazard",
+    "forecast",
     "hazard",
+    "incidence",
+    "life_stress",
+    "mean_failures",
     "overview",
     "probability",
     "quantiles",

@@ -1,8 +1,11 @@
-from typing import Any
+import numpy as np
+from matplotlib.axes import Axes as Axes
+from matplotlib.typing import ColorType
 
 from .._data import risk
 from .._data.lifetimes import Lifetimes
 from .._model.base import Model
+from .._numerics.bands import Estimate
 from .._numerics.precision import Array
 from .._results.fit import Fit
 from .._results.summary import plain
@@ -10,7 +13,7 @@ from .._results.summary import plain
 DATA = "0.35"
 
 
-def axes(ax: Any, **labels: str) -> Any:
+def axes(ax: Axes | None, **labels: str) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -20,13 +23,23 @@ def axes(ax: Any, **labels: str) -> Any:
     return ax
 
 
+def shade(ax: Axes, x: Array, band: Estimate, color: ColorType, label: str | None) -> None:
+    """An open side is filled as far as the curve goes."""
+    upper = np.where(
+        band.upper == np.inf,
+        2 * np.max(band.value, where=np.isfinite(band.value), initial=0),
+        band.upper,
+    )
+    ax.fill_between(x, band.lower, upper, color=color, alpha=0.18, linewidth=0, label=label)
+
+
 def literal(text: str) -> str:
     """A name that Matplotlib neither reads as mathematics nor hides from a legend."""
     text = plain(text).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 
-def title(subject: Any) -> str:
+def title(subject: object) -> str:
     return subject._estimator.layout.title if isinstance(subject, Fit) else type(subject).__name__
 
 
@@ -35,6 +48,7 @@ def single(fit: Fit) -> Fit:
         raise TypeError(
             "Plot one fit without covariates: take `fit[i]`, or `fit.model.given(...)`."
         )
+    fit._need_lifetimes("This figure")
     if not fit.ok:
         raise ValueError(f"There is nothing to plot. {fit.message}")
     return fit

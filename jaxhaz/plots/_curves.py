@@ -1,18 +1,18 @@
 """A model's curves, with bands, over what the data alone say."""
 
-from typing import Any
-
 import numpy as np
 
 from .._data.lifetimes import Lifetimes
 from .._errors import DataError, FitError
+from .._model.base import Model
 from .._nonparametric.curve import Curve
 from .._nonparametric.grid import grid_hazard
 from .._nonparametric.product_limit import kaplan_meier
 from .._nonparametric.turnbull import turnbull
+from .._numerics.bands import Side
 from .._numerics.precision import Array
 from .._results.fit import Fit
-from ._common import DATA, axes, exits, has_intervals, literal, single, title
+from ._common import DATA, Axes, axes, exits, has_intervals, literal, shade, single, title
 
 _POINTS = 600
 
@@ -32,7 +32,18 @@ def empirical(data: Lifetimes, curve: str) -> tuple[Curve | None, str]:
     )
 
 
-def _last_age(subject: Any) -> float:
+def _special_data(ax: Axes, data: Lifetimes, curve: str) -> None:
+    columns = data._columns
+    if columns.exposure is None or curve != "hazard":
+        ax.plot([], [], " ", label="These data have no such curve of their own")
+        return
+    rows = (columns.exposure > 0) & (data.weight > 0)
+    rates = columns.deaths[rows] / columns.exposure[rows]
+    middles = (data.lower + data.upper)[rows] / 2
+    ax.plot(middles, rates, "o", color=DATA, markersize=3.5, label="Deaths over exposure")
+
+
+def _last_age(subject: Fit | Model | Curve) -> float:
     if isinstance(subject, Fit):
         return float(exits(subject.data).max())
     if isinstance(subject, Curve):
@@ -41,7 +52,7 @@ def _last_age(subject: Any) -> float:
     return float(next(iter(ages[np.isfinite(ages)]), 1.0))
 
 
-def _limit_height(ax: Any, lines: list[Array], fresh: bool) -> None:
+def _limit_height(ax: Axes, lines: list[Array], fresh: bool) -> None:
     """Show all of a bounded curve, but only the foot of one that runs to infinity."""
     tops = []
     for y in lines:
@@ -52,28 +63,34 @@ def _limit_height(ax: Any, lines: list[Array], fresh: bool) -> None:
 
 
 def _draw(
-    curve: str, subject: Any, ax: Any, t: Array, label: str | None, level: float, data: bool
-) -> Any:
+    curve: str,
+    subject: Fit | Model | Curve,
+    ax: Axes | None,
+    t: Array,
+    label: str | None,
+    level: float,
+    data: bool,
+    side: Side,
+) -> Axes:
     names = {"survival": "Survival", "hazard": "Hazard", "cumulative_hazard": "Cumulative hazard"}
     fit = single(subject) if isinstance(subject, Fit) else None
     ax = axes(ax, xlabel="Age", ylabel=names[curve])
     fresh, lines = not ax.lines, []
     t = np.linspace(0, _last_age(subject), _POINTS + 1)[1:] if t is None else np.asarray(t, float)
-    if fit is not None and data:
+    if fit is not None and data and fit.data._parts[0].special:
+        _special_data(ax, fit.data, curve)
+    elif fit is not None and data:
         estimate, name = empirical(fit.data, curve)
         if estimate is not None:
             lines.append(getattr(estimate, curve)(t))
             ax.plot(t, lines[-1], color=DATA, linewidth=1.1, label=name)
-    band = None if fit is None else getattr(fit, curve)(t, level)
+    band = None if fit is None else getattr(fit, curve)(t, level, side=side)
     lines.append(getattr(subject, curve)(t) if band is None else band.value)
     if np.shape(lines[-1]) != t.shape:
         raise TypeError("Plot one model or estimate at a time, on the same axes.")
     (line,) = ax.plot(t, lines[-1], linewidth=2, label=literal(label or title(subject)))
     if band is not None and np.isfinite(band.lower).any():
-        shade = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
-        ax.fill_between(
-            t, band.lower, band.upper, label=f"{level:.0%} limits" * data or None, **shade
-        )
+        shade(ax, t, band, line.get_color(), f"{level:.0%} limits" * data or None)
     ax.set_xlim(0, max(t.max(), 0 if fresh else ax.get_xlim()[1]))
     if curve == "survival":
         ax.set_ylim(0, 1.02)
@@ -84,42 +101,45 @@ def _draw(
 
 
 def hazard(
-    subject: Any,
-    ax: Any = None,
+    subject: Fit | Model | Curve,
+    ax: Axes | None = None,
     *,
     t: Array = None,
     label: str | None = None,
     level: float = 0.95,
     data: bool = True,
-) -> Any:
+    side: Side = "both",
+) -> Axes:
     """The hazard of a fit, a model or a nonparametric estimate, at the ages `t`.
 
     A fit gets pointwise limits and, unless `data` is false, the data's own estimate beneath.
     """
-    return _draw("hazard", subject, ax, t, label, level, data)
+    return _draw("hazard", subject, ax, t, label, level, data, side)
 
 
 def survival(
-    subject: Any,
-    ax: Any = None,
+    subject: Fit | Model | Curve,
+    ax: Axes | None = None,
     *,
     t: Array = None,
     label: str | None = None,
     level: float = 0.95,
     data: bool = True,
-) -> Any:
+    side: Side = "both",
+) -> Axes:
     """As `hazard`, for the survival."""
-    return _draw("survival", subject, ax, t, label, level, data)
+    return _draw("survival", subject, ax, t, label, level, data, side)
 
 
 def cumulative_hazard(
-    subject: Any,
-    ax: Any = None,
+    subject: Fit | Model | Curve,
+    ax: Axes | None = None,
     *,
     t: Array = None,
     label: str | None = None,
     level: float = 0.95,
     data: bool = True,
-) -> Any:
+    side: Side = "both",
+) -> Axes:
     """As `hazard`, for the cumulative hazard."""
-    return _draw("cumulative_hazard", subject, ax, t, label, level, data)
+    return _draw("cumulative_hazard", subject, ax, t, label, level, data, side)

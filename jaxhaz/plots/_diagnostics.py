@@ -5,14 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from .._data.lifetimes import Data
 from .._errors import DataError
-from .._estimators.run import attempt
+from .._likelihood import empirical
+from .._likelihood.empirical import POSITIONS
 from .._nonparametric import product_limit
 from .._nonparametric.turnbull import turnbull
+from .._numerics.bands import Side
 from .._numerics.precision import Array
 from .._results.fit import Fit
 from .._search.likelihood import Likelihood
-from ._common import DATA, axes, exits, literal, single, title
+from .._search.problem import attempt
+from ._common import DATA, Axes, axes, exits, literal, shade, single, title
 
 _PERCENTS = (1e-4, 1e-3, 0.01, 0.1, 1, 3, 10, 30, 63.2, 90, 99, 99.99)
 _MOST_POINTS = 2000
@@ -20,8 +24,12 @@ _MOST_POINTS = 2000
 
 def _points(fit: Fit) -> tuple[Array, Array]:
     """Ages, and the fraction failed by each."""
+    fit.data._need_only(frozenset())
     try:
-        found = fit.residuals()
+        offset = fit._estimator.objective.positions
+        found = empirical.residuals(
+            fit.model, fit.data, POSITIONS["median"] if offset is None else offset
+        )
         ages, failed = found.actual, found.probability
     except DataError:  # Intervals that overlap have no plotting positions.
         ages = np.unique(exits(fit.data))
@@ -35,21 +43,23 @@ def _points(fit: Fit) -> tuple[Array, Array]:
     return ages[shown], failed[shown]
 
 
-def _scatter(ax: Any, x: Array, y: Array, **style: Any) -> None:
+def _scatter(ax: Axes, x: Array, y: Array, **style: Any) -> None:
     ax.plot(x, y, "o", color=DATA, markersize=3.5, alpha=0.8, **style)
 
 
-def probability(fit: Fit, ax: Any = None, *, level: float = 0.95) -> Any:
+def probability(
+    fit: Fit, ax: Axes | None = None, *, level: float = 0.95, side: Side = "both"
+) -> Axes:
     """The data and the fit on Weibull paper, where a Weibull is a straight line."""
     ages, failed = _points(single(fit))
     ax = axes(ax, xlabel="Age", ylabel="Percent failed")
     height, ages = -np.log1p(-failed[ages > 0]), ages[ages > 0]
     span = ages if len(ages) else exits(fit.data)
     t = np.geomspace(span.min() / 1.3, span.max(), 600)
-    band = fit.cumulative_hazard(t, level)
+    band = fit.cumulative_hazard(t, level, side=side)
     _scatter(ax, ages, height, label="Data")
     (line,) = ax.plot(t, band.value, linewidth=2, label=literal(title(fit)))
-    ax.fill_between(t, band.lower, band.upper, color=line.get_color(), alpha=0.18, linewidth=0)
+    shade(ax, t, band, line.get_color(), None)
     ax.set(xscale="log", yscale="log")
     ax.set_yticks(-np.log1p(-np.array(_PERCENTS) / 100), [f"{p:g}" for p in _PERCENTS])
     ax.set_yticks([], minor=True)
@@ -58,7 +68,7 @@ def probability(fit: Fit, ax: Any = None, *, level: float = 0.95) -> Any:
     return ax
 
 
-def quantiles(fit: Fit, ax: Any = None) -> Any:
+def quantiles(fit: Fit, ax: Axes | None = None) -> Axes:
     """Each failure's age against the fitted quantile at its plotting position."""
     ages, failed = _points(single(fit))
     ax = axes(ax, xlabel="Actual age", ylabel="Fitted age")
@@ -67,7 +77,7 @@ def quantiles(fit: Fit, ax: Any = None) -> Any:
     return ax
 
 
-def residuals(fit: Fit, ax: Any = None) -> Any:
+def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
     """What `quantiles` leaves: the actual age less the fitted."""
     ages, failed = _points(single(fit))
     ax = axes(ax, xlabel="Actual age", ylabel="Actual less fitted age")
@@ -76,7 +86,7 @@ def residuals(fit: Fit, ax: Any = None) -> Any:
     return ax
 
 
-def total_time_on_test(data: Any, ax: Any = None) -> Any:
+def total_time_on_test(data: Data, ax: Axes | None = None) -> Axes:
     """Above the diagonal the hazard rises, below it falls, and below then above is a bathtub."""
     points = product_limit.total_time_on_test(data)
     ax = axes(ax, xlabel="Share of the failures", ylabel="Share of the time on test")
@@ -89,13 +99,14 @@ def total_time_on_test(data: Any, ax: Any = None) -> Any:
 
 def contours(
     fit: Fit,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     parameters: Sequence[str] | None = None,
     levels: Sequence[float] = (0.5, 0.9, 0.95, 0.99),
-) -> Any:
+) -> Axes:
     """Likelihood-ratio confidence regions for two parameters, with any others refitted."""
     layout, free = single(fit)._estimator.layout, fit._estimator.free
+    fit._need_plain("Contours")
     names = parameters or [layout.names[i] for i in free if not fit._optimum.on_edge[i]][:2]
     limits = fit.confint(1 - (1 - max(levels)) ** 2.5)
     if len(names) != 2 or not all(
@@ -117,7 +128,7 @@ def contours(
         sides.append((np.geomspace if low > 0 and high > 20 * low else np.linspace)(low, high, 51))
     grid = dict(zip(names, np.meshgrid(*sides), strict=True))
     held = {name: x for i, (name, x) in enumerate(fit.params.items()) if i not in free}
-    drop = fit.loglik - attempt(Likelihood(), layout.blank, fit.data, held | grid).loglik
+    drop = fit.loglik - Fit(*attempt(Likelihood(), layout.blank, fit.data, held | grid)).loglik
     ax = axes(ax, xlabel=names[0], ylabel=names[1])
     cuts = {-np.log1p(-level): f"{level:.0%}" for level in sorted(levels)}
     ax.clabel(ax.contour(*sides, drop, list(cuts), cmap="winter"), fmt=cuts)

@@ -1,16 +1,15 @@
-from typing import Any
-
 import numpy as np
 
 from .._inference.compare import Comparison
 from .._results.fit import Fit
 from .._simulation.sweep import Sweep
-from ._common import DATA, axes, literal, single, title
-from ._curves import hazard, survival
+from ._common import DATA, Axes, axes, literal, single, title
+from ._curves import cumulative_hazard, hazard, survival
 from ._diagnostics import probability, residuals
+from ._field import incidence, mean_failures
 
 
-def comparison(result: Comparison, ax: Any = None) -> Any:
+def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
     """How far each family's AICc is behind the best, with its weight."""
     best, frame = result.best, result.to_frame()
     ax = axes(ax, xlabel="AICc above the best")
@@ -25,12 +24,12 @@ def comparison(result: Comparison, ax: Any = None) -> Any:
 
 def sweep(
     result: Sweep,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     statistic: str = "mse",
     quantity: str | None = None,
     x: str = "size",
-) -> Any:
+) -> Axes:
     """A statistic of one quantity, with two Monte Carlo errors, against the size or a true value.
 
     There is a line for each estimator and each combination of whatever else varies.
@@ -62,7 +61,7 @@ def sweep(
     return ax
 
 
-def overview(result: Fit | Comparison, ax: Any = None) -> Any:
+def overview(result: Fit | Comparison, ax: np.ndarray | None = None) -> np.ndarray:
     """Four panels, on a 2 by 2 array of axes: hazard, survival, Weibull paper, and the residuals
     of a fit or the ranking of a comparison."""
     fit = single(result.best if isinstance(result, Comparison) else result)
@@ -73,10 +72,15 @@ def overview(result: Fit | Comparison, ax: Any = None) -> Any:
         figure.suptitle(literal(f"{title(fit)} by {fit.method}, {fit.data.weight.sum():g} units"))
     first, second, third, last = np.ravel(ax)
     hazard(fit, first)
-    survival(fit, second)
-    probability(fit, third)
+    special = fit.data._parts[0].special
+    (mean_failures if "system" in special else incidence if fit.model._has_causes() else survival)(
+        fit, second
+    )
+    (cumulative_hazard if special else probability)(fit, third)
     if isinstance(result, Comparison):
         comparison(result, last)
+    elif special:
+        last.set_axis_off()
     else:
         residuals(fit, last)
     return ax

@@ -1,0 +1,91 @@
+"""Causes, repairs and bands of exposure, as columns."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .._errors import DataError
+from .._numerics.precision import Array, is_traced, namespace
+from . import convert
+from .columns import Columns
+from .covariates import label
+
+Causes = tuple[str, ...] | None  # None where the codes are a family's own places.
+
+
+def coded(values: Iterable[object], failed: Array) -> tuple[Array, Causes]:
+    """Each failure's cause as its place among the labels, and -1 where it is unknown."""
+    if is_traced(values):
+        return namespace(values).asarray(values, float), None
+    cells = np.asarray(values, object)
+    names = np.array(["" if convert.is_missing(x) else label(x) for x in cells.flat], object)
+    names = names.reshape(cells.shape)
+    seen = (
+        names
+        if is_traced(failed)
+        else np.where(convert.align({"cause": names, "event": failed})["event"], names, "")
+    )
+    causes = tuple(sorted(set(seen.flat) - {""}))
+    return places(seen, causes), causes
+
+
+def places(names: Array, causes: tuple[str, ...]) -> Array:
+    known = {name: float(i) for i, name in enumerate(causes)}
+    return np.array([known.get(x, -1.0) for x in names.flat]).reshape(names.shape)
+
+
+def recoded(codes: Array, old: Causes, new: tuple[str, ...]) -> Array:
+    """Labels match by name. Whole numbers that match no name are places, counted from 0."""
+    xp = namespace(codes)
+    if old is None:
+        return xp.where(codes < len(new), codes, np.nan)
+    by_place = not set(old) & set(new) and all(x.lstrip("-").isdigit() for x in old)
+    table = [int(x) if by_place else new.index(x) if x in new else len(new) for x in old]
+    if strange := [x for x, place in zip(old, table, strict=True) if place >= len(new)]:
+        raise DataError(
+            f"The data have the cause {', '.join(strange)}, which is not among: {', '.join(new)}. "
+            "Give it a family, or give None where the cause is unknown."
+        )
+    return xp.asarray(np.maximum([*table, -1], -1), codes.dtype)[codes.astype(int)]
+
+
+def runs(system: object, age: Array, event: Array) -> tuple[Columns, Array]:
+    """A row for each run between repairs, and the place in the input of each."""
+    if not is_traced(system):
+        cells = np.asarray(system)
+        if cells.dtype.kind not in "biu":
+            absent = np.array([convert.is_missing(x) for x in cells.flat]).reshape(cells.shape)
+            convert.refuse(absent, "`system` is missing", "Name the system of every row.")
+        system = np.unique(
+            cells.astype(str) if cells.dtype == object else cells, return_inverse=True
+        )[1].reshape(cells.shape)
+    given = convert.align({"system": system, "age": age, "event": event})
+    xp = namespace(given)
+    order = xp.lexsort((~given["event"], given["age"], given["system"]), axis=-1)
+    system, age, event = (xp.take_along_axis(x, order, -1) for x in given.values())
+
+    def before(x: Array, first: float) -> Array:
+        return xp.concatenate([xp.full_like(x[..., :1], first), x[..., :-1]], -1)
+
+    same = before(xp.ones_like(event), False) & (system == before(system, 0))
+    after_the_end = same & ~before(event, True)
+    if not is_traced(given):
+        convert.refuse(
+            np.take_along_axis(after_the_end, np.argsort(order, -1), -1),
+            "A system is seen after its last age",
+            "Give each system one row with no failure, at its last age seen, counted from new.",
+        )
+    codes = (xp.cumsum(~same, -1) - 1).astype(age.dtype)
+    lower = xp.where(after_the_end, np.nan, age)
+    return Columns(lower, event, entry=xp.where(same, before(age, 0), 0), system=codes), order
+
+
+def widths(age: Array) -> Array:
+    """Each band runs to the next age in the table, and the last is as wide as the one before."""
+    xp = namespace(age)
+    if age.ndim > 1:
+        return xp.stack([widths(x) for x in age])
+    ordered = xp.sort(age)
+    following, earlier = (xp.searchsorted(ordered, age, side) for side in ("right", "left"))
+    last = xp.where(earlier > 0, age - ordered[earlier - 1], 1.0)
+    return xp.where(following < len(age), ordered[xp.minimum(following, len(age) - 1)] - age, last)

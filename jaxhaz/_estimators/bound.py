@@ -1,0 +1,97 @@
+"""The lower confidence bound on life for a known shape (Nelson 1985)."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from .._data.columns import Columns, Fault
+from .._data.lifetimes import Data
+from .._families.gamma import Gamma
+from .._likelihood import terms as likelihood
+from .._model.base import M, Model
+from .._model.parameters import Family, Parametric
+from .._model.sketch import Sketch
+from .._numerics.bands import critical_value
+from .._numerics.precision import Array
+from .._numerics.special import Logged
+from .._results.fit import Fit
+from .._search.problem import Fixed, attempt
+from .matching import Matching, free_count
+from .run import reported
+
+
+class _Test(NamedTuple):
+    rows: likelihood.Rows  # With every unit taken as still running.
+    log_expected: Array
+    sketch: Sketch
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound(Matching):
+    name = "the lower confidence bound on life"
+    remark = "This is a bound, and no estimate: lives are at least this long."
+    honours = frozenset({"system"})
+
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        if columns.upper is not None:
+            inexact = (
+                columns.event & (columns.upper > columns.lower) & (columns.filled("weight") > 0)
+            )
+            remedy = "Use jh.fit with `fixed=`, and its one-sided limits."
+            yield inexact, "A failure is known only within an interval", remedy, None
+
+    def prepare(self, blank: Parametric, columns: Columns, targets: Array) -> _Test:
+        failures = jnp.where(columns.event, columns.filled("weight"), 0.0).sum()
+        law = Gamma._unchecked(shape=failures + 1, scale=jnp.ones_like(failures))
+        expected = law._time(Logged.of(-jnp.log1p(-targets[0])))
+        running = columns._replace(event=jnp.zeros_like(columns.event), upper=None, cause=None)
+        rows = likelihood.prepare(running, negative_times=False)
+        sketch = likelihood.sketch(rows)
+        failed = sketch.weight * (expected.value / sketch.weight.sum())
+        return _Test(rows, expected.log, sketch._replace(failed=failed))
+
+    def terms(self, model: Model, rows: _Test) -> Array:
+        spent = -likelihood.terms(model, rows.rows).sum(keepdims=True)
+        return (jnp.log(spent) - rows.log_expected) ** 2
+
+
+def life_bound(
+    family: Family[M],
+    data: Data,
+    fixed: Fixed = None,
+    level: float = 0.9,
+    *,
+    dtype: DTypeLike | None = None,
+) -> M:
+    """The model at the lower confidence bound on life, for a known shape and few failures or none.
+
+    With r failures, it is the model whose cumulative hazards over all units add up to
+    χ²(level; 2r + 2) / 2. For a Weibull this is "Weibayes". With failures, it is exact in the
+    Poisson sense where the free parameter multiplies the hazard, and approximate otherwise.
+
+    Args:
+        family: Any family.
+        data: Exact and right-censored times, with any late entry.
+        fixed: Every parameter but one.
+        level: The confidence that lives are at least this long.
+        dtype: The precision, as in `jh.fit`.
+
+    Examples:
+        >>> passed = jh.Lifetimes([1000, 1000, 1000], event=[0, 0, 0])
+        >>> print(f"{jh.life_bound(jh.Weibull, passed, fixed={'shape': 2}).scale:.0f}")
+        1141
+    """
+    return bound_fit(family, data, fixed, level, dtype).model
+
+
+def bound_fit(
+    family: Family[M], data: Data, fixed: Fixed, level: float, dtype: DTypeLike | None = None
+) -> Fit[M]:
+    critical_value(level)
+    if free_count(family, fixed) != 1:
+        raise ValueError('Fix every parameter but one, as in fixed={"shape": 2.5}.')
+    return reported(Fit(*attempt(Bound(), family, data, fixed, np.array([level]), dtype)), 4)

@@ -1,0 +1,136 @@
+"""Failures of known cause."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._data.lifetimes import Lifetimes
+from .._errors import DataError
+from .._model import moments
+from .._model.base import Model
+from .._model.domains import setting
+from .._model.parameters import Family
+from .._model.sketch import Sketch
+from .._numerics.precision import Array, as_real, evaluate
+from .._numerics.special import Logged
+from .composite import part
+from .systems import Series
+
+
+class CompetingRisks(Series):
+    """A unit fails of whichever cause strikes first, and the data say which one it was.
+
+    A failure of cause j adds log hⱼ(t) to the log-likelihood, one of unknown cause log Σ hⱼ(t), and
+    every unit -Σ Hⱼ(t). Parameters are named as "wear.shape".
+
+    Args:
+        **causes: A family or a model for each label in the data's `cause`.
+
+    Examples:
+        >>> data = jh.Lifetimes([2, 3, 5, 10], [1, 1, 1, 0], cause=["wear", "surge", "wear", None])
+        >>> fit = jh.fit(jh.CompetingRisks(wear=jh.Exponential, surge=jh.Exponential), data)
+        >>> print(f"{fit.params['wear.rate']:.2f}, {fit.model.incidence('wear', np.inf):.3f}")
+        0.10, 0.667
+    """
+
+    causes: tuple[str, ...] = setting()
+
+    def __init__(self, /, **causes: Family[Model]):
+        if not causes:
+            raise ValueError("Name each cause, as CompetingRisks(wear=jh.Weibull, surge=...).")
+        self.components, self.causes = tuple(map(part, causes.values())), tuple(causes)
+
+    def _place(self, cause: str) -> int:
+        if str(cause) not in self.causes:
+            raise ValueError(f"There is no cause {cause!r} among: {', '.join(self.causes)}.")
+        return self.causes.index(str(cause))
+
+    def incidence(self, cause: str, t: Array) -> Array:
+        """The probability of failing of this cause by age t, with the others competing: ∫ hⱼ S."""
+        return evaluate(_incidence, self, self._place(cause), as_real(t))
+
+    def without(self, *causes: str) -> "CompetingRisks":
+        """The model if these causes were removed, and the others stayed as they are."""
+        kept = sorted(set(range(len(self.causes))) - set(map(self._place, causes)))
+        if not kept:
+            raise ValueError("With no cause left, nothing would fail. Keep at least one.")
+        return self._replaced(
+            components=tuple(self.components[i] for i in kept),
+            causes=tuple(self.causes[i] for i in kept),
+        )
+
+    def _log_share(self, age: Logged, cause: Array) -> Array:
+        own = whole = self._at(age).log_hazard
+        for i, component in enumerate(self.components):
+            own = jnp.where(cause == i, component._at(age).log_hazard, own)
+        return own - whole
+
+    @property
+    def _tries(self) -> int:  # type: ignore[override]
+        return max(c._tries if not c._matches() else 2 for c in self.components)
+
+    def _labels(self) -> Iterable[object]:
+        return self.causes
+
+    def _has_causes(self) -> bool:
+        return True
+
+    def _needs_likelihood(self) -> bool:
+        return True
+
+    def _spikes(self) -> bool:
+        return any(c._spikes() for c in self.components)
+
+    def canonical(self) -> Self:
+        return self._replaced(components=tuple(c.canonical() for c in self.components))
+
+    def _own_data(self, data: Lifetimes, fitting: bool = False) -> Lifetimes:
+        if data._parts[0].cause is not None:
+            return data._with_causes(self.causes)
+        if fitting:
+            raise DataError(
+                "The data have no causes. Give them as Lifetimes(..., cause=labels), or fit "
+                "jh.Series, whose causes are unknown."
+            )
+        return data
+
+    def _diagnose(self, data: Lifetimes) -> str | None:
+        seen = np.asarray(data._columns.cause)[np.asarray(data._failures) > 0]
+        for i in np.setdiff1d(np.arange(len(self.causes)), seen):
+            return f"the cause {self.causes[i]} has no failures. Leave it out."
+        return None
+
+    def starting_points(self, sketch: Sketch) -> list[Self]:
+        """Each cause answers for its own failures, and for a share of those unknown."""
+        cause = -1 if sketch.cause is None else sketch.cause
+        shares = (
+            jnp.where(cause < 0, 1 / len(self.causes), cause == i) for i in range(len(self.causes))
+        )
+        each = [
+            c.starting_points(
+                sketch._replace(failed=sketch.failed * share.astype(sketch.failed.dtype))
+            )
+            for c, share in zip(self.components, shares, strict=True)
+        ]
+        return [
+            self._replaced(components=tuple(starts[i % len(starts)] for starts in each))
+            for i in range(max(map(len, each)))
+        ]
+
+
+@jax.jit
+def _incidence(model: CompetingRisks, cause: Array, t: Array) -> Array:
+    """The mean, over the failures by then, of the cause's share of the hazard."""
+    reached = model._broadcast(model._anywhere(t).cumulative)
+    begun = reached > 0
+    upto = jnp.where(begun, jnp.minimum(reached, 50.0), 1e-3)
+    nodes, log_weight = moments.exponential_nodes(upto, moments.kinks(model), upto)
+    frozen, levels = jax.lax.stop_gradient((model, nodes))
+    usable = jnp.isfinite(frozen._at(frozen._time(levels)).log_hazard)
+    middle = Logged.of(upto / 2)
+    age = model._time(Logged(*map(jnp.where, [usable] * 2, nodes, middle)))
+    terms = jnp.where(usable, jnp.exp(log_weight + model._log_share(age, cause)), 0.0)
+    return model._checked(jnp.where(begun, terms.sum(0), reached))

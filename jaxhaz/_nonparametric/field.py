@@ -1,0 +1,141 @@
+"""The curves of Aalen and Johansen for causes, and of Nelson for repairs."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._data.columns import Columns
+from .._data.lifetimes import Data, as_lifetimes
+from .._data.risk import Risk, previous, sum_from
+from .._data.status import Status
+from .._errors import DataError
+from .._numerics.bands import Estimate, Side, critical_value, logarithmic
+from .._numerics.precision import Array
+from .curve import CurveKernel, Estimated, estimated, span
+
+
+class Incidences(Estimated):
+    """Each cause's share of the units, by age."""
+
+    _time: Array
+    _cause: Array
+    _mass: Array
+    _end: Array
+    causes: tuple[str, ...] | None = eqx.field(static=True)
+
+    def _incidence(self, t: Array, code: Array) -> Array:
+        heights = jnp.append(0.0, jnp.cumsum(jnp.where(self._cause == code, self._mass, 0.0)))
+        found = heights[jnp.searchsorted(self._time, t, "right")]
+        return jnp.where(t > self._end, jnp.nan, found)
+
+    def incidence(self, cause: str | int | None, t: Array) -> Array:
+        """The probability of failing of this cause by age t. None is the unknown cause."""
+        if cause is None or self.causes is None:
+            return self._call("_incidence", t, -1 if cause is None else cause)
+        if str(cause) not in self.causes:
+            raise ValueError(f"There is no cause {cause!r} among: {', '.join(self.causes)}.")
+        return self._call("_incidence", t, self.causes.index(str(cause)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _AalenJohansen(CurveKernel):
+    causes: tuple[str, ...] | None
+
+    def estimate(self, columns: Columns, extras: object) -> Incidences:
+        risk = Risk.of(columns)
+        survival = risk.survival()
+        mass = previous(survival, 1.0) * risk.share_failing()
+        end = jnp.where(survival[-1] > 0, span(columns, risk.time)[1], jnp.inf)
+        cause = jnp.maximum(columns.cause, -1)
+        return Incidences(jnp.int32(Status.CONVERGED), risk.time, cause, mass, end, self.causes)  # type: ignore[call-arg]
+
+
+def aalen_johansen(data: Data) -> Incidences:
+    """The cumulative incidence of each cause, with no family: the sum of S(t-) dⱼ / n.
+
+    It is NaN after a last censored unit. Failures of unknown cause have a curve of their own.
+
+    Args:
+        data: `Lifetimes` with a `cause`.
+
+    Examples:
+        >>> data = jh.Lifetimes([2, 3, 5, 10], [1, 1, 1, 0], cause=["wear", "surge", "wear", None])
+        >>> print(jh.aalen_johansen(data).incidence("wear", 6))
+        0.5
+    """
+    data = as_lifetimes(data)
+    if data._parts[0].cause is None:
+        raise DataError("The data have no causes. Give them as Lifetimes(..., cause=labels).")
+    return estimated(_AalenJohansen(data._causes), data)
+
+
+class MeanCumulative(Estimated):
+    """The mean number of failures of a system, by age."""
+
+    _time: Array
+    _system: Array
+    _failed: Array  # Each row's weight, if it ends in a failure.
+    _watched: Array  # The systems under watch at its end.
+    _last: Array  # By system: its last age, and how many it stands for.
+    _count: Array
+
+    def _mean(self, t: Array, z: Array) -> Estimate:
+        def up_to(jumps: Array, age: Array) -> Array:
+            return jnp.append(0.0, jnp.cumsum(jumps))[jnp.searchsorted(self._time, age, "right")]
+
+        def variance(age: Array) -> Array:
+            own = jnp.where((self._failed > 0) & (self._time <= age), 1 / self._watched, 0.0)
+            observed = jax.ops.segment_sum(own, self._system, len(own))
+            expected = up_to(self._failed / self._watched**2, jnp.minimum(age, self._last))
+            return (self._count * (observed - expected) ** 2).sum()
+
+        mean = jnp.where(t > self._last.max(), jnp.nan, up_to(self._failed / self._watched, t))
+        error = jnp.sqrt(lax.map(variance, t.ravel()).reshape(t.shape))
+        return logarithmic(mean, error + 0 * mean, z)
+
+    def mean_failures(self, t: Array, level: float = 0.95, *, side: Side = "both") -> Estimate:
+        """With the robust error of Lawless and Nadeau (1995), and limits on the log scale."""
+        return self._call("_mean", t, critical_value(level, side))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Nelson(CurveKernel):
+    @property
+    def honours(self) -> frozenset[str]:
+        return frozenset({"system"})
+
+    def estimate(self, columns: Columns, extras: object) -> MeanCumulative:
+        time, weight, system = columns.lower, columns.filled("weight"), columns.system.astype(int)
+        last = jnp.zeros_like(time).at[system].max(jnp.where(weight > 0, time, 0.0))
+        count = jnp.zeros_like(time).at[system].max(weight)
+        order = jnp.argsort(last)
+        watched = jnp.append(sum_from(count[order]), 0.0)[jnp.searchsorted(last[order], time)]
+        failed, watched = (
+            jnp.where(columns.event, weight, 0.0),
+            jnp.where(watched > 0, watched, 1.0),
+        )
+        return MeanCumulative(
+            jnp.int32(Status.CONVERGED), time, system, failed, watched, last, count
+        )  # type: ignore[call-arg]
+
+
+def mean_cumulative(data: Data) -> MeanCumulative:
+    """Nelson's mean cumulative function: the sum of failures over the systems under watch.
+
+    It is NaN after the last age seen.
+
+    Args:
+        data: `Lifetimes.repairs`, or simulated `Histories`.
+
+    Examples:
+        >>> data = jh.Lifetimes.repairs(["a", "a", "a", "b"], [3, 5, 9, 4], [1, 1, 0, 0])
+        >>> print(jh.mean_cumulative(data).mean_failures(6).value)
+        1.5
+    """
+    data = as_lifetimes(data)
+    if data._parts[0].system is None:
+        raise DataError("These are not histories. Give them as Lifetimes.repairs(...).")
+    return estimated(_Nelson(), data)

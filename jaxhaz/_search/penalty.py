@@ -1,0 +1,19 @@
+import equinox as eqx
+
+from .._model.layout import Layout
+from .._numerics.precision import Array
+from .captured import Captured
+
+
+class Penalty(eqx.Module):
+    """What a user subtracts from the log-likelihood."""
+
+    function: Captured = eqx.field(static=True)
+    inputs: tuple[Array, ...]
+    # For a regression on standardised covariates: the centre and the unit that restore them.
+    restoring: tuple[Array, Array] | None = None
+
+    def __call__(self, layout: Layout, values: Array) -> Array:
+        model = layout.build(values)
+        model = model._restated(*self.restoring) if self.restoring else model
+        return self.function(layout, model, self.inputs).sum(keepdims=True)

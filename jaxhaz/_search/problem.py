@@ -1,0 +1,100 @@
+"""From a user's arguments to a solved problem, with any failure left in its status."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from .._data.lifetimes import Data, Lifetimes, as_lifetimes
+from .._data.wrapper import run
+from .._families.regression import Regression
+from .._model.layout import Layout
+from .._model.parameters import Family, Parametric, template
+from .._numerics.precision import Array, as_real, is_traced, namespace
+from .captured import capture
+from .estimator import Estimator, Optimum, Settings
+from .objective import Objective
+from .penalty import Penalty
+from .regression import RegressionEstimator
+
+Fixed = Mapping[str, ArrayLike | Sequence[float]] | None
+
+
+class Solved(NamedTuple):
+    optimum: Optimum
+    data: Lifetimes | None
+    settings: Settings
+    estimator: Estimator
+
+
+def vector(values: Sequence[Array | None]) -> Array:
+    """Parameters on a last axis, with NaN for those not given."""
+    if is_traced(values):
+        xp = namespace(values)
+        dtype = xp.result_type(*(x for x in values if is_traced(x)))
+    else:
+        xp, dtype = np, np.float64
+    arrays = [xp.asarray(np.nan if x is None else x, dtype) for x in values]
+    return xp.stack(xp.broadcast_arrays(*arrays), axis=-1)
+
+
+def held_values(layout: Layout, fixed: Fixed) -> list[Array | None]:
+    """For each parameter, its fixed value or None. A vector may be fixed whole, by its name."""
+    held: list[Array | None] = [None] * len(layout.names)
+    vectors = {slot.name: slot.size for slot in layout.slots if len(slot.shape) == 1}
+    for name, value in (fixed or {}).items():
+        each = {name: as_real(value)}
+        if name in vectors:
+            if each[name].shape[-1:] != (vectors[name],):
+                raise ValueError(f"Give {vectors[name]} fixed values of {name}, on a last axis.")
+            each = {f"{name}[{i}]": each[name][..., i] for i in range(vectors[name])}
+        for key, x in each.items():
+            held[layout.index(key)] = x
+            if not is_traced(x):
+                layout.check(key, x)
+    return held
+
+
+def attempt(
+    objective: Objective,
+    family: Family[Parametric],
+    data: Data,
+    fixed: Fixed = None,
+    targets: object = (),
+    dtype: DTypeLike | None = None,
+    penalty: Callable[..., ArrayLike] | None = None,
+) -> Solved:
+    data = as_lifetimes(data)._verified()
+    model = template(family)._for_data(data)
+    data = model._own_data(data, fitting=True)
+    layout, regression = Layout.of(model), isinstance(model, Regression)
+    if not objective.wald and (regression or model._needs_likelihood()):
+        raise TypeError(f"{layout.title} is fitted by likelihood: use jh.fit.")
+    held, start = held_values(layout, fixed), layout.values(model)
+    given = any(value is not None for value in start)
+    settings = Settings(vector(held), vector(start) if given else None, targets)
+    if penalty is not None:
+        others = None if data._checked else data._columns, held, start
+        others = [x for x in jax.tree.leaves(others) if is_traced(x)]
+        function, inputs, dtype = capture(penalty, layout, (), False, others, dtype)
+        settings = settings._replace(penalty=Penalty(function, inputs))
+    free = tuple(i for i, value in enumerate(held) if value is None)
+    kind = RegressionEstimator if regression and free else Estimator
+    return solve(kind(layout, free, objective), data, settings, dtype)
+
+
+def solve(
+    estimator: Estimator, data: Lifetimes | None, settings: Settings, dtype: DTypeLike | None = None
+) -> Solved:
+    data = None if data is None else data._verified()
+    suited = dataclasses.replace(estimator, objective=estimator.objective.for_data(data))
+    optimum = run(suited, data, settings, dtype)
+    batch = optimum.status.shape
+
+    def spread(x: Array) -> Array:
+        return x if x.shape[:-1] == batch else namespace(x).broadcast_to(x, batch + x.shape[-1:])
+
+    return Solved(optimum, data, jax.tree.map(spread, settings), estimator)
