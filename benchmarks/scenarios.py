@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxhaz as jh
+from jaxhaz._model.contract import Trait, has
 from jaxhaz._model.layout import Layout
 
 Array = Any
@@ -125,7 +126,7 @@ def scenarios(
         np.where(present & (lives > entry) & (stop > entry), x, y)
         for x, y in ((lower, stop), (upper, np.inf), (entry, 0))
     )
-    log_unit = np.log(10) * rng.uniform(-9, 9, (sets, 1)) * model._has_no_clock()
+    log_unit = np.log(10) * rng.uniform(-9, 9, (sets, 1)) * (not has(model, Trait.CLOCK))
     lower, upper, entry = (x * np.exp(log_unit) for x in (lower, upper, entry))
     return (
         jh.Lifetimes.between(lower, upper, entry=entry, weight=present),

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxhaz as jh
+from jaxhaz._model.contract import Trait, has
 from jaxhaz._model.layout import Layout
 
 from .harness import line
@@ -112,14 +113,14 @@ def _counts(name: str, dtype: Any) -> dict[str, int]:
 def main(arguments: list[str]) -> None:
     dtype = np.float32 if "float32" in arguments else np.float64
     names = [name for name in arguments if name != "float32"] or list(FAMILIES)
-    names.sort(key=lambda name: FAMILIES[name]._spikes())
+    names.sort(key=lambda name: has(FAMILIES[name], Trait.SPIKES))
     # A process for each family, since compiled code is never unloaded.
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=1) as pool:
         for name, row in zip(names, pool.imap(partial(_counts, dtype=dtype), names), strict=True):
             if name == names[0]:
                 line("Family", *row)
                 line(*["---"] * (len(row) + 1))
-            line(name + " †" * FAMILIES[name]._spikes(), *map(str, row.values()))
+            line(name + " †" * has(FAMILIES[name], Trait.SPIKES), *map(str, row.values()))
 
 
 if __name__ == "__main__":

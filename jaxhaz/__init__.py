@@ -4,7 +4,7 @@ The library loads on first use of a name, so that the command line can answer `-
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from . import datasets as datasets
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ._public import *  # noqa: F403
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name in ("datasets", "plots", "numpyro"):
             return importlib.import_module(f".{name}", __name__)
         if name == "__all__" or not name.startswith("_"):

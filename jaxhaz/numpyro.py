@@ -8,7 +8,8 @@ from jax.typing import ArrayLike
 
 from ._data.lifetimes import Data
 from ._likelihood.terms import log_likelihood
-from ._model.base import Model
+from ._model.base import Model, may_be_bounded
+from ._model.contract import Trait, first_age, has
 from ._model.layout import Layout
 
 try:
@@ -86,11 +87,11 @@ class Lifetime(Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        if self.model._negative_times:
+        if has(self.model, Trait.NEGATIVE_TIMES):
             return constraints.real
-        if not self.model._may_be_bounded():
+        if not may_be_bounded(self.model):
             return constraints.nonnegative
-        return _Ages(self.model._beginning(), self.model.limiting_age())
+        return _Ages(first_age(self.model), self.model.limiting_age())
 
     @property
     def has_rsample(self) -> bool:

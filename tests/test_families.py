@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import jaxhaz as jh
+from jaxhaz._model.contract import Trait, has
 
 pytestmark = pytest.mark.parametrize("case", CASES, ids=str)
 
@@ -66,7 +67,7 @@ def test_ends_of_the_range(case):
     model = case.model
     t = np.array([-np.inf, -1.0, 0.0, np.nan, np.inf, 1.0, 1.0, 1.0])
     big, small = model.cumulative_hazard(t), model.hazard(t)
-    if not model._negative_times:
+    if not has(model, Trait.NEGATIVE_TIMES):
         assert_allclose(big[:3], 0)
         assert_allclose(small[:2], 0)
         near = float(hazard(case, 1e-120))

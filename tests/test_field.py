@@ -11,7 +11,9 @@ from reference import DATA, FIELD, maximum, weibull_estimate
 from scipy import integrate, stats
 
 import jaxhaz as jh
+from jaxhaz._data.lifetimes import records
 from jaxhaz._files.store import _digest
+from jaxhaz._model.contract import for_data
 
 RNG = np.random.default_rng(0)
 SEATS = jh.Lifetimes.repairs(*(FIELD["valveseat"][x] for x in ("id", "time", "status")))
@@ -142,7 +144,7 @@ def test_minimal_repair_and_nelsons_curve(tmp_path):
 
 
 def test_repairs_are_resampled_and_sandwiched_by_system():
-    weights, system = jh.resample(SEATS, 8).weight, SEATS._columns.system
+    weights, system = jh.resample(SEATS, 8).weight, records(SEATS).columns.system
     assert all(np.ptp(weights[:, system == s], axis=1).max() == 0 for s in range(41))
     assert (weights[:, ~SEATS.event].sum(1) == 41).all()
     counts = np.bincount(system.astype(int), SEATS.event)
@@ -236,7 +238,7 @@ def test_a_formula_has_the_columns_that_one_would_make_by_hand():
     assert "time:C(lot)[2]" in fit.params
     with pytest.raises(jh.DataError, match="one that the fit has seen"):
         fit.model.given({"a": 1, "b (V)": 1, "m": "x", "lot": 7})
-    named = jh.AcceleratedTime(jh.Exponential, "b (V)")._for_data(fit.data)
+    named = for_data(jh.AcceleratedTime(jh.Exponential, "b (V)"), fit.data)
     assert list(named.params) == ["rate", "time:b (V)"]
     for formula, message in [
         ("log(a - 2)", "has no value"),

@@ -12,6 +12,7 @@ from reference import weibull_estimate
 from scipy import special, stats
 
 import jaxhaz as jh
+from jaxhaz._model.contract import hazards_at
 from jaxhaz._numerics.special import Logged
 
 
@@ -185,7 +186,7 @@ def test_the_interpreted_formula_is_the_written_one(text):
         return
     model = by_cumulative(lambda a, b, t: formula(Traced(), a, b, t), b=jh.real)(1.3, -0.7)
     with jax.enable_x64(True):
-        at = jax.jit(lambda m, t: m._at(Logged.of(t)))(model, 0.8)
+        at = jax.jit(lambda m, t: hazards_at(m, Logged.of(t)))(model, 0.8)
     if np.isfinite(value):
         assert float(at.cumulative) == pytest.approx(value, rel=1e-9, abs=1e-12)
     if np.isfinite(value) and value > 1e-9:

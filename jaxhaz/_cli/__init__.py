@@ -8,12 +8,12 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .arguments import parser
 
 
-def _say(kind: str, text: Any) -> None:
+def _say(kind: str, text: object) -> None:
     line = "".join(c if c.isprintable() else " " for c in str(text))
     print(f"jaxhaz: {kind}: {line}", file=sys.stderr)
 

@@ -15,16 +15,19 @@ import numpy as np
 import jaxhaz as jh
 
 from .._atomic import replacing
+from .._data.lifetimes import records
 from .._estimators.bound import bound_fit
 from .._estimators.run import reported
 from .._families.catalogue import PLAIN
 from .._families.design import is_formula
 from .._files.vocabulary import normal
-from .._inference.compare import Comparison
+from .._inference.compare import Comparison, rows_of
+from .._model.contract import Trait, has
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._numerics.bands import critical_value
 from .._progress import progress_bar
+from .._results.fit import fit_of, solved
 from .._results.summary import Table, plain, summarise
 from .._search.likelihood import Likelihood
 from .._search.objective import Cause
@@ -111,12 +114,12 @@ _ESTIMATORS: dict[str, Callable[..., jh.Fit]] = {
 def _dressed(options: Namespace, data: jh.Lifetimes, family: Family[jh.Model]) -> Parametric:
     """The family, as it applies to these data."""
     model: Parametric = template(family)
-    if data._causes:
-        model = jh.CompetingRisks(**dict.fromkeys(data._causes, family))
+    if records(data).causes:
+        model = jh.CompetingRisks(**dict.fromkeys(records(data).causes, family))
     if options.repaired:
         model = jh.Repaired(family)
     if options.covariates:
-        known = {normal(name): name for name, _ in data._schema}
+        known = {normal(name): name for name, _ in records(data).schema}
         usual = (
             x if is_formula(x, known.values()) and " (" not in x else known.get(normal(x), x)
             for x in options.covariates
@@ -127,7 +130,7 @@ def _dressed(options: Namespace, data: jh.Lifetimes, family: Family[jh.Model]) -
 
 def _estimate(options: Namespace, data: jh.Lifetimes) -> jh.Fit | Comparison:
     chosen = [_family(name) for name in options.model or ()]
-    dressed = data._causes or options.repaired
+    dressed = records(data).causes or options.repaired
     families = [_dressed(options, data, x) for x in chosen or (_DRESSED if dressed else ())]
     if len(families) != 1:
         return jh.compare(data, families or None)
@@ -136,8 +139,8 @@ def _estimate(options: Namespace, data: jh.Lifetimes) -> jh.Fit | Comparison:
         if options.life_bound:
             return bound_fit(family, data, fixed, options.level or 0.9)
         if options.method == "likelihood" and not (data.groups or dressed or options.covariates):
-            fit = jh.Fit(*attempt(Likelihood(), family, data, fixed))
-            if fit.ok or fit._optimum.cause != Cause.UNBOUNDED or data._parts[0].special:
+            fit = fit_of(attempt(Likelihood(), family, data, fixed))
+            if fit.ok or solved(fit).optimum.cause != Cause.UNBOUNDED or records(data).special:
                 return reported(fit, 1)
             fit = jh.fit_spacings(family, data, fixed=fixed)
         else:
@@ -152,8 +155,7 @@ def _winners(result: jh.Fit | Comparison, groups: tuple[str, ...]) -> list[jh.Fi
     """For each group the batch that holds its best fit, or else the first family's failure."""
     if isinstance(result, jh.Fit):
         return [result] * len(groups)
-    fallback = next(iter([*result.fits, *result._errors]))
-    return [result[next(iter(result[i]._ranked), fallback)] for i in range(len(groups))]
+    return [result[rows_of(result[i])[0]["family"]] for i in range(len(groups))]
 
 
 def _plot(
@@ -202,24 +204,24 @@ def fit(options: Namespace) -> None:
         if groups:
             winners = _winners(result, groups)
             tables = {
-                key: report.records(batch, options)
+                key: report.members(batch, options)
                 for key, batch in {id(w): w for w in winners}.items()
             }
             found = [{"group": name} | tables[id(winners[i])][i] for i, name in enumerate(groups)]
             best = winners[0]
         else:
             best = result if isinstance(result, jh.Fit) else result.best
-            found = report.records(best, options)
+            found = report.members(best, options)
     ranked = not groups and not isinstance(result, jh.Fit)
     if options.json:
         document = {"source": data.origin} | ({"groups": found} if groups else found[0])
-        print(report.as_json(document | ({"ranking": result._rows()} if ranked else {})))
+        print(report.as_json(document | ({"ranking": rows_of(result)} if ranked else {})))
     elif groups:
         units, failures = np.sum([(record["units"], record["failures"]) for record in found], 0)
         counts = f"{len(groups)} groups: {failures:.10g} failed, {units - failures:.10g} censored."
         print(plain(data.origin or ""), counts, "", report.flat(found), sep="\n")
     else:
-        shown = summarise(best, options.level or 0.95, options.side)
+        shown = summarise(best, solved(best), options.level or 0.95, options.side)
         blocks = [plain(data.origin or ""), *[result] * ranked, shown]
         blocks += [report.lives(found[0])] if "mttf" in found[0] or options.forecast else []
         print(*blocks, sep="\n\n")
@@ -268,7 +270,7 @@ def simulate(options: Namespace) -> None:
     model = _model(options)
     if not 0 < options.units <= 10**8:
         raise ValueError("--units must be from 1 to 100,000,000.")
-    if model._needs_likelihood():
+    if has(model, Trait.NEEDS_LIKELIHOOD):
         raise ValueError("For causes use jh.simulate, and for repairs jh.simulate_repairs.")
     with jax.enable_x64(True):
         lives = np.asarray(model.sample(jax.random.key(options.seed), options.units))

@@ -11,12 +11,16 @@ import numpy as np
 
 import jaxhaz as jh
 
+from .._data.lifetimes import records
+from .._numerics.types import Number
+from .._results.fit import solved
 from .._results.summary import Table, limit_names
+from .._results.wald import curve
 
-Record = dict[str, Any]
+Record = dict[str, Any]  # A JSON object.
 
 
-def records(fit: jh.Fit, options: Namespace) -> list[Record]:
+def members(fit: jh.Fit, options: Namespace) -> list[Record]:
     """One for each member."""
     level, side, ages = options.level or 0.95, options.side, options.at
     ok, nothing = np.ravel(fit.ok), dict.fromkeys(fit.params, np.nan)
@@ -36,7 +40,7 @@ def records(fit: jh.Fit, options: Namespace) -> list[Record]:
         found["hazard_shape"] = shape
         found["turning_point"] = fit.model.turning_point() if turns else np.nan
         found |= {
-            "mttf": fit._band("moment", 1, level, None, side),
+            "mttf": curve(solved(fit), "moment", 1, level, None, side),
             "b10": fit.quantile(0.1, level, side=side),
         }
         found |= {
@@ -48,7 +52,7 @@ def records(fit: jh.Fit, options: Namespace) -> list[Record]:
             f"{t:.15g}": jh.forecast(fit, t, level, side=side) for t in options.forecast
         }
 
-    def member(node: Any, i: int) -> Any:
+    def member(node: Record | jh.Estimate | Number, i: int) -> Record | float:
         if isinstance(node, jh.Estimate | dict):
             items = node if isinstance(node, dict) else node._asdict()
             return {name: member(x, i) for name, x in items.items()}
@@ -57,12 +61,12 @@ def records(fit: jh.Fit, options: Namespace) -> list[Record]:
     result = []
     for i, one in enumerate(fit if fit.shape else [fit]):
         head = {
-            "family": fit._estimator.layout.title,
+            "family": solved(fit).layout.title,
             "method": fit.method,
             "status": str(one.status),
             "level": level,
         }
-        counts = {"units": one.data.weight.sum(), "failures": one.data._failures.sum()}
+        counts = {"units": one.data.weight.sum(), "failures": records(one.data).failures.sum()}
         record = (
             head | member(counts, 0) | member(found, i) | {"reason": "" if ok[i] else one.message}
         )
@@ -125,7 +129,7 @@ def flat(found: list[Record]) -> Table:
 
 
 def as_csv(table: Table) -> str:
-    def text(x: Any) -> Any:
+    def text(x: str | float) -> str | float:
         if not isinstance(x, str):
             return "" if math.isnan(x) else x
         # A spreadsheet would run a name that starts like a formula.
@@ -138,10 +142,10 @@ def as_csv(table: Table) -> str:
     return output.getvalue()
 
 
-def as_json(document: Any) -> str:
+def as_json(document: Record) -> str:
     """Strict JSON: NaN is null, and infinity is "inf"."""
 
-    def strict(node: Any) -> Any:
+    def strict(node: object) -> object:
         if isinstance(node, dict):
             return {name: strict(x) for name, x in node.items()}
         if isinstance(node, list):

@@ -2,18 +2,20 @@
 
 import functools
 import operator
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.precision import Array, aligned, namespace
+from .._numerics.precision import aligned, namespace
+from .._numerics.types import Array
 from .convert import refuse
 
 # The rows at fault, the problem, its remedy, and the values to show.
-Fault = tuple[Array, str, str, Array]
+Fault = tuple[Array, str, str, Array | None]
+Covariates = dict[str, Array]
 
 
 class Columns(NamedTuple):
@@ -24,18 +26,20 @@ class Columns(NamedTuple):
     upper: Array | None = None  # None if every failure is exact.
     entry: Array | None = None
     weight: Array | None = None
-    covariates: Any = None  # Arrays by name.
+    covariates: Covariates | None = None
     horizon: Array | None = None  # The age by which a unit had to fail to be in the data.
     cause: Array | None = None  # A place among the labels; below 0 if unknown.
     system: Array | None = None  # From 0 up. A row is then one run, and enters at the last repair.
     exposure: Array | None = None  # A row is then a band of ages, with so many `deaths`.
     deaths: Array | None = None
 
-    @property
-    def special(self) -> frozenset[str]:
-        """The columns that change what a row means, so that nothing may ignore them."""
-        names = ("horizon", "system", "exposure")
-        return frozenset(name for name in names if getattr(self, name) is not None)
+    @classmethod
+    def named(cls, **columns: Array) -> "Columns":
+        return cls._make(map(columns.get, cls._fields))
+
+    def with_filled(self, names: Collection[str]) -> "Columns":
+        pairs = zip(self._fields, self, strict=True)
+        return self._make(self.filled(name) if name in names else x for name, x in pairs)
 
     def filled(self, name: str) -> Array:
         """An optional column, or what its absence means."""
@@ -76,7 +80,7 @@ def stack(parts: Sequence[Columns], size: int) -> Columns:
         if any(getattr(part, name) is not None for part in parts)
     ]
     if optional:
-        parts = [part._replace(**{name: part.filled(name) for name in optional}) for part in parts]
+        parts = [part.with_filled(optional) for part in parts]
     source = (np.cumsum(sizes) - sizes)[:, None] + np.minimum(np.arange(size), sizes[:, None] - 1)
     joined = jax.tree.map(
         lambda *xs: xp.moveaxis(namespace(xs).concatenate(xs, -1)[..., source], -2, 0), *parts
@@ -142,10 +146,12 @@ def _faults(columns: Columns) -> Iterator[Fault]:
         )
         bad = ~((upper > lower) & (upper < np.inf))
         yield bad, "A band's width is not above 0 and finite", "Give `width`.", None
-    if isinstance(columns.covariates, dict):
-        for name, x in columns.covariates.items():
-            remedy = "Fill it in, or remove the row."
-            yield ~(abs(x) < np.inf), f"`{name}` is missing (NaN) or infinite", remedy, None
+    for name, x in (columns.covariates or {}).items():
+        remedy = "Fill it in, or remove the row."
+        bad = ~(abs(x) < np.inf)
+        # A regression's design has a row for each of its terms.
+        bad = bad.any(0) if x.ndim > lower.ndim else bad
+        yield bad, f"`{name}` is missing (NaN) or infinite", remedy, None
 
 
 def invalid_rows(columns: Columns) -> Array:

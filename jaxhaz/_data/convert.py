@@ -1,12 +1,12 @@
 """Users' columns as arrays, refusing whatever would be misread."""
 
 from datetime import timedelta
-from typing import Any
 
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.precision import Array, aligned, as_real, is_resident, is_traced, namespace
+from .._numerics.precision import aligned, as_real, is_resident, is_traced, namespace
+from .._numerics.types import Array
 from .units import SECONDS, known_unit
 
 
@@ -27,7 +27,9 @@ def _listed(unit: str, first: list[str], count: int) -> str:
     return f"{unit}{'s' * (count > 1)} {', '.join(first)}{more}"
 
 
-def refuse(bad: Array, problem: str, remedy: str, values: Array = None, sets: Array = None) -> None:
+def refuse(
+    bad: Array, problem: str, remedy: str, values: Array | None = None, sets: Array | None = None
+) -> None:
     """Raise a DataError that names the rows where `bad` holds, if there are any. `sets` numbers
     the data sets, where they are only some of a batch."""
     if not np.any(bad):
@@ -50,11 +52,11 @@ def refuse(bad: Array, problem: str, remedy: str, values: Array = None, sets: Ar
     raise error
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
 
 
-def array(name: str, values: Any) -> Array:
+def array(name: str, values: object) -> Array:
     if is_traced(values) or is_resident(values):
         return namespace(values).asarray(values)
     if hasattr(values, "columns"):
@@ -93,11 +95,11 @@ def _own_copy(x: Array) -> Array:
     return copy
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return hasattr(value, "__float__") and not isinstance(value, str | complex | np.timedelta64)
 
 
-def _in_unit(values: Any, unit: str) -> Any:
+def _in_unit(values: object, unit: str) -> object:
     """Durations as numbers of this unit. Anything else stays as it is."""
     seconds = SECONDS[known_unit(unit)]
     cells = values if is_traced(values) or hasattr(values, "columns") else np.asarray(values)
@@ -114,14 +116,14 @@ def _in_unit(values: Any, unit: str) -> Any:
     )(cells)
 
 
-def numbers(name: str, values: Any, unit: str | None = None) -> Array:
+def numbers(name: str, values: object, unit: str | None = None) -> Array:
     found = array(name, values if unit is None or name == "weight" else _in_unit(values, unit))
     if found.dtype == bool and name != "weight":
         raise DataError(f"`{name}` holds true/false, not times. Are the arguments in order?")
     return as_real(found)
 
 
-def events(values: Any) -> tuple[Array, Array | None]:
+def events(values: object) -> tuple[Array, Array | None]:
     """Event codes as true/false. For traced codes, also which of them are valid."""
     codes = array("event", values)
     if codes.dtype == bool:

@@ -1,32 +1,36 @@
 """What is known about each unit beside its life: numbers, or categories held as codes."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.precision import Array, Values, as_real, is_resident, is_traced
+from .._numerics.precision import as_real, is_resident, is_traced
+from .._numerics.types import Array, Labels, Values
 from . import convert
 
 # Each covariate's name and its categories, the reference first; None for a number.
 Schema = tuple[tuple[str, tuple[str, ...] | None], ...]
 
 
+@runtime_checkable
 class Frame(Protocol):
     """A pandas or Polars DataFrame."""
 
     @property
     def columns(self) -> Iterable[str]: ...
 
+    def __getitem__(self, name: str, /) -> object: ...
 
-Table: TypeAlias = Mapping[str, Values] | Frame | Values
+
+Table: TypeAlias = Mapping[str, Values | Labels | str] | Frame | Values
 
 
-def columns_of(table: Any) -> dict[str, Any]:
-    if hasattr(table, "columns"):
+def columns_of(table: Table) -> dict[str, object]:
+    if isinstance(table, Frame):
         columns = {str(name): table[name] for name in table.columns}
-        if len(columns) < len(table.columns):
+        if len(columns) < len(list(table.columns)):
             raise DataError("Two covariates have the same name. Rename one.")
         return columns
     if isinstance(table, Mapping):
@@ -37,11 +41,11 @@ def columns_of(table: Any) -> dict[str, Any]:
     return {f"x{j}": matrix[..., j] for j in range(matrix.shape[-1])}
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def _categories(column: Any) -> list[str] | None:
+def _categories(column: object) -> list[str] | None:
     """A declared order is kept; text is taken in alphabetical order."""
     if is_traced(column) or is_resident(column):
         return None
@@ -60,7 +64,7 @@ def _categories(column: Any) -> list[str] | None:
     return order if len(order) == len(seen) else sorted(seen)
 
 
-def _encode(name: str, column: Any, categories: tuple[str, ...] | None) -> Array:
+def _encode(name: str, column: object, categories: tuple[str, ...] | None) -> Array:
     if categories is None:
         return as_real(convert.array(name, column))
     cells = np.asarray(column, object)
@@ -71,7 +75,7 @@ def _encode(name: str, column: Any, categories: tuple[str, ...] | None) -> Array
     return found
 
 
-def encode(table: Any, schema: Schema | None = None) -> tuple[dict[str, Array], Schema]:
+def encode(table: Table, schema: Schema | None = None) -> tuple[dict[str, Array], Schema]:
     """The columns as numbers, by the given schema or by their own."""
     columns = columns_of(table)
     if schema is None:

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.precision import Array, is_traced, namespace
+from .._numerics.precision import is_traced, namespace
+from .._numerics.types import Array
 from . import convert
 from .columns import Columns
 from .covariates import label

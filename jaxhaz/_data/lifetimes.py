@@ -1,25 +1,17 @@
 import copy
 from collections.abc import Iterable, Iterator
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Protocol, Self, TypeAlias
 
 import jax
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.batching import power_of_four
-from .._numerics.precision import Array, Values, is_traced, namespace
+from .._numerics.precision import is_traced, namespace
+from .._numerics.types import Ages, Array, Index, Labels, Number, Values
 from . import convert, field
-from .columns import Columns, check, stack
-from .covariates import Schema, encode
-from .risk import exits
-
-Group = tuple[Array, Columns]  # The places in a batch of data sets of like size, and those sets.
-
-_SPECIAL = {
-    "horizon": "a `horizon` (right truncation) into account. Use jh.fit, which does",
-    "system": "the histories of repaired systems. Use jh.fit or jh.mean_cumulative",
-    "exposure": "a table of deaths and exposure. Use jh.fit",
-}
+from .columns import Columns
+from .covariates import Schema, Table
+from .records import Records
 
 
 @jax.tree_util.register_pytree_node_class
@@ -47,65 +39,46 @@ class Lifetimes:
     groups: tuple[str, ...] | None = None
     """The label of each data set, where `jh.read` split them by a column."""
 
-    _dense: Columns | None = None
-    _groups: list[Group] | None = None
-    _sizes: Array = None
-    _schema: Schema = ()
-    _causes: field.Causes = None
-    _checked = False
+    _records: Records
 
     def __init__(
         self,
-        time: Any,
-        event: Any = None,
+        time: Ages,
+        event: Values | None = None,
         *,
-        entry: Any = None,
-        weight: Any = None,
-        covariates: Any = None,
-        horizon: Any = None,
-        cause: Any = None,
+        entry: Ages | None = None,
+        weight: Values | None = None,
+        covariates: Table | None = None,
+        horizon: Ages | None = None,
+        cause: Labels | None = None,
         unit: str | None = None,
     ):
         failed, valid = (np.True_, None) if event is None else convert.events(event)
-        ready = {"event": failed}
+        ready, causes = {"event": failed}, None
         if cause is not None:
-            ready["cause"], self._causes = field.coded(cause, failed)
+            ready["cause"], causes = field.coded(cause, failed)
         given = _gather(ready, unit, time=time, entry=entry, weight=weight, horizon=horizon)
         lower = given.pop("time")
         if valid is not None:
             lower = namespace(valid).where(valid, lower, np.nan)
-        self._adopt(Columns(lower, **given), covariates)
+        self._records = Records.of(Columns.named(lower=lower, **given), covariates, causes)
 
-    def _adopt(self, columns: Columns, table: Any = None) -> Self:
-        if table is not None:
-            encoded, self._schema = encode(table)
-            joint = convert.align({"the times": columns.lower} | encoded)
-            shape = joint.pop("the times").shape
-            columns = jax.tree.map(lambda x: namespace(x).broadcast_to(x, shape), columns)
-            columns = columns._replace(covariates=joint or None)
-        self._checked = not is_traced(columns)
-        if self._checked:
-            check(columns)
-            if (
-                columns.upper is not None
-                and not (columns.event & (columns.upper > columns.lower)).any()
-            ):
-                columns = columns._replace(upper=None)
-            if columns.horizon is not None and (columns.horizon == np.inf).all():
-                columns = columns._replace(horizon=None)
-        self._dense = columns
-        return self
+    @classmethod
+    def _of(cls, records: Records) -> Self:
+        data = cls.__new__(cls)
+        data._records = records
+        return data
 
     @classmethod
     def between(
         cls,
-        lower: Any,
-        upper: Any,
+        lower: Ages,
+        upper: Ages,
         *,
-        entry: Any = None,
-        weight: Any = None,
-        covariates: Any = None,
-        horizon: Any = None,
+        entry: Ages | None = None,
+        weight: Values | None = None,
+        covariates: Table | None = None,
+        horizon: Ages | None = None,
         unit: str | None = None,
     ) -> Self:
         """Units that failed in (lower, upper].
@@ -116,10 +89,12 @@ class Lifetimes:
         given = _gather(
             {}, unit, lower=lower, upper=upper, entry=entry, weight=weight, horizon=horizon
         )
-        return cls.__new__(cls)._adopt(Columns(event=given["upper"] < np.inf, **given), covariates)
+        return cls._of(
+            Records.of(Columns.named(event=given["upper"] < np.inf, **given), covariates)
+        )
 
     @classmethod
-    def grouped(cls, edges: Any, counts: Any) -> Self:
+    def grouped(cls, edges: Values, counts: Values) -> Self:
         """Counts of failures in bins. With as many edges as counts, the last bin is open."""
         edges, counts = convert.numbers("edges", edges), convert.numbers("counts", counts)
         if edges.ndim and edges.shape[-1:] == counts.shape[-1:]:
@@ -134,7 +109,7 @@ class Lifetimes:
         return cls.between(edges[..., :-1], edges[..., 1:], weight=counts)
 
     @classmethod
-    def life_table(cls, age: Any, survivors: Any) -> Self:
+    def life_table(cls, age: Values, survivors: Values) -> Self:
         """A cohort with so many `survivors` at each age. It enters at the first age."""
         given = _gather(age=age, survivors=survivors, ready={})
         age, alive = given["age"], given["survivors"]
@@ -146,10 +121,10 @@ class Lifetimes:
         if not is_traced(age) and not age[..., 0].any():
             return table
         entry = namespace(age).broadcast_to(age[..., :1], age.shape)
-        return table._adopt(table._columns._replace(entry=entry))
+        return cls._of(Records.of(records(table).columns._replace(entry=entry)))
 
     @classmethod
-    def stopped(cls, failures: Any, units: Any) -> Self:
+    def stopped(cls, failures: Values, units: Values) -> Self:
         """A test of so many `units` that was stopped at the last of these `failures`."""
         time = _gather(failures=failures, ready={})["failures"]
         count = time.shape[-1]
@@ -162,7 +137,13 @@ class Lifetimes:
 
     @classmethod
     def repairs(
-        cls, system: Any, age: Any, event: Any, *, covariates: Any = None, unit: str | None = None
+        cls,
+        system: Labels,
+        age: Ages,
+        event: Values,
+        *,
+        covariates: Table | None = None,
+        unit: str | None = None,
     ) -> Self:
         """The histories of systems that are repaired when they fail.
 
@@ -181,16 +162,24 @@ class Lifetimes:
         # Faults are found in the rows as they were given.
         given = cls(age, failed, covariates=covariates)
         columns, order = field.runs(system, given.time, given.event)
-        xp = namespace(columns, given._columns)
+        xp = namespace(columns, records(given).columns)
         table = jax.tree.map(
             lambda x: xp.take_along_axis(xp.broadcast_to(x, order.shape), order, -1),
-            given._columns.covariates,
+            records(given).columns.covariates,
         )
-        return given._like(columns._replace(covariates=table))._verified()  # type: ignore[return-value]
+        return cls._of(
+            Records(columns._replace(covariates=table), records(given).schema).verified()
+        )
 
     @classmethod
     def exposure(
-        cls, age: Any, deaths: Any, exposure: Any, *, width: Any = None, covariates: Any = None
+        cls,
+        age: Values,
+        deaths: Values,
+        exposure: Values,
+        *,
+        width: Values | None = None,
+        covariates: Table | None = None,
     ) -> Self:
         """The deaths in bands of age, and the time that all units spent in each.
 
@@ -207,111 +196,30 @@ class Lifetimes:
         given = _gather({}, age=age, deaths=deaths, exposure=exposure, width=width)
         age = given.pop("age")
         upper = age + (field.widths(age) if width is None else given.pop("width"))
-        columns = Columns(age, namespace(age).ones(age.shape, bool), upper, **given)
-        return cls.__new__(cls)._adopt(columns, covariates)
+        columns = Columns.named(
+            lower=age, event=namespace(age).ones(age.shape, bool), upper=upper, **given
+        )
+        return cls._of(Records.of(columns, covariates))
 
     @classmethod
-    def stack(cls, data_sets: Iterable[Any]) -> Self:
+    def stack(cls, data_sets: Iterable["Data"]) -> Self:
         """Data sets of any sizes as one batch.
 
         Estimators take sets of like size together, so that small ones do not pay for large ones.
         The columns, and JAX transformations, see all sets padded with rows of weight 0.
         """
-        parts = [as_lifetimes(part)._verified() for part in data_sets]
-        if not parts:
-            raise DataError("There are no data sets to stack. Give at least one.")
-        if len({part.shape[:-1] for part in parts}) > 1:
-            raise DataError("These batches differ in shape. Stack their single data sets instead.")
-        if len({part._schema for part in parts}) > 1:
-            raise DataError(
-                "The data sets differ in their covariates or categories. Make one Lifetimes of all "
-                "the rows, and stack slices of it."
-            )
-        if len({part._parts[0].special - {"horizon"} for part in parts}) > 1:
-            raise DataError("Repairs, or bands of exposure, stack only with their own kind.")
-        causes = tuple(dict.fromkeys(x for part in parts for x in part._causes or ()))
-        parts = [
-            part if part._causes in (None, causes) else part._with_causes(causes) for part in parts
-        ]
-        columns, sizes = [p._columns for p in parts], np.array([p.shape[-1] for p in parts])
-        batch = cls.__new__(cls)
-        batch._schema, batch._causes = parts[0]._schema, causes or parts[0]._causes
-        batch._checked = all(part._checked for part in parts)
-        if not batch._checked or len(parts[0].shape) > 1:
-            batch._dense = stack(columns, sizes.max())
-            return batch
-        # Every group must have the columns that any has.
-        wanted = [
-            x for x in ("horizon", "cause") if any(getattr(c, x) is not None for c in columns)
-        ]
-        columns = (
-            [c._replace(**{x: c.filled(x) for x in wanted}) for c in columns] if wanted else columns
-        )
-        classes = np.array([power_of_four(max(size, 64)) for size in sizes.tolist()])
-        places = [np.flatnonzero(classes == size) for size in np.unique(classes)]
-        batch._groups = [(at, stack([columns[i] for i in at], sizes[at].max())) for at in places]
-        batch._sizes = sizes
-        return batch
-
-    def _verified(self) -> Self:
-        """Check data that were made under a transformation and have since become concrete."""
-        if self._checked or is_traced(self._columns):
-            return self
-        columns = jax.tree.map(np.asarray, self._columns)
-        return self._like(columns)._adopt(columns)
+        return cls._of(Records.stacked([records(verified(part)) for part in data_sets]))
 
     @property
     def _columns(self) -> Columns:
-        if self._dense is None:
-            self._dense = stack([part._columns for part in self], self.shape[-1])
-        return self._dense
-
-    @property
-    def _parts(self) -> list[Columns]:
-        """All the rows, without padding a stack to its longest member."""
-        return [self._columns] if self._groups is None else [group for _, group in self._groups]
-
-    def _like(self, columns: Columns) -> Self:
-        """Other rows with the same labels, unchecked."""
-        return self._of(columns, self._schema, self._causes)
-
-    def _with_causes(self, causes: tuple[str, ...]) -> Self:
-        def recoded(columns: Columns) -> Columns:
-            return columns._replace(cause=field.recoded(columns.cause, self._causes, causes))
-
-        data = copy.copy(self)
-        data._dense = None if self._groups else recoded(self._columns)
-        data._groups = self._groups and [(at, recoded(group)) for at, group in self._groups]
-        data._causes = causes
-        return data
-
-    def _need_only(self, honoured: frozenset[str]) -> None:
-        for name in self._parts[0].special - honoured:
-            raise DataError(f"This method cannot take {_SPECIAL[name]}.")
-
-    def _equals(self, other: "Lifetimes") -> bool:
-        names = ("lower", "upper", "entry", "weight", "horizon", "exposure", "deaths")
-        return all(np.array_equal(self._columns.filled(x), other._columns.filled(x)) for x in names)
-
-    @property
-    def _failures(self) -> Array:
-        """How many each row holds."""
-        deaths = self._columns.deaths
-        return self.weight * (self.event if deaths is None else deaths)
-
-    def _longest(self) -> Array:
-        """The last age seen in each data set."""
-        ages = [exits(part).max(-1) for part in self._parts]
-        if self._groups is None:
-            return ages[0]
-        return np.concatenate(ages)[np.argsort(np.concatenate([at for at, _ in self._groups]))]
+        return self._records.columns
 
     def midpoints(self) -> "Lifetimes":
         """Grouped data as exact failures at the middles of their bins, as Kumar and Gupta do it.
 
         An open last bin is taken to be as wide as the one before. `jh.fit` needs none of this.
         """
-        self._need_only(frozenset())
+        self._records.need_only()
         xp, lower, upper = namespace(self), self.lower, self.upper
         width = upper - lower
         last = xp.take_along_axis(
@@ -324,14 +232,12 @@ class Lifetimes:
         middle = lower + xp.where(self.event, width, xp.where(is_last, last, np.nan)) / 2
         failed = xp.ones_like(self.event)
         columns = self._columns._replace(lower=middle, event=failed, upper=None)
-        return self._like(columns)._verified()
+        return verified(like(self, columns))
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The batch axes, then the number of rows."""
-        if self._groups is not None:
-            return len(self._sizes), int(self._sizes.max())
-        return tuple(self._columns.lower.shape)
+        return self._records.shape
 
     @property
     def lower(self) -> Array:
@@ -370,9 +276,9 @@ class Lifetimes:
     def cause(self) -> Array:
         """The label of each failure's cause, or None."""
         codes = self._columns.filled("cause")
-        if self._causes is None and self._columns.cause is not None:
+        if self._records.causes is None and self._columns.cause is not None:
             return codes
-        return np.array([*(self._causes or ()), None], object)[np.asarray(codes, int)]
+        return np.array([*(self._records.causes or ()), None], object)[np.asarray(codes, int)]
 
     @property
     def covariates(self) -> dict[str, Array]:
@@ -382,7 +288,7 @@ class Lifetimes:
             name: columns[name]
             if levels is None
             else np.array(levels)[np.asarray(columns[name], int)]
-            for name, levels in self._schema
+            for name, levels in self._records.schema
         }
 
     def __len__(self) -> int:
@@ -393,22 +299,16 @@ class Lifetimes:
             raise TypeError("Only a batch can be iterated. Use the columns, such as `data.time`.")
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Any) -> "Lifetimes":
+    def __getitem__(self, index: Index) -> "Lifetimes":
         """Index as in an array of shape `self.shape`: data sets first, rows last."""
-        if self._groups is None or isinstance(index, tuple):
+        if not self._records.groups or isinstance(index, tuple):
             part = jax.tree.map(lambda x: x[index], self)
             if not part.shape or 0 in part.shape:
                 raise IndexError("That leaves no data set. Select at least one row, with a slice.")
             return part
         if not isinstance(index, int | np.integer):
             return self.stack(self[i] for i in np.arange(len(self))[index])
-        index = range(len(self))[index]
-        row, group = next(
-            (row, group)
-            for at, group in self._groups
-            if (row := at.searchsorted(index)) < len(at) and at[row] == index
-        )
-        return self._like(jax.tree.map(lambda x: x[row, : self._sizes[index]], group))
+        return like(self, self._records.member(range(len(self))[index]))
 
     def __repr__(self) -> str:
         if len(self.shape) > 1:
@@ -418,9 +318,10 @@ class Lifetimes:
             return f"Lifetimes({len(self)} traced rows)"
         if (system := self._columns.system) is not None:
             systems = len(np.unique(system[self.weight > 0]))
-            return f"Lifetimes({systems} repaired systems: {self._failures.sum():.10g} failures)"
+            failures = self._records.failures.sum()
+            return f"Lifetimes({systems} repaired systems: {failures:.10g} failures)"
         if self._columns.exposure is not None:
-            deaths = f"{self._failures.sum():.10g} deaths"
+            deaths = f"{self._records.failures.sum():.10g} deaths"
             return f"Lifetimes({self.weight.sum():g} bands of exposure: {deaths})"
         kinds = {
             "failed": self.event & (self.upper == self.lower),
@@ -434,18 +335,11 @@ class Lifetimes:
         return f"Lifetimes({self.weight.sum():.10g} units: {parts})"
 
     def tree_flatten(self) -> tuple[tuple[Columns], tuple[Schema, field.Causes]]:
-        return (self._columns,), (self._schema, self._causes)
+        return (self._columns,), (self._records.schema, self._records.causes)
 
     @classmethod
     def tree_unflatten(cls, labels: tuple[Schema, field.Causes], children: tuple[Columns]) -> Self:
-        return cls._of(children[0], *labels)
-
-    @classmethod
-    def _of(cls, columns: Columns, schema: Schema = (), causes: field.Causes = None) -> Self:
-        """Unchecked: see `_verified`."""
-        data = cls.__new__(cls)
-        data._dense, data._schema, data._causes = columns, schema, causes
-        return data
+        return cls._of(Records(children[0], *labels))
 
 
 class HasLifetimes(Protocol):
@@ -462,7 +356,37 @@ def as_lifetimes(data: Data) -> Lifetimes:
     return data if isinstance(data, Lifetimes) else Lifetimes(data)
 
 
-def _gather(ready: dict[str, Array], unit: str | None = None, **given: Any) -> dict[str, Array]:
+def records(data: Lifetimes) -> Records:
+    return data._records
+
+
+def lifetimes_of(columns: Columns, schema: Schema = (), causes: field.Causes = None) -> Lifetimes:
+    """Unchecked: see `verified`."""
+    return Lifetimes._of(Records(columns, schema, causes))
+
+
+def like(data: Lifetimes, columns: Columns) -> Lifetimes:
+    """Other rows with the same labels, unchecked."""
+    return lifetimes_of(columns, data._records.schema, data._records.causes)
+
+
+def verified(data: Data) -> Lifetimes:
+    """As `Lifetimes`, and checked unless they are traced."""
+    data = as_lifetimes(data)
+    held = data._records.verified()
+    return data if held is data._records else Lifetimes._of(held)
+
+
+def relabelled(data: Lifetimes, causes: tuple[str, ...]) -> Lifetimes:
+    """With its causes coded by their places among these."""
+    data = copy.copy(data)
+    data._records = data._records.with_causes(causes)
+    return data
+
+
+def _gather(
+    ready: dict[str, Array], unit: str | None = None, **given: Ages | None
+) -> dict[str, Array]:
     optional = ("entry", "weight", "horizon", "width")
     present = {name: x for name, x in given.items() if x is not None or name not in optional}
     return convert.align(
@@ -470,6 +394,6 @@ def _gather(ready: dict[str, Array], unit: str | None = None, **given: Any) -> d
     )
 
 
-def _append(x: Array, last: Array) -> Array:
+def _append(x: Array, last: Number) -> Array:
     xp = namespace(x, last)
     return xp.concatenate([x, xp.broadcast_to(xp.asarray(last, x.dtype), (*x.shape[:-1], 1))], -1)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.precision import Array, epsilon, namespace
+from .._numerics.precision import epsilon, namespace
+from .._numerics.types import Array
 from .columns import Columns, Fault
 
 

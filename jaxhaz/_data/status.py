@@ -2,7 +2,8 @@ import enum
 
 import numpy as np
 
-from .._numerics.precision import Array, is_traced
+from .._numerics.precision import is_traced
+from .._numerics.types import Array
 
 
 class Status(enum.IntEnum):
@@ -23,7 +24,7 @@ class Status(enum.IntEnum):
         return format(self.name, spec)
 
 
-def as_status(codes: Array) -> Array:
+def as_status(codes: Array) -> Status | Array:
     """A `Status` for one concrete code, and otherwise the codes."""
     return codes if np.ndim(codes) or is_traced(codes) else Status(int(codes))
 

@@ -5,11 +5,12 @@ import functools
 import math
 import operator
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._numerics.batching import (
     USUAL_WORK,
@@ -21,7 +22,6 @@ from .._numerics.batching import (
     round_up,
 )
 from .._numerics.precision import (
-    Array,
     callers_float,
     cast_floats,
     is_resident,
@@ -31,15 +31,19 @@ from .._numerics.precision import (
     standalone,
     widest_float,
 )
+from .._numerics.types import Array
 from .columns import Checked, Columns, Fault, is_valid
 from .convert import refuse
-from .lifetimes import Lifetimes
+from .lifetimes import Lifetimes, records, verified
+
+X = TypeVar("X")
+Y = TypeVar("Y")
 
 _LARGE = 2**16  # Rows in a call from which padding costs more than compiling.
 
 
 @dataclasses.dataclass(frozen=True)
-class Kernel:
+class Kernel(Generic[X, Y]):
     """A pure JAX function of one data set and its `extras`. Its fields are its settings."""
 
     keep: ClassVar[type | None] = None  # What it returns, if later processes may reuse its trace.
@@ -53,7 +57,7 @@ class Kernel:
         """How many terms it sums for so many rows."""
         return rows
 
-    def __call__(self, columns: Columns, extras: Any) -> Any:
+    def __call__(self, columns: Columns, extras: X) -> Y:
         raise NotImplementedError
 
     @property
@@ -75,10 +79,10 @@ class Kernel:
 
 
 @dataclasses.dataclass(frozen=True)
-class _OfPair:
-    kernel: Kernel
+class _OfPair(Generic[X, Y]):
+    kernel: Kernel[X, Y]
 
-    def __call__(self, member: Any) -> Any:
+    def __call__(self, member: tuple[Columns, X]) -> Y:
         return self.kernel(*member)
 
 
@@ -89,11 +93,11 @@ def _bucket(count: int, size: int) -> int:
     return power_of_four(max(size, 64)) if size <= 1024 else 1 << (size - 1).bit_length()
 
 
-def _eager(kernel: Kernel, columns: Columns, extras: Any, dtype: Any) -> Any:
+def _eager(kernel: Kernel[X, Y], columns: Columns, extras: X, dtype: DTypeLike) -> Y:
     count, size = columns.lower.shape
     bucket = _bucket(count, size)
 
-    def prepare(piece: Any) -> Any:
+    def prepare(piece: tuple[Columns, X]) -> tuple[Columns, X]:
         columns, extras = cast_floats(piece, dtype, namespace(piece))
         columns = Checked(*kernel.prepare(columns))
         return columns.padded(bucket) if bucket > size or count * size < _LARGE else columns, extras
@@ -118,12 +122,14 @@ def _merge(places: list[Array], *parts: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _traced(kernel: Kernel, columns: Columns, extras: Any) -> Any:
+def _traced(kernel: Kernel[X, Y], columns: Columns, extras: X) -> Y:
     block = block_size(kernel.length(columns.lower.shape[-1]), kernel.work)
     return map_blocks(_OfPair(kernel), (kernel.prepare(columns), extras), block)
 
 
-def run(kernel: Kernel, data: Lifetimes | None, extras: Any = (), dtype: Any = None) -> Any:
+def run(
+    kernel: Kernel[X, Y], data: Lifetimes | None, extras: X, dtype: DTypeLike | None = None
+) -> Y:
     """Apply a kernel to each data set. `extras` are vectors whose leading axes join the batch.
 
     Concrete input is checked, computed in float64 and returned as NumPy. Traced input is
@@ -132,8 +138,8 @@ def run(kernel: Kernel, data: Lifetimes | None, extras: Any = (), dtype: Any = N
     """
     if dtype is not None and np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64, not {dtype}.")
-    data = Lifetimes([1.0]) if data is None else data._verified()
-    data._need_only(kernel.honours)
+    data = Lifetimes([1.0]) if data is None else verified(data)
+    records(data).need_only(*kernel.honours)
     leading = [data.shape[:-1], *(x.shape[:-1] for x in jax.tree.leaves(extras))]
     try:
         batch = np.broadcast_shapes(*leading)
@@ -148,26 +154,28 @@ def run(kernel: Kernel, data: Lifetimes | None, extras: Any = (), dtype: Any = N
             x = namespace(x).broadcast_to(x, (*batch, x.shape[-1]))
         return x.reshape(math.prod(batch), x.shape[-1])
 
-    if not data._checked or is_traced(extras):
-        inputs = (data._columns, extras)
+    if not records(data).checked or is_traced(extras):
+        inputs = (records(data).columns, extras)
         inputs = cast_floats(inputs, callers_float(inputs) if dtype is None else dtype, jnp)
         with own_settings():
             result = _traced(kernel, *jax.tree.map(flatten, inputs))
         return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), result)
 
-    for sets, part in data._groups or [(None, data._columns)]:
+    for sets, part in records(data).groups or [(None, records(data).columns)]:
         for fault in kernel.faults(part):
             refuse(*fault, sets)
     dtype = widest_float() if dtype is None else np.dtype(dtype)
     extras = jax.tree.map(lambda x: flatten(x if is_resident(x) else np.asarray(x)), extras)
-    if data._groups is not None and batch == data.shape[:-1]:
+    if records(data).groups and batch == data.shape[:-1]:
         parts = [
             _eager(kernel, group, jax.tree.map(lambda x, at=at: x[at], extras), dtype)
-            for at, group in data._groups
+            for at, group in records(data).groups
         ]
-        result = jax.tree.map(functools.partial(_merge, [at for at, _ in data._groups]), *parts)
+        result = jax.tree.map(
+            functools.partial(_merge, [at for at, _ in records(data).groups]), *parts
+        )
     else:
         with standalone():
-            columns = jax.tree.map(flatten, data._columns)
+            columns = jax.tree.map(flatten, records(data).columns)
         result = _eager(kernel, columns, extras, dtype)
     return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:])[()], result)

@@ -13,12 +13,15 @@ from .._data.lifetimes import Data
 from .._families.gamma import Gamma
 from .._likelihood import terms as likelihood
 from .._model.base import M, Model
+from .._model.contract import time_at
 from .._model.parameters import Family, Parametric
 from .._model.sketch import Sketch
+from .._model.values import unchecked
 from .._numerics.bands import critical_value
-from .._numerics.precision import Array
 from .._numerics.special import Logged
-from .._results.fit import Fit
+from .._numerics.types import Array
+from .._results.fit import Fit, fit_of
+from .._search.objective import Targets
 from .._search.problem import Fixed, attempt
 from .matching import Matching, free_count
 from .run import reported
@@ -31,7 +34,7 @@ class _Test(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Bound(Matching):
+class Bound(Matching[_Test]):
     name = "the lower confidence bound on life"
     remark = "This is a bound, and no estimate: lives are at least this long."
     honours = frozenset({"system"})
@@ -44,10 +47,10 @@ class Bound(Matching):
             remedy = "Use jh.fit with `fixed=`, and its one-sided limits."
             yield inexact, "A failure is known only within an interval", remedy, None
 
-    def prepare(self, blank: Parametric, columns: Columns, targets: Array) -> _Test:
+    def prepare(self, blank: Parametric, columns: Columns, targets: Targets) -> _Test:
         failures = jnp.where(columns.event, columns.filled("weight"), 0.0).sum()
-        law = Gamma._unchecked(shape=failures + 1, scale=jnp.ones_like(failures))
-        expected = law._time(Logged.of(-jnp.log1p(-targets[0])))
+        law = unchecked(Gamma, shape=failures + 1, scale=jnp.ones_like(failures))
+        expected = time_at(law, Logged.of(-jnp.log1p(-targets[0])))
         running = columns._replace(event=jnp.zeros_like(columns.event), upper=None, cause=None)
         rows = likelihood.prepare(running, negative_times=False)
         sketch = likelihood.sketch(rows)
@@ -94,4 +97,4 @@ def bound_fit(
     critical_value(level)
     if free_count(family, fixed) != 1:
         raise ValueError('Fix every parameter but one, as in fixed={"shape": 2.5}.')
-    return reported(Fit(*attempt(Bound(), family, data, fixed, np.array([level]), dtype)), 4)
+    return reported(fit_of(attempt(Bound(), family, data, fixed, np.array([level]), dtype)), 4)

@@ -1,19 +1,20 @@
 """Farmelo's (1970) estimate of a linear hazard from a fitted truncated normal."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from .._data.columns import Columns
-from .._data.lifetimes import as_lifetimes
+from .._data.lifetimes import Data, as_lifetimes
 from .._data.status import Status
 from .._families.linear import LinearHazard
 from .._families.normal import TruncatedNormal
 from .._model.layout import Layout
 from .._model.parameters import template
 from .._numerics.precision import as_real, is_traced
-from .._results.fit import Fit
+from .._numerics.types import Values
+from .._results.fit import Fit, fit_of
 from .._search.estimator import Estimator, Optimum, Settings, conclude
 from .._search.likelihood import Likelihood
 from .._search.objective import Cause, Objective
@@ -42,7 +43,9 @@ class ThroughTruncatedNormal(Estimator):
         return conclude(line, ok & (age > 0), (inner.status != Status.INVALID_DATA) & (age > 0))
 
 
-def fit_truncated_normal(data: Any, age: Any, *, dtype: Any = None) -> Fit:
+def fit_truncated_normal(
+    data: Data, age: Values, *, dtype: DTypeLike | None = None
+) -> Fit[LinearHazard]:
     """A `LinearHazard` through the hazard of a fitted truncated normal at 0 and at `age`.
 
     For complete data the normal is Cohen's estimate, which exists only if the standard deviation
@@ -54,4 +57,4 @@ def fit_truncated_normal(data: Any, age: Any, *, dtype: Any = None) -> Fit:
         raise ValueError(f"`age` must be finite and above 0, not {age}.")
     estimator = ThroughTruncatedNormal(Layout.of(template(LinearHazard)), (0, 1), Secant())
     settings = Settings(vector([None, None]), targets=age[..., None])
-    return reported(Fit(*solve(estimator, as_lifetimes(data), settings, dtype)), stacklevel=3)
+    return reported(fit_of(solve(estimator, as_lifetimes(data), settings, dtype)), stacklevel=3)

@@ -1,9 +1,7 @@
 """Maximum likelihood for a log-likelihood that the user writes."""
 
 import dataclasses
-import functools
-import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
@@ -14,20 +12,23 @@ from jax.typing import ArrayLike, DTypeLike
 from .._data.columns import Columns
 from .._errors import DataError
 from .._model.chart import Chart, Frame
-from .._model.layout import Layout, Slot, is_family, slots_of_tree
+from .._model.contract import is_family
+from .._model.layout import Layout, Slot, slots_of_tree
 from .._model.parameters import Parametric
+from .._model.values import unchecked
 from .._numerics.linalg import diagonal
-from .._numerics.precision import Array, as_real, is_resident, is_traced
-from .._results.fit import Fit
+from .._numerics.precision import as_real, is_resident, is_traced
+from .._numerics.types import Array
+from .._results.fit import Fit, fit_of
 from .._search.captured import Captured, capture
 from .._search.estimator import Estimator, Settings
-from .._search.objective import Objective
-from .._search.problem import held_values, solve, vector
+from .._search.objective import Objective, Targets
+from .._search.problem import Fixed, held_values, solve, vector
 from .run import reported
 
 Params = TypeVar("Params")
 Data = TypeVar("Data")
-Rows = tuple[Array, tuple[Array, ...]]  # The start, and the function's inputs.
+Rows = tuple[Array, ...]  # The start, and then the function's inputs.
 
 
 class Tree(Parametric):
@@ -46,35 +47,26 @@ class Tree(Parametric):
     def _exposed(self) -> object:
         return self.tree
 
-    def _parts(self) -> list[Parametric]:
-        return [x for x in jax.tree.leaves(self.tree, is_leaf=is_family) if is_family(x)]
-
-    def _is_users(self) -> bool:
-        return False
-
-    def _spikes(self) -> bool:
-        return False
-
     def _at_limit(self) -> Array:
-        return np.False_
+        return np.array(False)
 
-    def _valid(self) -> Array:
-        return functools.reduce(operator.and_, (x._valid().all() for x in self._parts()), np.True_)
+    def requirements(self) -> dict[str, Array]:
+        return {need: jnp.all(met) for need, met in super().requirements().items()}
 
 
 @dataclasses.dataclass(frozen=True)
-class Written(Objective):
+class Written(Objective[Tree, Rows]):
     name = "maximum likelihood"
     wald = True
 
     function: Captured
     layout: Layout
 
-    def prepare(self, blank: Parametric, columns: Columns, targets: Rows) -> Rows:
-        return targets
+    def prepare(self, blank: Parametric, columns: Columns, targets: Targets) -> Rows:
+        return tuple(targets)
 
     def terms(self, model: Tree, rows: Rows) -> Array:
-        return -self.function(self.layout, model, rows[1])
+        return -self.function(self.layout, model, rows[1:])
 
     def units(self, columns: Columns) -> Array:
         return jnp.asarray(
@@ -89,7 +81,7 @@ class Written(Objective):
     def scale(self, rows: Rows) -> Array:
         return jnp.asarray(self.length(1), rows[0].dtype)
 
-    def evidence(self, rows: Rows) -> Array:
+    def evidence(self, rows: Rows) -> float:
         return np.inf
 
     def starts(self, partial: Tree, rows: Rows, chart: Chart) -> Sequence[Tree]:
@@ -115,7 +107,7 @@ def _start_of(start: object) -> Tree:
             return jax.tree_util.Partial(x)
         return x if is_family(x) else as_real(x)
 
-    tree = Tree._unchecked(tree=jax.tree.map(leaf, start, is_leaf=is_family))
+    tree = unchecked(Tree, tree=jax.tree.map(leaf, start, is_leaf=is_family))
     if not jax.tree.leaves(tree):
         raise ValueError("`start` holds no parameters.")
     return tree
@@ -156,7 +148,7 @@ def fit_likelihood(
     data: Data = None,  # type: ignore[assignment]
     *,
     batch: bool = False,
-    fixed: Mapping[str, ArrayLike] | None = None,
+    fixed: Fixed = None,
     dtype: DTypeLike | None = None,
 ) -> Fit[Params]:
     """Maximise a log-likelihood of your own, with the solver and the checks of `jh.fit`.
@@ -194,5 +186,5 @@ def fit_likelihood(
     )
     free = tuple(i for i, value in enumerate(held) if value is None)
     estimator = Estimator(layout, free, Written(function, layout))
-    settings = Settings(vector(held), targets=(first, inputs))
-    return reported(Fit(*solve(estimator, None, settings, dtype)), stacklevel=3)
+    settings = Settings(vector(held), targets=(first, *inputs))
+    return reported(fit_of(solve(estimator, None, settings, dtype)), stacklevel=3)

@@ -1,47 +1,61 @@
 """Estimators that solve as many equations as there are free parameters."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._data.columns import Columns, Fault
+from .._data.lifetimes import Data
 from .._data.risk import in_order
 from .._likelihood import empirical
 from .._likelihood import terms as likelihood
+from .._model.base import M, Model
 from .._model.chart import Chart
+from .._model.contract import Trait, central_moment, has, member_through, time_at
 from .._model.layout import Layout
-from .._model.parameters import template
+from .._model.parameters import Family, template
 from .._model.sketch import Sketch
-from .._numerics.precision import Array, as_real, epsilon, is_traced
+from .._numerics.precision import as_real, epsilon, is_traced
 from .._numerics.special import Logged
+from .._numerics.types import Array, Values
 from .._results.fit import Fit
-from .._search.objective import Cause, Objective
-from .._search.problem import attempt, held_values
+from .._search.objective import Cause, Objective, Targets
+from .._search.problem import Fixed, attempt, held_values
 from .run import estimate
+
+
+class Sketched(Protocol):
+    @property
+    def sketch(self) -> Sketch: ...
+
+
+R = TypeVar("R", bound=Sketched)
 
 
 class Equations(NamedTuple):
     target: Array
     sketch: Sketch
-    exponential: Logged = Logged(None, None)
+    exponential: Logged | None = None
 
 
 @dataclasses.dataclass(frozen=True)
-class Matching(Objective):
+class Matching(Objective[Model, R]):
     """A root is a minimum of the squared misfits at which they vanish."""
 
-    def judge(
-        self, model: Any, columns: Columns, rows: Equations, value: Array, found: Array
-    ) -> Array:
+    def sketch(self, rows: R) -> Sketch:
+        return rows.sketch
+
+    def judge(self, model: Model, columns: Columns, rows: R, value: Array, found: Array) -> Array:
         missed = (found & (value > epsilon(value) ** 0.9)) | (value == jnp.inf)
         return jnp.where(missed, Cause.NO_ROOT, Cause.NONE)
 
 
 @dataclasses.dataclass(frozen=True)
-class Percentiles(Matching):
+class Percentiles(Matching[Equations]):
     name = "matching percentiles"
 
     given: bool = False  # Whether the data are the quantiles themselves.
@@ -52,25 +66,28 @@ class Percentiles(Matching):
     def faults(self, columns: Columns) -> Iterator[Fault]:
         return empirical.faults(columns)
 
-    def prepare(self, blank: Any, columns: Columns, targets: Any) -> Equations:
+    def prepare(self, blank: Model, columns: Columns, targets: Targets) -> Equations:
+        targets = jnp.asarray(targets)
         if self.given:
             quantiles = columns.lower[: len(targets)]
         else:
             quantiles = empirical.sample_quantiles(columns, targets)
         return Equations(quantiles, likelihood.sketch_of(columns), Logged.of(-jnp.log1p(-targets)))
 
-    def terms(self, model: Any, rows: Equations) -> Array:
-        time = model._time(rows.exponential)
-        if model._negative_times:
+    def terms(self, model: Model, rows: Equations) -> Array:
+        assert rows.exponential
+        time = time_at(model, rows.exponential)
+        if has(model, Trait.NEGATIVE_TIMES):
             return ((time.value - rows.target) / rows.target.max()) ** 2
         return (time.log - jnp.log(rows.target)) ** 2
 
-    def starts(self, partial: Any, rows: Equations, chart: Chart) -> Sequence[Any]:
-        known = chart.is_free.all() and partial._through(rows.exponential.value, rows.target)
+    def starts(self, partial: Model, rows: Equations, chart: Chart) -> Sequence[Model]:
+        assert rows.exponential
+        known = chart.is_free.all() and member_through(partial, rows.exponential.value, rows.target)
         return [known] if known else super().starts(partial, rows, chart)
 
     def judge(
-        self, model: Any, columns: Columns, rows: Equations, value: Array, found: Array
+        self, model: Model, columns: Columns, rows: Equations, value: Array, found: Array
     ) -> Array:
         cause = super().judge(model, columns, rows, value, found)
         return jnp.where(jnp.isnan(rows.target).any(), Cause.UNREACHED, cause)
@@ -83,7 +100,7 @@ def _comparable(mean: Array, central: Sequence[Array]) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Moments(Matching):
+class Moments(Matching[Equations]):
     name = "matching moments"
 
     count: int = 2
@@ -94,18 +111,18 @@ class Moments(Matching):
         present = columns.filled("weight") > 0
         yield partial & present, "A unit is censored or entered late", remedy, None
 
-    def prepare(self, blank: Any, columns: Columns, targets: Any) -> Equations:
+    def prepare(self, blank: Model, columns: Columns, targets: Targets) -> Equations:
         share = columns.filled("weight") / columns.filled("weight").sum()
         mean = (share * columns.lower).sum()
         central = [(share * (columns.lower - mean) ** k).sum() for k in range(2, self.count + 1)]
         return Equations(_comparable(mean, central), likelihood.sketch_of(columns))
 
-    def terms(self, model: Any, rows: Equations) -> Array:
-        central = [model._central_moment(k) for k in range(2, self.count + 1)]
+    def terms(self, model: Model, rows: Equations) -> Array:
+        central = [central_moment(model, k) for k in range(2, self.count + 1)]
         return (_comparable(model.exact_moment(1.0), central) - rows.target) ** 2
 
 
-def free_count(family: Any, fixed: Mapping[str, Any] | None) -> int:
+def free_count(family: Family[M], fixed: Fixed) -> int:
     count = sum(x is None for x in held_values(Layout.of(template(family)), fixed))
     if not count:
         raise ValueError("Every parameter is fixed, which leaves nothing to match.")
@@ -113,14 +130,14 @@ def free_count(family: Any, fixed: Mapping[str, Any] | None) -> int:
 
 
 def fit_percentiles(
-    family: Any,
-    data: Any = None,
-    probabilities: Any = None,
+    family: Family[M],
+    data: Data | None = None,
+    probabilities: Values | None = None,
     *,
-    quantiles: Any = None,
-    fixed: Mapping[str, Any] | None = None,
-    dtype: Any = None,
-) -> Fit:
+    quantiles: Values | None = None,
+    fixed: Fixed = None,
+    dtype: DTypeLike | None = None,
+) -> Fit[M]:
     """Match one quantile for each free parameter. For a bathtub, Acar's three-percentile method.
 
     Give either `data` or the `quantiles` themselves. A sample quantile is the first failure at
@@ -147,8 +164,8 @@ def fit_percentiles(
 
 
 def fit_moments(
-    family: Any, data: Any, *, fixed: Mapping[str, Any] | None = None, dtype: Any = None
-) -> Fit:
+    family: Family[M], data: Data, *, fixed: Fixed = None, dtype: DTypeLike | None = None
+) -> Fit[M]:
     """Match the first moments (divisor n) of complete data, one for each free parameter.
 
     The rest is as `jh.fit`.

@@ -3,7 +3,8 @@ from collections.abc import Callable
 from jax.typing import ArrayLike, DTypeLike
 
 from .._data.lifetimes import Data
-from .._model.parameters import Family, P
+from .._model.contract import P
+from .._model.parameters import Family
 from .._results.fit import Fit
 from .._search.likelihood import Likelihood
 from .._search.problem import Fixed, attempt

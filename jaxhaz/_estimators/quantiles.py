@@ -1,23 +1,28 @@
 """Least squares on the quantile function (Acar 1978)."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from .._data.columns import Columns, Fault
+from .._data.lifetimes import Data
 from .._data.risk import in_order
 from .._likelihood import empirical
 from .._likelihood import terms as likelihood
+from .._model.base import M, Model
 from .._model.chart import Chart
+from .._model.contract import member_near, time_at
+from .._model.parameters import Family
 from .._model.sketch import Sketch
-from .._numerics.precision import Array
 from .._numerics.special import Logged, log1p
 from .._numerics.sums import total
+from .._numerics.types import Array
 from .._results.fit import Fit
-from .._search.objective import Cause, Objective
-from .._search.problem import attempt
+from .._search.objective import Cause, Objective, Targets
+from .._search.problem import Fixed, attempt
 from .run import estimate
 
 
@@ -29,7 +34,7 @@ class Scatter(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class LeastSquares(Objective):
+class LeastSquares(Objective[Model, Scatter]):
     name = "least squares on quantiles"
     in_ages = True
 
@@ -45,37 +50,42 @@ class LeastSquares(Objective):
     def faults(self, columns: Columns) -> Iterator[Fault]:
         return empirical.faults(columns)
 
-    def prepare(self, blank: Any, columns: Columns, targets: Any) -> Scatter:
+    def prepare(self, blank: Model, columns: Columns, targets: Targets) -> Scatter:
         time, probability, weight = empirical.plotting_points(columns, self.offset)
         harmless = jnp.min(jnp.where(weight > 0, probability, 0.5))
         exponential = Logged.of(-log1p(-jnp.where(weight > 0, probability, harmless)))
         return Scatter(time, exponential, weight, likelihood.sketch_of(columns))
 
-    def terms(self, model: Any, rows: Scatter) -> Array:
-        return rows.weight * (rows.time - model._time(rows.exponential).value) ** 2
+    def sketch(self, rows: Scatter) -> Sketch:
+        return rows.sketch
+
+    def terms(self, model: Model, rows: Scatter) -> Array:
+        return rows.weight * (rows.time - time_at(model, rows.exponential).value) ** 2
 
     def scale(self, rows: Scatter) -> Array:
         mean = total(rows.weight * rows.time) / total(rows.weight)
         return total(rows.weight * ((rows.time - mean) ** 2 + 1e-4 * mean**2))
 
-    def starts(self, partial: Any, rows: Scatter, chart: Chart) -> Sequence[Any]:
-        near = chart.is_free.all() and partial._near(rows.exponential.value, rows.time, rows.weight)
+    def starts(self, partial: Model, rows: Scatter, chart: Chart) -> Sequence[Model]:
+        near = chart.is_free.all() and member_near(
+            partial, rows.exponential.value, rows.time, rows.weight
+        )
         return [near] if near else super().starts(partial, rows, chart)
 
     def judge(
-        self, model: Any, columns: Columns, rows: Scatter, value: Array, found: Array
+        self, model: Model, columns: Columns, rows: Scatter, value: Array, found: Array
     ) -> Array:
         return jnp.where((rows.weight > 0).any(), Cause.NONE, Cause.NO_FAILURES)
 
 
 def fit_quantiles(
-    family: Any,
-    data: Any,
+    family: Family[M],
+    data: Data,
     *,
-    positions: str | float = "mean",
-    fixed: Mapping[str, Any] | None = None,
-    dtype: Any = None,
-) -> Fit:
+    positions: Literal["mean", "median", "blom", "gringorten", "hazen"] | float = "mean",
+    fixed: Fixed = None,
+    dtype: DTypeLike | None = None,
+) -> Fit[M]:
     """Minimise the sum of squares between the ordered failures and the model's quantiles.
 
     `positions` places the i-th of n: "mean" is i / (n + 1); "median", "blom", "gringorten",

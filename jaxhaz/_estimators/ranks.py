@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._data.lifetimes import Data, Lifetimes, as_lifetimes
+from .._data.lifetimes import Data, Lifetimes, like, records, verified
 from .._families.heavy_tailed import LogLogistic
 from .._families.loglog import Loglog
 from .._families.normal import LogNormal, Normal
 from .._families.weibull import Exponential
 from .._likelihood.empirical import POSITIONS
-from .._model.base import M, Model
+from .._model.base import M, Model, is_power_law
 from .._model.chart import Chart
+from .._model.contract import hazards_at, time_at
 from .._model.parameters import Family, template
 from .._numerics import normal
-from .._numerics.precision import Array
 from .._numerics.special import Logged, log_cdf, log_softplus
 from .._numerics.sums import total
+from .._numerics.types import Array
 from .._results.fit import Fit
 from .._search.problem import Fixed, attempt
 from .quantiles import LeastSquares, Scatter
@@ -38,10 +39,10 @@ _PAPERS: dict[type, Paper] = {
 }
 
 
-def _paper(model: object) -> Paper:
+def _paper(model: Model) -> Paper:
     if type(model) in _PAPERS:
         return _PAPERS[type(model)]
-    if isinstance(model, Model) and model._is_power_law():
+    if is_power_law(model):
         return True, lambda x: x
     raise TypeError(
         f"{type(model).__name__} has no probability paper. Choose from Weibull, "
@@ -64,9 +65,9 @@ class Ranks(LeastSquares):
         longest = jnp.max(jnp.where(rows.weight > 0, rows.time, 0.0))
         age = Logged.of(jnp.where(rows.weight > 0, rows.time, longest))
         if self.on == "y":
-            misfit = height(model._at(age).log_cumulative) - height(rows.exponential.log)
+            misfit = height(hazards_at(model, age).log_cumulative) - height(rows.exponential.log)
         else:
-            fitted = model._time(rows.exponential)
+            fitted = time_at(model, rows.exponential)
             misfit = fitted.log - age.log if logarithmic else (fitted.value - age.value) / longest
         return rows.weight * misfit**2
 
@@ -79,16 +80,16 @@ class Ranks(LeastSquares):
 
 def _a_row_for_each_failure(data: Lifetimes) -> Lifetimes:
     """Tied failures have ranks of their own."""
-    counts = np.where(data.event, data.weight, 1) if data._checked else np.ones(1)
-    grouped = data._checked and (data.upper > data.lower)[data.event].any()
+    counts = np.where(data.event, data.weight, 1) if records(data).checked else np.ones(1)
+    grouped = records(data).checked and (data.upper > data.lower)[data.event].any()
     if grouped or (counts <= 1).all() or (counts % 1).any() or counts.sum() > _MOST_SPELT_OUT:
         return data
     if len(data.shape) > 1:
         batch = Lifetimes.stack(map(_a_row_for_each_failure, data))
         batch.groups = data.groups
         return batch
-    rows = data[np.repeat(np.arange(len(data)), counts.astype(int))]._columns
-    return data._like(rows._replace(weight=np.where(rows.event, 1.0, rows.weight)))
+    rows = records(data[np.repeat(np.arange(len(data)), counts.astype(int))]).columns
+    return like(data, rows._replace(weight=np.where(rows.event, 1.0, rows.weight)))
 
 
 def fit_ranks(
@@ -115,7 +116,7 @@ def fit_ranks(
     if str(on).lower() not in ("x", "y"):
         raise ValueError(f'`on` is "x" or "y", not {on!r}.')
     _paper(template(family))
-    data = _a_row_for_each_failure(as_lifetimes(data)._verified())
+    data = _a_row_for_each_failure(verified(data))
     return estimate(
         attempt(Ranks(POSITIONS["median"], on.lower()), family, data, fixed, dtype=dtype)
     )

@@ -5,32 +5,34 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._data.lifetimes import records
 from .._data.status import count_statuses
 from .._errors import FitError, FitWarning
 from .._model.audit import audit
+from .._model.contract import Trait, has
 from .._numerics.precision import is_traced
-from .._results.fit import Fit
+from .._results.fit import Fit, fit_of, fit_of_limit, solved
 from .._search.problem import Solved
 
 M = TypeVar("M")
 
 
-def estimate(solved: Solved) -> Fit:
-    return reported(Fit(*solved), stacklevel=4)
+def estimate(found: Solved) -> Fit[M]:
+    return reported(fit_of(found), stacklevel=4)
 
 
 def reported(fit: Fit[M], stacklevel: int) -> Fit[M]:
     """Raise if a single concrete fit failed; for a batch, warn once."""
-    if is_traced(fit._optimum):
+    if is_traced(solved(fit).optimum):
         return fit
-    if fit._estimator.layout.blank._is_users() and np.any(fit.ok):
-        audit(fit.model, fit.data._longest(), stacklevel)
+    if fit.data is not None and has(solved(fit).layout.blank, Trait.USERS) and np.any(fit.ok):
+        audit(fit.model, records(fit.data).longest, stacklevel)
     if np.all(fit.ok):
         return fit
     if not fit.shape:
-        raise FitError(fit.message, fit._limit)
+        raise FitError(fit.message, fit_of_limit(fit))
     failed = np.argwhere(np.logical_not(fit.ok))
-    kinds = count_statuses(fit._optimum.status[np.logical_not(fit.ok)])
+    kinds = count_statuses(solved(fit).optimum.status[np.logical_not(fit.ok)])
     first = tuple(failed[0].tolist())
     warnings.warn(
         f"{len(failed)} of {np.size(fit.ok)} fits have no estimate ({kinds}) and hold NaN: see "

@@ -13,9 +13,10 @@ from .._data.risk import in_order, previous
 from .._likelihood.terms import Rows
 from .._model.base import M
 from .._model.parameters import Family, Parametric
-from .._numerics.precision import Array
+from .._numerics.types import Array
 from .._results.fit import Fit
 from .._search.likelihood import Likelihood
+from .._search.objective import Targets
 from .._search.problem import Fixed, attempt
 from .run import estimate
 
@@ -40,7 +41,7 @@ def _gaps(columns: Columns) -> Columns:
 
 
 @dataclasses.dataclass(frozen=True)
-class Spacings(Likelihood):
+class Spacings(Likelihood[Parametric]):
     name = "maximum product of spacings"
     wald = False
     honours = frozenset()
@@ -55,7 +56,7 @@ class Spacings(Likelihood):
             )
             yield inexact, "A failure is known only within an interval", "Use jh.fit.", None
 
-    def prepare(self, blank: Parametric, columns: Columns, targets: object) -> Rows:
+    def prepare(self, blank: Parametric, columns: Columns, targets: Targets) -> Rows:
         return super().prepare(blank, _gaps(columns), targets)
 
     def evidence(self, rows: Rows) -> Array:

@@ -1,29 +1,33 @@
 """Minibatch training, for models too large for Newton's method."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._errors import DataError, FitError
-from .._numerics.precision import Array
+from .._numerics.types import Array, T, U
 from .._progress import progress_bar
+
+if TYPE_CHECKING:
+    import optax
 
 
 def train(
-    loss: Callable[[Any, Any], Array],
-    params: Any,
-    data: Any,
-    optimizer: Any,
+    loss: Callable[[T, U], ArrayLike],
+    params: T,
+    data: U,
+    optimizer: "optax.GradientTransformation",
     *,
-    key: Array,
+    key: jax.Array,
     epochs: int = 100,
     batch_size: int = 256,
     progress: bool | None = None,
-) -> tuple[Any, Array]:
+) -> tuple[T, np.ndarray]:
     """Minimise `loss(params, batch)` with an Optax optimiser, in JAX's current precision.
 
     `params` is any pytree, whose floating arrays are trained. `data` is any pytree with the units
@@ -44,8 +48,8 @@ def train(
     trained, rest = eqx.partition(params, eqx.is_inexact_array)
 
     @jax.jit
-    def epoch(state: Any, data: Any, key: Array) -> tuple[Any, Array]:
-        def step(state: Any, rows: Array) -> tuple[Any, Array]:
+    def epoch(state: tuple[T, object], data: U, key: Array) -> tuple[tuple[T, object], Array]:
+        def step(state: tuple[T, object], rows: Array) -> tuple[tuple[T, object], Array]:
             batch = jax.tree.map(lambda x: x[rows], data)
             value, gradient = jax.value_and_grad(lambda p: loss(eqx.combine(p, rest), batch))(
                 state[0]

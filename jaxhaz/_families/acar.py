@@ -9,8 +9,9 @@ from .._model.base import Model
 from .._model.domains import fraction, nonnegative, positive
 from .._model.sketch import Sketch
 from .._numerics.batching import choose
-from .._numerics.precision import Array, epsilon
+from .._numerics.precision import epsilon
 from .._numerics.special import Logged, log1p, softplus
+from .._numerics.types import Argument, Array, Parameter
 from .bathtub import AcarBathtub
 
 
@@ -22,7 +23,7 @@ class AcarConstruction(Model):
     or it is no quantile function: concrete values are refused, and traced ones give NaN.
     """
 
-    rate: Array = positive(time=-1)
+    rate: Parameter = positive(time=-1)
 
     def left(self, x: Array) -> Array:
         return 1.0
@@ -30,7 +31,7 @@ class AcarConstruction(Model):
     def right(self, x: Array) -> Array:
         return 1.0
 
-    def from_exponential(self, e: Array) -> Array:
+    def from_exponential(self, e: Argument) -> Array:
         x = e / self.rate
         return x * self.left(x) * self.right(x)
 
@@ -42,10 +43,10 @@ class AcarGammaBathtub(Model):
     1 / (1 - gamma). At alpha = beta the family folds over, and has no Wald errors.
     """
 
-    rate: Array = positive(time=-1)
-    alpha: Array = positive(time=-1)
-    beta: Array = nonnegative(time=-1)
-    gamma: Array = fraction(closed=1.0)
+    rate: Parameter = positive(time=-1)
+    alpha: Parameter = positive(time=-1)
+    beta: Parameter = nonnegative(time=-1)
+    gamma: Parameter = fraction(closed=1.0)
 
     def _time(self, e: Logged) -> Logged:
         log_x = e.log - jnp.log(self.rate)
@@ -78,15 +79,15 @@ class AcarGammaBathtub(Model):
 class AcarDecreasing(Model):
     """T = X (1 + c X), for X exponential with this `rate`: h = rate / sqrt(1 + 4 c t)."""
 
-    rate: Array = positive(time=-1)
-    c: Array = nonnegative(time=-1)
+    rate: Parameter = positive(time=-1)
+    c: Parameter = nonnegative(time=-1)
 
     _tries = 3
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return 2 * self.rate * t / (1 + jnp.sqrt(1 + 4 * self.c * t))
 
-    def from_exponential(self, e: Array) -> Array:
+    def from_exponential(self, e: Argument) -> Array:
         x = e / self.rate
         return x * (1 + self.c * x)
 

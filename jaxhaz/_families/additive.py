@@ -1,21 +1,22 @@
 """Bathtubs as a sum of a falling, a constant and a rising hazard (Acar 1978, 2.50 and 3.11)."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 
 from .._model.base import Model
 from .._model.domains import nonnegative, positive
 from .._model.sketch import Sketch, for_each
-from .._numerics.precision import Array
+from .._model.values import unchecked
 from .._numerics.special import diluted
+from .._numerics.types import Argument, Array, Parameter
 
 
 class _Additive(Model):
-    early: Array = nonnegative(time=0)
-    offset: Array = positive(time=1)
-    wearout: Array = nonnegative(time=-2)
-    random: Array = nonnegative(time=-1)
+    early: Parameter = nonnegative(time=0)
+    offset: Parameter = positive(time=1)
+    wearout: Parameter = nonnegative(time=-2)
+    random: Parameter = nonnegative(time=-1)
 
     def _falling(self, t: Array, offset: Array) -> Array:
         """The integral of the falling hazard, for `early` = 1."""
@@ -24,7 +25,7 @@ class _Additive(Model):
     def requirements(self) -> dict[str, Array]:
         return {"some hazard above 0": self.early + self.wearout + self.random > 0}
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         falling = self.early * self._falling(t, self.offset)
         return falling + (self.wearout * t / 2 + self.random) * t
 
@@ -32,7 +33,7 @@ class _Additive(Model):
         age, cumulative, _ = sketch.anchor()
         t, first, longest = age.value, sketch.first_failure.value, sketch.longest.value
 
-        def start(place: Array, share: Array, wearing: Array) -> Any:
+        def start(place: Array, share: Array, wearing: Array) -> Self:
             offset = first * (t / first) ** jnp.clip(place, 0, 1) * 4 ** jnp.minimum(place, 0)
             offset *= (longest / t) ** (place > 1) * 4 ** jnp.maximum(place - 2, 0)
             early = share * cumulative.value / self._falling(t, offset)
@@ -55,7 +56,7 @@ class AdditiveBathtub(_Additive):
 class AdditiveSquareBathtub(_Additive):
     """h = early / (t + offset)^2 + wearout t + random: early failures die away sooner."""
 
-    early: Array = nonnegative(time=1)
+    early: Parameter = nonnegative(time=1)
 
     def _falling(self, t: Array, offset: Array) -> Array:
         return 1 / (offset * (1 + offset / t))
@@ -64,18 +65,18 @@ class AdditiveSquareBathtub(_Additive):
 class Hjorth(Model):
     """h = delta t + theta / (1 + beta t) (Hjorth 1980): a bathtub if 0 < delta < theta beta."""
 
-    delta: Array = nonnegative(time=-2)
-    theta: Array = nonnegative(time=-1)
-    beta: Array = nonnegative(time=-1)
+    delta: Parameter = nonnegative(time=-2)
+    theta: Parameter = nonnegative(time=-1)
+    beta: Parameter = nonnegative(time=-1)
 
     def requirements(self) -> dict[str, Array]:
         return {"delta or theta above 0": self.delta + self.theta > 0}
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return self.delta * t**2 / 2 + self.theta * diluted(self.beta, t)
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
-        starts = AdditiveBathtub._unchecked().starting_points(sketch)
+        starts = unchecked(AdditiveBathtub).starting_points(sketch)
         *falling, flat = starts
         return [
             *(type(self)(2 * s.wearout, s.early / s.offset, 1 / s.offset) for s in falling),

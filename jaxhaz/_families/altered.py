@@ -1,40 +1,54 @@
 """One law, with some units that never fail, or with a time before which none does."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 
+from .._data.lifetimes import Lifetimes
 from .._model.base import Model
+from .._model.contract import (
+    Trait,
+    central_moment,
+    first_age,
+    for_data,
+    has,
+    hazards_at,
+    kinks,
+    time_at,
+)
 from .._model.domains import fraction, nonnegative
 from .._model.hazards import Hazards
+from .._model.parameters import Family
 from .._model.sketch import Sketch, for_each
-from .._numerics.precision import Array, by_precision
+from .._model.values import broadcast, replaced
+from .._numerics.precision import by_precision
 from .._numerics.special import Logged, log, log1p
+from .._numerics.types import Array, Number, Parameter, Values
 from .composite import middle_start, of_probabilities, part, probabilities
 
 
 class Altered(Model):
     base: Model
 
-    def _for_data(self, data: Any) -> Self:
-        return self._replaced(base=self.base._for_data(data))
+    def _for_data(self, data: Lifetimes) -> Self:
+        return replaced(self, base=for_data(self.base, data))
 
     def canonical(self) -> Self:
-        return self._replaced(base=self.base.canonical())
+        return replaced(self, base=self.base.canonical())
 
 
 class Cured(Altered):
     """A fraction `cured` never fails; the rest follow `base`, a model or a family."""
 
-    cured: Array = fraction(closed=0.0)
+    cured: Parameter = fraction(closed=0.0)
 
     _tries = 4
 
-    def __init__(self, base: Any, cured: Array = None):
+    def __init__(self, base: Family[Model], cured: Values | None = None):
         self.base, self.cured = part(base), cured
 
     def _at(self, age: Logged) -> Hazards:
-        density, cdf, survival = probabilities(self.base._at(age))
+        density, cdf, survival = probabilities(hazards_at(self.base, age))
         rest = jnp.log1p(-self.cured)
         # The sum is linear in `cured`, so that it has a slope at 0, unless it would underflow.
         lost = (self.cured == 0) & (survival < by_precision(survival, -200.0, -25.0))
@@ -48,19 +62,19 @@ class Cured(Altered):
             / (1 - self.cured)
         )
         never = lost >= 1
-        time = self.base._time(Logged.of(e.value - log1p(-jnp.where(never, 0.0, lost))))
+        time = time_at(self.base, Logged.of(e.value - log1p(-jnp.where(never, 0.0, lost))))
         return Logged(*(jnp.where(never, jnp.inf, x) for x in time))
 
-    def _kinks(self) -> list[Array]:
-        return self.base._kinks()
+    def _kinks(self) -> list[Number]:
+        return kinks(self.base)
 
-    def _beginning(self) -> Array:
-        return self.base._beginning()
+    def _beginning(self) -> Number:
+        return first_age(self.base)
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
         running = sketch.weight - sketch.failed
 
-        def start(share: Array, sudden: Array) -> Any:
+        def start(share: Array, sudden: Array) -> Self:
             """Inspections may favour a base that ends all at once, just before the first that
             found a failure. The sketch has that failure at half its age."""
             step = sketch.first_failure.log + 0.55 + 0.1 * (sketch.log_time - sketch.typical.log)
@@ -69,10 +83,10 @@ class Cured(Altered):
                 weight=sketch.weight - share * running,
             )
             cured = share * running.sum() / sketch.weight.sum()
-            return self._replaced(base=middle_start(self.base, view), cured=cured)
+            return replaced(self, base=middle_start(self.base, view), cured=cured)
 
         # From so sharp a start, a spike could not be told from its foot.
-        sharp = [] if self._spikes() else [[1.0, 1]]
+        sharp = [] if has(self, Trait.SPIKES) else [[1.0, 1]]
         return for_each(start, [*sharp, [0, 0], [0.5, 0], [0.98, 0]], running.dtype)
 
 
@@ -83,39 +97,36 @@ class Shifted(Altered):
     the first failure. A fit is a local maximum short of that, or else NO_SOLUTION.
     """
 
-    origin: Array = nonnegative(time=1)
+    origin: Parameter = nonnegative(time=1)
 
     _tries = 4
 
-    def __init__(self, base: Any, origin: Array = None):
+    def __init__(self, base: Family[Model], origin: Values | None = None):
         self.base, self.origin = part(base), origin
 
-    def _spikes(self) -> bool:
-        return True
-
-    def _may_be_bounded(self) -> bool:
-        return True
+    def _traits(self) -> Trait:
+        return Trait.SPIKES | Trait.BOUNDED
 
     def _at(self, age: Logged) -> Hazards:
         unborn = age.value <= self.origin
-        return self.base._at(
-            Logged.of(jnp.where(unborn, age.value, age.value - self.origin))
+        return hazards_at(
+            self.base, Logged.of(jnp.where(unborn, age.value, age.value - self.origin))
         ).unborn(unborn)
 
     def _time(self, e: Logged) -> Logged:
-        return Logged.of(self.origin + self.base._time(e).value)
+        return Logged.of(self.origin + time_at(self.base, e).value)
 
-    def _kinks(self) -> list[Array]:
-        return [self._beginning(), *(self.origin + age for age in self.base._kinks())]
+    def _kinks(self) -> list[Number]:
+        return [self._beginning(), *(self.origin + age for age in kinks(self.base))]
 
-    def _beginning(self) -> Array:
-        return self.origin + self.base._beginning()
+    def _beginning(self) -> Number:
+        return self.origin + first_age(self.base)
 
     def _central_moment(self, order: int) -> Array:
-        return self._broadcast(self.base._central_moment(order))
+        return broadcast(self, central_moment(self.base, order))
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
-        def start(share: Array) -> Any:
+        def start(share: Array) -> Self:
             origin = jnp.where(
                 jnp.isnan(self.origin), share * sketch.first_failure.value, self.origin
             )
@@ -125,7 +136,7 @@ class Shifted(Altered):
                 sketch.weight * (age > 0),
                 sketch.failed * (age > 0),
             )
-            return self._replaced(base=middle_start(self.base, view), origin=origin)
+            return replaced(self, base=middle_start(self.base, view), origin=origin)
 
         # The sketch may have a failure found on inspection at only half the age by which it fell.
         return for_each(start, [[1.8], [0.0], [0.6], [0.93]], sketch.weight.dtype)

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from .._model.base import Model
+from .._model.contract import hazards_at, last_age, member_through, time_at
 from .._model.domains import nonnegative, positive, wearing_out
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch, for_each
+from .._model.values import broadcast
 from .._numerics.linalg import inverse
-from .._numerics.precision import Array, as_real, epsilon, is_traced, namespace
+from .._numerics.precision import as_real, epsilon, is_traced, namespace
 from .._numerics.special import Logged, log, reciprocal
 from .._numerics.sums import total
+from .._numerics.types import Array, Number, Parameter, Values
 
 
 @jax.custom_jvp
@@ -52,9 +55,9 @@ class Bathtub(Model):
     makes it rise to infinity at the limiting age 1 / wearout. Any of them may be 0.
     """
 
-    early: Array = nonnegative(time=-1)
-    random: Array = nonnegative(time=-1)
-    wearout: Array = wearing_out()
+    early: Parameter = nonnegative(time=-1)
+    random: Parameter = nonnegative(time=-1)
+    wearout: Parameter = wearing_out()
 
     _tries = 2
 
@@ -96,9 +99,9 @@ class Bathtub(Model):
         return Logged.of(x * (1 / (self.early * (1 / x) + self.random + self.wearout * x)))
 
     def _end(self) -> Array:
-        return self._broadcast(1 / self.wearout)
+        return broadcast(self, 1 / self.wearout)
 
-    def _trend(self) -> tuple[Array, Array]:
+    def _trend(self) -> tuple[Number, Number]:
         return -self.early, self.wearout
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
@@ -113,7 +116,7 @@ class Bathtub(Model):
             few = jnp.minimum(rest * first / cumulative.value / 3, 0.02)
             share = jnp.where(jnp.isnan(share), few, share)
             rough = Bathtub(share * rest * cumulative.value, (1 - share) * rest, wearout)
-            expected = jnp.where(sketch.weight > 0, rough._at(Logged.of(t)).cumulative, 0.0)
+            expected = jnp.where(sketch.weight > 0, hazards_at(rough, Logged.of(t)).cumulative, 0.0)
             factor = total(sketch.failed) / total(sketch.weight * expected)
             return type(self)(rough.early * factor**2, rough.random * factor, wearout)
 
@@ -141,12 +144,12 @@ class AcarBathtub(Model):
     and goes on past that edge.
     """
 
-    rate: Array = positive(time=-1)
-    alpha: Array = positive(time=-1)
-    beta: Array = wearing_out()
+    rate: Parameter = positive(time=-1)
+    alpha: Parameter = positive(time=-1)
+    beta: Parameter = wearing_out()
 
     @classmethod
-    def from_rho(cls, rho1: Array, rho2: Array, rho3: Array) -> Self:
+    def from_rho(cls, rho1: Values, rho2: Values, rho3: Values) -> Self:
         """From the form that Acar fits: rho = (1, alpha, beta) / rate."""
         rho1 = as_real(rho1)
         return cls(1 / rho1, as_real(rho2) / rho1, as_real(rho3) / rho1)
@@ -156,7 +159,7 @@ class AcarBathtub(Model):
         return 1 / self.rate, self.alpha / self.rate, self.beta / self.rate
 
     def _through(self, e: Array, t: Array) -> "AcarBathtub":
-        return self.to_bathtub()._through(e, t).to_acar()
+        return member_through(self.to_bathtub(), e, t).to_acar()
 
     def to_bathtub(self) -> Bathtub:
         """The same law as a `Bathtub`."""
@@ -164,13 +167,13 @@ class AcarBathtub(Model):
         return Bathtub(self.rate * ratio, self.rate + self.beta * ratio, self.beta)
 
     def _at(self, age: Logged) -> Hazards:
-        return self.to_bathtub()._at(age)
+        return hazards_at(self.to_bathtub(), age)
 
     def _time(self, e: Logged) -> Logged:
-        return self.to_bathtub()._time(e)
+        return time_at(self.to_bathtub(), e)
 
     def _end(self) -> Array:
-        return self.to_bathtub()._end()
+        return last_age(self.to_bathtub())
 
     def canonical(self) -> Self:
         # The law moves with the square of the gap, so closing a small one changes nothing.

@@ -1,7 +1,7 @@
 """Every built-in family."""
 
-from typing import Any
-
+from .._model.base import Model
+from .._model.parameters import Parametric
 from .acar import AcarDecreasing, AcarGammaBathtub
 from .additive import AdditiveBathtub, AdditiveSquareBathtub, Hjorth
 from .altered import Cured, Shifted
@@ -23,13 +23,13 @@ from .systems import KOutOfN, Parallel, Series
 from .weibull import Exponential, Weibull
 
 # Those that their name alone describes.
-PLAIN: tuple[Any, ...] = (
+PLAIN: tuple[type[Model], ...] = (
     Exponential, Weibull, LogNormal, LogLogistic, Gamma, GeneralizedGamma, Lomax, Normal,
     TruncatedNormal, LinearHazard, Gompertz, GompertzMakeham, Siler, Loglog, ExponentiatedWeibull,
     ModifiedWeibull, Hjorth, Bathtub, AcarBathtub, AcarGammaBathtub, AcarDecreasing,
     AdditiveBathtub, AdditiveSquareBathtub,
 )  # fmt: skip
-_BUILT: tuple[Any, ...] = (
+_BUILT: tuple[type[Parametric], ...] = (
     PiecewiseExponential, RoystonParmar, Series, Parallel, KOutOfN, Mixture, Cured, Shifted,
     Regression, AcceleratedTime, ProportionalHazards, Stretched, Multiplied, CompetingRisks,
     Repaired,

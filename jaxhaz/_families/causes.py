@@ -7,15 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, records, relabelled
 from .._errors import DataError
 from .._model import moments
-from .._model.base import Model
+from .._model.base import Model, has_default_starts
+from .._model.contract import Trait, hazards_at, log_share, time_at, tries_of
 from .._model.domains import setting
+from .._model.edges import hazards_anywhere
 from .._model.parameters import Family
 from .._model.sketch import Sketch
-from .._numerics.precision import Array, as_real, evaluate
+from .._model.values import broadcast, checked, replaced
+from .._numerics.precision import as_real, evaluate
 from .._numerics.special import Logged
+from .._numerics.types import Array, Values
 from .composite import part
 from .systems import Series
 
@@ -48,7 +52,7 @@ class CompetingRisks(Series):
             raise ValueError(f"There is no cause {cause!r} among: {', '.join(self.causes)}.")
         return self.causes.index(str(cause))
 
-    def incidence(self, cause: str, t: Array) -> Array:
+    def incidence(self, cause: str, t: Values) -> Array:
         """The probability of failing of this cause by age t, with the others competing: ∫ hⱼ S."""
         return evaluate(_incidence, self, self._place(cause), as_real(t))
 
@@ -57,7 +61,8 @@ class CompetingRisks(Series):
         kept = sorted(set(range(len(self.causes))) - set(map(self._place, causes)))
         if not kept:
             raise ValueError("With no cause left, nothing would fail. Keep at least one.")
-        return self._replaced(
+        return replaced(
+            self,
             components=tuple(self.components[i] for i in kept),
             causes=tuple(self.causes[i] for i in kept),
         )
@@ -65,31 +70,25 @@ class CompetingRisks(Series):
     def _log_share(self, age: Logged, cause: Array) -> Array:
         own = whole = self._at(age).log_hazard
         for i, component in enumerate(self.components):
-            own = jnp.where(cause == i, component._at(age).log_hazard, own)
+            own = jnp.where(cause == i, hazards_at(component, age).log_hazard, own)
         return own - whole
 
     @property
     def _tries(self) -> int:  # type: ignore[override]
-        return max(c._tries if not c._matches() else 2 for c in self.components)
+        return max(tries_of(c) if not has_default_starts(c) else 2 for c in self.components)
 
     def _labels(self) -> Iterable[object]:
         return self.causes
 
-    def _has_causes(self) -> bool:
-        return True
-
-    def _needs_likelihood(self) -> bool:
-        return True
-
-    def _spikes(self) -> bool:
-        return any(c._spikes() for c in self.components)
+    def _traits(self) -> Trait:
+        return Trait.CAUSES
 
     def canonical(self) -> Self:
-        return self._replaced(components=tuple(c.canonical() for c in self.components))
+        return replaced(self, components=tuple(c.canonical() for c in self.components))
 
-    def _own_data(self, data: Lifetimes, fitting: bool = False) -> Lifetimes:
-        if data._parts[0].cause is not None:
-            return data._with_causes(self.causes)
+    def _own_data(self, data: Lifetimes, fitting: bool) -> Lifetimes:
+        if records(data).has_causes:
+            return relabelled(data, self.causes)
         if fitting:
             raise DataError(
                 "The data have no causes. Give them as Lifetimes(..., cause=labels), or fit "
@@ -98,7 +97,7 @@ class CompetingRisks(Series):
         return data
 
     def _diagnose(self, data: Lifetimes) -> str | None:
-        seen = np.asarray(data._columns.cause)[np.asarray(data._failures) > 0]
+        seen = np.asarray(records(data).columns.cause)[np.asarray(records(data).failures) > 0]
         for i in np.setdiff1d(np.arange(len(self.causes)), seen):
             return f"the cause {self.causes[i]} has no failures. Leave it out."
         return None
@@ -116,7 +115,7 @@ class CompetingRisks(Series):
             for c, share in zip(self.components, shares, strict=True)
         ]
         return [
-            self._replaced(components=tuple(starts[i % len(starts)] for starts in each))
+            replaced(self, components=tuple(starts[i % len(starts)] for starts in each))
             for i in range(max(map(len, each)))
         ]
 
@@ -124,13 +123,13 @@ class CompetingRisks(Series):
 @jax.jit
 def _incidence(model: CompetingRisks, cause: Array, t: Array) -> Array:
     """The mean, over the failures by then, of the cause's share of the hazard."""
-    reached = model._broadcast(model._anywhere(t).cumulative)
+    reached = broadcast(model, hazards_anywhere(model, t).cumulative)
     begun = reached > 0
     upto = jnp.where(begun, jnp.minimum(reached, 50.0), 1e-3)
-    nodes, log_weight = moments.exponential_nodes(upto, moments.kinks(model), upto)
+    nodes, log_weight = moments.exponential_nodes(upto, moments.kink_levels(model), upto)
     frozen, levels = jax.lax.stop_gradient((model, nodes))
-    usable = jnp.isfinite(frozen._at(frozen._time(levels)).log_hazard)
+    usable = jnp.isfinite(hazards_at(frozen, time_at(frozen, levels)).log_hazard)
     middle = Logged.of(upto / 2)
-    age = model._time(Logged(*map(jnp.where, [usable] * 2, nodes, middle)))
-    terms = jnp.where(usable, jnp.exp(log_weight + model._log_share(age, cause)), 0.0)
-    return model._checked(jnp.where(begun, terms.sum(0), reached))
+    age = time_at(model, Logged(*map(jnp.where, [usable] * 2, nodes, middle)))
+    terms = jnp.where(usable, jnp.exp(log_weight + log_share(model, age, cause)), 0.0)
+    return checked(model, jnp.where(begun, terms.sum(0), reached))

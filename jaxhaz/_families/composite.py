@@ -2,29 +2,33 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._model.base import Model
+from .._data.lifetimes import Lifetimes
+from .._model.base import Model, has_default_starts
+from .._model.contract import Trait, first_age, for_data, has, kinks, time_at, title_of
 from .._model.hazards import Hazards
 from .._model.layout import Layout
-from .._model.parameters import template
+from .._model.parameters import Family, template
 from .._model.sketch import Sketch, for_each
+from .._model.values import broadcast, in_precision, replaced
 from .._numerics.batching import choose
-from .._numerics.precision import Array, by_precision
+from .._numerics.precision import by_precision
 from .._numerics.special import Logged, cumulative_from, log, log_cdf
+from .._numerics.types import Array, Number
 
 
-def part(family: Any) -> Model:
+def part(family: Family[Model]) -> Model:
     model = template(family)
-    if not isinstance(model, Model) or model._negative_times:
+    if not isinstance(model, Model) or has(model, Trait.NEGATIVE_TIMES):
         raise TypeError(f"A component must be a law of positive lifetimes, not {model!r}.")
-    if model._needs_likelihood():
-        raise TypeError(f"{model._title()} cannot be a part of another family. Put it outermost.")
+    if has(model, Trait.NEEDS_LIKELIHOOD):
+        raise TypeError(f"{title_of(model)} cannot be a part of another family. Put it outermost.")
     return model
 
 
@@ -62,7 +66,7 @@ def of_probabilities(density: Array, cdf: Array, survival: Array) -> Hazards:
 
 def middle_start(model: Model, sketch: Sketch) -> Model:
     starts = model.starting_points(sketch)
-    return starts[0 if model._matches() else len(starts) // 2]
+    return starts[0 if has_default_starts(model) else len(starts) // 2]
 
 
 class Composite(Model):
@@ -73,31 +77,31 @@ class Composite(Model):
     _tries = 6
     _rank_at: ClassVar[float] = 0.7  # Like components are in order of their age at this H.
 
-    def __init__(self, *components: Any):
+    def __init__(self, *components: Family[Model]):
         if len(components) < 2:
             raise ValueError(f"{type(self).__name__} needs two or more components.")
         self.components = tuple(map(part, components))
 
-    def _for_data(self, data: Any) -> Self:
-        return self._replaced(components=tuple(c._for_data(data) for c in self.components))
+    def _for_data(self, data: Lifetimes) -> Self:
+        return replaced(self, components=tuple(for_data(c, data) for c in self.components))
 
-    def _spikes(self) -> bool:
-        return any(c._spikes() or len(c.params) > 1 for c in self.components)
+    def _traits(self) -> Trait:
+        return Trait.SPIKES if any(len(c.params) > 1 for c in self.components) else Trait.NONE
 
-    def _kinks(self) -> list[Array]:
-        return [age for c in self.components for age in c._kinks()]
+    def _kinks(self) -> list[Number]:
+        return [age for c in self.components for age in kinks(c)]
 
-    def _beginning(self) -> Array:
-        return jnp.min(self._each("_beginning"), 0)
+    def _beginning(self) -> Number:
+        return jnp.min(self._each(first_age), 0)
 
-    def _each(self, method: str) -> Array:
-        return jnp.stack([self._broadcast(getattr(c, method)()) for c in self.components])
+    def _each(self, age: Callable[[Model], Number]) -> Array:
+        return jnp.stack([broadcast(self, age(c)) for c in self.components])
 
     def _sorted(self, extras: Sequence[Array]) -> tuple[tuple[Model, ...], list[Array]]:
         """The components, each with its extra, with those of one family in a stable order."""
-        level = Logged.of(self._cast(self._rank_at))
+        level = Logged.of(in_precision(self, self._rank_at))
         rows = [
-            (c._time(level).log, c.canonical(), x)
+            (time_at(c, level).log, c.canonical(), x)
             for c, x in zip(self.components, extras, strict=True)
         ]
         for i, j in itertools.combinations(range(len(rows)), 2):
@@ -107,22 +111,22 @@ class Composite(Model):
         return tuple(row[1] for row in rows), [row[2] for row in rows]
 
     def canonical(self) -> Self:
-        return self._replaced(components=self._sorted([0.0] * len(self.components))[0])
+        return replaced(self, components=self._sorted([0.0] * len(self.components))[0])
 
     def _stepping(self, step: Sketch) -> list[Self]:
         parts = self.components
         return [
-            self._replaced(components=(*parts[:i], middle_start(c, step), *parts[i + 1 :]))
+            replaced(self, components=(*parts[:i], middle_start(c, step), *parts[i + 1 :]))
             for i, c in enumerate(parts)
         ]
 
-    def _start_from(self, sketch: Sketch, shares: Sequence[Array]) -> Self:
+    def _start_from(self, sketch: Sketch, shares: Sequence[Number]) -> Self:
         """A start in which each component answers for its share of each failure."""
         parts = zip(self.components, shares, strict=True)
         starts = (
             middle_start(c, sketch._replace(failed=sketch.failed * share)) for c, share in parts
         )
-        return self._replaced(components=tuple(starts))
+        return replaced(self, components=tuple(starts))
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
         """Deal the failures to the components by age, in several ways."""
@@ -132,7 +136,7 @@ class Composite(Model):
 
         ends = jnp.where(sketch.failed > 0, x, 0.0)
 
-        def start(shift: Array, end: Array, direction: Array) -> Any:
+        def start(shift: Array, end: Array, direction: Array) -> Self:
             """The cuts lie about `shift`, or sharply at a share of the way to either `end`."""
             shift += direction * jnp.abs(end) * jnp.where(end < 0, ends.min(), ends.max())
             steepness = jnp.where(end == 0, 4, 12)

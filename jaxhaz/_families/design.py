@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.covariates import Schema, label
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, records
 from .._errors import DataError
-from .._numerics.precision import Array, namespace
+from .._numerics.precision import namespace
+from .._numerics.types import Array
 
 _LONGEST, _MOST_TERMS = 2000, 1000
 _UNARY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
@@ -162,11 +163,11 @@ def _codings(expression: str, data: Lifetimes, schema: Schema) -> list[tuple[str
         return [(f"{name}[{x}]", Factor(expression, float(i))) for i, x in enumerate(declared[0])]
     if not expression.startswith("C("):
         return None
-    if not data._checked:
+    if not records(data).checked:
         raise DataError(
             f"{expression} cannot find its categories in traced data. Give them as text."
         )
-    values = np.asarray(Factor(expression).of(data._columns.covariates))
+    values = np.asarray(Factor(expression).of(records(data).columns.covariates))
     levels = tuple(np.unique(values[np.asarray(data.weight) > 0]).tolist())
     return [(f"{name}[{label(x)}]", Factor(expression, x, levels)) for x in levels]
 
@@ -178,7 +179,7 @@ def resolved(formula: str, data: Lifetimes) -> Iterator[Resolved]:
     for term in terms:
         options = []
         for expression in term:
-            levels = _codings(expression, data, data._schema)
+            levels = _codings(expression, data, records(data).schema)
             if levels is None:
                 options.append([(expression.strip("`"), Factor(expression))])
             else:

@@ -1,36 +1,36 @@
 """Weibulls with a third parameter that allows a bathtub."""
 
 import itertools
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 
 from .._model.base import Model
 from .._model.domains import nonnegative, positive
 from .._model.sketch import Sketch, for_each
-from .._numerics.precision import Array
 from .._numerics.special import reflect
+from .._numerics.types import Argument, Array, Parameter
 
 
 class ExponentiatedWeibull(Model):
     """F = (1 - exp(-(t / scale)^shape))^power: a bathtub if shape > 1 and shape power < 1."""
 
-    shape: Array = positive(time=0)
-    scale: Array = positive(time=1)
-    power: Array = positive(time=0)
+    shape: Parameter = positive(time=0)
+    scale: Parameter = positive(time=1)
+    power: Parameter = positive(time=0)
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         cdf = -jnp.expm1(-((t / self.scale) ** self.shape))
         return -jnp.log1p(-(cdf**self.power))
 
-    def from_exponential(self, e: Array) -> Array:
+    def from_exponential(self, e: Argument) -> Array:
         cdf = (-jnp.expm1(-e)) ** (1 / self.power)
         return self.scale * (-jnp.log1p(-cdf)) ** (1 / self.shape)
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()
 
-        def start(power: Array, softening: Array) -> Any:
+        def start(power: Array, softening: Array) -> Self:
             power = jnp.where(jnp.isnan(self.power), power, self.power)
             mirrored, inner = reflect(cumulative.log)
             z, outer = reflect(mirrored - jnp.log(power))
@@ -38,7 +38,7 @@ class ExponentiatedWeibull(Model):
             log_scale = jnp.maximum(age.log - z / shape, sketch.longest.log - 2.5 / shape)
             return type(self)(shape, jnp.exp(log_scale), power)
 
-        def power_law(softening: Array) -> Any:
+        def power_law(softening: Array) -> Self:
             """Near the limit in which no unit outlives `scale`. Small samples often favour it."""
             power = jnp.where(jnp.isnan(self.power), 0.003, self.power)
             shape = softening * slope / power
@@ -56,19 +56,19 @@ class ExponentiatedWeibull(Model):
 class ModifiedWeibull(Model):
     """H = (t / scale)^shape exp(rate t) (Lai, Xie and Murthy 2003): a bathtub if shape < 1."""
 
-    shape: Array = positive(time=0)
-    scale: Array = positive(time=1)
-    rate: Array = nonnegative(time=-1)
+    shape: Parameter = positive(time=0)
+    scale: Parameter = positive(time=1)
+    rate: Parameter = nonnegative(time=-1)
 
     _tries = 1
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return (t / self.scale) ** self.shape * jnp.exp(self.rate * t)
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor(self.shape)
 
-        def start(share: Array) -> Any:
+        def start(share: Array) -> Self:
             """With this share of the slope of log H owed to `rate`."""
             shape = jnp.where(jnp.isnan(self.shape), (1 - share) * slope, slope)
             rate = share * slope / sketch.longest.value

@@ -8,28 +8,29 @@ from .._model.base import Model
 from .._model.domains import log_time, positive, real
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch
+from .._model.values import unchecked
 from .._numerics import gamma
-from .._numerics.precision import Array
 from .._numerics.special import Logged, exp_remainder, log1p_ratio
+from .._numerics.types import Argument, Array, Number, Parameter
 from .normal import LogNormal
 
 
 class Gamma(Model):
     """T / scale has the gamma law of this shape."""
 
-    shape: Array = positive(time=0)
-    scale: Array = positive(time=1)
+    shape: Parameter = positive(time=0)
+    scale: Parameter = positive(time=1)
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return -jnp.log(gammaincc(self.shape, t / self.scale))
 
-    def exact_moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Number) -> Array:
         return self.scale**order * jnp.exp(gammaln(self.shape + order) - gammaln(self.shape))
 
     def _central_moment(self, order: int) -> Array:
         return self.shape * {2: 1, 3: 2, 4: 3 * self.shape + 6}[order] * self.scale**order
 
-    def _trend(self) -> tuple[Array, Array]:
+    def _trend(self) -> tuple[Number, Number]:
         return self.shape - 1, self.shape - 1
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
@@ -48,9 +49,9 @@ class GeneralizedGamma(Model):
     favour a limit, a power or Pareto law: a fit that passes |q| = 50 has NO_SOLUTION.
     """
 
-    mu: Array = log_time()
-    sigma: Array = positive(time=0)
-    q: Array = real(time=0)
+    mu: Parameter = log_time()
+    sigma: Parameter = positive(time=0)
+    q: Parameter = real(time=0)
 
     _tries = 3
 
@@ -61,7 +62,7 @@ class GeneralizedGamma(Model):
         w = (age.log - self.mu) * (1 / self.sigma)
         return Hazards(*gamma.hazards(w, self.q, -jnp.log(self.sigma) - age.log))
 
-    def exact_moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Number) -> Array:
         """Gamma(a + k) / Gamma(a) by Stirling's formula and its error, which holds at q = 0."""
         push = order * self.sigma
         exists = push * self.q > -1
@@ -78,7 +79,7 @@ class GeneralizedGamma(Model):
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()
-        (normal,) = LogNormal._unchecked().starting_points(sketch)
+        (normal,) = unchecked(LogNormal).starting_points(sketch)
         first, last = sketch.first_failure.log, sketch.longest.log
         above, below = last - age.log + 0.1 / slope, age.log - first + 0.1 / slope
         return [

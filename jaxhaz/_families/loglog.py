@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from .._model.base import Model
 from .._model.domains import positive
 from .._model.sketch import Sketch
-from .._numerics.precision import Array, as_real, compiled, namespace
+from .._numerics.precision import as_real, compiled, namespace
 from .._numerics.special import log_softplus
+from .._numerics.types import Argument, Array, Number, Parameter, Values
 
 
 class Loglog(Model):
@@ -16,11 +17,11 @@ class Loglog(Model):
     closely with alpha, that it is offered only as a conversion: `a` and `from_pham`.
     """
 
-    shape: Array = positive(time=0)
-    scale: Array = positive(time=1)
+    shape: Parameter = positive(time=0)
+    scale: Parameter = positive(time=1)
 
     @classmethod
-    def from_pham(cls, a: Array, alpha: Array) -> Self:
+    def from_pham(cls, a: Values, alpha: Values) -> Self:
         """The model with Pham's parameters, a > 1 and alpha > 0."""
         a, alpha = as_real(a), as_real(alpha)
         if namespace(a) is not jnp and not (a > 1).all():
@@ -33,13 +34,13 @@ class Loglog(Model):
         """Pham's a. For its variance, use `fit.estimate(lambda model: model.a)`."""
         return jnp.exp(self.scale**-self.shape)
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return jnp.expm1((t / self.scale) ** self.shape)
 
-    def from_exponential(self, e: Array) -> Array:
+    def from_exponential(self, e: Argument) -> Array:
         return self.scale * jnp.log1p(e) ** (1 / self.shape)
 
-    def _trend(self) -> tuple[Array, Array]:
+    def _trend(self) -> tuple[Number, Number]:
         return self.shape - 1, 1.0
 
     def starting_points(self, sketch: Sketch) -> list[Self]:

@@ -2,19 +2,23 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.lifetimes import Data, as_lifetimes
+from .._data.lifetimes import Data, records, verified
 from .._model.base import Model
+from .._model.contract import hazards_at, last_age, time_at
 from .._model.domains import fraction
 from .._model.hazards import Hazards
+from .._model.parameters import Family
 from .._model.sketch import Sketch
-from .._numerics.precision import Array, as_real, evaluate, is_traced
+from .._model.values import in_precision, per_row, replaced
+from .._numerics.precision import as_real, evaluate, is_traced
 from .._numerics.special import Logged, log1mexp
+from .._numerics.types import Array, Number, Values
 from .composite import Composite, log_sum, middle_start, of_probabilities, probabilities
 
 
@@ -31,7 +35,7 @@ class Mixture(Composite):
 
     shares: tuple[Array, ...] = fraction(size="any")
 
-    def __init__(self, *components: Any, weights: Sequence[Array] | None = None):
+    def __init__(self, *components: Family[Model], weights: Sequence[Values] | Array | None = None):
         super().__init__(*components)
         if weights is None:
             self.shares = (None,) * (len(components) - 1)
@@ -48,28 +52,28 @@ class Mixture(Composite):
 
     def membership(self, data: Data) -> Array:
         """Each row's probability of being of each component, on a last axis, given its life."""
-        data = as_lifetimes(data)._verified()
+        data = verified(data)
         # Entry and horizon bear on who is seen, and not on what a life says of its unit.
-        rows = data._columns
-        data._need_only(frozenset({"horizon"}))
-        return evaluate(_membership, self._per_row(), rows.lower, rows.filled("upper"))
+        rows = records(data).columns
+        records(data).need_only("horizon")
+        return evaluate(_membership, per_row(self), rows.lower, rows.filled("upper"))
 
     def _at(self, age: Logged) -> Hazards:
-        parts = zip(*(probabilities(c._at(age)) for c in self.components), strict=True)
+        parts = zip(*(probabilities(hazards_at(c, age)) for c in self.components), strict=True)
         logs = [jnp.log(weight) for weight in self.weights]
         return of_probabilities(
             *(log_sum([x + w for x, w in zip(xs, logs, strict=True)]) for xs in parts)
         )
 
     def _end(self) -> Array:
-        return self._each("_end").max(0)
+        return self._each(last_age).max(0)
 
-    def _kinks(self) -> list[Array]:
+    def _kinks(self) -> list[Number]:
         """Where one component runs out, the next life may be far longer."""
-        levels = [Logged.of(self._cast(e)) for e in (1e-3, 4.0, 12.0)]
-        return [*super()._kinks(), *(c._time(e).value for c in self.components for e in levels)]
+        levels = [Logged.of(in_precision(self, e)) for e in (1e-3, 4.0, 12.0)]
+        return [*super()._kinks(), *(time_at(c, e).value for c in self.components for e in levels)]
 
-    def exact_moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Number) -> Array:
         return sum(
             w * c.exact_moment(order) for w, c in zip(self.weights, self.components, strict=True)
         )
@@ -81,13 +85,14 @@ class Mixture(Composite):
             jnp.where(moved.any(), *pair)
             for pair in zip(_shares(weights), self.shares, strict=True)
         )
-        return self._replaced(components=components, shares=tuple(shares))
+        return replaced(self, components=components, shares=tuple(shares))
 
-    def _start_from(self, sketch: Sketch, shares: Sequence[Array]) -> Self:
+    def _start_from(self, sketch: Sketch, shares: Sequence[Number]) -> Self:
         views = [
             sketch._replace(failed=sketch.failed * s, weight=sketch.weight * s) for s in shares
         ]
-        return self._replaced(
+        return replaced(
+            self,
             components=tuple(map(middle_start, self.components, views)),
             shares=_shares([view.weight.sum() for view in views]),
         )

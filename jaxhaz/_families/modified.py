@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 
 from .._model.base import Model
+from .._model.contract import Trait, age_kept, first_age, has, hazards_at, kinks, log_share, time_at
 from .._model.domains import real
 from .._model.hazards import Hazards
-from .._numerics.precision import Array
 from .._numerics.special import Logged
+from .._numerics.types import Array, Number, Parameter
 
 
 def _times(x: Logged, log_factor: Array) -> Logged:
@@ -15,52 +16,51 @@ def _times(x: Logged, log_factor: Array) -> Logged:
 
 class _Modified(Model):
     baseline: Model
-    log_factor: Array = real(time=0)
+    log_factor: Parameter = real(time=0)
 
-    @property
-    def _negative_times(self) -> bool:  # type: ignore[override]
-        return self.baseline._negative_times
+    def _traits(self) -> Trait:
+        return Trait.NEGATIVE_TIMES if has(self.baseline, Trait.NEGATIVE_TIMES) else Trait.NONE
 
-    def _age_kept(self) -> Array:
-        return self.baseline._age_kept()
+    def _age_kept(self) -> Number:
+        return age_kept(self.baseline)
 
 
 class Stretched(_Modified):
     """Every life of `baseline`, times exp(`log_factor`)."""
 
     def _at(self, age: Logged) -> Hazards:
-        at = self.baseline._at(_times(age, -self.log_factor))
+        at = hazards_at(self.baseline, _times(age, -self.log_factor))
         return at._replace(log_hazard=at.log_hazard - self.log_factor)
 
     def _log_share(self, age: Logged, cause: Array) -> Array:
-        return self.baseline._log_share(_times(age, -self.log_factor), cause)
+        return log_share(self.baseline, _times(age, -self.log_factor), cause)
 
     def _time(self, e: Logged) -> Logged:
-        return _times(self.baseline._time(e), self.log_factor)
+        return _times(time_at(self.baseline, e), self.log_factor)
 
-    def _beginning(self) -> Array:
-        return self.baseline._beginning() * jnp.exp(self.log_factor)
+    def _beginning(self) -> Number:
+        return first_age(self.baseline) * jnp.exp(self.log_factor)
 
-    def _kinks(self) -> list[Array]:
-        return [age * jnp.exp(self.log_factor) for age in self.baseline._kinks()]
+    def _kinks(self) -> list[Number]:
+        return [age * jnp.exp(self.log_factor) for age in kinks(self.baseline)]
 
 
 class Multiplied(_Modified):
     """The hazard of `baseline`, times exp(`log_factor`)."""
 
     def _at(self, age: Logged) -> Hazards:
-        at = self.baseline._at(age)
+        at = hazards_at(self.baseline, age)
         cumulative = _times(Logged(at.cumulative, at.log_cumulative), self.log_factor)
         return Hazards(at.log_hazard + self.log_factor, *cumulative)
 
     def _log_share(self, age: Logged, cause: Array) -> Array:
-        return self.baseline._log_share(age, cause)
+        return log_share(self.baseline, age, cause)
 
     def _time(self, e: Logged) -> Logged:
-        return self.baseline._time(_times(e, -self.log_factor))
+        return time_at(self.baseline, _times(e, -self.log_factor))
 
-    def _beginning(self) -> Array:
-        return self.baseline._beginning()
+    def _beginning(self) -> Number:
+        return first_age(self.baseline)
 
-    def _kinks(self) -> list[Array]:
-        return self.baseline._kinks()
+    def _kinks(self) -> list[Number]:
+        return kinks(self.baseline)

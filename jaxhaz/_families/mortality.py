@@ -1,15 +1,18 @@
 """Hazards that are sums of exponentials in age."""
 
 import itertools
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 
 from .._model.base import Model
+from .._model.contract import Trait
 from .._model.domains import nonnegative, positive, real
 from .._model.sketch import Sketch, for_each
-from .._numerics.precision import Array, by_precision
+from .._model.values import replaced
+from .._numerics.precision import by_precision
 from .._numerics.special import Logged, accrued, log1p_ratio
+from .._numerics.types import Argument, Array, Number, Parameter
 
 
 def _level(sketch: Sketch, growth: Array) -> Array:
@@ -31,12 +34,12 @@ def _wall(step: Sketch) -> tuple[Array, Array]:
 class Gompertz(Model):
     """h = rate exp(shape t). If shape < 0, a share exp(rate / shape) never fails."""
 
-    shape: Array = real(time=-1)
-    rate: Array = positive(time=-1)
+    shape: Parameter = real(time=-1)
+    rate: Parameter = positive(time=-1)
 
     _tries = 1
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return self.rate * accrued(self.shape, t)
 
     def _time(self, e: Logged) -> Logged:
@@ -45,7 +48,7 @@ class Gompertz(Model):
         time = Logged.of(x * log1p_ratio(jnp.where(never, 0.0, self.shape * x)))
         return Logged(*(jnp.where(never, jnp.inf, x) for x in time))
 
-    def _trend(self) -> tuple[Array, Array]:
+    def _trend(self) -> tuple[Number, Number]:
         return self.shape, self.shape
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
@@ -63,23 +66,23 @@ class Gompertz(Model):
 class GompertzMakeham(Model):
     """h = constant + rate exp(shape t), with shape > 0."""
 
-    shape: Array = positive(time=-1)
-    rate: Array = positive(time=-1)
-    constant: Array = nonnegative(time=-1)
+    shape: Parameter = positive(time=-1)
+    rate: Parameter = positive(time=-1)
+    constant: Parameter = nonnegative(time=-1)
 
     _tries = 3
 
-    def _spikes(self) -> bool:
-        return True
+    def _traits(self) -> Trait:
+        return Trait.SPIKES
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return self.constant * t + self.rate * accrued(self.shape, t)
 
     def _stepping(self, step: Sketch) -> list[Self]:
         return [type(self)(*_wall(step), self.constant)]
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
-        def start(steepness: Array, share: Array) -> Any:
+        def start(steepness: Array, share: Array) -> Self:
             shape = steepness / sketch.longest.value
             return type(self)(
                 shape, share * _level(sketch, shape), (1 - share) * _level(sketch, 0.0)
@@ -93,25 +96,25 @@ class GompertzMakeham(Model):
 class Siler(Model):
     """h = early exp(-decay t) + random + wearout exp(growth t): the bathtub of mortality."""
 
-    early: Array = nonnegative(time=-1)
-    decay: Array = positive(time=-1)
-    random: Array = nonnegative(time=-1)
-    wearout: Array = positive(time=-1)
-    growth: Array = positive(time=-1)
+    early: Parameter = nonnegative(time=-1)
+    decay: Parameter = positive(time=-1)
+    random: Parameter = nonnegative(time=-1)
+    wearout: Parameter = positive(time=-1)
+    growth: Parameter = positive(time=-1)
 
-    def _spikes(self) -> bool:
-        return True
+    def _traits(self) -> Trait:
+        return Trait.SPIKES
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         young, old = accrued(-self.decay, t), accrued(self.growth, t)
         return self.early * young + self.random * t + self.wearout * old
 
     def _stepping(self, step: Sketch) -> list[Self]:
         growth, wearout = _wall(step)
-        return [self._replaced(wearout=wearout, growth=growth)]
+        return [replaced(self, wearout=wearout, growth=growth)]
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
-        def start(lateness: Array, steepness: Array, share: Array) -> Any:
+        def start(lateness: Array, steepness: Array, share: Array) -> Self:
             first, typical = sketch.first_failure.log, sketch.typical.log
             decay, growth = (
                 jnp.exp(lateness * (first - typical) - first),

@@ -4,13 +4,14 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, logsumexp
 
 from .._model.base import Model
+from .._model.contract import Trait
 from .._model.domains import log_time, positive, real
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch
 from .._numerics import normal
-from .._numerics.precision import Array
 from .._numerics.quadrature import gauss_legendre
 from .._numerics.special import Logged, log1mexp
+from .._numerics.types import Argument, Array, Number, Parameter
 
 
 def _standard(z: Array, log_slope: Array) -> Hazards:
@@ -30,16 +31,16 @@ def _matching(sketch: Sketch) -> tuple[Logged, Array, Array]:
 class LogNormal(Model):
     """log T is normal with mean `mu` and standard deviation `sigma`."""
 
-    mu: Array = log_time()
-    sigma: Array = positive(time=0)
+    mu: Parameter = log_time()
+    sigma: Parameter = positive(time=0)
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return -log_ndtr((self.mu - jnp.log(t)) / self.sigma)
 
     def _time(self, e: Logged) -> Logged:
         return Logged.exp(self.mu + self.sigma * normal.quantile(e.log))
 
-    def exact_moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Number) -> Array:
         return jnp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
 
     def _central_moment(self, order: int) -> Array:
@@ -47,7 +48,7 @@ class LogNormal(Model):
         shape = {2: v, 3: v**2 * (v + 3), 4: v**2 * (3 + v * (16 + v * (15 + v * (6 + v))))}
         return shape[order] * self.exact_moment(1.0) ** order
 
-    def _trend(self) -> tuple[Array, Array]:
+    def _trend(self) -> tuple[Number, Number]:
         return 1.0, -1.0
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
@@ -66,12 +67,13 @@ def _location_and_spread(sketch: Sketch) -> tuple[Array, Array]:
 class Normal(Model):
     """T is normal, so some lifetimes are negative, and the survival at 0 is below 1."""
 
-    mu: Array = real(time=1)
-    sigma: Array = positive(time=1)
+    mu: Parameter = real(time=1)
+    sigma: Parameter = positive(time=1)
 
-    _negative_times = True
+    def _traits(self) -> Trait:
+        return Trait.NEGATIVE_TIMES
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return -log_ndtr((self.mu - t) / self.sigma)
 
     def _time(self, e: Logged) -> Logged:
@@ -84,8 +86,8 @@ class Normal(Model):
 class TruncatedNormal(Model):
     """A normal with parameters `mu` and `sigma`, given that it is positive."""
 
-    mu: Array = real(time=1)
-    sigma: Array = positive(time=1)
+    mu: Parameter = real(time=1)
+    sigma: Parameter = positive(time=1)
 
     def _at(self, age: Logged) -> Hazards:
         start, width = -self.mu / self.sigma, age.value / self.sigma

@@ -2,18 +2,21 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.lifetimes import Lifetimes, records
 from .._data.risk import exits
 from .._errors import DataError
 from .._model.base import Model
+from .._model.contract import Trait, hazards_at
 from .._model.domains import coefficient, nonnegative, real, setting
 from .._model.sketch import Sketch, for_each
-from .._numerics.precision import Array
+from .._model.values import replaced
 from .._numerics.special import Logged
+from .._numerics.types import Argument, Array, Number, Parameter, Values
 
 
 def _rising(name: str, ages: Sequence[float], least: int) -> tuple[float, ...]:
@@ -38,12 +41,12 @@ class PiecewiseExponential(Model):
     edges: tuple[float, ...] = setting()
     rates: tuple[Array, ...] = nonnegative(time=-1, size="any")
 
-    def __init__(self, edges: Sequence[float], rates: Sequence[Array] | None = None):
+    def __init__(self, edges: Sequence[float], rates: Sequence[Values] | Array | None = None):
         self.edges = _rising("edges", edges, 1)
         self.rates = _one_each("rates", rates, len(self.edges) + 1)
 
-    def _has_no_clock(self) -> bool:
-        return False
+    def _traits(self) -> Trait:
+        return Trait.CLOCK
 
     def requirements(self) -> dict[str, Array]:
         return {"some rate above 0": sum(self.rates) > 0}
@@ -52,7 +55,7 @@ class PiecewiseExponential(Model):
         pieces = itertools.pairwise([0.0, *self.edges, np.inf])
         return [jnp.where(t > a, jnp.where(t > b, b, t) - a, 0.0) for a, b in pieces]
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return sum(rate * x for rate, x in zip(self.rates, self._spent(t), strict=True))
 
     def _time(self, e: Logged) -> Logged:
@@ -74,10 +77,10 @@ class PiecewiseExponential(Model):
             / ((sketch.weight * spent).sum() + 0.1 / average)
             for (a, b), spent in zip(pieces, self._spent(t), strict=True)
         ]
-        return [self._replaced(rates=tuple(rates))]
+        return [replaced(self, rates=tuple(rates))]
 
-    def _diagnose(self, data: Any) -> str | None:
-        seen = exits(data._columns)[data.weight > 0].max()
+    def _diagnose(self, data: Lifetimes) -> str | None:
+        seen = exits(records(data).columns)[data.weight > 0].max()
         unseen = f"no unit was watched beyond {seen:g}. Leave out the edges from there on."
         return unseen if seen <= self.edges[-1] else None
 
@@ -92,7 +95,7 @@ class RoystonParmar(Model):
     """
 
     knots: tuple[float, ...] | int = setting()
-    level: Array = coefficient(real(time=0))
+    level: Parameter = coefficient(real(time=0))
     slopes: tuple[Array, ...] = coefficient(nonnegative(time=0, size="any"))
 
     _tries = 1
@@ -100,8 +103,8 @@ class RoystonParmar(Model):
     def __init__(
         self,
         knots: Sequence[float] | int = 1,
-        level: Array = None,
-        slopes: Sequence[Array] | None = None,
+        level: Values | None = None,
+        slopes: Sequence[Values] | Array | None = None,
     ):
         if isinstance(knots, int | np.integer) and (knots < 0 or slopes is not None):
             raise ValueError("`knots` is a count of at least 0 in a family, and ages in a model.")
@@ -111,10 +114,10 @@ class RoystonParmar(Model):
         count = self.knots + 1 if isinstance(self.knots, int) else len(self.knots) - 1
         self.level, self.slopes = level, _one_each("slopes", slopes, count)
 
-    def _for_data(self, data: Any) -> Self:
+    def _for_data(self, data: Lifetimes) -> Self:
         if not isinstance(self.knots, int):
             return self
-        if not data._checked:
+        if not records(data).checked:
             raise DataError("Knots cannot be placed by traced data. Give their ages.")
         ages = np.where(
             data.lower > 0,
@@ -130,18 +133,18 @@ class RoystonParmar(Model):
         )
         if not (np.diff(knots) > 0).all():
             raise DataError(f"Too few distinct failure times for {self.knots} knots. Use fewer.")
-        return self._replaced(knots=tuple(knots.tolist()))
+        return replaced(self, knots=tuple(knots.tolist()))
 
-    def _has_no_clock(self) -> bool:
-        return False
+    def _traits(self) -> Trait:
+        return Trait.CLOCK
 
-    def _kinks(self) -> list[Array]:
+    def _kinks(self) -> list[Number]:
         return list(self.knots)  # type: ignore[arg-type]
 
     def requirements(self) -> dict[str, Array]:
         return {"a first slope above 0": self.slopes[0] > 0}
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         x, knots = jnp.log(t), np.log(self.knots).tolist()
         z = self.level + self.slopes[0] * (x - knots[0])
         for j, (before, after) in enumerate(itertools.pairwise(self.slopes)):
@@ -155,11 +158,11 @@ class RoystonParmar(Model):
     def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, slope = sketch.anchor()
 
-        def start(bend: Array) -> Any:
+        def start(bend: Array) -> Self:
             """The slopes rise or fall along the knots, and H is the anchor's at its age."""
             ramp = np.linspace(-1, 1, len(self.slopes)).tolist()
             slopes = tuple(slope * jnp.exp(bend * x) for x in ramp)
-            unit = self._replaced(level=jnp.zeros_like(slope), slopes=slopes)
-            return unit._replaced(level=cumulative.log - unit._at(age).log_cumulative)
+            unit = replaced(self, level=jnp.zeros_like(slope), slopes=slopes)
+            return replaced(unit, level=cumulative.log - hazards_at(unit, age).log_cumulative)
 
         return for_each(start, [[-3.0], [-1.5], [0.0], [3.0]], slope.dtype)

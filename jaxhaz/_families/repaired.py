@@ -3,15 +3,17 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, records
 from .._errors import DataError
 from .._model.base import Model
+from .._model.contract import Trait, first_age, hazards_at, kinks, time_at
 from .._model.domains import any_share
 from .._model.hazards import Hazards
 from .._model.parameters import Family
 from .._model.sketch import Sketch, for_each
-from .._numerics.precision import Array
+from .._model.values import replaced
 from .._numerics.special import Logged
+from .._numerics.types import Array, Number, Parameter, Values
 from .altered import Altered
 from .composite import middle_start, part
 
@@ -28,44 +30,38 @@ class Repaired(Altered):
         repair: The share of each run that stays on the virtual age.
     """
 
-    repair: Array = any_share()
+    repair: Parameter = any_share()
 
     _tries = 4
 
-    def __init__(self, base: Family[Model], repair: Array = None):
+    def __init__(self, base: Family[Model], repair: Values | None = None):
         self.base, self.repair = part(base), repair
 
     def _at(self, age: Logged) -> Hazards:
-        return self.base._at(age)
+        return hazards_at(self.base, age)
 
     def _time(self, e: Logged) -> Logged:
-        return self.base._time(e)
+        return time_at(self.base, e)
 
-    def _kinks(self) -> list[Array]:
-        return self.base._kinks()
+    def _kinks(self) -> list[Number]:
+        return kinks(self.base)
 
-    def _beginning(self) -> Array:
-        return self.base._beginning()
+    def _beginning(self) -> Number:
+        return first_age(self.base)
 
-    def _age_kept(self) -> Array:
+    def _age_kept(self) -> Number:
         return self.repair
 
-    def _is_repaired(self) -> bool:
-        return True
-
-    def _needs_likelihood(self) -> bool:
-        return True
-
-    def _spikes(self) -> bool:
+    def _traits(self) -> Trait:
         """Two repairs at one age are certain under renewal, if the hazard at 0 is infinite."""
-        return True
+        return Trait.REPAIRS | Trait.SPIKES
 
     def _on_fold(self) -> Array:
         last = np.arange(len(self.params)) == len(self.params) - 1
         return last & ((self.repair == 0) | (self.repair == 1))
 
-    def _own_data(self, data: Lifetimes, fitting: bool = False) -> Lifetimes:
-        if data._parts[0].system is None:
+    def _own_data(self, data: Lifetimes, fitting: bool) -> Lifetimes:
+        if "system" not in records(data).special:
             raise DataError("Repaired needs histories. Give them as Lifetimes.repairs(...).")
         return data
 
@@ -77,6 +73,6 @@ class Repaired(Altered):
             repair = jnp.where(jnp.isnan(self.repair), repair, self.repair)
             end = jnp.maximum(age - entry, 1e-6 * age) + repair * entry
             view = sketch._replace(log_time=jnp.log(end), log_entry=jnp.log(repair * entry))
-            return self._replaced(base=middle_start(self.base, view), repair=repair)
+            return replaced(self, base=middle_start(self.base, view), repair=repair)
 
         return for_each(start, [[0.003], [0.05], [0.4], [0.95]], age.dtype)

@@ -2,17 +2,22 @@
 
 import functools
 import operator
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import logsumexp
 
+from .._model.base import Model
+from .._model.contract import Trait, first_age, hazards_at, last_age
 from .._model.domains import setting
 from .._model.hazards import Hazards
+from .._model.parameters import Family
 from .._model.sketch import Sketch
-from .._numerics.precision import Array
+from .._model.values import broadcast, replaced
 from .._numerics.special import Logged
+from .._numerics.types import Array, Number
 from .composite import (
     Composite,
     log_sum,
@@ -29,11 +34,11 @@ class Series(Composite):
 
     _rank_at = 1e-4
 
-    def __init__(self, *components: Any):
+    def __init__(self, *components: Family[Model]):
         super().__init__(*components)
 
     def _at(self, age: Logged) -> Hazards:
-        parts, least = [c._at(age) for c in self.components], never(age.log)
+        parts, least = [hazards_at(c, age) for c in self.components], never(age.log)
         cumulative = sum(at.cumulative for at in parts)
 
         def added(logs: list[Array]) -> Array:
@@ -51,7 +56,7 @@ class Series(Composite):
         )
 
     def _end(self) -> Array:
-        return self._each("_end").min(0)
+        return self._each(last_age).min(0)
 
 
 class KOutOfN(Composite):
@@ -64,21 +69,21 @@ class KOutOfN(Composite):
     k: int = setting()
     copies: int = setting()
 
-    def __init__(self, k: int, *components: Any, copies: int = 1):
+    def __init__(self, k: int, *components: Family[Model], copies: int = 1):
         self.components = tuple(map(part, components))
         self.k, self.copies = operator.index(k), operator.index(copies)
         if not (self.copies > 0 and 1 <= k <= len(components) * copies):
             raise ValueError(f"`k` must be from 1 to the {len(components) * copies} components.")
 
-    def _spikes(self) -> bool:
-        return len(self.components) > 1 and super()._spikes()
+    def _traits(self) -> Trait:
+        return super()._traits() if len(self.components) > 1 else Trait.NONE
 
     def _at(self, age: Logged) -> Hazards:
         """Add the components one by one, with the chance that exactly j work, and the density
         of a failure while exactly j others work."""
-        like = self._broadcast(age.log)
+        like = broadcast(self, age.log)
         each = [
-            [jnp.broadcast_to(x, like.shape) for x in probabilities(c._at(age))]
+            [jnp.broadcast_to(x, like.shape) for x in probabilities(hazards_at(c, age))]
             for c in self.components
         ]
         parts = [jnp.repeat(jnp.stack(x), self.copies, 0) for x in zip(*each, strict=True)]
@@ -97,22 +102,22 @@ class KOutOfN(Composite):
             failing[self.k - 1], logsumexp(working[: self.k], 0), logsumexp(working[self.k :], 0)
         )
 
-    def _at_system_failure(self, method: str) -> Array:
-        return jnp.sort(jnp.repeat(self._each(method), self.copies, 0), 0)[-self.k]
+    def _at_system_failure(self, age: Callable[[Model], Number]) -> Array:
+        return jnp.sort(jnp.repeat(self._each(age), self.copies, 0), 0)[-self.k]
 
     def _end(self) -> Array:
-        return self._at_system_failure("_end")
+        return self._at_system_failure(last_age)
 
-    def _beginning(self) -> Array:
-        return self._at_system_failure("_beginning")
+    def _beginning(self) -> Number:
+        return self._at_system_failure(first_age)
 
-    def _start_from(self, sketch: Sketch, shares: Any) -> Self:
+    def _start_from(self, sketch: Sketch, shares: Sequence[Number]) -> Self:
         parts = zip(self.components, shares, strict=True)
         views = (
             (c, sketch._replace(failed=sketch.failed * s, weight=sketch.weight * s))
             for c, s in parts
         )
-        return self._replaced(components=tuple(middle_start(*view) for view in views))
+        return replaced(self, components=tuple(middle_start(*view) for view in views))
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
         if len(self.components) == 1:
@@ -123,13 +128,13 @@ class KOutOfN(Composite):
 class Parallel(KOutOfN):
     """Works while any component works. See `KOutOfN` for `copies`."""
 
-    def __init__(self, *components: Any, copies: int = 1):
+    def __init__(self, *components: Family[Model], copies: int = 1):
         super().__init__(1, *components, copies=copies)
 
     def _at(self, age: Logged) -> Hazards:
         if self.copies > 1:
             return super()._at(age)
-        each = (probabilities(c._at(age)) for c in self.components)
+        each = (probabilities(hazards_at(c, age)) for c in self.components)
         return of_probabilities(*functools.reduce(_either, each))
 
 

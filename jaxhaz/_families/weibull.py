@@ -6,25 +6,27 @@ from jax.scipy.special import gammaln, logsumexp
 from .._model.base import Model
 from .._model.domains import positive
 from .._model.sketch import Sketch
-from .._numerics.precision import Array, compiled
+from .._model.values import broadcast, checked
+from .._numerics.precision import as_real, compiled
 from .._numerics.quadrature import half_line
+from .._numerics.types import Argument, Array, Number, Parameter, Values
 
 
 class Exponential(Model):
     """A constant hazard: H = rate t."""
 
-    rate: Array = positive(time=-1)
+    rate: Parameter = positive(time=-1)
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return self.rate * t
 
-    def from_exponential(self, e: Array) -> Array:
+    def from_exponential(self, e: Argument) -> Array:
         return e / self.rate
 
-    def exact_moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Number) -> Array:
         return jnp.exp(gammaln(1 + order) - order * jnp.log(self.rate))
 
-    def _trend(self) -> tuple[Array, Array]:
+    def _trend(self) -> tuple[Number, Number]:
         return 0.0, 0.0
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
@@ -35,19 +37,19 @@ class Exponential(Model):
 class Weibull(Model):
     """H = (t / scale)^shape. The hazard falls if shape < 1 and rises if shape > 1."""
 
-    shape: Array = positive(time=0)
-    scale: Array = positive(time=1)
+    shape: Parameter = positive(time=0)
+    scale: Parameter = positive(time=1)
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         return (t / self.scale) ** self.shape
 
-    def from_exponential(self, e: Array) -> Array:
+    def from_exponential(self, e: Argument) -> Array:
         return self.scale * e ** (1 / self.shape)
 
     @compiled
-    def moment_generating(self, s: Array) -> Array:
+    def moment_generating(self, s: Values) -> Array:
         """The mean of exp(s T); inf where it does not exist."""
-        push = self._broadcast(s * self.scale)
+        push = broadcast(self, as_real(s) * self.scale)
         exists = (self.shape > 1) | (push <= 0) | ((self.shape == 1) & (push < 1))
         push = jnp.where(exists, push, 0.0)
         nodes, log_weight = half_line(push, 1 / 128, 16.0)
@@ -55,12 +57,12 @@ class Weibull(Model):
         shrink = -self.shape * jnp.log(jnp.maximum(-push, 1))
         bent = jnp.exp(jnp.minimum((nodes.log + shrink) / self.shape, 60))
         exponent = push * bent - jnp.exp(nodes.log + shrink) + log_weight + shrink
-        return self._checked(jnp.where(exists, jnp.exp(logsumexp(exponent, axis=0)), jnp.inf))
+        return checked(self, jnp.where(exists, jnp.exp(logsumexp(exponent, axis=0)), jnp.inf))
 
-    def exact_moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Number) -> Array:
         return jnp.exp(order * jnp.log(self.scale) + gammaln(1 + order / self.shape))
 
-    def _trend(self) -> tuple[Array, Array]:
+    def _trend(self) -> tuple[Number, Number]:
         return self.shape - 1, self.shape - 1
 
     def starting_points(self, sketch: Sketch) -> list[Self]:

@@ -7,14 +7,14 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from .._atomic import replacing
 from .._data.columns import Columns
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, lifetimes_of, records
 from .._errors import DataError
 from .._estimators.farmelo import Secant, ThroughTruncatedNormal
 from .._estimators.matching import Moments, Percentiles
@@ -24,16 +24,18 @@ from .._estimators.spacings import Spacings
 from .._families.catalogue import BUILT_IN
 from .._model.layout import Layout
 from .._model.parameters import Parametric
-from .._results.fit import Fit
+from .._model.values import unchecked
+from .._results.fit import Fit, solved
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.likelihood import Likelihood
 from .._search.penalty import Penalty
 from .._search.regression import RegressionEstimator
 
+Parsed: TypeAlias = Any  # Only the file says what it holds.
 FORMAT, VERSION = "jaxhaz", 2
 
 # These names, and the fields of these classes and of the families, are the format.
-_RECORDS: dict[str, Any] = {
+_RECORDS: dict[str, type] = {
     "columns": Columns,
     "optimum": Optimum,
     "settings": Settings,
@@ -58,15 +60,15 @@ _SINCE_2: dict[type, tuple[str, ...]] = {
 _KINDS = {kind: name for name, kind in _RECORDS.items()}
 
 
-def _names(kind: Any) -> list[str]:
+def _names(kind: type) -> list[str]:
     return list(getattr(kind, "_fields", None) or (f.name for f in dataclasses.fields(kind)))
 
 
-def _fields(node: Any) -> dict[str, Any]:
+def _fields(node: object) -> dict[str, object]:
     return {name.lstrip("_"): _encode(getattr(node, name)) for name in _names(type(node))}
 
 
-def _encode(node: Any) -> Any:
+def _encode(node: object) -> object:
     if isinstance(node, np.ndarray | np.generic | jax.Array):
         array = np.asarray(node)
         cells = [x if math.isfinite(x) else str(x) for x in array.ravel().tolist()]
@@ -81,10 +83,18 @@ def _encode(node: Any) -> Any:
     if isinstance(node, Layout):
         return {"is": "layout", "of": _encode(node.blank)}
     if isinstance(node, Lifetimes):
-        parts = node._columns if node._groups is None else tuple(part._columns for part in node)
-        labels = {"schema": _encode(node._schema), "groups": node.groups, "causes": node._causes}
+        parts = (
+            tuple(records(part).columns for part in node)
+            if records(node).groups
+            else records(node).columns
+        )
+        labels = {
+            "schema": _encode(records(node).schema),
+            "groups": node.groups,
+            "causes": records(node).causes,
+        }
         return {
-            "is": "lifetimes" if node._groups is None else "stack",
+            "is": "stack" if records(node).groups else "lifetimes",
             "parts": _encode(parts),
             **labels,
         }
@@ -104,8 +114,8 @@ def _encode(node: Any) -> Any:
     )
 
 
-def _decode(node: Any, families: Mapping[str, Any]) -> Any:
-    def fields(kind: Any) -> dict[str, Any]:
+def _decode(node: Parsed, families: Mapping[str, type[Parametric]]) -> Parsed:
+    def fields(kind: type) -> dict[str, object]:
         stored = dict.fromkeys(_SINCE_2.get(kind, ())) | node["fields"]
         if set(stored) != {name.lstrip("_") for name in _names(kind)}:
             raise ValueError(f"its fields are not those of {kind.__name__}")
@@ -124,7 +134,7 @@ def _decode(node: Any, families: Mapping[str, Any]) -> Any:
             )
         case "model" | "own model":
             family = (BUILT_IN if node["is"] == "model" else families)[node["family"]]
-            return family._unchecked(**fields(family))
+            return unchecked(family, **fields(family))
         case "layout":
             return Layout.of(_decode(node["of"], families))
         case "lifetimes" | "stack":
@@ -133,9 +143,9 @@ def _decode(node: Any, families: Mapping[str, Any]) -> Any:
             )
             causes = _decode(node.get("causes"), families)
             if node["is"] == "stack":
-                data = Lifetimes.stack(Lifetimes._of(part, schema, causes) for part in parts)
+                data = Lifetimes.stack(lifetimes_of(part, schema, causes) for part in parts)
             else:
-                data = Lifetimes._of(parts, schema, causes)
+                data = lifetimes_of(parts, schema, causes)
             data.groups = groups
             return data
         case "dict":
@@ -143,16 +153,16 @@ def _decode(node: Any, families: Mapping[str, Any]) -> Any:
     return _RECORDS[node["is"]](**fields(_RECORDS[node["is"]]))
 
 
-def _digest(content: Any) -> str:
+def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def save(result: Any, path: str | os.PathLike[str]) -> None:
+def save(result: Parametric | Fit[Parametric], path: str | os.PathLike[str]) -> None:
     """Write a model, or a fit with its data, exactly. The file appears whole or not at all."""
     if not isinstance(result, Parametric | Fit):
         raise TypeError(f"jh.save(result, path) takes a model or a fit, not {result!r:.60}.")
     if isinstance(result, Fit):
-        result._need_lifetimes("Saving a fit")
+        solved(result).need_lifetimes("Saving a fit")
     content = _encode(result)
     document = {
         "format": FORMAT,
@@ -164,7 +174,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         file.write(json.dumps(document, allow_nan=False).encode() + b"\n")
 
 
-def load(path: str | os.PathLike[str], families: Iterable[type] = ()) -> Any:
+def load(path: str | os.PathLike[str], families: Iterable[type[Parametric]] = ()) -> Parsed:
     """Read what `save` wrote. `families` are the classes of your own that the file holds."""
     try:
         document = json.loads(Path(path).read_bytes())

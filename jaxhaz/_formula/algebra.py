@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import special
-from .._numerics.precision import Array
+from .._numerics.types import Array
 
 POSITIVE, NONNEGATIVE, UNKNOWN = 2, 1, 0  # Their negatives mean the opposite signs.
 

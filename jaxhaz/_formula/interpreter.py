@@ -10,7 +10,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.scipy.special import ndtr
 
-from .._numerics.precision import Array, is_float
+from .._numerics.precision import is_float
+from .._numerics.types import Array
 from . import rules
 from .algebra import UNKNOWN, ZERO, Term, constant, of, power
 

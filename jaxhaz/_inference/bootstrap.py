@@ -1,15 +1,19 @@
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, Literal
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
+from .._data.lifetimes import Lifetimes
 from .._errors import FitWarning
+from .._model.contract import P
 from .._numerics.bands import Estimate, Side, critical_value
-from .._numerics.precision import Array, is_traced, namespace
-from .._results.fit import Fit
+from .._numerics.precision import is_traced, namespace
+from .._numerics.types import Array, Seed
+from .._results.fit import Fit, fit_of, solved
 from .._results.summary import Table
 from .._search.problem import solve
 from .._simulation.censoring import Plan
@@ -29,11 +33,11 @@ def _spread(value: Array, draws: Array, level: float, side: Side) -> Estimate:
         return Estimate(value, xp.nanstd(draws, axis=0, ddof=1), lower, upper)
 
 
-class Bootstrap(eqx.Module):
+class Bootstrap(eqx.Module, Generic[P]):
     """Percentile intervals from the refits that have an estimate. The others are counted."""
 
-    original: Fit
-    fits: Fit
+    original: Fit[P]
+    fits: Fit[P]
     """Every refit, with the resamples on the first axis."""
 
     @property
@@ -53,14 +57,14 @@ class Bootstrap(eqx.Module):
     def confint(
         self, level: float = 0.95, *, side: Side = "both"
     ) -> dict[str, tuple[Array, Array]]:
-        found, domains = self._each(level, side), self.original._estimator.layout.domains
+        found, domains = self._each(level, side), solved(self.original).layout.domains
         return {
             name: (x.lower.clip(domain.low, None), x.upper.clip(None, domain.high))
             for (name, x), domain in zip(found.items(), domains, strict=True)
         }
 
     def estimate(
-        self, function: Callable[[Any], Array], level: float = 0.95, *, side: Side = "both"
+        self, function: Callable[[P], ArrayLike], level: float = 0.95, *, side: Side = "both"
     ) -> Estimate:
         """Any JAX function of one model, with its bootstrap error and limits."""
         return _spread(
@@ -69,7 +73,7 @@ class Bootstrap(eqx.Module):
 
     def _table(self) -> Table:
         title = f"Bootstrap of {len(self.fits)} resamples"
-        if self.original.shape or is_traced(self.fits._optimum):
+        if self.original.shape or is_traced(solved(self.fits).optimum):
             return Table([], [], title)
         rows = [[name, *found] for name, found in self._each(0.95).items()]
         header = ["parameter", "estimate", "stderr", "lower 95%", "upper 95%"]
@@ -82,33 +86,37 @@ class Bootstrap(eqx.Module):
         return self._table().html()
 
 
-def refit(fit: Fit, data: Any) -> Fit:
+def refit(fit: Fit[P], data: Lifetimes) -> Fit[P]:
     """The same estimator on other data. Where the original failed, so do these."""
-    again = Fit(*solve(fit._estimator, data, fit._settings_again._replace(start=None)))
-    xp, ok = namespace(again._optimum, fit._optimum), namespace(fit._optimum).asarray(fit.ok)
+    first = solved(fit)
+    again = solve(first.estimator, data, first.settings_again()._replace(start=None))
+    xp, ok = namespace(again.optimum, first.optimum), namespace(first.optimum).asarray(fit.ok)
 
     def inherit(new: Array, old: Array) -> Array:
         return xp.where(ok.reshape(ok.shape + (1,) * (old.ndim - ok.ndim)), new, old)
 
-    optimum = jax.tree.map(inherit, *(x._optimum._replace(reached=None) for x in (again, fit)))
-    return Fit(optimum, again.data, again._settings, again._estimator)
+    optimum = jax.tree.map(inherit, *(x.optimum._replace(reached=None) for x in (again, first)))
+    return fit_of(again._replace(optimum=optimum))
 
 
 def warn_of_failures(fit: Fit, refits: Fit) -> None:
     """Many failures bias whatever is computed from the rest."""
-    if not is_traced(refits._optimum) and (share := np.max(np.mean(~refits.ok & fit.ok, 0))) > 0.05:
+    if (
+        not is_traced(solved(refits).optimum)
+        and (share := np.max(np.mean(~refits.ok & fit.ok, 0))) > 0.05
+    ):
         message = f"{share:.0%} of the refits have no estimate and are left out: see `.failed`."
         warnings.warn(message, FitWarning, stacklevel=3)
 
 
 def bootstrap(
-    fit: Fit,
+    fit: Fit[P],
     resamples: int = 2000,
     *,
-    method: str = "resample",
+    method: Literal["resample", "parametric"] = "resample",
     censoring: Plan | None = None,
-    seed: Any = 0,
-) -> Bootstrap:
+    seed: Seed = 0,
+) -> Bootstrap[P]:
     """Refit by the same estimator, as one batch, to data like the fit's own.
 
     Args:
@@ -119,7 +127,7 @@ def bootstrap(
     """
     if method not in ("resample", "parametric") or (censoring and method == "resample"):
         raise ValueError('`method` is "resample" or "parametric"; only the second takes a plan.')
-    fit._need_lifetimes("The bootstrap")
+    solved(fit).need_lifetimes("The bootstrap")
     if method == "parametric":
         data = redraw(fit, resamples, seed, censoring)
     else:

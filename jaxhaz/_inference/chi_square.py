@@ -1,7 +1,7 @@
 """Pearson's test on grouped data."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,12 @@ from jax.scipy.special import gammaincc
 
 from .._data.columns import Columns
 from .._data.convert import refuse
-from .._data.lifetimes import Lifetimes
-from .._numerics.precision import Array, evaluate, is_traced, namespace
-from .._results.fit import Fit
+from .._data.lifetimes import Lifetimes, records, verified
+from .._model.base import Model
+from .._model.values import per_row
+from .._numerics.precision import evaluate, is_traced, namespace
+from .._numerics.types import Array
+from .._results.fit import Fit, solved
 
 
 class ChiSquare(NamedTuple):
@@ -37,7 +40,7 @@ def bins(columns: Columns) -> tuple[Array, Array]:
     return is_bin, is_bin & ((lower != before) | (upper == lower) | (entry != entry[..., :1]))
 
 
-def expected_counts(model: Any, columns: Columns) -> tuple[Array, Array]:
+def expected_counts(model: Model, columns: Columns) -> tuple[Array, Array]:
     """In each bin, and beyond the last if that is closed."""
     start = jnp.where(columns.lower > 0, model.cumulative_hazard(columns.lower), 0.0)
     upper = columns.filled("upper")
@@ -48,9 +51,9 @@ def expected_counts(model: Any, columns: Columns) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnames="estimated")
-def _test(model: Any, columns: Columns, estimated: int) -> ChiSquare:
+def _test(model: Model, columns: Columns, estimated: int) -> ChiSquare:
     (is_bin, broken), observed = bins(columns), columns.filled("weight")
-    expected, beyond = expected_counts(model._per_row(), columns)
+    expected, beyond = expected_counts(per_row(model), columns)
     misfit = jnp.where(observed == expected, 0.0, (observed - expected) ** 2 / expected)
     statistic = jnp.where(broken.any(-1), jnp.nan, misfit.sum(-1) + beyond)
     degrees = is_bin.sum(-1) + (columns.filled("upper")[..., -1] < jnp.inf) - 1 - estimated
@@ -58,20 +61,20 @@ def _test(model: Any, columns: Columns, estimated: int) -> ChiSquare:
     return ChiSquare(statistic, degrees, pvalue, observed, expected)
 
 
-def chi_square(fit: Any, data: Lifetimes | None = None) -> ChiSquare:
+def chi_square(fit: Fit[Model] | Model, data: Lifetimes | None = None) -> ChiSquare:
     """Expected counts and Pearson's statistic for grouped data, with no pooling of bins.
 
     Give a fit, whose free parameters each take a degree of freedom, or a model. `data` is by
     default the fit's own.
     """
-    estimated = len(fit._estimator.free) if isinstance(fit, Fit) else 0
+    estimated = len(solved(fit).estimator.free) if isinstance(fit, Fit) else 0
     if data is None and not isinstance(fit, Fit):
         raise TypeError("Give the grouped data as well as the model.")
     if data is None:
-        fit._need_lifetimes("The chi-square test")
-    data = (fit.data if data is None else data)._verified()
-    data._need_only(frozenset())
-    columns = data._columns
+        solved(fit).need_lifetimes("The chi-square test")
+    data = verified(fit.data if data is None else data)
+    records(data).need_only()
+    columns = records(data).columns
     if not is_traced(columns):
         remedy = (
             "The test needs bins that follow one another from the start, as Lifetimes.grouped "

@@ -4,11 +4,11 @@ import dataclasses
 import functools
 import html
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
-from .._data.lifetimes import as_lifetimes
+from .._data.lifetimes import Data, records, verified
 from .._data.status import Status
 from .._errors import FitError
 from .._families.bathtub import Bathtub
@@ -20,15 +20,19 @@ from .._families.normal import LogNormal
 from .._families.weibull import Exponential, Weibull
 from .._model.base import Model
 from .._model.layout import Layout
-from .._model.parameters import template
+from .._model.parameters import Family, Parametric, template
 from .._model.shape import HazardShape
 from .._numerics.batching import in_threads
-from .._numerics.precision import Array
-from .._results.fit import Fit
+from .._numerics.types import Array, Index
+from .._results.fit import Fit, fit_of, solved
 from .._results.summary import Table
 from .._search.likelihood import Likelihood
 from .._search.problem import attempt
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = dict[str, str | float | tuple[int, ...]]
 DEFAULT_FAMILIES = (Exponential, Weibull, LogNormal, LogLogistic, Gamma, Gompertz, Loglog, Bathtub)
 
 
@@ -40,7 +44,11 @@ class Comparison:
     _errors: dict[str, str]  # Of the families that could not even be tried.
     _shapes: dict[str, Array]
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: str) -> Fit[Parametric]: ...
+    @overload
+    def __getitem__(self, index: Index) -> "Comparison": ...
+    def __getitem__(self, index: str | Index) -> "Fit[Parametric] | Comparison":
         if isinstance(index, str):
             if index in self._errors:
                 raise FitError(self._errors[index])
@@ -65,7 +73,7 @@ class Comparison:
             raise FitError("No family has an estimate. " + self._rows()[0]["reason"])
         return self.fits[self._ranked[0]]
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[Row]:
         if self._batch:
             places = np.ndindex(self._batch)
             return [{"set": i if i[1:] else i[0], **row} for i in places for row in self[i]._rows()]
@@ -79,7 +87,7 @@ class Comparison:
             fit, shaped = self.fits.get(name), name in weights and name in self._shapes
             rows.append({
                 "family": name,
-                "parameters": np.nan if fit is None else len(fit._estimator.free),
+                "parameters": np.nan if fit is None else len(solved(fit).estimator.free),
                 **{score: getattr(fit, score, np.nan) for score in ("loglik", "aicc", "bic")},
                 "weight": weights.get(name, 0.0),
                 "hazard": str(HazardShape(self._shapes[name])) if shaped else "",
@@ -88,7 +96,7 @@ class Comparison:
             })  # fmt: skip
         return rows
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """A DataFrame with a row for each family, the best first, for each data set."""
         import pandas as pd
 
@@ -107,14 +115,22 @@ class Comparison:
         return html.escape(repr(self)) if self._batch else self._table().html()
 
 
-def compare(data: Any, families: Sequence[Any] | Mapping[str, Any] | None = None) -> Comparison:
+def rows_of(comparison: Comparison) -> list[Row]:
+    """Its table, the best family first."""
+    return comparison._rows()
+
+
+def compare(
+    data: Data,
+    families: Sequence[Family[Parametric]] | Mapping[str, Family[Parametric]] | None = None,
+) -> Comparison:
     """Fit each family by maximum likelihood, and rank them by AICc.
 
     By default: Exponential, Weibull, LogNormal, LogLogistic, Gamma, Gompertz, Loglog and Bathtub.
     A dict gives the families your own names. One that fails is a marked row with its reason.
     """
-    data = as_lifetimes(data)._verified()
-    if not data._checked:
+    data = verified(data)
+    if not records(data).checked:
         raise TypeError(
             "jh.compare needs concrete data. Under a transformation, use each fit's aicc."
         )
@@ -130,9 +146,9 @@ def compare(data: Any, families: Sequence[Any] | Mapping[str, Any] | None = None
     if not families:
         raise ValueError("Give at least one family.")
 
-    def one(family: Any) -> tuple[Fit | Exception, Array]:
+    def one(family: Family[Parametric]) -> tuple[Fit | Exception, HazardShape | Array | None]:
         try:
-            fit = Fit(*attempt(Likelihood(), family, data))
+            fit = fit_of(attempt(Likelihood(), family, data))
             return fit, fit.model.hazard_shape() if isinstance(fit.model, Model) else None
         except Exception as error:  # A user's family may fail in any way; the rest must go on.
             return error, None

@@ -9,13 +9,17 @@ from jax import lax
 from jax.scipy.special import betainc
 
 from .._data.columns import Columns
-from .._data.lifetimes import Data, Lifetimes
+from .._data.lifetimes import Data, Lifetimes, lifetimes_of, like, records
 from .._data.wrapper import Kernel, run
 from .._errors import DataError
+from .._families.regression import Regression, effects_of
+from .._model.contract import Trait, for_units, has
 from .._model.layout import Layout
+from .._model.parameters import Parametric
 from .._numerics.bands import Estimate, Side, critical_value
-from .._numerics.precision import Array, as_real, is_traced
-from .._results.fit import Fit
+from .._numerics.precision import as_real, is_traced
+from .._numerics.types import Array, Values
+from .._results.fit import Fit, solved
 
 _DRAWS, _THINNING = 2000, 5
 
@@ -56,7 +60,7 @@ def _quantile(mean: Array, shortfall: Array, chance: Array, most: Array) -> Arra
 
 
 @dataclasses.dataclass(frozen=True)
-class _Forecast(Kernel):
+class _Forecast(Kernel[tuple[Array, ...], Estimate]):
     layout: Layout
 
     @property
@@ -71,7 +75,7 @@ class _Forecast(Kernel):
         age = jnp.where(running, columns.lower, columns.lower.min())
 
         def moments(values: Array, ahead: Array) -> tuple[Array, Array]:
-            model = self.layout.build(values)._for_units(columns.covariates)
+            model = for_units(self.layout.build(values), columns.covariates)
             now, later = (model.cumulative_hazard(t) for t in (age, age + ahead))
             rise = jnp.where(now < jnp.inf, later - now, jnp.inf)
             # A system under minimal repair may fail again and again: its count is Poisson.
@@ -102,28 +106,34 @@ class _Forecast(Kernel):
         return Estimate(*(jnp.where(ok, x, jnp.nan) for x in (value, *limits)))
 
 
-def _fleet(fit: Fit, ages: Data | None) -> Lifetimes:
+def _fleet(fit: Fit[Parametric], ages: Data | None) -> Lifetimes:
     if ages is None:
-        columns = fit.data._columns
+        columns = records(fit.data).columns
         if columns.horizon is not None or columns.exposure is not None:
             raise DataError("These data hold no record of the survivors. Give their `ages`.")
-        if columns.system is not None and fit.data._checked:
+        if columns.system is not None and records(fit.data).checked:
             ends = np.sum(fit.data.weight * (fit.data.entry == 0) * (fit.data.time > 0), -1)
             if (np.sum(fit.data.weight * ~fit.data.event * (fit.data.time > 0), -1) < ends).any():
                 raise DataError("A system's record ends at a failure. Give its last age seen too.")
         return fit.data
     if not isinstance(ages, Lifetimes):
         ages = Lifetimes(ages, False)
-    if fit.data._parts[0].system is not None and ages._parts[0].system is None:
-        ages = ages._like(ages._columns._replace(system=0 * ages.time))
-    if schema := getattr(fit._estimator.layout.blank, "_schema", None):
-        encoded = fit._estimator.layout.blank._encoded(ages.covariates)
-        return Lifetimes._of(ages._columns._replace(covariates=encoded), schema)
+    if "system" in records(fit.data).special - records(ages).special:
+        ages = like(ages, records(ages).columns._replace(system=0 * ages.time))
+    if isinstance(blank := solved(fit).layout.blank, Regression):
+        effects = effects_of(blank)
+        encoded = effects.encoded(ages.covariates)
+        return lifetimes_of(records(ages).columns._replace(covariates=encoded), effects.schema)
     return ages
 
 
 def forecast(
-    fit: Fit, ahead: Array, level: float = 0.95, *, ages: Data | None = None, side: Side = "both"
+    fit: Fit[Parametric],
+    ahead: Values,
+    level: float = 0.95,
+    *,
+    ages: Data | None = None,
+    side: Side = "both",
 ) -> Estimate:
     """The number of the data's survivors that will fail within `ahead` more units of age.
 
@@ -144,10 +154,10 @@ def forecast(
         >>> print(f"{jh.forecast(fit, 10).value:.2f}")
         1.95
     """
-    fit._need_lifetimes("A forecast")
-    fit._need_wald()
-    layout, optimum, ahead = fit._estimator.layout, fit._optimum, as_real(ahead)
-    if layout.blank._is_repaired():
+    solved(fit).need_lifetimes("A forecast")
+    solved(fit).need_wald()
+    layout, optimum, ahead = solved(fit).layout, solved(fit).optimum, as_real(ahead)
+    if has(layout.blank, Trait.REPAIRS):
         raise TypeError("A forecast takes minimal repair. For Repaired, use jh.simulate_repairs.")
     if not is_traced(ahead) and not (ahead.size and (ahead >= 0).all()):
         raise ValueError(f"`ahead` is a span of age, of 0 or more, not {ahead}.")

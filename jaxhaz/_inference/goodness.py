@@ -1,21 +1,25 @@
 """Does the family fit? Residuals, distances and tests."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._data.columns import Columns
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, lifetimes_of, records, verified
 from .._data.risk import Risk, previous
 from .._data.wrapper import run
 from .._errors import DataError, FitError
-from .._nonparametric.curve import CurveKernel, span
-from .._numerics.precision import Array, evaluate, is_traced, namespace
+from .._model.contract import for_units
+from .._model.parameters import Parametric
+from .._model.values import per_row
+from .._nonparametric.curve import InOrder, span
+from .._numerics.precision import evaluate, is_traced, namespace
 from .._numerics.special import log1mexp
-from .._results.fit import Fit
+from .._numerics.types import Array, Seed
+from .._results.fit import Fit, solved
 from .._simulation.censoring import Plan
 from .bootstrap import refit, warn_of_failures
 from .chi_square import chi_square_tail
@@ -36,8 +40,8 @@ class GoodnessOfFit(NamedTuple):
 
 
 @jax.jit
-def _transform(model: Any, columns: Columns, ok: Array) -> Columns:
-    model = model._per_row()._for_units(columns.covariates)
+def _transform(model: Parametric, columns: Columns, ok: Array) -> Columns:
+    model = for_units(per_row(model), columns.covariates)
 
     def residual(t: Array) -> Array:
         # Past the end of a support the residual is infinite; this is as far as a float shows.
@@ -60,32 +64,35 @@ def _transform(model: Any, columns: Columns, ok: Array) -> Columns:
     )
 
 
-def _residuals(fit: Fit) -> Lifetimes:
-    fit._need_lifetimes("A test of fit")
-    fit.data._need_only(frozenset())
+def _residuals(fit: Fit[Parametric]) -> Lifetimes:
+    solved(fit).need_lifetimes("A test of fit")
+    records(fit.data).need_only()
     columns = evaluate(
-        _transform, fit.model, fit.data._columns, namespace(fit._optimum).asarray(fit.ok)
+        _transform,
+        fit.model,
+        records(fit.data).columns,
+        namespace(solved(fit).optimum).asarray(fit.ok),
     )
-    return Lifetimes._of(columns)
+    return lifetimes_of(columns)
 
 
-def cox_snell(fit: Fit) -> Lifetimes:
+def cox_snell(fit: Fit[Parametric]) -> Lifetimes:
     """Each time as its fitted cumulative hazard: unit exponential lives, if the family is right."""
     residuals = _residuals(fit)
     if is_traced(residuals):
         lower = jnp.where(jnp.asarray(fit.ok)[..., None], residuals.lower, jnp.nan)
-        return Lifetimes._of(residuals._columns._replace(lower=lower))
+        return lifetimes_of(records(residuals).columns._replace(lower=lower))
     if not np.all(fit.ok):
         raise FitError("Some fits have no estimate, and so no residuals. Pass `fit[fit.ok]`.")
-    return residuals._verified()
+    return verified(residuals)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Distances(CurveKernel):
+class _Distances(InOrder[None, Array]):
     """Between the Kaplan-Meier estimate of the residuals and the unit exponential, as far as the
     data go. For complete data these are the classical statistics."""
 
-    def __call__(self, columns: Columns, extras: Any) -> Array:
+    def __call__(self, columns: Columns, extras: None) -> Array:
         risk, weight = Risk.of(columns), columns.filled("weight")
         start, end = span(columns, risk.time)
         e = jnp.clip(risk.time, start, end) - start
@@ -104,22 +111,24 @@ class _Distances(CurveKernel):
         return jnp.where(self.accepts(columns), found, jnp.nan)
 
 
-def _distances(fit: Fit) -> Array:
-    fit._need_lifetimes("A test of fit")
-    data = fit.data._verified()
-    if data._checked and any(bad.any() for bad, *_ in _Distances().faults(data._columns)):
+def _distances(fit: Fit[Parametric]) -> Array:
+    solved(fit).need_lifetimes("A test of fit")
+    data = verified(fit.data)
+    if records(data).checked and any(
+        bad.any() for bad, *_ in _Distances().faults(records(data).columns)
+    ):
         raise DataError("This needs exact failure times. For grouped data use jh.chi_square.")
-    found = run(_Distances(), _residuals(fit))
+    found = run(_Distances(), _residuals(fit), None)
     return namespace(found).where(namespace(found).asarray(fit.ok)[..., None], found, np.nan)
 
 
-def mean_squared_error(fit: Fit) -> Array:
+def mean_squared_error(fit: Fit[Parametric]) -> Array:
     """Pham's criterion: the mean, over the failures, of (fitted - empirical survival)^2."""
     return _distances(fit)[..., 3][()]
 
 
 def goodness_of_fit(
-    fit: Fit, resamples: int = 999, *, censoring: Plan | None = None, seed: Any = 0
+    fit: Fit[Parametric], resamples: int = 999, *, censoring: Plan | None = None, seed: Seed = 0
 ) -> GoodnessOfFit:
     """Three tests, whose p-values allow for the estimation and for right censoring.
 
@@ -136,23 +145,27 @@ def goodness_of_fit(
     return GoodnessOfFit(a, b, c, (~refits.ok).sum(0))
 
 
-def likelihood_ratio(simple: Fit, full: Fit, *, on_edge: bool = False) -> Test:
+def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = False) -> Test:
     """Test a fit against a fuller one, of the same data, whose family contains it.
 
     Say `on_edge` if the simple model puts one parameter of the full one on the edge of its domain,
     as the exponential does the b of `LinearHazard`: the p-value is then from an even mixture of
     two chi-square laws.
     """
-    simple._need_wald()
-    full._need_wald()
-    if simple._optimum.degrees is not None or full._optimum.degrees is not None:
+    solved(simple).need_wald()
+    solved(full).need_wald()
+    if solved(simple).is_penalised or solved(full).is_penalised:
         raise FitError("A penalised fit has no chi-square law. Compare the fits' `aic`.")
-    degrees = len(full._estimator.free) - len(simple._estimator.free)
+    degrees = len(solved(full).estimator.free) - len(solved(simple).estimator.free)
     if degrees < 1:
         raise ValueError("The second fit must have more free parameters than the first.")
     statistic = 2 * (full.loglik - simple.loglik)
     if not is_traced(statistic):
-        if simple.data is not None and full.data is not None and not simple.data._equals(full.data):
+        if (
+            simple.data is not None
+            and full.data is not None
+            and not records(simple.data).equals(records(full.data))
+        ):
             raise DataError("The two fits are of different data.")
         if np.any(statistic < -1e-6):
             raise ValueError("The simple fit is the better one, so the families are not nested.")

@@ -2,30 +2,33 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from .._data.columns import Columns
+from .._data.lifetimes import records
 from .._data.wrapper import Kernel, run
 from .._errors import FitError
 from .._estimators.matching import Percentiles
-from .._numerics.precision import Array, evaluate, namespace
-from .._results.fit import Fit
-from .._search.estimator import Estimator
+from .._model.parameters import Parametric
+from .._numerics.precision import evaluate, namespace
+from .._numerics.types import Array
+from .._results.fit import Fit, solved
+from .._search.estimator import Estimator, Settings
 
 
 @dataclasses.dataclass(frozen=True)
-class _Influence(Kernel):
+class _Influence(Kernel[Settings, Array]):
     estimator: Estimator
 
     @property
     def honours(self) -> frozenset[str]:
         return self.estimator.honours
 
-    def __call__(self, columns: Columns, extras: Any) -> Array:
-        def estimate(weight: Array) -> Array:
+    def __call__(self, columns: Columns, extras: Settings) -> Array:
+        def estimate(weight: Array) -> tuple[Array, Array]:
             values = self.estimator(
                 self.estimator.prepare(columns._replace(weight=weight)), extras
             ).values
@@ -35,17 +38,17 @@ class _Influence(Kernel):
         return jnp.where(jnp.isnan(values)[:, None], jnp.nan, slopes)
 
 
-def _slopes(fit: Fit) -> Array:
-    if isinstance(fit._estimator.objective, Percentiles):
+def _slopes(fit: Fit[Parametric]) -> Array:
+    if isinstance(solved(fit).estimator.objective, Percentiles):
         raise FitError("Sample percentiles do not move smoothly with weights. Use jh.bootstrap.")
-    fit._need_lifetimes("Influence")
-    slopes = run(_Influence(fit._estimator), fit.data, fit._settings_again)[
+    solved(fit).need_lifetimes("Influence")
+    slopes = run(_Influence(solved(fit).estimator), fit.data, solved(fit).settings_again())[
         ..., : fit.data.shape[-1]
     ]
-    return namespace(slopes).where(fit._optimum.on_edge[..., None], jnp.nan, slopes)
+    return namespace(slopes).where(solved(fit).optimum.on_edge[..., None], jnp.nan, slopes)
 
 
-def influence(fit: Fit) -> dict[str, Array]:
+def influence(fit: Fit[Parametric]) -> dict[str, Array]:
     """For each parameter, its derivative in each row's weight: about what one more such unit
     would add to it."""
     slopes = _slopes(fit)
@@ -60,10 +63,10 @@ def _by_system(slopes: Array, weight: Array, system: Array) -> Array:
     return (sums.T * jnp.zeros_like(weight).at[codes].max(weight)) @ sums
 
 
-def sandwich(fit: Fit) -> Array:
+def sandwich(fit: Fit[Parametric]) -> Float[Array, "*batch params params"]:
     """The covariance that holds even if the family is wrong, in the order of `fit.params`."""
     slopes = _slopes(fit)
-    if (system := fit.data._columns.system) is None:
+    if (system := records(fit.data).columns.system) is None:
         return (slopes * fit.data.weight[..., None, :]) @ slopes.swapaxes(-1, -2)
     # The repairs of one system are one observation.
     return evaluate(_by_system, slopes, fit.data.weight, system)

@@ -3,12 +3,13 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from .._data.columns import Columns
 from .._data.wrapper import Kernel, run
@@ -17,13 +18,18 @@ from .._numerics.bands import Side, critical_value
 from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.linalg import diagonal
 from .._numerics.newton import Outcome, minimise
-from .._numerics.precision import Array, by_precision, is_traced, namespace
-from .._results.fit import Fit
-from .._search.estimator import Estimator
+from .._numerics.precision import by_precision, is_traced, namespace
+from .._numerics.types import Array, T
+from .._results.fit import Fit, solved
+from .._search.estimator import Estimator, Settings
 from .._search.search import Search
 
 _MAX_STEPS = 60
 _STIFFNESS = 30.0  # Of the spring, relative to the curvature of the profile at the estimate.
+
+
+# The estimate, its errors and correlations; the critical value; and the fit's own settings.
+_Extras = tuple[Array, Array, Array, Array, Settings]
 
 
 class Interval(NamedTuple):
@@ -111,16 +117,16 @@ def _walk(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Profile(Kernel):
+class _Profile(Kernel[_Extras, Array]):
     estimator: Estimator
-    quantity: str | Callable[[Any], Array]
+    quantity: str | Callable[..., ArrayLike]
     logarithmic: bool
 
     @property
     def honours(self) -> frozenset[str]:
         return self.estimator.honours
 
-    def __call__(self, columns: Columns, extras: Any) -> Array:
+    def __call__(self, columns: Columns, extras: _Extras) -> Array:
         columns, (values, spread, correlation, z, settings) = lax.stop_gradient((columns, extras))
         chart, objective = self.estimator.chart, self.estimator.objective
         rows = objective.prepare(chart.layout.blank, columns, settings.targets)
@@ -168,8 +174,8 @@ class _Profile(Kernel):
 
 
 def profile_interval(
-    fit: Fit,
-    quantity: str | Callable[[Any], Array],
+    fit: Fit[T],
+    quantity: str | Callable[[T], ArrayLike],
     level: float = 0.95,
     *,
     positive: bool = False,
@@ -182,12 +188,12 @@ def profile_interval(
     span many powers of ten are found. A limit is at the end of the range if the likelihood never
     falls far enough, and NaN, with a warning, if the search fails.
     """
-    fit._need_wald()
-    layout, optimum = fit._estimator.layout, fit._optimum
+    solved(fit).need_wald()
+    layout, optimum = solved(fit).layout, solved(fit).optimum
     if isinstance(quantity, str):
         domain = layout.domains[layout.index(quantity)]
         positive = domain.low == 0 and not domain.closed
-    if not fit._estimator.free:
+    if not solved(fit).estimator.free:
         raise ValueError("Every parameter is fixed, so there is nothing to profile.")
     reach = critical_value(level, side)
     if not reach.min() > 0:
@@ -198,9 +204,9 @@ def profile_interval(
         optimum.spread,
         optimum.correlation.reshape(*fit.shape, -1),
         z,
-        fit._settings_again,
+        solved(fit).settings_again(),
     )
-    limits = run(_Profile(fit._estimator, quantity, positive), fit.data, extras)
+    limits = run(_Profile(solved(fit).estimator, quantity, positive), fit.data, extras)
     limits = namespace(limits).where(
         reach < np.inf, limits, np.array([0 if positive else -np.inf, np.inf], limits.dtype)
     )

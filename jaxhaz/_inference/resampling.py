@@ -2,29 +2,31 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
 
 from .._data.columns import Columns, Fault
-from .._data.lifetimes import Lifetimes, as_lifetimes
+from .._data.lifetimes import Data, Lifetimes, lifetimes_of, like, records, verified
 from .._data.risk import Risk, in_order
 from .._data.wrapper import Kernel, run
 from .._errors import DataError
+from .._model.contract import Trait, for_units, has
 from .._model.draws import exponentials
 from .._model.layout import Layout
 from .._numerics.batching import choose
-from .._numerics.precision import Array, is_traced
+from .._numerics.precision import is_traced
+from .._numerics.types import Array, Seed, T
 from .._numerics.uniform import open_uniform
-from .._results.fit import Fit
+from .._results.fit import Fit, solved
 from .._simulation.censoring import Plan
 from .chi_square import bins, expected_counts
 
 
-def _keys(seed: Any, count: int, batch: tuple[int, ...]) -> Array:
+def _keys(seed: Seed, count: int, batch: tuple[int, ...]) -> Array:
     """Raw keys, with the resamples on an axis before the batch's."""
     if count < 1:
         raise ValueError(f"There must be at least one resample, not {count}.")
@@ -45,18 +47,18 @@ def _multinomial(key: Array, total: Array, chances: Array) -> Array:
 
 
 def _has_counts(data: Lifetimes) -> bool:
-    weight = data._columns.weight
+    weight = records(data).columns.weight
     return weight is not None and (is_traced(weight) or not np.isin(weight, (0, 1)).all())
 
 
-def _drawn(kernel: Kernel, data: Lifetimes, extras: Any) -> Lifetimes:
+def _drawn(kernel: Kernel[T, Columns], data: Lifetimes, extras: T) -> Lifetimes:
     columns = jax.tree.map(lambda x: x[..., : data.shape[-1]], run(kernel, data, extras))
     # New columns must not inherit the `Checked` mark of those that the kernel was given.
-    return data._like(Columns(*columns))
+    return like(data, Columns(*columns))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Rows(Kernel):
+class _Rows(Kernel[Array, Columns]):
     counted: bool
 
     @property
@@ -80,13 +82,13 @@ class _Rows(Kernel):
         return jax.tree.map(lambda x: x[rows], columns)._replace(weight=columns.weight)
 
 
-def resample(data: Any, resamples: int = 2000, *, seed: Any = 0) -> Lifetimes:
+def resample(data: Data, resamples: int = 2000, *, seed: Seed = 0) -> Lifetimes:
     """Units drawn with replacement, as a batch on a new first axis, for any estimator to take.
 
     Weights are counts of units, which are drawn one by one. Repairs are drawn a whole system at a
     time, and the deaths in a band of exposure from Poisson's law. `seed` is a number or a JAX key.
     """
-    data = as_lifetimes(data)._verified()
+    data = verified(data)
     return _drawn(_Rows(_has_counts(data)), data, _keys(seed, resamples, data.shape[:-1]))
 
 
@@ -103,9 +105,9 @@ def _limits(columns: Columns, key: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Lives(Kernel):
+class _Lives(Kernel[tuple[Array, Array, list[Array]], Columns]):
     layout: Layout
-    plan: Any  # The structure of a test plan, or None to censor as the data were.
+    plan: PyTreeDef | None  # The structure of a test plan, or None to censor as the data were.
 
     def faults(self, columns: Columns) -> Iterator[Fault]:
         if self.plan is None and columns.upper is not None:
@@ -117,11 +119,11 @@ class _Lives(Kernel):
                 None,
             )
 
-    def __call__(self, columns: Columns, extras: Any) -> Columns:
+    def __call__(self, columns: Columns, extras: tuple[Array, Array, list[Array]]) -> Columns:
         words, values, settings = extras
         key, other = jax.random.split(_key(words))
-        model = self.layout.build(list(jnp.nan_to_num(values, nan=0.5)))._for_units(
-            columns.covariates
+        model = for_units(
+            self.layout.build(list(jnp.nan_to_num(values, nan=0.5))), columns.covariates
         )
         entry, present = columns.filled("entry"), columns.filled("weight") > 0
         e = exponentials(key, entry.shape, entry.dtype, "plain", 0)
@@ -134,7 +136,7 @@ class _Lives(Kernel):
             seen = Columns(jnp.minimum(lives, limits), lives <= limits)
         else:
             plan = self.plan.unflatten([x[0] for x in settings])
-            seen = plan(jnp.where(present, lives, jnp.inf), other)._columns
+            seen = records(plan(jnp.where(present, lives, jnp.inf), other)).columns
         # A row that is absent, or was never under watch, stays as a harmless one of no weight.
         present &= seen.filled("upper") > entry
         present &= seen.event | (seen.lower >= entry)
@@ -148,10 +150,10 @@ class _Lives(Kernel):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Counts(Kernel):
+class _Counts(Kernel[tuple[Array, Array], Columns]):
     layout: Layout
 
-    def __call__(self, columns: Columns, extras: Any) -> Columns:
+    def __call__(self, columns: Columns, extras: tuple[Array, Array]) -> Columns:
         model = self.layout.build(list(jnp.nan_to_num(extras[1], nan=0.5)))
         chances = expected_counts(model, columns)[0]
         chances = jnp.where(jnp.isfinite(chances).all(), chances, columns.filled("weight"))
@@ -167,21 +169,26 @@ def _one_row_each(data: Lifetimes) -> Lifetimes:
             "Drawing new lives needs a row for each unit, or one concrete data set with whole "
             'counts of up to 100,000 units. Use method="resample".'
         )
-    rows = data[np.repeat(np.arange(len(data)), weight.astype(int))]._columns
-    return data._like(rows._replace(weight=None))
+    rows = records(data[np.repeat(np.arange(len(data)), weight.astype(int))]).columns
+    return like(data, rows._replace(weight=None))
 
 
-def redraw(fit: Fit, resamples: int, seed: Any, censoring: Plan | None) -> Lifetimes:
+def redraw(fit: Fit, resamples: int, seed: Seed, censoring: Plan | None) -> Lifetimes:
     """Data from the fitted model, in the same bins or with like entries and censoring."""
-    data, layout = fit.data._verified(), fit._estimator.layout
-    if data._parts[0].special or layout.blank._has_causes():
+    data, layout = verified(fit.data), solved(fit).layout
+    if records(data).special or has(layout.blank, Trait.CAUSES):
         raise DataError(
             "New lives cannot be drawn like these, which have causes, a horizon, repairs or "
             'exposure. For a bootstrap, use method="resample".'
         )
-    extras = _keys(seed, resamples, fit.shape), fit._optimum.values
-    columns = data._columns
-    if censoring is None and data._checked and not data._schema and not bins(columns)[1].any():
+    extras = _keys(seed, resamples, fit.shape), solved(fit).optimum.values
+    columns = records(data).columns
+    if (
+        censoring is None
+        and records(data).checked
+        and not records(data).schema
+        and not bins(columns)[1].any()
+    ):
         last = data.upper.max(-1, keepdims=True)
         if np.isfinite(last).any():
             end = Columns(
@@ -192,7 +199,7 @@ def redraw(fit: Fit, resamples: int, seed: Any, censoring: Plan | None) -> Lifet
                 0 * data.weight[..., :1],
             )
             whole = Columns(data.lower, data.event, data.upper, data.entry, data.weight)
-            data = Lifetimes._of(jax.tree.map(lambda *x: np.concatenate(x, -1), whole, end))
+            data = lifetimes_of(jax.tree.map(lambda *x: np.concatenate(x, -1), whole, end))
         return _drawn(_Counts(layout), data, extras)
     data = _one_row_each(data) if _has_counts(data) else data
     leaves, plan = ([], None) if censoring is None else jax.tree.flatten(censoring)

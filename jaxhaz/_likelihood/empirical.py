@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,7 +11,10 @@ from .._data.columns import Columns, Fault
 from .._data.lifetimes import Lifetimes
 from .._data.risk import Risk, bin_faults, in_order, previous
 from .._data.wrapper import Kernel, run
-from .._numerics.precision import Array, epsilon, is_traced
+from .._model.base import Model
+from .._model.values import per_row
+from .._numerics.precision import epsilon, is_traced
+from .._numerics.types import Array
 
 # The a of (rank - a) / (n + 1 - 2a).
 POSITIONS = {"mean": 0.0, "median": 0.3, "blom": 0.375, "gringorten": 0.44, "hazen": 0.5}
@@ -93,7 +96,7 @@ class Residuals(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Plotting(Kernel):
+class _Plotting(Kernel[None, Points]):
     offset: float
 
     def prepare(self, columns: Columns) -> Columns:
@@ -102,14 +105,14 @@ class _Plotting(Kernel):
     def faults(self, columns: Columns) -> Iterator[Fault]:
         return faults(columns)
 
-    def __call__(self, columns: Columns, extras: Any) -> Points:
+    def __call__(self, columns: Columns, extras: None) -> Points:
         points = plotting_points(columns, self.offset)
         return points._replace(time=jnp.where(self.accepts(columns), points.time, jnp.nan))
 
 
-def residuals(model: Any, data: Lifetimes, offset: float) -> Residuals:
-    points = run(_Plotting(offset), data)
+def residuals(model: Model, data: Lifetimes, offset: float) -> Residuals:
+    points = run(_Plotting(offset), data, None)
     if points.time.ndim == 1 and not is_traced(points):
         points = Points(*(x[points.weight > 0] for x in points))
-    fitted = model._per_row().quantile(points.probability)
+    fitted = per_row(model).quantile(points.probability)
     return Residuals(points.time, fitted, points.time - fitted, *points[1:])

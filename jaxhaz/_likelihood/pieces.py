@@ -5,7 +5,6 @@ them afresh for each call.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from .._data.columns import Columns
-from .._numerics.precision import Array
+from .._numerics.types import Array, T
 from . import terms as likelihood
 from .terms import Rows
 
@@ -22,12 +21,12 @@ PIECE = 2**15
 _BINS = 2**14
 
 
-def _fold(f: Callable[[Rows], Any], rows: Rows, combine: Callable[..., Array], empty: float) -> Any:
+def _fold(f: Callable[[Rows], T], rows: Rows, combine: Callable[..., Array], empty: float) -> T:
     @jax.jit  # To trace it once.
-    def of_piece(first: Array) -> Any:
+    def of_piece(first: Array) -> T:
         return f(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, PIECE, -1), rows))
 
-    def absorb(so_far: Any, first: Array) -> tuple[Any, None]:
+    def absorb(so_far: T, first: Array) -> tuple[T, None]:
         return jax.tree.map(combine, so_far, of_piece(first)), None
 
     firsts = PIECE * np.arange(len(rows.weight.reshape(-1, PIECE)))
@@ -36,7 +35,7 @@ def _fold(f: Callable[[Rows], Any], rows: Rows, combine: Callable[..., Array], e
     return lax.scan(absorb, nothing, firsts)[0]
 
 
-def total(f: Callable[[Rows], Any], rows: Rows) -> Any:
+def total(f: Callable[[Rows], T], rows: Rows) -> T:
     """f(rows), where f is a sum over them."""
     return f(rows) if len(rows.weight) < LONG else _fold(f, rows, jnp.add, 0)
 

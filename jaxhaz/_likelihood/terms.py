@@ -2,26 +2,39 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from .._data.columns import Columns, invalid_rows
-from .._data.lifetimes import as_lifetimes
+from .._data.columns import Columns, Covariates, invalid_rows
+from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.risk import exits
 from .._model.audit import audit
-from .._model.base import Model, just_after_zero
+from .._model.base import Model
+from .._model.contract import (
+    Trait,
+    age_kept,
+    for_data,
+    for_units,
+    has,
+    hazards_at,
+    log_share,
+    own_data,
+)
+from .._model.edges import just_after_zero, limits_of
 from .._model.hazards import Hazards
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._model.sketch import Sketch
+from .._model.values import checked, need_values
 from .._numerics.batching import round_up
-from .._numerics.precision import Array, by_precision, epsilon, evaluate, is_traced
+from .._numerics.precision import by_precision, epsilon, evaluate, is_traced
 from .._numerics.special import Logged, log, log1mexp
 from .._numerics.sums import smallest
+from .._numerics.types import Array
 
 
 class Point(NamedTuple):
@@ -39,9 +52,9 @@ class Rows(NamedTuple):
     lower: Point
     upper: Point | None
     entry: Point | None
-    log_width: Array  # Of the intervals that are taken as exact; 0 elsewhere.
+    log_width: Array | None  # Of the intervals that are taken as exact; 0 elsewhere.
     at_zero: Array  # Failures at age 0.
-    covariates: Any
+    covariates: Covariates | None
     horizon: Point | None = None
     cause: Array | None = None
     deaths: Array | None = None  # In bands of exposure.
@@ -118,7 +131,7 @@ def _bands(columns: Columns, present: Array) -> Rows:
 
 def _failing_by(model: Model, end: Point, at: Hazards, begun: Array) -> Array:
     """The log of the chance that a unit with the hazards `at`, or else new, fails by the end."""
-    log_top = model._at(end.age).log_cumulative
+    log_top = hazards_at(model, end.age).log_cumulative
     # Where H could underflow it equals the cdf, and the difference is taken between logarithms.
     early = log_top < by_precision(log_top, -38.0, -17.0)
     huge = log_top > by_precision(log_top, 700.0, 85.0)
@@ -130,15 +143,15 @@ def _failing_by(model: Model, end: Point, at: Hazards, begun: Array) -> Array:
     return jnp.where(early, log_top, 0.0) + log1mexp(jnp.where(certain, 1000.0, rise))
 
 
-def terms(model: Any, rows: Rows) -> Array:
+def terms(model: Model, rows: Rows) -> Array:
     """Each row's weighted log-likelihood, with a failure at 0 put just after it. For a row that
     is impossible it may be NaN."""
     if rows.deaths is not None:
         return rows.weight * _of_deaths(model, rows)
-    if model._is_repaired():
+    if has(model, Trait.REPAIRS):
         return rows.weight * _of_runs(model, rows)
-    at = model._at(rows.lower.age)
-    share = 0.0 if rows.cause is None else model._log_share(rows.lower.age, rows.cause)
+    at = hazards_at(model, rows.lower.age)
+    share = 0.0 if rows.cause is None else log_share(model, rows.lower.age, rows.cause)
     result = jnp.where(rows.exact, at.log_hazard + share, 0.0)
     result -= jnp.where(rows.lower.used, at.cumulative, 0.0)
     if rows.upper is not None:
@@ -146,7 +159,7 @@ def terms(model: Any, rows: Rows) -> Array:
         result += jnp.where(rows.upper.used, chance, rows.log_width)
     entered = np.False_
     if rows.entry is not None:
-        at, entered = model._at(rows.entry.age), rows.entry.used
+        at, entered = hazards_at(model, rows.entry.age), rows.entry.used
         result += jnp.where(entered, at.cumulative, 0.0)
     if rows.horizon is not None:
         result -= jnp.where(rows.horizon.used, _failing_by(model, rows.horizon, at, entered), 0.0)
@@ -156,8 +169,8 @@ def terms(model: Any, rows: Rows) -> Array:
 def _of_deaths(model: Model, rows: Rows) -> Array:
     """Poisson's law of the count in each band."""
     assert rows.upper
-    before = jnp.where(rows.lower.used, model._at(rows.lower.age).cumulative, 0.0)
-    rise = jnp.where(rows.upper.used, model._at(rows.upper.age).cumulative - before, 1.0)
+    before = jnp.where(rows.lower.used, hazards_at(model, rows.lower.age).cumulative, 0.0)
+    rise = jnp.where(rows.upper.used, hazards_at(model, rows.upper.age).cumulative - before, 1.0)
     log_mean = rows.log_exposed + log(jnp.where(rows.deaths > 0, rise, 1.0))
     return rows.deaths * log_mean - jnp.exp(rows.log_exposed) * rise - gammaln(rows.deaths + 1)
 
@@ -165,14 +178,14 @@ def _of_deaths(model: Model, rows: Rows) -> Array:
 def _of_runs(model: Model, rows: Rows) -> Array:
     """Each run between repairs, moved back to its virtual ages."""
     assert rows.entry
-    kept, entry = model._age_kept(), rows.entry.age.value
+    kept, entry = age_kept(model), rows.entry.age.value
     real = jnp.where(rows.entry.used, entry, 0.0)
     end = kept * real + jnp.where(rows.lower.used, rows.lower.age.value - real, entry)
-    at = model._at(Logged.of(jnp.where(end > 0, end, just_after_zero(end))))
-    log_hazard = at.log_hazard + jnp.where(end > 0, 0.0, model._limits().pole)
+    at = hazards_at(model, Logged.of(jnp.where(end > 0, end, just_after_zero(end))))
+    log_hazard = at.log_hazard + jnp.where(end > 0, 0.0, limits_of(model).pole)
     # At renewal H may have an infinite slope in `repair`, so its last sliver is taken as a chord.
     least = epsilon(entry) ** 0.5
-    start = model._at(Logged.of(jnp.where(kept < least, least, kept) * entry)).cumulative
+    start = hazards_at(model, Logged.of(jnp.where(kept < least, least, kept) * entry)).cumulative
     start *= jnp.where(kept < least, kept / least, 1.0)
     spent = jnp.where(rows.lower.used, at.cumulative, 0.0) - jnp.where(rows.entry.used, start, 0.0)
     return jnp.where(rows.exact, log_hazard, 0.0) - spent
@@ -180,7 +193,7 @@ def _of_runs(model: Model, rows: Rows) -> Array:
 
 def poles(model: Model, rows: Rows) -> Array:
     """What `terms` lacks where a unit failed at 0 and the hazard there is 0 or infinite."""
-    return jnp.where(rows.at_zero, model._limits().pole, 0.0)
+    return jnp.where(rows.at_zero, limits_of(model).pole, 0.0)
 
 
 def sketch(rows: Rows) -> Sketch:
@@ -216,18 +229,18 @@ def sketch_of(columns: Columns) -> Sketch:
 
 
 @functools.partial(jax.jit, static_argnames="zeros")
-def _log_likelihood(model: Model, columns: Columns, zeros: bool) -> Array:
-    model = model._for_units(columns.covariates)
-    rows = prepare(columns, model._negative_times)
+def _log_likelihood(family: Parametric, columns: Columns, zeros: bool) -> Array:
+    model = for_units(family, columns.covariates)
+    rows = prepare(columns, has(model, Trait.NEGATIVE_TIMES))
     result = terms(model, rows) + (poles(model, rows) if zeros else 0.0)
-    ended = rows.lower.used & (model._at(rows.lower.age).cumulative == jnp.inf)
-    result = result if model._is_repaired() else jnp.where(ended, -jnp.inf, result)
-    return jnp.where(invalid_rows(columns), jnp.nan, model._checked(result))
+    ended = rows.lower.used & (hazards_at(model, rows.lower.age).cumulative == jnp.inf)
+    result = result if has(model, Trait.REPAIRS) else jnp.where(ended, -jnp.inf, result)
+    return jnp.where(invalid_rows(columns), jnp.nan, checked(model, result))
 
 
-def may_end_at_zero(data: Any) -> bool:
+def may_end_at_zero(data: Lifetimes) -> bool:
     """False spares the compiled code a check that most data do not need."""
-    if not data._checked:
+    if not records(data).checked:
         return True
 
     def ends_at_zero(rows: Columns) -> bool:
@@ -236,10 +249,10 @@ def may_end_at_zero(data: Any) -> bool:
         at_zero = rows.lower == 0
         return rows.upper is None or bool((at_zero & (~rows.event | (rows.upper == 0))).any())
 
-    return any(map(ends_at_zero, data._parts))
+    return any(map(ends_at_zero, records(data).parts))
 
 
-def log_likelihood(model: Any, data: Any) -> Array:
+def log_likelihood(model: Parametric, data: Data) -> Array:
     """The weighted log-likelihood of each row, with all constants, on the scale of time.
 
     Parameters broadcast against the rows, so that each unit may have its own. They may instead
@@ -247,7 +260,7 @@ def log_likelihood(model: Any, data: Any) -> Array:
     """
     if not isinstance(model, Parametric):
         raise TypeError(f"Expected a model with values, as jh.Weibull(1.5, 10.0), not {model!r}.")
-    data = as_lifetimes(data)._verified()
+    data = verified(data)
 
     def align(batch: tuple[int, ...]) -> tuple[int, ...]:
         if len(data.shape) == 1 or batch != data.shape[:-1]:
@@ -259,11 +272,11 @@ def log_likelihood(model: Any, data: Any) -> Array:
             )
         return (*batch, 1)
 
-    model = model._for_data(data)
-    model._values()
-    data = model._own_data(data)
+    model = for_data(model, data)
+    need_values(model)
+    data = own_data(model, data)
     aligned = Layout.of(model).reshaped(model, align)
-    result = evaluate(_log_likelihood, aligned, data._columns, zeros=may_end_at_zero(data))
-    if model._is_users() and not is_traced(result):
-        audit(model, exits(data._columns).max(), 2, bool(np.isnan(result).any()))
+    result = evaluate(_log_likelihood, aligned, records(data).columns, zeros=may_end_at_zero(data))
+    if has(model, Trait.USERS) and not is_traced(result):
+        audit(model, exits(records(data).columns).max(), 2, bool(np.isnan(result).any()))
     return result

@@ -9,10 +9,13 @@ import numpy as np
 
 from .._errors import FitWarning
 from .._numerics.antiderivative import MOST_PANELS
-from .._numerics.precision import Array, evaluate, is_traced, to_numpy
+from .._numerics.precision import evaluate, is_traced, to_numpy
 from .._numerics.roots import with_slope
 from .._numerics.special import Logged
+from .._numerics.types import Array
+from .contract import Trait, formula_of, has, hazards_at, parts_of
 from .layout import Layout
+from .values import in_precision, per_row
 
 if TYPE_CHECKING:
     from .base import Model
@@ -25,15 +28,15 @@ _SAMPLE = 16  # Members of a batch that are enough to show a fault in the formul
 @jax.jit
 def _at_birth(model: "Model") -> Array:
     """H at age 0, where it has levelled off."""
-    ages = Logged.of(model._cast(np.array([1e-300, 1e-150])))
-    sooner, later = jnp.moveaxis(model._per_row()._at(ages).cumulative, -1, 0)
+    ages = Logged.of(in_precision(model, np.array([1e-300, 1e-150])))
+    sooner, later = jnp.moveaxis(hazards_at(per_row(model), ages).cumulative, -1, 0)
     return jnp.where(jnp.abs(later - sooner) < 1e-3 * jnp.abs(sooner), sooner, 0.0)
 
 
 @jax.jit
 def _first_negative(model: "Model", longest: Array) -> Array:
     """The first age at which the hazard is below 0; inf if there is none."""
-    model, formula, ages = model._per_row(), model._formula, longest[..., None] * _SHARES
+    model, formula, ages = per_row(model), formula_of(model), longest[..., None] * _SHARES
     assert formula
     value, slope = with_slope(lambda t: formula.logged(model, Logged.of(t)).value, ages)
     hazard = value if formula.name == "hazard" else slope
@@ -42,7 +45,7 @@ def _first_negative(model: "Model", longest: Array) -> Array:
 
 
 def _faults(model: "Model", longest: Array) -> list[str]:
-    formula, layout, found = model._formula, Layout.of(model), []
+    formula, layout, found = formula_of(model), Layout.of(model), []
     assert formula
     if formula.name == "cumulative_hazard":
         values = np.stack(np.broadcast_arrays(*layout.values(model))).reshape(len(layout.names), -1)
@@ -66,10 +69,10 @@ def audit(model: "Parametric", longest: Array, stacklevel: int, unreached: bool 
 
     `unreached` says that a result was NaN for no other reason that is known.
     """
-    for part in model._parts():
+    for part in parts_of(model):
         audit(part, longest, stacklevel + 1, unreached)
-    formula = getattr(model, "_formula", None)
-    if not (formula and model._is_users()) or is_traced((model, longest)):
+    formula = formula_of(model)
+    if not (formula and has(model, Trait.USERS)) or is_traced((model, longest)):
         return
     faults = _faults(to_numpy(model), np.asarray(longest, float))
     if unreached and formula.name == "hazard" and not faults:

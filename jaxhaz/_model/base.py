@@ -1,33 +1,28 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self, TypeVar, cast
+from typing import ClassVar, Self, TypeGuard, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.precision import (
-    Array,
-    F,
-    as_real,
-    by_precision,
-    compiled,
-    epsilon,
-    evaluate,
-    is_traced,
-)
+from .._numerics.precision import F, as_real, by_precision, compiled, epsilon, evaluate, is_traced
 from .._numerics.roots import invert_logs
 from .._numerics.special import Logged, log1p
+from .._numerics.types import Argument, Array, Number, Values
 from . import hazards, moments, starts
 from .audit import audit
-from .draws import METHODS, exponentials
-from .hazards import Hazards, Limits
+from .contract import Trait, has, hazards_at, last_age, parts_of, time_at
+from .draws import METHODS, Method, exponentials
+from .edges import hazards_anywhere
+from .hazards import Hazards
 from .layout import Layout
 from .parameters import Parametric
 from .shape import HazardShape, classify, scan, turning_point
 from .sketch import Sketch
+from .values import broadcast, checked, in_precision, unchecked
 from .written import Formula
 
 _WRITABLE = ("cumulative_hazard", "hazard", "from_exponential")
@@ -49,7 +44,7 @@ def _of_ages(method: F) -> F:
     @functools.wraps(method)
     def wrapper(self: "Model", t: Array) -> Array:
         result = run(self, t)
-        if self._is_users() and not is_traced(result):
+        if has(self, Trait.USERS) and not is_traced(result):
             t = np.asarray(t, float)
             unreached = bool(
                 (np.isnan(result) & ~np.isnan(t)).any() and np.all(run(self, 0.0) >= -np.inf)
@@ -80,7 +75,7 @@ class Model(Parametric):
     _formula: ClassVar[Formula | None] = None  # The hazard or its integral, if either is written.
     _inverse: ClassVar[Formula | None] = None
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: bool) -> None:
         """Take what the author wrote as the definition, and keep the guarded public methods."""
         super().__init_subclass__(**kwargs)
         written = {name: Formula(name, vars(cls)[name]) for name in _WRITABLE if name in vars(cls)}
@@ -112,34 +107,27 @@ class Model(Parametric):
     # A law that is built from others, or has no formula, overrides one or both of these two.
 
     def _at(self, age: Logged) -> Hazards:
-        """The hazards at a positive, finite age."""
         return self._formula.hazards(self, age) if self._formula else hazards.from_map(self, age)
 
     def _time(self, e: Logged) -> Logged:
-        """The age at which the cumulative hazard reaches a positive, finite e."""
         if self._inverse:
             return self._inverse.logged(self, e)
-        root = invert_logs(lambda x: self._at(Logged.exp(x)).log_cumulative, self._broadcast(e.log))
-        if self._is_integrated():  # The search stops where the quadrature does.
-            reached = lax.stop_gradient(self)._at(Logged.exp(lax.stop_gradient(root) + 1e-3))
+        root = invert_logs(lambda x: self._at(Logged.exp(x)).log_cumulative, broadcast(self, e.log))
+        if _is_integrated(self):  # The search stops where the quadrature does.
+            reached = hazards_at(
+                lax.stop_gradient(self), Logged.exp(lax.stop_gradient(root) + 1e-3)
+            )
             root = jnp.where(jnp.isnan(reached.cumulative) & jnp.isfinite(root), jnp.nan, root)
         return Logged.exp(root)
 
-    def _log_share(self, age: Logged, cause: Array) -> Array:
-        """The log of a cause's share of the hazard. A law of failure from any cause has all."""
+    def _typical_unit(self) -> "Model":
+        return self
+
+    def _log_share(self, age: Logged, cause: Array) -> Number:
         return 0.0
 
-    def _age_kept(self) -> Array:
-        """The share of its age that a repair leaves a system."""
+    def _age_kept(self) -> Number:
         return 1.0
-
-    def _is_integrated(self) -> bool:
-        return bool(self._formula and self._formula.name == "hazard")
-
-    def _is_power_law(self) -> bool:
-        """Whether it is a Weibull, however it is written."""
-        formula = self._formula or self._inverse
-        return bool(formula and formula.is_power_law(self))
 
     def requirements(self) -> dict[str, Array]:
         """Conditions beyond each parameter's own domain, by their description.
@@ -159,122 +147,82 @@ class Model(Parametric):
         """
         return starts.matching(self, sketch)  # type: ignore[return-value]
 
-    def _matches(self) -> bool:
-        """Whether its starts are the default ones, which come in order of promise."""
-        return type(self).starting_points is Model.starting_points
-
-    def _through(self, e: Array, t: Array) -> Self | None:
-        """The member with ages t at exponentials e, if a formula gives it."""
+    def _through(self, e: Array, t: Array) -> "Model | None":
         return None
 
-    def _near(self, e: Array, t: Array, weight: Array) -> Self | None:
-        """A member close to the least-squares fit of ages t to exponentials e, if one is known."""
+    def _near(self, e: Array, t: Array, weight: Array) -> "Model | None":
         return None
-
-    def _limits(self) -> Limits:
-        """How the model behaves at 0 and at infinity, judged from ages that are nearly there."""
-        like = self._cast(0.0).reshape((1,) * self._broadcast(0.0).ndim)
-        tiny, tinier = just_after_zero(like), by_precision(like, 1e-150, 1e-35)
-        ages = jnp.stack([like + age for age in (tiny, tinier, 1 / tiny, 1 / tinier)])
-        log_hazard, cumulative, _ = lax.stop_gradient(self)._at(Logged.of(ages))
-        change = log_hazard[1::2] - log_hazard[::2]
-        drift = jnp.where(jnp.abs(change) > epsilon(like) ** 0.5, change * jnp.inf, 0.0)
-        level = (cumulative[2] == cumulative[3]) & (cumulative[2] > 0)
-        return Limits(drift[0], log_hazard[2] + drift[1], jnp.where(level, cumulative[2], jnp.inf))
-
-    def _anywhere(self, t: Array) -> Hazards:
-        """The hazards at any age, and NaN for invalid parameters."""
-        limits, t = self._limits(), self._cast(t)
-        unborn = t == -jnp.inf if self._negative_times else t <= 0
-        # Where the result is replaced, so is the input: `where` would leak NaN into gradients.
-        at = self._at(Logged.of(jnp.where(unborn | (t == jnp.inf), just_after_zero(t), t)))
-        result = at.unborn(unborn)
-        log_hazard = jnp.where(t == 0, at.log_hazard + limits.pole, result.log_hazard)
-        return jax.tree.map(
-            lambda last, x: self._checked(jnp.where(t < jnp.inf, x, jnp.where(t > 0, last, t))),
-            Hazards.of(limits.last_log_hazard, limits.total_hazard),
-            result._replace(log_hazard=log_hazard),
-        )
-
-    def _checked(self, result: Array) -> Array:
-        return jnp.where(self._valid(), result, jnp.nan)
 
     def _end(self) -> Array:
-        """The age that no unit outlives: where the map from the exponential levels off."""
-        like = self._cast(0.0)
+        """Where the map from the exponential levels off."""
+        like = in_precision(self, 0.0)
         far = by_precision(like, 80.0, 20.0)
         late, later = (self._time(Logged.exp(like + log_e)).value for log_e in (far, 2 * far))
         return jnp.where(jnp.abs(later - late) < 1000 * epsilon(like) * late, late, jnp.inf)
 
     @_of_ages
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: Argument) -> Array:
         """H(t), the hazard integrated up to age t."""
-        return self._anywhere(t).cumulative
+        return hazards_anywhere(self, t).cumulative
 
     @_of_ages
-    def hazard(self, t: Array) -> Array:
+    def hazard(self, t: Argument) -> Array:
         """The failure rate at age t among the units that have survived to it."""
-        return jnp.exp(self._anywhere(t).log_hazard)
+        return jnp.exp(hazards_anywhere(self, t).log_hazard)
 
-    def survival(self, t: Array, *, age: Array = None) -> Array:
+    def survival(self, t: Values, *, age: Values | None = None) -> Array:
         """The probability of outliving age t: the reliability. With `age`, it is that of a unit
         which has already reached that age."""
         return self._survival(t) if age is None else self._survival_from(t, age)
 
     @_of_ages
-    def _survival(self, t: Array) -> Array:
-        return jnp.exp(-self._anywhere(t).cumulative)
+    def _survival(self, t: Values) -> Array:
+        return jnp.exp(-hazards_anywhere(self, t).cumulative)
 
     @compiled
-    def _survival_from(self, t: Array, age: Array) -> Array:
+    def _survival_from(self, t: Values, age: Values) -> Array:
         return jnp.exp(
-            self._anywhere(age).cumulative - self._anywhere(jnp.maximum(t, age)).cumulative
+            hazards_anywhere(self, age).cumulative
+            - hazards_anywhere(self, jnp.maximum(as_real(t), as_real(age))).cumulative
         )
 
     @_of_ages
-    def cdf(self, t: Array) -> Array:
+    def cdf(self, t: Values) -> Array:
         """The probability of failing by age t."""
-        return -jnp.expm1(-self._anywhere(t).cumulative)
+        return -jnp.expm1(-hazards_anywhere(self, t).cumulative)
 
     @_of_ages
-    def log_prob(self, t: Array) -> Array:
+    def log_prob(self, t: Values) -> Array:
         """The logarithm of the density at t."""
-        at = self._anywhere(t)
+        at = hazards_anywhere(self, t)
         return jnp.where(at.cumulative == jnp.inf, -jnp.inf, at.log_hazard - at.cumulative)
 
     @compiled
-    def from_exponential(self, e: Array) -> Array:
+    def from_exponential(self, e: Argument) -> Array:
         """The age at which the cumulative hazard reaches e. It bends a unit exponential draw
         into a lifetime."""
         inside = (e > 0) & (e < jnp.inf)
         time = self._time(Logged.of(jnp.where(inside, e, 1.0))).value
-        start = -jnp.inf if self._negative_times else self._beginning()
-        end = lax.stop_gradient(self)._end()
+        start = -jnp.inf if has(self, Trait.NEGATIVE_TIMES) else self._beginning()
+        end = last_age(lax.stop_gradient(self))
         edge = jnp.where(e == 0, start, jnp.where(e == jnp.inf, end, jnp.nan))
-        return self._checked(jnp.where(inside, time, edge))
+        return checked(self, jnp.where(inside, time, edge))
 
-    def _may_be_bounded(self) -> bool:
-        """Whether its parameters may set a first or a last age, as far as its form shows."""
-        ends = any(slot.domain.ends for slot in Layout.of(self).slots)
-        mapped = not self._formula and type(self)._at is Model._at
-        return ends or mapped or any(part._may_be_bounded() for part in self._parts())
-
-    def _beginning(self) -> Array:
-        """The age before which no unit fails."""
+    def _beginning(self) -> Number:
         return 0.0
 
     @compiled
-    def quantile(self, p: Array) -> Array:
+    def quantile(self, p: Values) -> Array:
         """The age by which a fraction p has failed: `quantile(0.1)` is the B10 life."""
-        return self.from_exponential(-log1p(-p))
+        return self.from_exponential(-log1p(-as_real(p)))
 
     def sample(
         self,
-        key: Array,
+        key: jax.Array,
         shape: int | Sequence[int] = (),
         *,
-        method: str = "plain",
-        age: Array = None,
+        method: Method = "plain",
+        age: Values | None = None,
     ) -> Array:
         """Draw lifetimes, differentiably, with shape `shape` followed by the parameters'.
 
@@ -292,11 +240,10 @@ class Model(Parametric):
         age = None if age is None else as_real(age)
         return evaluate(_sample, self, key, age, shape=sizes, method=method)
 
-    def _kinks(self) -> list[Array]:
-        """The ages at which the law is not smooth, or nearly so. Integrals are split there."""
+    def _kinks(self) -> list[Number]:
         return list(jnp.moveaxis(self._formula.corners(self), -1, 0)) if self._formula else []
 
-    def exact_moment(self, order: Array) -> Array:
+    def exact_moment(self, order: Number) -> Array:
         """The mean of T to a power. A family may override this quadrature with a closed form."""
         return moments.moment(self, order, 0.0)
 
@@ -304,38 +251,38 @@ class Model(Parametric):
         return moments.moment(self, float(order), self.exact_moment(1.0))
 
     @compiled
-    def moment(self, order: Array) -> Array:
+    def moment(self, order: Values) -> Array:
         """The mean of T to a positive power."""
-        return self._checked(jnp.where(order >= 0, self.exact_moment(order), jnp.nan))
+        order = as_real(order)
+        return checked(self, jnp.where(order >= 0, self.exact_moment(order), jnp.nan))
 
     @compiled
     def mean(self) -> Array:
         """The mean time to failure."""
-        return self._checked(self.exact_moment(1.0))
+        return checked(self, self.exact_moment(1.0))
 
     @compiled
     def variance(self) -> Array:
-        return self._checked(self._central_moment(2))
+        return checked(self, self._central_moment(2))
 
     @compiled
     def skewness(self) -> Array:
-        return self._checked(self._central_moment(3) / self._central_moment(2) ** 1.5)
+        return checked(self, self._central_moment(3) / self._central_moment(2) ** 1.5)
 
     @compiled
     def kurtosis(self) -> Array:
         """The fourth central moment over the squared variance: 3 for a normal."""
-        return self._checked(self._central_moment(4) / self._central_moment(2) ** 2)
+        return checked(self, self._central_moment(4) / self._central_moment(2) ** 2)
 
     @compiled
     def limiting_age(self) -> Array:
         """The age that no unit outlives; inf if there is none."""
-        return self._checked(self._end())
+        return checked(self, self._end())
 
-    def _trend(self) -> tuple[Array, Array] | None:
-        """If known, and it turns at most once: the signs of the hazard's slope, early and late."""
+    def _trend(self) -> tuple[Number, Number] | None:
         return None
 
-    def hazard_shape(self) -> Array:
+    def hazard_shape(self) -> HazardShape | Array:
         """A `HazardShape`, or an array of their codes."""
         code = evaluate(_classify, self)
         return code if code.ndim or is_traced(code) else HazardShape(int(code))
@@ -346,9 +293,9 @@ class Model(Parametric):
         return turning_point(self)
 
     @compiled
-    def mean_residual_life(self, t: Array) -> Array:
+    def mean_residual_life(self, t: Values) -> Array:
         """The mean life that remains to a unit that has survived to age t."""
-        return self._checked(moments.mean_residual_life(self, t))
+        return checked(self, moments.mean_residual_life(self, as_real(t)))
 
 
 M = TypeVar("M", bound=Model)
@@ -362,17 +309,38 @@ def _rises(model: Model) -> Array:
     return ~(time < peak * (1 - 100 * epsilon(time))).any(0)
 
 
-def just_after_zero(like: Array) -> float:
-    """An age that is 0 to every purpose in any unit of time, yet has a logarithm."""
-    return by_precision(like, 1e-75, 1e-25)
+def _is_integrated(model: object) -> TypeGuard[Model]:
+    return isinstance(model, Model) and bool(model._formula and model._formula.name == "hazard")
+
+
+def is_power_law(model: Parametric) -> bool:
+    """Whether it is a Weibull, however it is written."""
+    if not isinstance(model, Model):
+        return False
+    formula = model._formula or model._inverse
+    return bool(formula and formula.is_power_law(model))
+
+
+def has_default_starts(model: Parametric) -> bool:
+    """Those come in order of promise."""
+    return type(model).starting_points is Model.starting_points
+
+
+def may_be_bounded(model: Parametric) -> bool:
+    """Whether its parameters may set a first or a last age, as far as its form shows."""
+    ends = any(slot.domain.ends for slot in Layout.of(model).slots) or has(model, Trait.BOUNDED)
+    mapped = isinstance(model, Model) and not model._formula and type(model)._at is Model._at
+    return ends or mapped or any(map(may_be_bounded, parts_of(model)))
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "method"))
-def _sample(model: Model, key: Array, age: Array, shape: tuple[int, ...], method: str) -> Array:
-    like = model._broadcast(0.0 if age is None else age)
+def _sample(
+    model: Model, key: Array, age: Array | None, shape: tuple[int, ...], method: str
+) -> Array:
+    like = broadcast(model, 0.0 if age is None else age)
     e = exponentials(key, shape + like.shape, like.dtype, method, len(shape) - 1)
     if age is None:
-        return model._checked(model._time(Logged.of(e)).value)
+        return checked(model, time_at(model, Logged.of(e)).value)
     return jnp.maximum(model.from_exponential(model.cumulative_hazard(age) + e) - age, 0)
 
 
@@ -387,9 +355,8 @@ class Hurried(Model):
 
     @classmethod
     def throughout(cls, model: Model) -> Model:
-        def integrated(x: object) -> bool:
-            return isinstance(x, Model) and x._is_integrated()
-
         return jax.tree.map(
-            lambda x: cls._unchecked(exact=x) if integrated(x) else x, model, is_leaf=integrated
+            lambda x: unchecked(cls, exact=x) if _is_integrated(x) else x,
+            model,
+            is_leaf=_is_integrated,
         )

@@ -3,18 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.precision import Array, epsilon
+from .._numerics.precision import epsilon
+from .._numerics.types import Array
 from .domains import Domain
-from .layout import Layout
+from .layout import Layout, P
 
-Values = Sequence[Array] | Array
+Vector = Sequence[Array] | Array
 
 
 class Frame(NamedTuple):
@@ -60,8 +61,8 @@ def _coordinate(domain: Domain, value: Array, origin: Array, size: Array) -> Arr
 
 
 @dataclasses.dataclass(frozen=True)
-class Chart:
-    layout: Layout
+class Chart(Generic[P]):
+    layout: Layout[P]
     free: tuple[int, ...]
 
     @property
@@ -101,7 +102,7 @@ class Chart:
         domains = [self.layout.domains[i] for i in self.free]
         return [(d, np.flatnonzero([d == x for x in domains])) for d in dict.fromkeys(domains)]
 
-    def _mapped(self, f: Callable[..., Array], x: Values, frame: Frame) -> Values:
+    def _mapped(self, f: Callable[..., Array], x: Vector, frame: Frame) -> Vector:
         """f of each free parameter. Scalars stay apart, which spares most of their derivatives."""
         if not self.layout.has_arrays:
             domains = self.layout.domains
@@ -110,7 +111,7 @@ class Chart:
         parts = [f(d, x[at], *(y[free[at]] for y in frame)) for d, at in self._alike]
         return jnp.concatenate(parts)[np.argsort(np.concatenate([at for _, at in self._alike]))]
 
-    def values(self, u: Values, frame: Frame) -> Values:
+    def values(self, u: Vector, frame: Frame) -> Vector:
         moved = self._mapped(_value, u, frame)
         if len(self.free) == len(self.layout.names):
             return moved
@@ -119,7 +120,7 @@ class Chart:
         new = dict(zip(self.free, moved, strict=True))
         return [new.get(i, x) for i, x in enumerate(frame.origin)]
 
-    def model(self, u: Values, frame: Frame) -> Any:
+    def model(self, u: Vector, frame: Frame) -> P:
         return self.layout.build(self.values(u, frame))
 
     def coordinates(self, values: Array, frame: Frame) -> Array:

@@ -3,13 +3,14 @@
 import dataclasses
 import operator
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._numerics.precision import Array, as_real
+from .._numerics.precision import as_real
+from .._numerics.types import Array, Values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,25 +63,27 @@ class Domain:
 
 
 REAL = Domain(-jnp.inf, jnp.inf, None, None)
+# It stands for a field of whichever type its author annotates, as `dataclasses.field` does.
+Declaration: TypeAlias = Any
 Size = int | Literal["any"] | None
 
 
-def _convert(value: Any) -> Array:
+def _convert(value: Values | None) -> Array | None:
     return None if value is None else as_real(value)
 
 
-def _convert_each(values: Iterable[Any]) -> tuple[Array, ...]:
+def _convert_each(values: Iterable[Values | None]) -> tuple[Array | None, ...]:
     return tuple(map(_convert, values))
 
 
-def parameter(domain: Domain, size: Size = None, **field: Any) -> Any:
+def parameter(domain: Domain, size: Size = None, **field: object) -> Declaration:
     if size not in (None, "any") and operator.index(size) < 1:  # type: ignore[arg-type]
         raise ValueError(f'`size` is a count of at least 1, or "any", not {size}.')
     converter = _convert_each if size == "any" else _convert
     return eqx.field(converter=converter, metadata={"domain": domain, "size": size}, **field)
 
 
-def positive(*, time: float | None = None, size: Size = None) -> Any:
+def positive(*, time: float | None = None, size: Size = None) -> Declaration:
     """Declare a parameter above 0.
 
     Args:
@@ -92,40 +95,40 @@ def positive(*, time: float | None = None, size: Size = None) -> Any:
     return parameter(Domain(0.0, jnp.inf, None, time), size)
 
 
-def nonnegative(*, time: float | None = None, size: Size = None) -> Any:
+def nonnegative(*, time: float | None = None, size: Size = None) -> Declaration:
     """Declare a parameter of at least 0, which a fit can put at exactly 0. See `positive`."""
     return parameter(Domain(0.0, jnp.inf, 0.0, time), size)
 
 
-def real(*, time: float | None = None, size: Size = None) -> Any:
+def real(*, time: float | None = None, size: Size = None) -> Declaration:
     """Declare a parameter of either sign. See `positive`."""
     return parameter(Domain(-jnp.inf, jnp.inf, None, time), size)
 
 
-def fraction(*, closed: float | None = None, size: Size = None, **field: Any) -> Any:
+def fraction(*, closed: float | None = None, size: Size = None, **field: object) -> Declaration:
     """Declare a parameter between 0 and 1. `closed` is the end, if any, that it may reach."""
     return parameter(Domain(0.0, 1.0, closed, 0), size, **field)
 
 
-def any_share() -> Any:
+def any_share() -> Declaration:
     """Declare a parameter from 0 to 1, which a fit can put at either end."""
     return parameter(Domain(0.0, 1.0, 0.0, 0, both=True))
 
 
-def wearing_out() -> Any:
+def wearing_out() -> Declaration:
     return parameter(Domain(0.0, jnp.inf, 0.0, -1, ends=True))
 
 
-def log_time() -> Any:
+def log_time() -> Declaration:
     return parameter(Domain(-jnp.inf, jnp.inf, None, 0, log_time=True))
 
 
-def coefficient(declared: Any) -> Any:
+def coefficient(declared: Declaration) -> Declaration:
     """Declare a parameter in which the likelihood is concave, or nearly, as it stands."""
     domain, size = declared.metadata["domain"], declared.metadata["size"]
     return parameter(dataclasses.replace(domain, straight=True), size)
 
 
-def setting() -> Any:
+def setting() -> Declaration:
     """Declare a part of a family's structure, which is not fitted."""
     return eqx.field(static=True)

@@ -1,15 +1,21 @@
 """Unit exponential draws, which every model bends into its own lifetimes."""
 
-import jax.numpy as jnp
+from typing import Literal, get_args
 
-from .._numerics.precision import Array
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
 from .._numerics.special import log
+from .._numerics.types import Array
 from .._numerics.uniform import open_uniform
 
-METHODS = ("plain", "antithetic", "stratified", "sorted")
+Method = Literal["plain", "antithetic", "stratified", "sorted"]
+METHODS = get_args(Method)
 
 
-def exponentials(key: Array, shape: tuple[int, ...], dtype: Array, method: str, axis: int) -> Array:
+def exponentials(
+    key: Array, shape: tuple[int, ...], dtype: DTypeLike, method: str, axis: int
+) -> Array:
     """Draws whose dependence, if the method gives them any, runs along `axis`."""
     u = open_uniform(key, shape, dtype)
     if method == "plain":

@@ -1,14 +1,20 @@
 """What a model knows at one age, and how that follows from each way of writing a family."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._numerics.batching import choose
-from .._numerics.precision import Array, epsilon
+from .._numerics.precision import epsilon
 from .._numerics.roots import invert_logs, with_slope
 from .._numerics.special import Logged, log
+from .._numerics.types import Array
+from .contract import hazards_at, time_at
+from .values import broadcast
+
+if TYPE_CHECKING:
+    from .base import Model
 
 
 class Hazards(NamedTuple):
@@ -35,30 +41,19 @@ class Hazards(NamedTuple):
         return choose(where, Hazards(-jnp.inf, 0.0, -jnp.inf), self)
 
 
-class Limits(NamedTuple):
-    pole: Array  # What takes the log hazard from just after 0 to its limit: 0 or an infinity.
-    last_log_hazard: Array
-    total_hazard: Array
-
-    @property
-    def defective(self) -> Array:
-        """Whether some units never fail."""
-        return self.total_hazard < jnp.inf
-
-
-def is_rounded(model: Any, age: Logged) -> Array:
+def is_rounded(model: "Model", age: Logged) -> Array:
     """Whether H stands still where the hazard says that it rises, as log(1 + x) does at tiny x."""
     nudge = epsilon(age.log) ** 0.45
-    here, later = model._at(age), model._at(Logged.of(age.value * (1 + nudge)))
+    here, later = hazards_at(model, age), hazards_at(model, Logged.of(age.value * (1 + nudge)))
     rise = jnp.exp(here.log_hazard + age.log)
     return (later.cumulative <= here.cumulative) & (rise > 1e-4 + 0.01 * here.cumulative)
 
 
-def from_map(model: Any, age: Logged) -> Hazards:
+def from_map(model: "Model", age: Logged) -> Hazards:
     def log_time(log_exponential: Array) -> Array:
-        return model._time(Logged.exp(log_exponential)).log
+        return time_at(model, Logged.exp(log_exponential)).log
 
-    root = invert_logs(log_time, model._broadcast(age.log))
+    root = invert_logs(log_time, broadcast(model, age.log))
     inside = jnp.where(jnp.isinf(root), 0.0, root)
     slope = with_slope(log_time, inside)[1]
     hazards = Hazards.of_logs(inside - age.log - log(slope), inside)

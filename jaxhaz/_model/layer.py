@@ -1,22 +1,23 @@
 """A model as the output layer of a network."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
-from .._numerics.precision import Array, as_real, epsilon, evaluate
+from .._numerics.precision import as_real, epsilon, evaluate
+from .._numerics.types import Array, Values
+from .contract import P
 from .domains import Domain
 from .layout import Layout
-from .parameters import template
+from .parameters import Family, Parametric, template
+from .values import need_values
 
 
-def _ceiling(domain: Domain, longest: Array) -> Array:
+def _ceiling(domain: Domain, longest: Array | None) -> Array | None:
     """Short of 1 / longest by enough that the cumulative hazard there stays accurate."""
     return (1 - epsilon(longest) ** 0.5) / longest if domain.ends and longest is not None else None
 
 
-def from_unconstrained(family: Any, values: Array, *, longest: Array = None) -> Any:
+def from_unconstrained(family: Family[P], values: Values, *, longest: Values | None = None) -> P:
     """A model from any real numbers, one for each parameter on the last axis.
 
     Positive parameters are their exponentials, and fractions their logistic function.
@@ -29,7 +30,7 @@ def from_unconstrained(family: Any, values: Array, *, longest: Array = None) -> 
     if values.shape[-1:] != (len(layout.names),):
         raise ValueError(f"Give a last axis of {len(layout.names)} for: {', '.join(layout.names)}.")
 
-    def build(values: Array, longest: Array) -> Any:
+    def build(values: Array, longest: Array | None) -> P:
         def one(domain: Domain, u: Array) -> Array:
             ceiling = _ceiling(domain, longest)
             return domain.constrain(u) if ceiling is None else ceiling * jax.nn.sigmoid(u)
@@ -39,10 +40,10 @@ def from_unconstrained(family: Any, values: Array, *, longest: Array = None) -> 
     return evaluate(build, values, None if longest is None else as_real(longest))
 
 
-def to_unconstrained(model: Any, *, longest: Array = None) -> Array:
+def to_unconstrained(model: Parametric, *, longest: Values | None = None) -> Array:
     """The inverse of `from_unconstrained`. A parameter on its edge gives an infinity."""
 
-    def flatten(model: Any, longest: Array) -> Array:
+    def flatten(model: Parametric, longest: Array | None) -> Array:
         def one(domain: Domain, x: Array) -> Array:
             ceiling = _ceiling(domain, longest)
             return domain.unconstrain(x) if ceiling is None else jnp.log(x / (ceiling - x))
@@ -50,5 +51,5 @@ def to_unconstrained(model: Any, *, longest: Array = None) -> Array:
         layout = Layout.of(model)
         return jnp.stack(jnp.broadcast_arrays(*map(one, layout.domains, layout.values(model))), -1)
 
-    model._values()
+    need_values(model)
     return evaluate(flatten, model, None if longest is None else as_real(longest))

@@ -5,19 +5,26 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from .._numerics.precision import Array, namespace
+from .._numerics.precision import namespace
+from .._numerics.types import Array, Number
+from .contract import exposed, is_family, slots_of, title_of
 from .domains import REAL, Domain
 
 if TYPE_CHECKING:
     from .parameters import Parametric
+
+    pass
+
+
+P = TypeVar("P", bound="Parametric", covariant=True)
+Q = TypeVar("Q", bound="Parametric")
 
 
 class Slot(NamedTuple):
@@ -40,10 +47,6 @@ def is_unset(leaf: object) -> bool:
     return leaf is None
 
 
-def is_family(node: object) -> bool:
-    return isinstance(node, eqx.Module) and hasattr(node, "_slots")
-
-
 def slots_of_tree(tree: object, prefix: str) -> Iterator[Slot]:
     """Named by their paths. A model's fields keep their domains, and other leaves are real."""
     leaves = jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is None or is_family(x))
@@ -51,13 +54,13 @@ def slots_of_tree(tree: object, prefix: str) -> Iterator[Slot]:
         keys = (f".{k.key}" if hasattr(k, "key") else str(k) for k in path)
         name = (prefix + "".join(keys)).lstrip(".")
         if is_family(leaf):
-            yield from (slot._replace(shared=True) for slot in leaf._slots(name and name + "."))
+            yield from (slot._replace(shared=True) for slot in slots_of(leaf, name and name + "."))
         else:
             yield Slot(name, REAL, shared=True)
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class Layout(Generic[P]):
     """Hashable, so that compiled code is shared."""
 
     structure: PyTreeDef
@@ -67,7 +70,7 @@ class Layout:
         return Layout, (self.structure, self.slots)  # Without what is cached.
 
     @staticmethod
-    def of(model: "Parametric") -> "Layout":
+    def of(model: Q) -> "Layout[Q]":
         leaves, structure = jax.tree.flatten(model, is_leaf=is_unset)
         layout = _layout(structure)
         if not any(slot.shared for slot in layout.slots):
@@ -97,7 +100,7 @@ class Layout:
     def leaves(self, model: object) -> list[Array]:
         return list(self.structure.flatten_up_to(model))
 
-    def build(self, values: Sequence[Array] | Array) -> Any:
+    def build(self, values: Sequence[Number | None] | Array) -> P:
         """The model with these parameters, which are a list or lie along a first axis."""
 
         def leaf(slot: Slot, end: int) -> Array:
@@ -113,9 +116,9 @@ class Layout:
         ends = itertools.accumulate(slot.size for slot in self.slots)
         return self.structure.unflatten(list(map(leaf, self.slots, ends)))
 
-    def exposed(self, values: Sequence[Array] | Array) -> Any:
+    def exposed(self, values: Sequence[Array] | Array) -> object:
         """The same, as the user knows it."""
-        return self.build(values)._exposed()
+        return exposed(self.build(values))
 
     def values(self, model: object) -> list[Array]:
         """Each parameter apart. None is one that is still to be fitted."""
@@ -132,7 +135,7 @@ class Layout:
     def batch(self, model: object) -> tuple[int, ...]:
         return np.broadcast_shapes(*map(Slot.batch, self.slots, self.leaves(model)))
 
-    def reshaped(self, model: object, change: Callable[[tuple[int, ...]], tuple[int, ...]]) -> Any:
+    def reshaped(self, model: object, change: Callable[[tuple[int, ...]], tuple[int, ...]]) -> P:
         """With axes of length 1 put into, or taken out of, the batch of each parameter."""
         return self.structure.unflatten(
             x if slot.shared else namespace(x).reshape(x, change(slot.batch(x)) + slot.shape)
@@ -140,13 +143,12 @@ class Layout:
         )
 
     @functools.cached_property
-    def blank(self) -> Any:
+    def blank(self) -> P:
         return self.build([None] * len(self.names))
 
     @property
     def title(self) -> str:
-        """The family's name, with those of its parts."""
-        return str(self.blank._title())
+        return title_of(self.blank)
 
     def index(self, name: str) -> int:
         if name not in self.names:
@@ -165,7 +167,7 @@ class Layout:
 
 @functools.cache
 def _layout(structure: PyTreeDef) -> Layout:
-    slots = tuple(structure.unflatten([None] * structure.num_leaves)._slots(""))
+    slots = tuple(slots_of(structure.unflatten([None] * structure.num_leaves), ""))
     names = [slot.name for slot in slots]
     if len(set(names)) < len(names):
         raise ValueError(f"Two parameters share a name among: {', '.join(names)}.")

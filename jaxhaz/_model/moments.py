@@ -3,20 +3,27 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.precision import Array, by_precision
+from .._numerics.precision import by_precision
 from .._numerics.quadrature import half_line
 from .._numerics.special import Logged
+from .._numerics.types import Array
+from .contract import hazards_at, kinks, time_at
+from .edges import hazards_anywhere, limits_of
+from .values import broadcast, in_precision
+
+if TYPE_CHECKING:
+    from .base import Model
 
 
-def kinks(model: Any) -> list[Array]:
+def kink_levels(model: "Model") -> list[Array]:
     """The cumulative hazards at which the model's map is not smooth."""
     frozen = lax.stop_gradient(model)
-    return [frozen.cumulative_hazard(frozen._cast(age)) for age in frozen._kinks()]
+    return [frozen.cumulative_hazard(in_precision(frozen, age)) for age in kinks(frozen)]
 
 
 def exponential_nodes(
@@ -64,26 +71,26 @@ def _sum_with_tail(nodes: Logged, terms: Array) -> Array:
     return jnp.where(finished, result, unfinished)
 
 
-def _times(model: Any, exponentials: Logged) -> tuple[Logged, Array]:
+def _times(model: "Model", exponentials: Logged) -> tuple[Logged, Array]:
     """The lifetimes at these nodes, made finite where they overflow, and where that is."""
-    overflow = lax.stop_gradient(model)._time(lax.stop_gradient(exponentials)).value == jnp.inf
+    overflow = time_at(lax.stop_gradient(model), lax.stop_gradient(exponentials)).value == jnp.inf
     safe = Logged(*(jnp.where(overflow, x[:1], x) for x in exponentials))
-    return model._time(safe), overflow
+    return time_at(model, safe), overflow
 
 
-def moment(model: Any, order: Array, centre: Array) -> Array:
+def moment(model: "Model", order: Array, centre: Array) -> Array:
     """E (T - centre)^order."""
-    nodes, log_weight = exponential_nodes(model._broadcast(order + centre), kinks(model))
+    nodes, log_weight = exponential_nodes(broadcast(model, order + centre), kink_levels(model))
     times, overflow = _times(model, nodes)
     distance = times.value - centre
     zero = distance == 0
     size = jnp.exp(order * jnp.log(jnp.abs(jnp.where(zero, 1.0, distance))) + log_weight)
     terms = jnp.where(zero, 0.0, size) * jnp.where((distance < 0) & (order % 2 == 1), -1, 1)
     result = _sum_with_tail(nodes, jnp.where(overflow, jnp.inf, terms))
-    return jnp.where(model._limits().defective | (centre == jnp.inf), jnp.inf, result)
+    return jnp.where(limits_of(model).defective | (centre == jnp.inf), jnp.inf, result)
 
 
-def central(model: Any, order: int, wide: Array) -> Array:
+def central(model: "Model", order: int, wide: Array) -> Array:
     """From raw moments in closed form where the law is `wide` and the tail long; otherwise,
     where those would cancel, by quadrature."""
     raw = [model.exact_moment(float(k)) for k in range(order + 1)]
@@ -93,19 +100,19 @@ def central(model: Any, order: int, wide: Array) -> Array:
     return jnp.where(exists, jnp.where(wide, closed, moment(model, float(order), raw[1])), jnp.inf)
 
 
-def mean_residual_life(model: Any, t: Array) -> Array:
-    here = model._anywhere(model._broadcast(t))
+def mean_residual_life(model: "Model", t: Array) -> Array:
+    here = hazards_anywhere(model, broadcast(model, t))
     ended = here.log_cumulative == jnp.inf
     nodes, log_weight = exponential_nodes(
         here.cumulative,
-        [jnp.nan_to_num(cut - lax.stop_gradient(here.cumulative)) for cut in kinks(model)],
+        [jnp.nan_to_num(cut - lax.stop_gradient(here.cumulative)) for cut in kink_levels(model)],
     )
     reached = jnp.logaddexp(jnp.where(ended, 0.0, here.log_cumulative), nodes.log)
     times, overflow = _times(model, Logged.exp(reached))
     # Far out, T - t is lost to rounding. By parts, the same integral is the mean of 1 / hazard.
     far = here.cumulative > 20
     middle = Logged(*(jnp.where(far, x, x[len(x) // 3]) for x in times))
-    by_parts = jnp.exp(log_weight - model._at(middle).log_hazard)
+    by_parts = jnp.exp(log_weight - hazards_at(model, middle).log_hazard)
     terms = jnp.where(far, by_parts, (times.value - t) * jnp.exp(log_weight))
     result = _sum_with_tail(nodes, jnp.where(overflow, jnp.inf, terms))
-    return jnp.where(ended, 0.0, jnp.where(model._limits().defective, jnp.inf, result))
+    return jnp.where(ended, 0.0, jnp.where(limits_of(model).defective, jnp.inf, result))

@@ -4,25 +4,31 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from .._data.columns import Covariates
 from .._data.lifetimes import Lifetimes
-from .._numerics.precision import Array, cast_floats, is_traced, standalone
+from .._numerics.precision import cast_floats, is_traced, standalone
+from .._numerics.types import Array
+from .contract import P, Trait, at_limit, own_data, parts_of, slots_of, title_of
 from .domains import Domain
 from .layout import Layout, Slot, slots_of_tree
+from .sketch import Sketch
+
+if TYPE_CHECKING:
+    from .base import Model
 
 
 class Parametric(eqx.Module):
     """What can be fitted. Each leaf holds parameters; None is one that is still to be fitted."""
 
-    _negative_times: ClassVar[bool] = False
-    _tries: ClassVar[int] = 4  # How many of the starts are followed to the end.
+    # Methods with an underscore give the default answers to what `contract.py` asks.
+    _tries: ClassVar[int] = 4
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -61,10 +67,10 @@ class Parametric(eqx.Module):
             elif domain:
                 yield Slot(name, domain, (size,) if size else ())
             elif isinstance(value, Parametric):
-                yield from value._slots(prefix)
+                yield from slots_of(value, prefix)
             elif isinstance(value, tuple) and all(isinstance(x, Parametric) for x in value):
                 for label, part in zip(self._labels(), value, strict=False):
-                    yield from part._slots(f"{prefix}{label}.")
+                    yield from slots_of(part, f"{prefix}{label}.")
             else:
                 yield from slots_of_tree(value, name)
 
@@ -73,7 +79,7 @@ class Parametric(eqx.Module):
         return itertools.count()
 
     def _title(self) -> str:
-        parts = ", ".join(part._title() for part in self._parts())
+        parts = ", ".join(title_of(part) for part in parts_of(self))
         return type(self).__name__ + (f"({parts})" if parts else "")
 
     @property
@@ -83,7 +89,7 @@ class Parametric(eqx.Module):
         return dict(zip(layout.names, layout.values(self), strict=True))
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
+        def show(value: object) -> str:
             if isinstance(value, tuple):
                 return f"({', '.join(map(show, value))})"
             if isinstance(value, np.generic | np.ndarray | jax.Array) and not is_traced(value):
@@ -93,88 +99,45 @@ class Parametric(eqx.Module):
         fields = (f"{f.name}={show(getattr(self, f.name))}" for f in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(fields)})"
 
-    @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
-        instance = object.__new__(cls)
-        for name, value in fields.items():
-            object.__setattr__(instance, name, value)
-        return instance
-
-    def _replaced(self, **changes: Any) -> Self:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return self._unchecked(**fields | changes)
-
-    def _parts(self) -> list[Any]:
-        """The models that this one is built from."""
-        fields = [getattr(self, field.name) for field in dataclasses.fields(self)]
-        inner = [x for field in fields for x in (field if isinstance(field, tuple) else [field])]
-        return [x for x in inner if isinstance(x, Parametric)]
-
     def _declared_as(self, field: str, domain: Domain) -> list[tuple[str, Domain]]:
         """The parameters in a field that holds several."""
         return [(f"{field}[{i}]", domain) for i in range(len(getattr(self, field)))]
 
+    def _traits(self) -> Trait:
+        return Trait.NONE
+
     def _for_data(self, data: Lifetimes) -> Self:
-        """With whatever structure the data decide, such as knots or categories."""
         return self
 
-    def _for_units(self, covariates: Any) -> Any:
-        """The model of units with these covariates."""
-        return self
-
-    def _own_data(self, data: Lifetimes, fitting: bool = False) -> Lifetimes:
-        """The data in this family's terms. It refuses those that lack what it needs."""
-        for part in self._parts():
-            data = part._own_data(data, fitting)
+    def _own_data(self, data: Lifetimes, fitting: bool) -> Lifetimes:
+        for part in parts_of(self):
+            data = own_data(part, data, fitting)
         return data
 
-    def _needs_likelihood(self) -> bool:
-        """Whether it is more than a law of lifetimes, which other estimators could not fit."""
-        return any(part._needs_likelihood() for part in self._parts())
+    def _for_units(self, covariates: Covariates | None) -> "Model":
+        return self._typical_unit()
 
-    def _is_repaired(self) -> bool:
-        return any(part._is_repaired() for part in self._parts())
+    def _typical_unit(self) -> "Model":
+        raise NotImplementedError
 
-    def _has_causes(self) -> bool:
-        return any(part._has_causes() for part in self._parts())
-
-    def _exposed(self) -> Any:
-        """What the user knows it as."""
+    def _exposed(self) -> object:
         return self
-
-    def _typical_unit(self) -> Any:
-        """The model of a unit whose covariates, if it has any, are ordinary."""
-        return self
-
-    def _per_row(self) -> Self:
-        """With a last axis for ages to broadcast along."""
-        return Layout.of(self).reshaped(self, lambda batch: (*batch, 1))
 
     def _diagnose(self, data: Lifetimes) -> str | None:
-        """What is wrong with data that have no estimate, if this family can tell."""
         return None
 
-    def _has_no_clock(self) -> bool:
-        """Whether nothing but the parameters carries the unit of time."""
-        return all(part._has_no_clock() for part in self._parts())
-
-    def _is_users(self) -> bool:
-        """Whether any of its formulas is a user's, which may be wrong, or lose every digit."""
-        ours = type(self).__module__.startswith("jaxhaz.")
-        return not ours or any(part._is_users() for part in self._parts())
-
-    def _spikes(self) -> bool:
-        """Whether the likelihood is unbounded for most data, as part of the law closes on one
-        failure. The estimate is then the best local maximum."""
-        return any(part._spikes() for part in self._parts())
-
-    def _stepping(self, step: Any) -> list[Self]:
-        """Starts in which a part that can spike follows the sketch `step`. The rest stays open."""
+    def _stepping(self, step: Sketch) -> list[Self]:
         return []
 
     def _at_limit(self) -> Array:
-        """Whether the law is as good as one that the family only approaches."""
-        return functools.reduce(operator.or_, (p._at_limit() for p in self._parts()), np.False_)
+        return functools.reduce(operator.or_, map(at_limit, parts_of(self)), np.array(False))
+
+    def _on_fold(self) -> Array:
+        return np.array(False)
+
+    def starting_points(self, sketch: Sketch) -> Sequence[Self]:
+        """Models to start a fit from. See `Model.starting_points`."""
+        raise NotImplementedError
 
     def requirements(self) -> dict[str, Array]:
         """Conditions beyond each parameter's own domain, by their description.
@@ -182,7 +145,7 @@ class Parametric(eqx.Module):
         A family may override this. Values that break one are refused, or give NaN if traced.
         """
         needs: dict[str, Array] = {}
-        for part in self._parts():
+        for part in parts_of(self):
             for need, met in part.requirements().items():
                 needs[need] = met & needs.get(need, True)
         return needs
@@ -194,36 +157,7 @@ class Parametric(eqx.Module):
         """
         return self
 
-    def _on_fold(self) -> Array:
-        """For each parameter, whether it lies on an edge of the family other than its bound."""
-        return np.False_
 
-    def _values(self) -> list[Array]:
-        layout = Layout.of(self)
-        if any(
-            x is None and s.size for s, x in zip(layout.slots, layout.leaves(self), strict=True)
-        ):
-            raise ValueError(f"{self!r} has no values yet: fit it, or give every parameter.")
-        return jax.tree.leaves(self)
-
-    def _valid(self) -> Array:
-        slots = (slot for slot in Layout.of(self).slots if slot.size)
-        checks = [
-            jnp.all(slot.domain.contains(x), tuple(range(-len(slot.shape), 0)))
-            for slot, x in zip(slots, self._values(), strict=True)
-        ]
-        return functools.reduce(operator.and_, [*checks, *self.requirements().values()])
-
-    def _cast(self, x: Array) -> Array:
-        """x in the precision that it has together with the parameters."""
-        return jnp.asarray(x, jnp.result_type(x, *self._values()))
-
-    def _broadcast(self, x: Array) -> Array:
-        x = self._cast(x)
-        return jnp.broadcast_to(x, np.broadcast_shapes(x.shape, Layout.of(self).batch(self)))
-
-
-P = TypeVar("P", bound=Parametric)
 Family: TypeAlias = type[P] | P  # A class, or an instance whose values may be missing.
 
 

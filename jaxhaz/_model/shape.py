@@ -1,15 +1,21 @@
 """The shape of a hazard, read from a fine grid of quantiles that runs far into both tails."""
 
 import enum
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.precision import Array, by_precision, epsilon
+from .._numerics.precision import by_precision, epsilon
 from .._numerics.roots import solve_between, with_slope
 from .._numerics.special import Logged
+from .._numerics.types import Array
+from .contract import hazards_at, time_at, trend
+from .values import broadcast, is_allowed
+
+if TYPE_CHECKING:
+    from .base import Model
 
 
 class HazardShape(enum.IntEnum):
@@ -32,18 +38,20 @@ class HazardShape(enum.IntEnum):
         return format(str(self), spec)
 
 
-def scan(model: Any, points: int) -> Logged:
+def scan(model: "Model", points: int) -> Logged:
     """The model's ages at many levels of the cumulative hazard, on a new first axis."""
-    like = model._broadcast(0.0)
+    like = broadcast(model, 0.0)
     first, last = by_precision(like, -100.0, -25.0), by_precision(like, 12.0, 4.0)
     levels = np.sinh(np.linspace(np.arcsinh(first), np.arcsinh(last), points))
-    return model._time(Logged.exp(jnp.asarray(levels, like.dtype).reshape(-1, *(1,) * like.ndim)))
+    return time_at(
+        model, Logged.exp(jnp.asarray(levels, like.dtype).reshape(-1, *(1,) * like.ndim))
+    )
 
 
-def _profile(model: Any) -> tuple[Array, Array, Array]:
+def _profile(model: "Model") -> tuple[Array, Array, Array]:
     """The ages, the log hazards there (NaN where out of range), and the shape."""
     ages = scan(model, 400)
-    level = model._at(ages).log_hazard
+    level = hazards_at(model, ages).log_hazard
     level = jnp.where(jnp.isfinite(level), level, jnp.nan)
     change, noise = jnp.diff(level, axis=0), epsilon(level) ** 0.62
     rising, falling = change > noise, change < -noise
@@ -55,9 +63,9 @@ def _profile(model: Any) -> tuple[Array, Array, Array]:
     return ages.log, level, _code(model, tub, hump, rising.any(0), falling.any(0))
 
 
-def _code(model: Any, tub: Array, hump: Array, rising: Array, falling: Array) -> Array:
+def _code(model: "Model", tub: Array, hump: Array, rising: Array, falling: Array) -> Array:
     cases = {
-        HazardShape.UNDEFINED: ~model._valid(),
+        HazardShape.UNDEFINED: ~is_allowed(model),
         HazardShape.OTHER: tub & hump,
         HazardShape.BATHTUB: tub,
         HazardShape.HUMP: hump,
@@ -67,16 +75,16 @@ def _code(model: Any, tub: Array, hump: Array, rising: Array, falling: Array) ->
     return jnp.select(list(cases.values()), [int(code) for code in cases], 0)
 
 
-def classify(model: Any) -> Array:
+def classify(model: "Model") -> Array:
     model = lax.stop_gradient(model)
-    if (trend := model._trend()) is None:
+    if (signs := trend(model)) is None:
         return _profile(model)[2]
-    first, last = map(model._broadcast, trend)
+    first, last = (broadcast(model, x) for x in signs)
     rising, falling = (first > 0) | (last > 0), (first < 0) | (last < 0)
     return _code(model, rising & (first < 0), falling & (first > 0), rising, falling)
 
 
-def turning_point(model: Any) -> Array:
+def turning_point(model: "Model") -> Array:
     log_ages, level, shape = _profile(lax.stop_gradient(model))
     sign = jnp.where(shape == HazardShape.HUMP, -1, 1)
     turns = (shape == HazardShape.HUMP) | (shape == HazardShape.BATHTUB)
@@ -86,6 +94,6 @@ def turning_point(model: Any) -> Array:
     )
 
     def slope(log_age: Array) -> Array:
-        return sign * with_slope(lambda x: model._at(Logged.exp(x)).log_hazard, log_age)[1]
+        return sign * with_slope(lambda x: hazards_at(model, Logged.exp(x)).log_hazard, log_age)[1]
 
     return jnp.where(turns, jnp.exp(solve_between(slope, start, low, high)), jnp.nan)

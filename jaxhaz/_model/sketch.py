@@ -1,15 +1,17 @@
 """A rough view of a data set, from which families compute their starting values."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
-from .._numerics.precision import Array, by_precision
+from .._numerics.precision import by_precision
 from .._numerics.special import Logged, log
 from .._numerics.sums import largest, smallest, total
+from .._numerics.types import Array, Number, T
 
 
 class Anchor(NamedTuple):
@@ -43,7 +45,7 @@ class Sketch(NamedTuple):
         return Logged.exp(smallest(jnp.where(self.failed > 0, self.log_time, jnp.inf)))
 
     @jax.jit
-    def anchor(self, slope: Array = jnp.nan) -> Anchor:
+    def anchor(self, slope: Number = jnp.nan) -> Anchor:
         """The power law H = c t^k that fits best, with k = `slope` unless that is NaN.
 
         For exact and right-censored times this is the Weibull estimate itself, nearly to
@@ -62,7 +64,7 @@ class Sketch(NamedTuple):
             weight = jnp.concatenate([weight, -weight * late])
         x = (first * x).astype(weight.dtype)
 
-        def refine(state: Array) -> Array:
+        def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, k, *_ = state
             tilted = weight * jnp.exp(k.astype(x.dtype) * x)
             mass, *sums = (total(tilted * x**power).astype(k.dtype) for power in range(4))
@@ -84,8 +86,8 @@ class Sketch(NamedTuple):
 
 
 def for_each(
-    start: Callable[..., Any], settings: Sequence[Sequence[float]], dtype: Any
-) -> list[Any]:
+    start: Callable[..., T], settings: Sequence[Sequence[float]], dtype: DTypeLike
+) -> list[T]:
     """A start for each row of settings, traced only once."""
     stacked = jax.vmap(start)(*jnp.asarray(settings, dtype).T)
     return [jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(len(settings))]

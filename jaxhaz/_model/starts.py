@@ -10,9 +10,10 @@ import numpy as np
 
 from .._numerics.derivatives import Quadratic
 from .._numerics.newton import approach
-from .._numerics.precision import Array
 from .._numerics.special import Logged, log
+from .._numerics.types import Array
 from .chart import Chart
+from .contract import hazards_at
 from .domains import Domain
 from .layout import Layout
 from .sketch import Sketch
@@ -65,7 +66,7 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     target = log(slope) + cumulative.log + slope * (ages.log - age.log) - ages.log
 
     def misfit(values: Array) -> Array:
-        return weight * (layout.build(values)._at(ages).log_hazard - target)
+        return weight * (hazards_at(layout.build(values), ages).log_hazard - target)
 
     candidates = jnp.where(held, fixed, _candidates(layout, sketch))
     scores = jax.vmap(lambda values: (misfit(values) ** 2).sum())(candidates)

@@ -14,11 +14,14 @@ from .._formula import algebra
 from .._formula.algebra import ONE, POSITIVE, UNKNOWN, Term
 from .._formula.interpreter import Interpreter
 from .._numerics import antiderivative, special
-from .._numerics.precision import Array, is_float
+from .._numerics.precision import is_float
 from .._numerics.special import Logged
+from .._numerics.types import Array
+from .contract import Trait, has
 from .domains import Domain
 from .hazards import Hazards
 from .layout import Layout
+from .values import broadcast, in_precision
 
 if TYPE_CHECKING:
     from .base import Model
@@ -64,7 +67,7 @@ def _vectorised(f: Callable[..., T], model: "Model", *xs: Array) -> T:
 
 def _for_each_model(f: Callable[["Model", Array], Array], model: "Model", x: Array) -> Array:
     """f of one model and of a vector of all the x that it meets."""
-    layout, x = Layout.of(model), model._broadcast(x)
+    layout, x = Layout.of(model), broadcast(model, x)
     batch = layout.batch(model)
     own = [x.ndim - len(batch) + i for i, n in enumerate(batch) if n != 1]
     moved = jnp.moveaxis(x, own, range(len(own)))
@@ -112,12 +115,12 @@ class Formula:
         self, model: "Model", x: Logged, forms: Callable[[Term, Term], Sequence[Term]]
     ) -> list[Array]:
         def one(model: "Model", value: Array, log: Array) -> list[Array]:
-            signed = model._negative_times and self.name != "from_exponential"
+            signed = has(model, Trait.NEGATIVE_TIMES) and self.name != "from_exponential"
             variable = _variable(Logged(value, log), UNKNOWN if signed else POSITIVE, signed)
             terms = forms(self._run(model, variable, value)[0], variable)
             return [jnp.asarray(term.value, value.dtype) for term in terms]
 
-        x = Logged(*map(model._cast, x))
+        x = Logged(*(in_precision(model, y) for y in x))
         model = jax.tree.map(lambda y: jnp.asarray(y, x.log.dtype) if is_float(y) else y, model)
         return _vectorised(one, model, *x)
 
@@ -154,7 +157,7 @@ class Formula:
             found = jnp.concatenate(ages).astype(one.dtype)
             return jnp.where(found > 0, found, jnp.inf)
 
-        return _vectorised(one, jax.tree.map(jnp.asarray, model), model._cast(1.0))
+        return _vectorised(one, jax.tree.map(jnp.asarray, model), in_precision(model, 1.0))
 
     def logged(self, model: "Model", x: Logged) -> Logged:
         return Logged(*self._read(model, x, lambda y, _: (y, y.log)))

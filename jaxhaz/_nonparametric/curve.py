@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.columns import Columns, Fault
-from .._data.lifetimes import as_lifetimes
+from .._data.lifetimes import Data, as_lifetimes
 from .._data.risk import in_order
 from .._data.status import Status, as_status
-from .._data.wrapper import Kernel, run
+from .._data.wrapper import Kernel, X, Y, run
 from .._errors import FitError, FitWarning
 from .._numerics.bands import over_batch
-from .._numerics.precision import Array, as_real, evaluate, is_float, is_traced
+from .._numerics.precision import as_real, evaluate, is_float, is_traced
+from .._numerics.types import Array, Index, Number, T, Values
 
 
 class Estimated(eqx.Module):
@@ -30,17 +31,17 @@ class Estimated(eqx.Module):
     _status: Array
 
     @property
-    def status(self) -> Array:
+    def status(self) -> Status | Array:
         return as_status(self._status)
 
     @property
     def ok(self) -> Array:
         return self._status == int(Status.CONVERGED)
 
-    def _call(self, method: str, t: Any, *args: Any) -> Array:
-        return evaluate(_apply, self, as_real(t), args, method=method)
+    def _call(self, method: Callable[..., T], t: Values, *args: Number) -> T:
+        return evaluate(_apply, self, as_real(t), args, method=method.__name__)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         """Members of a batch."""
         shape = np.shape(self._status)
         if not shape:
@@ -51,6 +52,9 @@ class Estimated(eqx.Module):
     def __repr__(self) -> str:
         shape = np.shape(self._status)
         return f"<{type(self).__name__}{f' of batch shape {shape}' if shape else ''}>"
+
+
+E = TypeVar("E", bound=Estimated)
 
 
 class Curve(Estimated):
@@ -65,23 +69,27 @@ class Curve(Estimated):
     def _survival(self, t: Array) -> Array:
         return jnp.exp(-self._cumulative(t))
 
-    def hazard(self, t: Array) -> Array:
-        return self._call("_hazard", t)
+    def hazard(self, t: Values) -> Array:
+        return self._call(self._hazard, t)
 
-    def cumulative_hazard(self, t: Array) -> Array:
-        return self._call("_cumulative", t)
+    def cumulative_hazard(self, t: Values) -> Array:
+        return self._call(self._cumulative, t)
 
-    def survival(self, t: Array) -> Array:
-        return self._call("_survival", t)
+    def survival(self, t: Values) -> Array:
+        return self._call(self._survival, t)
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def _apply(curve: Estimated, t: Array, args: Any, method: str) -> Array:
-    def member(curve: Estimated) -> Array:
+def _apply(curve: Estimated, t: Array, args: tuple[Array, ...], method: str) -> T:
+    def member(curve: Estimated) -> T:
         result = getattr(curve, method)(t, *args)
         return jax.tree.map(lambda x: jnp.where(curve.ok & (t == t), x, jnp.nan), result)
 
     return over_batch(member, curve._status.shape)(curve)
+
+
+def last_age_seen(curve: Curve) -> Array:
+    return curve._end  # type: ignore[attr-defined]
 
 
 def span(columns: Columns, time: Array) -> tuple[Array, Array]:
@@ -94,7 +102,7 @@ def span(columns: Columns, time: Array) -> tuple[Array, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class CurveKernel(Kernel):
+class InOrder(Kernel[X, Y]):
     """By default, an estimator of exact and right-censored times that wants them in order."""
 
     def prepare(self, columns: Columns) -> Columns:
@@ -107,17 +115,20 @@ class CurveKernel(Kernel):
             present = columns.filled("weight") > 0
             yield inexact & present, "A failure is known only within an interval", remedy, None
 
-    def estimate(self, columns: Columns, extras: Any) -> Any:
+
+@dataclasses.dataclass(frozen=True)
+class CurveKernel(InOrder[X, E]):
+    def estimate(self, columns: Columns, extras: X) -> E:
         raise NotImplementedError
 
-    def __call__(self, columns: Columns, extras: Any) -> Any:
+    def __call__(self, columns: Columns, extras: X) -> E:
         curve, valid = self.estimate(columns, extras), self.accepts(columns)
         status = jnp.where(valid, curve._status, Status.INVALID_DATA).astype(jnp.int32)
         curve = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan) if is_float(x) else x, curve)
         return eqx.tree_at(lambda curve: curve._status, curve, status)
 
 
-def estimated(kernel: CurveKernel, data: Any, extras: Any = (), failure: str = "") -> Any:
+def estimated(kernel: CurveKernel[X, E], data: Data, extras: X, failure: str = "") -> E:
     """Run a kernel, and report as `jh.fit` does if it can fail in the way described."""
     curve = run(kernel, as_lifetimes(data), extras)
     if is_traced(curve) or np.all(curve.ok):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._data.columns import Columns
-from .._data.lifetimes import Data, as_lifetimes
+from .._data.lifetimes import Data, as_lifetimes, records
 from .._data.risk import Risk, previous, sum_from
 from .._data.status import Status
 from .._errors import DataError
 from .._numerics.bands import Estimate, Side, critical_value, logarithmic
-from .._numerics.precision import Array
+from .._numerics.types import Array, Values
 from .curve import CurveKernel, Estimated, estimated, span
 
 
@@ -31,20 +31,20 @@ class Incidences(Estimated):
         found = heights[jnp.searchsorted(self._time, t, "right")]
         return jnp.where(t > self._end, jnp.nan, found)
 
-    def incidence(self, cause: str | int | None, t: Array) -> Array:
+    def incidence(self, cause: str | int | None, t: Values) -> Array:
         """The probability of failing of this cause by age t. None is the unknown cause."""
         if cause is None or self.causes is None:
-            return self._call("_incidence", t, -1 if cause is None else cause)
+            return self._call(self._incidence, t, -1 if cause is None else cause)
         if str(cause) not in self.causes:
             raise ValueError(f"There is no cause {cause!r} among: {', '.join(self.causes)}.")
-        return self._call("_incidence", t, self.causes.index(str(cause)))
+        return self._call(self._incidence, t, self.causes.index(str(cause)))
 
 
 @dataclasses.dataclass(frozen=True)
-class _AalenJohansen(CurveKernel):
+class _AalenJohansen(CurveKernel[None, Incidences]):
     causes: tuple[str, ...] | None
 
-    def estimate(self, columns: Columns, extras: object) -> Incidences:
+    def estimate(self, columns: Columns, extras: None) -> Incidences:
         risk = Risk.of(columns)
         survival = risk.survival()
         mass = previous(survival, 1.0) * risk.share_failing()
@@ -67,9 +67,9 @@ def aalen_johansen(data: Data) -> Incidences:
         0.5
     """
     data = as_lifetimes(data)
-    if data._parts[0].cause is None:
+    if not records(data).has_causes:
         raise DataError("The data have no causes. Give them as Lifetimes(..., cause=labels).")
-    return estimated(_AalenJohansen(data._causes), data)
+    return estimated(_AalenJohansen(records(data).causes), data, None)
 
 
 class MeanCumulative(Estimated):
@@ -96,18 +96,18 @@ class MeanCumulative(Estimated):
         error = jnp.sqrt(lax.map(variance, t.ravel()).reshape(t.shape))
         return logarithmic(mean, error + 0 * mean, z)
 
-    def mean_failures(self, t: Array, level: float = 0.95, *, side: Side = "both") -> Estimate:
+    def mean_failures(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
         """With the robust error of Lawless and Nadeau (1995), and limits on the log scale."""
-        return self._call("_mean", t, critical_value(level, side))
+        return self._call(self._mean, t, critical_value(level, side))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Nelson(CurveKernel):
+class _Nelson(CurveKernel[None, MeanCumulative]):
     @property
     def honours(self) -> frozenset[str]:
         return frozenset({"system"})
 
-    def estimate(self, columns: Columns, extras: object) -> MeanCumulative:
+    def estimate(self, columns: Columns, extras: None) -> MeanCumulative:
         time, weight, system = columns.lower, columns.filled("weight"), columns.system.astype(int)
         last = jnp.zeros_like(time).at[system].max(jnp.where(weight > 0, time, 0.0))
         count = jnp.zeros_like(time).at[system].max(weight)
@@ -136,6 +136,6 @@ def mean_cumulative(data: Data) -> MeanCumulative:
         1.5
     """
     data = as_lifetimes(data)
-    if data._parts[0].system is None:
+    if "system" not in records(data).special:
         raise DataError("These are not histories. Give them as Lifetimes.repairs(...).")
-    return estimated(_Nelson(), data)
+    return estimated(_Nelson(), data, None)

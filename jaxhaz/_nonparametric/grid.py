@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +11,13 @@ from jax.scipy.special import log_ndtr
 
 from .._data.columns import Columns, Fault
 from .._data.convert import refuse
-from .._data.lifetimes import as_lifetimes
+from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.risk import Risk, bin_faults, previous
 from .._data.status import Status
 from .._numerics import pooling
 from .._numerics.bands import Estimate, Side, critical_value, logarithmic
-from .._numerics.precision import Array, as_real, epsilon, is_traced
+from .._numerics.precision import as_real, epsilon, is_traced
+from .._numerics.types import Array, Values
 from .curve import CurveKernel, estimated, span
 from .steps import StepHazard
 
@@ -32,13 +33,13 @@ class GridHazard(StepHazard):
         band = logarithmic(rate, jnp.sqrt(rate / exposure), z)
         return band._replace(upper=jnp.where(rate == 0, -log_ndtr(-z[1]) / exposure, band.upper))
 
-    def hazard_band(self, t: Array, level: float = 0.95, *, side: Side = "both") -> Estimate:
+    def hazard_band(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
         """Pointwise limits from the asymptotic variance h^2 / (n f width), formed on log h.
 
         Where the estimate is 0 the upper limit is Poisson's. For a monotone estimate they hold
         only on grids with alpha below 1/3.
         """
-        return self._call("_hazard_band", t, critical_value(level, side))
+        return self._call(self._hazard_band, t, critical_value(level, side))
 
 
 class _Settings(NamedTuple):
@@ -90,7 +91,7 @@ def _own_bins(columns: Columns, risk: Risk) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Grid(CurveKernel):
+class _Grid(CurveKernel[_Settings, GridHazard]):
     graphical: bool
     monotone: str | None
     by_rank: bool
@@ -155,7 +156,7 @@ class _Grid(CurveKernel):
         return jnp.where(infinite, jnp.inf if rising else jnp.nan, pooled)
 
 
-def _check(data: Any, settings: _Settings, by_rank: bool) -> None:
+def _check(data: Lifetimes, settings: _Settings, by_rank: bool) -> None:
     edges, weights, rule = settings
     if weights is not None and (edges is None or weights.shape[-1:] != (edges.shape[-1] - 1,)):
         raise ValueError("`weights` go with given edges, one for each cell.")
@@ -172,21 +173,21 @@ def _check(data: Any, settings: _Settings, by_rank: bool) -> None:
         raise ValueError("`weights` must be finite and above 0.")
     if not 0 < rule[0] <= 1 or rule[1] <= 0:
         raise ValueError("`alpha` must be in (0, 1], and `c` above 0.")
-    if data._checked and any(part.upper is not None for part in data._parts):
+    if records(data).checked and any(part.upper is not None for part in records(data).parts):
         remedy = "Leave out `grid`, `alpha` and `c` to use the bins, or give some of their edges."
         if edges is not None:
-            refuse(_splits_a_bin(data._columns, edges), "The grid splits the bin", remedy)
+            refuse(_splits_a_bin(records(data).columns, edges), "The grid splits the bin", remedy)
         elif by_rank or rule[1] > 0:
-            refuse(_is_binned(data._columns), "A grid rule cannot split the bin", remedy)
+            refuse(_is_binned(records(data).columns), "A grid rule cannot split the bin", remedy)
 
 
 def grid_hazard(
-    data: Any,
-    grid: Any = None,
+    data: Data,
+    grid: Values | Literal["order"] | None = None,
     *,
-    method: str = "basic",
-    monotone: str | None = None,
-    weights: Any = None,
+    method: Literal["basic", "graphical"] = "basic",
+    monotone: Literal["increasing", "decreasing"] | None = None,
+    weights: Values | None = None,
     alpha: float = 0.2,
     c: float | None = None,
 ) -> GridHazard:
@@ -211,7 +212,7 @@ def grid_hazard(
         raise ValueError(f'`grid` is "order" or a list of edges, not {grid!r}.')
     if weights is not None and monotone is None:
         raise ValueError("`weights` apply to the isotonic forms: set `monotone` too.")
-    data = as_lifetimes(data)._verified()
+    data = verified(data)
     settings = _Settings(
         None if grid is None or by_rank else as_real(grid),
         None if weights is None else as_real(weights),

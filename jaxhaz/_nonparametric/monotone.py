@@ -4,17 +4,18 @@ Each is a monotone regression of failures on total time on test.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from .._data.columns import Columns
+from .._data.lifetimes import Data
 from .._data.risk import Risk, exposures, previous
 from .._data.status import Status
 from .._numerics import pooling
-from .._numerics.precision import Array
 from .._numerics.special import log
+from .._numerics.types import Array
 from .curve import CurveKernel, estimated, span
 from .steps import StepHazard
 
@@ -65,10 +66,10 @@ class _Cells(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Monotone(CurveKernel):
+class _Monotone(CurveKernel[None, StepHazard]):
     rising: bool
 
-    def estimate(self, columns: Columns, extras: Any) -> StepHazard:
+    def estimate(self, columns: Columns, extras: None) -> StepHazard:
         cells = _Cells.of(columns)
         if self.rising:
             rates = jnp.append(0.0, pooling.increasing(cells.failed, cells.following))
@@ -89,8 +90,8 @@ def _all_prefixes(failed: Array, exposure: Array) -> tuple[Array, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _UShaped(CurveKernel):
-    def estimate(self, columns: Columns, extras: Any) -> UShapedHazard:
+class _UShaped(CurveKernel[None, UShapedHazard]):
+    def estimate(self, columns: Columns, extras: None) -> UShapedHazard:
         cells = _Cells.of(columns)
         falling, left = _all_prefixes(cells.failed, cells.exposure)
         rising, right = _all_prefixes(cells.failed[::-1], cells.following[::-1])
@@ -108,26 +109,26 @@ class _UShaped(CurveKernel):
         return UShapedHazard(*cells.fields(rates, side), jnp.stack([low, high]))  # type: ignore[call-arg]
 
 
-def increasing_hazard(data: Any) -> StepHazard:
+def increasing_hazard(data: Data) -> StepHazard:
     """The maximum-likelihood hazard that never falls, continuous from the right.
 
     It is 0 before the first failure. It is infinite from the last failure on, unless a unit
     outlives that: then it is NaN beyond the data.
     """
-    return estimated(_Monotone(rising=True), data)
+    return estimated(_Monotone(rising=True), data, None)
 
 
-def decreasing_hazard(data: Any) -> StepHazard:
+def decreasing_hazard(data: Data) -> StepHazard:
     """The maximum-likelihood hazard that never rises, continuous from the left.
 
     It is 0 over any stretch watched after the last failure, and NaN beyond the data.
     """
-    return estimated(_Monotone(rising=False), data)
+    return estimated(_Monotone(rising=False), data, None)
 
 
-def u_shaped_hazard(data: Any) -> UShapedHazard:
+def u_shaped_hazard(data: Data) -> UShapedHazard:
     """The maximum-likelihood hazard that falls and then rises (Bray, Crawford and Proschan 1967).
 
     See its `turning_point`. Its ends are as those of the two monotone estimates.
     """
-    return estimated(_UShaped(), data)
+    return estimated(_UShaped(), data, None)

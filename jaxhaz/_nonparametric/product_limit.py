@@ -1,18 +1,20 @@
 """Kaplan-Meier, Nelson-Aalen, and the total time on test."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._data.columns import Columns
+from .._data.lifetimes import Data
 from .._data.risk import Risk, previous
 from .._data.status import Status
 from .._numerics.bands import Estimate, Side, critical_value, logarithmic, survival_band
-from .._numerics.precision import Array, is_traced
+from .._numerics.precision import is_traced
 from .._numerics.special import log1p
+from .._numerics.types import Array, Values
 from .curve import Curve, CurveKernel, estimated, span
 
 
@@ -57,12 +59,12 @@ class BandedJumps(Jumps):
         return survival_band(self._cumulative(t), self._error(t), z)
 
     def cumulative_hazard_band(
-        self, t: Array, level: float = 0.95, *, side: Side = "both"
+        self, t: Values, level: float = 0.95, *, side: Side = "both"
     ) -> Estimate:
-        return self._call("_cumulative_band", t, critical_value(level, side))
+        return self._call(self._cumulative_band, t, critical_value(level, side))
 
-    def survival_band(self, t: Array, level: float = 0.95, *, side: Side = "both") -> Estimate:
-        return self._call("_survival_band", t, critical_value(level, side))
+    def survival_band(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
+        return self._call(self._survival_band, t, critical_value(level, side))
 
 
 def running_sum(x: Array) -> Array:
@@ -71,10 +73,10 @@ def running_sum(x: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _ProductLimit(CurveKernel):
+class _ProductLimit(CurveKernel[None, BandedJumps]):
     kaplan_meier: bool
 
-    def estimate(self, columns: Columns, extras: Any) -> BandedJumps:
+    def estimate(self, columns: Columns, extras: None) -> BandedJumps:
         risk = Risk.of(columns)
         if self.kaplan_meier:
             share = risk.share_failing()
@@ -95,14 +97,14 @@ class _ProductLimit(CurveKernel):
         )  # type: ignore[call-arg]
 
 
-def kaplan_meier(data: Any) -> BandedJumps:
+def kaplan_meier(data: Data) -> BandedJumps:
     """The product-limit estimate, with Greenwood's variance. NaN after a last censored unit."""
-    return estimated(_ProductLimit(kaplan_meier=True), data)
+    return estimated(_ProductLimit(kaplan_meier=True), data, None)
 
 
-def nelson_aalen(data: Any) -> BandedJumps:
+def nelson_aalen(data: Data) -> BandedJumps:
     """The cumulative hazard as the sum of failures over units at risk, with Aalen's variance."""
-    return estimated(_ProductLimit(kaplan_meier=False), data)
+    return estimated(_ProductLimit(kaplan_meier=False), data, None)
 
 
 class TotalTime(NamedTuple):
@@ -117,8 +119,8 @@ class _Scaled(Curve):
 
 
 @dataclasses.dataclass(frozen=True)
-class _TotalTime(CurveKernel):
-    def estimate(self, columns: Columns, extras: Any) -> _Scaled:
+class _TotalTime(CurveKernel[None, _Scaled]):
+    def estimate(self, columns: Columns, extras: None) -> _Scaled:
         risk = Risk.of(columns)
         survival, start = risk.survival(), span(columns, risk.time)[0]
         age = jnp.maximum(risk.time, start)
@@ -128,13 +130,13 @@ class _TotalTime(CurveKernel):
         return _Scaled(status, TotalTime(*(jnp.append(0.0, x / x[-1]) for x in points)))
 
 
-def total_time_on_test(data: Any) -> TotalTime:
+def total_time_on_test(data: Data) -> TotalTime:
     """The scaled total-time-on-test transform, by which to judge a hazard's shape.
 
     Concave means increasing, convex decreasing, convex and then concave a bathtub. With
     censoring it is the Kaplan-Meier form, with both axes scaled to end at the last failure.
     """
-    points = estimated(_TotalTime(), data, failure="It needs a failure after time 0.").points
+    points = estimated(_TotalTime(), data, None, failure="It needs a failure after time 0.").points
     if is_traced(points) or points.failed.ndim > 1:
         return points
     return TotalTime(*(x[np.diff(points.failed, prepend=-1) > 0] for x in points))

@@ -1,16 +1,17 @@
 """A kernel-smoothed hazard: failures over time on test, fitted by a local line."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._data.columns import Columns
+from .._data.lifetimes import Data
 from .._data.risk import Risk, time_on_test
 from .._data.status import Status
-from .._numerics.precision import Array, as_real, epsilon, is_traced
+from .._numerics.precision import as_real, epsilon, is_traced
+from .._numerics.types import Array, Values
 from .curve import Curve, CurveKernel, estimated, span
 
 _CELLS = 128  # So many of equal width, and as many again of equal numbers of failures.
@@ -57,7 +58,7 @@ def _positive(constant: Array, line: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Smooth(CurveKernel):
+class _Smooth(CurveKernel[Array | None, SmoothHazard]):
     def estimate(self, columns: Columns, extras: Array | None) -> SmoothHazard:
         risk = Risk.of(columns)
         (start, end), seen = span(columns, risk.time), jnp.cumsum(risk.failed)
@@ -92,7 +93,7 @@ class _Smooth(CurveKernel):
         return SmoothHazard(status, bandwidth, ages, rates)
 
 
-def kernel_hazard(data: Any, bandwidth: Any = None) -> SmoothHazard:
+def kernel_hazard(data: Data, bandwidth: Values | None = None) -> SmoothHazard:
     """A smooth hazard, corrected at both boundaries. NaN outside the ages observed.
 
     `bandwidth` is the standard deviation of a Gaussian kernel; by default cross-validation

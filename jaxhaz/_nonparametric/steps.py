@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.precision import Array
+from .._numerics.types import Array
 from .curve import Curve
 
 

@@ -6,17 +6,19 @@ included. EM steps alternate with isotonic Newton steps, since each is slow wher
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .._data.columns import Columns, Fault
+from .._data.lifetimes import Data
 from .._data.status import Status
 from .._numerics import pooling
-from .._numerics.precision import Array, by_precision, epsilon
+from .._numerics.precision import by_precision, epsilon
 from .._numerics.special import log1mexp
+from .._numerics.types import Array
 from .curve import CurveKernel, estimated
 from .product_limit import Jumps, running_sum
 
@@ -127,14 +129,14 @@ def _maximise(problem: _Problem) -> tuple[Array, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Turnbull(CurveKernel):
+class _Turnbull(CurveKernel[None, IntervalMasses]):
     def prepare(self, columns: Columns) -> Columns:
         return columns
 
     def faults(self, columns: Columns) -> Iterator[Fault]:
         return iter(())
 
-    def estimate(self, columns: Columns, extras: Any) -> IntervalMasses:
+    def estimate(self, columns: Columns, extras: None) -> IntervalMasses:
         problem, lower, upper = _innermost(columns)
         jumps, done = _maximise(problem)
         closed = upper < jnp.inf
@@ -146,6 +148,6 @@ class _Turnbull(CurveKernel):
         )
 
 
-def turnbull(data: Any) -> IntervalMasses:
+def turnbull(data: Data) -> IntervalMasses:
     """Turnbull's (1976) estimate, for interval-censored data in any mix with the other kinds."""
-    return estimated(_Turnbull(), data, failure="Turnbull's estimate did not converge.")
+    return estimated(_Turnbull(), data, None, failure="Turnbull's estimate did not converge.")

@@ -13,8 +13,9 @@ from equinox.internal import while_loop
 from jax import lax
 from numpy.polynomial import chebyshev
 
-from .precision import Array, by_precision, epsilon
+from .precision import by_precision, epsilon
 from .special import log
+from .types import Array
 
 Function = Callable[[Array], Array]
 MOST_PANELS = 2**14

@@ -4,13 +4,13 @@ import functools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .precision import Array
+from .types import Array, T
 
 Side = Literal["both", "lower", "upper"]
 
@@ -38,7 +38,7 @@ def critical_value(level: float, side: Side = "both") -> Array:
     return np.array([math.inf if side == "upper" else z, math.inf if side == "lower" else z])
 
 
-def over_batch(f: Callable[..., Any], batch: tuple[int, ...]) -> Callable[..., Any]:
+def over_batch(f: Callable[..., T], batch: tuple[int, ...]) -> Callable[..., T]:
     return functools.reduce(lambda g, _: jax.vmap(g), batch, f)
 
 

@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
 from .kept import kept
-from .precision import Array, own_settings, platform, standalone
-
-Member = Callable[[Any], Any]
+from .precision import own_settings, platform, standalone
+from .types import Array, T, U
 
 Option = bool | int | str
 Effort = Literal["tiny", "small", "large", "threaded"]
@@ -56,7 +56,7 @@ def power_of_four(count: int) -> int:
     return 1 << round_up((count - 1).bit_length(), 2)
 
 
-def map_blocks(f: Member, members: Any, block: int) -> Any:
+def map_blocks(f: Callable[[T], U], members: T, block: int) -> U:
     """`vmap` within blocks and a loop across them, over the leading axis."""
     count = len(jax.tree.leaves(members)[0])
     if count == 1:
@@ -80,20 +80,20 @@ def _for_any_member(flag: Array) -> Array:
 _for_any_member.def_vmap(lambda _, batched, flags: (_for_any_member(flags.any(0)), False))
 
 
-def when_mapped(one: Member, many: Member) -> Member:
+def when_mapped(one: Callable[[T], U], many: Callable[[T], U]) -> Callable[[T], U]:
     """`one`, but under any nest of `vmap`s it is `many`, of all the members on a first axis."""
 
-    def filled(size: int, batched: Any, members: Any) -> Any:
+    def filled(size: int, batched: list[object], members: T) -> T:
         def fill(has: bool, x: Array) -> Array:
             return x if has else jnp.broadcast_to(x, (size, *jnp.shape(x)))
 
         return jax.tree.map(fill, batched[0], members)
 
-    def of_many(size: int, batched: Any, members: Any) -> tuple[Any, Any]:
+    def of_many(size: int, batched: list[object], members: T) -> tuple[U, object]:
         found = flat(filled(size, batched, members))
         return found, jax.tree.map(lambda _: True, found)
 
-    def of_more(size: int, batched: Any, members: Any) -> tuple[Any, Any]:
+    def of_more(size: int, batched: list[object], members: T) -> tuple[U, object]:
         members = filled(size, batched, members)
         count = size * jax.tree.leaves(members)[0].shape[1]
         found = flat(jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), members))
@@ -106,16 +106,16 @@ def when_mapped(one: Member, many: Member) -> Member:
     return single
 
 
-def in_turn(f: Member, members: Any) -> Any:
+def in_turn(f: Callable[[T], U], members: T) -> U:
     """Map work whose length varies. On a CPU no member then waits for another."""
     return lax.map(f, members) if on_cpu() else jax.vmap(f)(members)
 
 
-def choose(condition: Array, a: Any, b: Any) -> Any:
+def choose(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def only_if(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """Like `lax.cond`, but under `vmap` too it costs nothing unless some member needs it."""
     return lax.cond(
         _for_any_member(needed), lambda: choose(needed, compute(), otherwise), lambda: otherwise
@@ -139,8 +139,10 @@ def _compiler_options(effort: Effort) -> dict[str, Option]:
 
 
 @functools.lru_cache(maxsize=256)
-def _compile(f: Member, block: int, mesh: Mesh | None, effort: Effort, keep: type | None) -> Member:
-    mapped: Member = functools.partial(map_blocks, f, block=block)
+def _compile(
+    f: Callable[[T], U], block: int, mesh: Mesh | None, effort: Effort, keep: type | None
+) -> Callable[[T], U]:
+    mapped: Callable[[T], U] = functools.partial(map_blocks, f, block=block)
     if mesh:
         rows = PartitionSpec("members")
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
@@ -157,12 +159,12 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(f: Member, items: Iterable[Any]) -> Iterator[Any]:
+def in_threads(f: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """f of each item, in order. XLA gives small work one core, so one CPU gets many threads."""
     pool = ThreadPoolExecutor(_cores() if on_cpu() and jax.local_device_count() == 1 else 1)
     device, double = jax.config.values["jax_default_device"], jax.config.values["jax_enable_x64"]
 
-    def as_the_caller(item: Any) -> Any:
+    def as_the_caller(item: T) -> U:
         """JAX's settings belong to a thread."""
         with jax.default_device(device), jax.enable_x64(double):
             return f(item)
@@ -174,14 +176,14 @@ def in_threads(f: Member, items: Iterable[Any]) -> Iterator[Any]:
 
 
 def map_host(
-    f: Member,
-    members: Any,
+    f: Callable[[T], U],
+    members: T,
     block: int,
-    dtype: Any,
-    prepare: Member = lambda x: x,
+    dtype: DTypeLike,
+    prepare: Callable[[T], T] = lambda x: x,
     work: int = USUAL_WORK,
     keep: type | None = None,
-) -> Any:
+) -> U:
     """Map a hashable f over NumPy members on all local devices, with few distinct shapes.
 
     `prepare` runs on the host, on each piece before it is sent. `keep`, the named tuple that f
@@ -201,7 +203,7 @@ def map_host(
     effort: Effort = "threaded" if many else "large" if block == 1 else small
     function = _compile(f, block, _mesh(jax.local_devices()[:devices]), effort, keep)
 
-    def call(first: int) -> Any:
+    def call(first: int) -> U:
         whole = first + rows <= count
         index = slice(first, first + rows) if whole else np.arange(first, first + rows) % count
         piece = prepare(jax.tree.map(lambda x: x[index], members))
@@ -212,7 +214,7 @@ def map_host(
     return jax.tree.map(lambda *ys: np.concatenate(ys)[:count], *pieces)
 
 
-def map_in_place(f: Member, members: Any, block: int, prepare: Member) -> Any:
+def map_in_place(f: Callable[[T], U], members: T, block: int, prepare: Callable[[T], T]) -> U:
     """Map a hashable f over members on the devices where they live. Only results come back."""
     leaves = jax.tree.leaves(members)
     homes = (x.devices() for x in leaves if isinstance(x, jax.Array))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .precision import Array
 from .sums import total_of_costly
+from .types import Array
 
 Terms = Callable[[Sequence[Array]], Array]
 _MOST_PAIRED = 8

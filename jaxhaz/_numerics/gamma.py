@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .precision import Array, by_precision, epsilon
+from .precision import by_precision, epsilon
 from .quadrature import gauss_legendre
 from .roots import with_slope
 from .special import cumulative_from, exp_remainder, log, log1p_ratio, polynomial
+from .types import Array
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _RAISED = 10

@@ -11,9 +11,9 @@ import os
 import pickle
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from types import NotImplementedType
 
 import equinox
 import jax
@@ -22,6 +22,7 @@ import numpy as np
 from jax.export import Exported, deserialize, export
 
 from .._atomic import replacing
+from .types import T, U
 
 # Code that the key covers, by its source or its version. A user's own may change unseen.
 _COVERED = {"jaxhaz", "equinox", "jax", "jaxlib", "numpy", "builtins", "copyreg"}
@@ -36,7 +37,7 @@ _SOURCE = [
 class _KeyPickler(pickle.Pickler):
     """Its bytes are only hashed: no pickle is stored or loaded."""
 
-    def reducer_override(self, item: Any) -> Any:
+    def reducer_override(self, item: object) -> NotImplementedType:
         named = isinstance(item, type | types.FunctionType | types.BuiltinFunctionType)
         if named and str(item.__module__).partition(".")[0] not in _COVERED:
             raise pickle.PicklingError(f"{item} is not covered.")
@@ -51,7 +52,7 @@ def _folder() -> Path | None:
     return Path(folder, "traced") if folder and "://" not in folder and alone and _SOURCE else None
 
 
-def _key(identity: Any, arguments: Any) -> str:
+def _key(identity: object, arguments: object) -> str:
     leaves, tree = jax.tree.flatten(arguments)
     context = (
         jax.default_backend(),
@@ -92,7 +93,7 @@ def _read(path: Path) -> Exported | None:
     return None
 
 
-def _trace(f: Callable[[Any], Any], arguments: Any, path: Path) -> Exported:
+def _trace(f: Callable[[T], Iterable[object]], arguments: T, path: Path) -> Exported:
     leaves, tree = jax.tree.flatten(arguments)
     flat = jax.jit(lambda *leaves: tuple(f(jax.tree.unflatten(tree, leaves))))
     content = export(flat)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)).serialize()
@@ -101,11 +102,11 @@ def _trace(f: Callable[[Any], Any], arguments: Any, path: Path) -> Exported:
     return deserialize(content)
 
 
-def kept(f: Callable[[Any], Any], identity: Any, result: type) -> Callable[[Any], Any]:
+def kept(f: Callable[[T], U], identity: object, result: type) -> Callable[[T], U]:
     """f, to go under `jit` alone. It must be pure, `identity` must determine it, and it must
     return arrays in the named tuple `result`."""
 
-    def kept_program(arguments: Any) -> Any:
+    def kept_program(arguments: T) -> U:
         if (folder := _folder()) is None:
             return f(arguments)
         try:

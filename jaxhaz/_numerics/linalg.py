@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .precision import Array, epsilon
+from .precision import epsilon
+from .types import Array
 
 
 def hold(matrix: Array, held: Array) -> Array:

@@ -6,7 +6,7 @@ should be a large one.
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from .batching import choose
 from .derivatives import Quadratic
 from .linalg import diagonal, hold, inverse
 from .newton_step import Plan, bounded_plan, negligible
-from .precision import Array, by_precision, epsilon, own_settings
+from .precision import by_precision, epsilon, own_settings
+from .types import Array, T
 
 FAR = 12.0  # A search that fails this many powers of e from its start was running away.
 MAX_STEPS = 240
@@ -201,8 +202,11 @@ def minimise(
     )
 
 
+_Minimum = tuple[Array, Array, Array]  # The point, the value and the Hessian.
+
+
 def differentiable(
-    derivatives: Callable[[Array, Any], Quadratic], inputs: Any, solution: Solution
+    derivatives: Callable[[Array, T], Quadratic], inputs: T, solution: Solution
 ) -> Solution:
     """Give a minimum its derivatives in `inputs`, by the implicit function theorem.
 
@@ -211,12 +215,12 @@ def differentiable(
     """
 
     @jax.custom_jvp
-    def attach(inputs: Any, solution: Solution) -> Array:
+    def attach(inputs: T, solution: Solution) -> _Minimum:
         return solution.point, solution.value, solution.hessian
 
     @attach.defjvp
     @own_settings()
-    def _(primals: Array, tangents: Array) -> Array:
+    def _(primals: tuple[T, Solution], tangents: tuple[T, Solution]) -> tuple[_Minimum, _Minimum]:
         inputs, solution = primals
 
         def gate(tangent: Array) -> Array:

@@ -10,7 +10,8 @@ from jax import lax
 from .batching import choose, only_if
 from .derivatives import Quadratic
 from .linalg import conjugate_axes, diagonal, hold
-from .precision import Array, epsilon
+from .precision import epsilon
+from .types import Array
 
 _WARY_STEPS = 2
 

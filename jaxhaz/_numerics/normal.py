@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from .precision import Array, by_precision
+from .precision import by_precision
 from .special import Logged, log, log1p, log_cdf, polynomial
+from .types import Array
 
 _LOG_SQRT_TAU = math.log(math.tau) / 2
 _PIVOT = 4.0

@@ -6,7 +6,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from .batching import on_cpu
-from .precision import Array
+from .types import Array
 
 
 def _pool(table: Array) -> Array:

@@ -5,25 +5,23 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
+from jax.typing import ArrayLike, DTypeLike
 
-# NumPy or JAX, concrete or traced: most of the library serves all four with one body of code.
-Array: TypeAlias = Any
-# What a user may pass as numbers: a list, or a NumPy, JAX, pandas or Polars array.
-Values: TypeAlias = npt.ArrayLike | jax.Array
-F = TypeVar("F", bound=Callable[..., Any])
+from .types import Array, T, Values
+
+F = TypeVar("F", bound=Callable[..., object])
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_resident(tree: Any) -> bool:
+def is_resident(tree: object) -> bool:
     """Whether any of it lives on an accelerator, or on more than the one CPU device."""
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x))
     return any(d.platform != "cpu" or d.id for x in arrays for d in x.devices())
@@ -35,12 +33,12 @@ def platform() -> str:
     return str(getattr(device, "platform", device) or jax.default_backend()).lower()
 
 
-def namespace(*arrays: Any) -> ModuleType:
+def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any argument holds a JAX array, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays)) else np
 
 
-def widest_float() -> np.dtype[Any]:
+def widest_float() -> np.dtype:
     return np.dtype("float32" if platform() in ("tpu", "metal") else "float64")
 
 
@@ -53,7 +51,7 @@ def own_settings() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def standalone(dtype: Any = None) -> Iterator[None]:
+def standalone(dtype: DTypeLike | None = None) -> Iterator[None]:
     """Evaluate now and at full precision, even inside someone else's `jit`.
 
     No traced value may enter: changing precision around one silently truncates it.
@@ -63,23 +61,23 @@ def standalone(dtype: Any = None) -> Iterator[None]:
         yield
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: object) -> bool:
     return isinstance(leaf, float) or (
         hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
     )
 
 
-def callers_float(tree: Any) -> np.dtype[Any]:
+def callers_float(tree: object) -> np.dtype:
     """The precision of the JAX arrays in `tree`; NumPy constants do not widen it."""
     floats = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and is_float(x)]
     return jnp.promote_types(jnp.result_type(*floats, float if not floats else 0.0), jnp.float32)
 
 
-def cast_floats(tree: Any, dtype: Any, xp: ModuleType = jnp) -> Any:
+def cast_floats(tree: T, dtype: DTypeLike, xp: ModuleType = jnp) -> T:
     return jax.tree.map(lambda x: xp.asarray(x, dtype) if is_float(x) else x, tree)
 
 
-def aligned(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty NumPy array that XLA's CPU reads in place. Others it would copy."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + 64, np.uint8)
@@ -87,18 +85,18 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return memory[first : first + size].view(dtype).reshape(shape)
 
 
-def to_numpy(tree: Any) -> Any:
+def to_numpy(tree: T) -> T:
     return jax.tree.map(lambda x: np.array(x)[()], tree)
 
 
-def as_real(values: Any) -> Array:
+def as_real(values: Values) -> Array:
     """Numbers as a floating array, in JAX only if they are there already."""
     if isinstance(values, np.ndarray | jax.Array) and is_float(values):
         return values
     return namespace(values).asarray(values, dtype=float)[()]
 
 
-def evaluate(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+def evaluate(function: Callable[..., T], *args: object, **static: object) -> T:
     """JAX arrays in, JAX out, in their precision. Otherwise float64, returned as NumPy."""
     if namespace(args) is jnp:
         with own_settings():
@@ -111,20 +109,20 @@ def compiled(method: F) -> F:
     """Compile a method whose arguments are all numbers, and run it as `evaluate` does."""
     jitted = jax.jit(method)
 
-    def call(self: Any, args: Any, kwargs: Any) -> Any:
+    def call(self: object, args: list[Array], kwargs: dict[str, Array]) -> object:
         return jitted(self, *args, **kwargs)
 
     @functools.wraps(method)
-    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+    def wrapper(self: object, *args: Values, **kwargs: Values) -> object:
         named = {name: as_real(value) for name, value in kwargs.items()}
         return evaluate(call, self, [as_real(value) for value in args], named)
 
     return cast(F, wrapper)
 
 
-def epsilon(x: Array) -> float:
+def epsilon(x: ArrayLike) -> float:
     return float(jnp.finfo(getattr(x, "dtype", None) or jnp.result_type(x)).eps)
 
 
-def by_precision(x: Array, double: float, single: float) -> float:
+def by_precision(x: ArrayLike, double: float, single: float) -> float:
     return double if jnp.result_type(x) == jnp.float64 else single

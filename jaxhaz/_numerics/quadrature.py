@@ -5,8 +5,8 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 
-from .precision import Array
 from .special import Logged
+from .types import Array
 
 
 @functools.cache

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .precision import Array, by_precision, epsilon
+from .precision import by_precision, epsilon
+from .types import Array
 
 Function = Callable[[Array], Array]
 

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .precision import Array, by_precision, platform
+from .precision import by_precision, platform
+from .types import Array
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from .precision import Array
+from .types import Array
 
 
 def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from .batching import on_cpu
-from .precision import Array, epsilon
+from .precision import epsilon
+from .types import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 

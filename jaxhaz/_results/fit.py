@@ -1,26 +1,33 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Generic, Literal, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
-from .._data.lifetimes import Lifetimes
+from .._data.covariates import Table
+from .._data.lifetimes import Lifetimes, verified
 from .._data.status import Status, as_status
-from .._errors import FitError
 from .._likelihood.empirical import Residuals, residuals
 from .._likelihood.terms import log_likelihood
+from .._model.contract import diagnose
+from .._model.parameters import Parametric
+from .._model.values import per_row
 from .._numerics.bands import SCALES, Estimate, Side, critical_value
-from .._numerics.precision import Array, as_real, evaluate, is_traced, namespace
+from .._numerics.precision import evaluate, is_traced, namespace
+from .._numerics.types import Array, Index, Values
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.objective import Cause
+from .._search.problem import Solved
 from . import wald
 from .limits import limit_of
 from .messages import explain
 from .summary import summarise
 
-M = TypeVar("M")
+M = TypeVar("M", covariant=True)
 
 
 # Not an Equinox module: making one flattens its fields, which would pad a stack to its longest set.
@@ -49,12 +56,12 @@ class Fit(Generic[M]):
         return self._estimator.objective.name
 
     @property
-    def status(self) -> Array:
+    def status(self) -> Status | Array:
         """A `Status`, or an array of their codes."""
         return as_status(self._optimum.status)
 
     @property
-    def ok(self) -> Array:
+    def ok(self) -> Bool[Array, "*batch"]:
         """Whether the optimum was found and verified, inside the domain or on its edge."""
         ok = self._optimum.status <= int(Status.BOUNDARY)
         return ok if self.shape or is_traced(ok) else bool(ok)
@@ -64,38 +71,23 @@ class Fit(Generic[M]):
         """What happened, and what to do if there is no estimate."""
         if self.shape:
             return f"{np.sum(self.ok)} of {self.ok.size} fits are ok. See `fit[i].message`."
-        blank = self._estimator.layout.blank
+        layout = self._estimator.layout
         failed = self.status in (Status.NO_SOLUTION, Status.NOT_CONVERGED)
-        if (
-            failed
-            and self._optimum.cause != Cause.NO_FAILURES
-            and (fault := blank._diagnose(self.data))
-        ):
-            return f"{self._estimator.layout.title} has no estimate: {fault}"
+        if failed and self._optimum.cause != Cause.NO_FAILURES and self._fault:
+            return f"{layout.title} has no estimate: {self._fault}"
         limit = self._limit and self._limit._estimator.layout.title
         return explain(self._estimator, self._optimum, limit)
 
-    @functools.cached_property
-    def _limit(self) -> "Fit | None":
-        if self.data is None or self.ok or self._estimator.layout.blank._diagnose(self.data):
-            return None
-        found = limit_of(self._estimator, self._optimum, self.data._verified())
-        return found and Fit(*found)
-
-    def _need_lifetimes(self, what: str) -> None:
-        if self.data is None:
-            raise TypeError(f"{what} needs a family fitted to Lifetimes, not jh.fit_likelihood.")
-
-    def _need_plain(self, what: str) -> None:
-        self._need_lifetimes(what)
-        if self._optimum.degrees is not None:
-            raise TypeError(f"{what} cannot take a penalty into account. Use jh.profile_interval.")
-
     @property
-    def _settings_again(self) -> Settings:
-        if self._optimum.degrees is not None and self._settings.penalty is None:
-            raise FitError("A saved fit does not hold its penalty, which is code. Fit it again.")
-        return self._settings
+    def _fault(self) -> str | None:
+        return None if self.data is None else diagnose(self._estimator.layout.blank, self.data)
+
+    @functools.cached_property
+    def _limit(self) -> "Fit[Parametric] | None":
+        if self.data is None or self.ok or self._fault:
+            return None
+        found = limit_of(self._estimator, self._optimum, verified(self.data))
+        return found and fit_of(found)
 
     def _named(self, vector: Array) -> dict[str, Array]:
         return {name: vector[..., i][()] for i, name in enumerate(self._estimator.layout.names)}
@@ -110,16 +102,9 @@ class Fit(Generic[M]):
         """The fitted model, whose parameters have the shape of the batch."""
         return self._estimator.layout.exposed(list(self.params.values()))
 
-    def _need_wald(self) -> None:
-        if not self._estimator.objective.wald:
-            raise FitError(
-                f"A fit by {self.method} has no Wald covariance and no AIC, which need the "
-                "likelihood's maximum. Use jh.bootstrap(fit) for its errors and intervals."
-            )
-
     @property
     def _errors(self) -> Array:
-        self._need_wald()
+        solved(self).need_wald()
         return namespace(self._optimum).where(self._optimum.on_edge, np.nan, self._optimum.spread)
 
     @property
@@ -128,21 +113,21 @@ class Fit(Generic[M]):
         return self._named(self._errors)
 
     @property
-    def covariance(self) -> Array:
+    def covariance(self) -> Float[Array, "*batch params params"]:
         """The inverse observed information, on the natural scale, in the order of `params`."""
         errors = self._errors
         return errors[..., :, None] * self._optimum.correlation * errors[..., None, :]
 
     @property
-    def loglik(self) -> Array:
+    def loglik(self) -> Float[Array, "*batch"]:
         """The log-likelihood at the estimate, with all constants."""
         if self._estimator.objective.wald:
             return -self._optimum.objective
-        model = self.model._per_row()
+        model = per_row(self.model)
         return log_likelihood(model, self.data).sum(-1)
 
     @property
-    def sse(self) -> Array:
+    def sse(self) -> Float[Array, "*batch"]:
         """The weighted sum of the squared `residuals`, which `fit_quantiles` minimises."""
         if self._estimator.objective.in_ages:
             return self._optimum.objective
@@ -155,7 +140,7 @@ class Fit(Generic[M]):
 
     def residuals(self) -> Residuals:
         """Each failure in order of age, beside the model's quantile at its plotting position."""
-        self._need_lifetimes("A residual")
+        solved(self).need_lifetimes("A residual")
         return residuals(self.model, self.data, self._estimator.objective.positions or 0.0)
 
     @property
@@ -165,13 +150,13 @@ class Fit(Generic[M]):
         return len(self._estimator.free) if self._optimum.degrees is None else self._optimum.degrees
 
     @property
-    def aic(self) -> Array:
+    def aic(self) -> Float[Array, "*batch"]:
         """Akaike's criterion: twice the `degrees_of_freedom`, less twice `loglik`."""
-        self._need_wald()
+        solved(self).need_wald()
         return 2 * self.degrees_of_freedom - 2 * self.loglik
 
     @property
-    def aicc(self) -> Array:
+    def aicc(self) -> Float[Array, "*batch"]:
         """AIC corrected for a small sample; infinite with too few units for the correction."""
         xp, count = namespace(self._optimum), self.degrees_of_freedom
         spare = self._optimum.units - count - 1
@@ -179,7 +164,7 @@ class Fit(Generic[M]):
         return self.aic + xp.where(spare > 0, correction, np.inf + 0 * spare)
 
     @property
-    def bic(self) -> Array:
+    def bic(self) -> Float[Array, "*batch"]:
         """With the number of units, failed or not, as the sample size."""
         log_units = namespace(self._optimum).log(self._optimum.units)
         return self.aic + self.degrees_of_freedom * (log_units - 2)
@@ -195,11 +180,11 @@ class Fit(Generic[M]):
 
     def estimate(
         self,
-        function: Callable[[Any], Array],
+        function: Callable[[M], ArrayLike],
         level: float = 0.95,
         *,
         side: Side = "both",
-        scale: str = "linear",
+        scale: Literal["linear", "log", "logit"] = "linear",
     ) -> Estimate:
         """Any JAX function of one model, with its delta-method error and limits.
 
@@ -210,59 +195,39 @@ class Fit(Generic[M]):
         layout, z = self._estimator.layout, critical_value(level, side)
         return wald.of_function(function, layout, self._optimum, SCALES[scale], z)
 
-    def _band(
-        self,
-        curve: str,
-        at: Array,
-        level: float,
-        given: Any,
-        side: Side = "both",
-        age: Array = None,
-    ) -> Estimate:
-        self._need_lifetimes("This curve")
-        z, layout = critical_value(level, side), self._estimator.layout
-        schema = getattr(layout.blank, "_schema", None)
-        if (given is None) != (schema is None):
-            raise TypeError("`given` holds the covariates of a regression, and only of one.")
-        units = None if given is None else layout.blank._encoded(given)
-        age = None if age is None else as_real(age)
-        return evaluate(
-            wald.band, self._optimum, as_real(at), age, units, z, curve=curve, layout=layout
-        )
-
     def survival(
         self,
-        t: Array,
+        t: Values,
         level: float = 0.95,
         *,
         side: Side = "both",
-        given: Any = None,
-        age: Array = None,
+        given: Table | None = None,
+        age: Values | None = None,
     ) -> Estimate:
         """The reliability at each age, with limits formed on log H.
 
         For a regression, `given` is a table or dict of new units, whose axis comes before t's.
         With `age`, it is the chance that a unit which has reached that age goes on to reach t.
         """
-        return self._band("survival", t, level, given, side, age)
+        return wald.curve(solved(self), "survival", t, level, given, side, age)
 
     def hazard(
-        self, t: Array, level: float = 0.95, *, side: Side = "both", given: Any = None
+        self, t: Values, level: float = 0.95, *, side: Side = "both", given: Table | None = None
     ) -> Estimate:
         """The hazard at each age, with limits formed on its logarithm."""
-        return self._band("hazard", t, level, given, side)
+        return wald.curve(solved(self), "hazard", t, level, given, side)
 
     def cumulative_hazard(
-        self, t: Array, level: float = 0.95, *, side: Side = "both", given: Any = None
+        self, t: Values, level: float = 0.95, *, side: Side = "both", given: Table | None = None
     ) -> Estimate:
         """The cumulative hazard at each age, with limits formed on its logarithm."""
-        return self._band("cumulative_hazard", t, level, given, side)
+        return wald.curve(solved(self), "cumulative_hazard", t, level, given, side)
 
     def quantile(
-        self, p: Array, level: float = 0.95, *, side: Side = "both", given: Any = None
+        self, p: Values, level: float = 0.95, *, side: Side = "both", given: Table | None = None
     ) -> Estimate:
         """The age by which each fraction has failed, with limits formed on its logarithm."""
-        return self._band("quantile", p, level, given, side)
+        return wald.curve(solved(self), "quantile", p, level, given, side)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -272,10 +237,10 @@ class Fit(Generic[M]):
     def __bool__(self) -> bool:
         return True
 
-    def __iter__(self) -> Iterator["Fit"]:
+    def __iter__(self) -> Iterator["Fit[M]"]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Any) -> "Fit":
+    def __getitem__(self, index: Index) -> "Fit[M]":
         """Members of a batch."""
         len(self)
         chosen = np.arange(np.prod(self.shape)).reshape(self.shape)[index]
@@ -289,10 +254,24 @@ class Fit(Generic[M]):
 
     def summary(self) -> str:
         """The fit as a table."""
-        return str(summarise(self))
+        return str(summarise(self, solved(self)))
 
     def _repr_html_(self) -> str:
-        return summarise(self).html()
+        return summarise(self, solved(self)).html()
 
     def __repr__(self) -> str:
         return f"<traced Fit by {self.method}>" if is_traced(self._optimum) else self.summary()
+
+
+def solved(fit: Fit[M]) -> Solved:
+    """All that the rest of the library may ask of a fit."""
+    return Solved(fit._optimum, fit.data, fit._settings, fit._estimator)
+
+
+def fit_of(found: Solved) -> Fit[M]:
+    """Only the fit of a user's own likelihood has no data."""
+    return Fit(found.optimum, cast(Lifetimes, found.data), found.settings, found.estimator)
+
+
+def fit_of_limit(fit: Fit[M]) -> Fit[Parametric] | None:
+    return fit._limit

@@ -8,11 +8,13 @@ from .._families.composite import Composite
 from .._families.linear import LinearHazard
 from .._families.mixture import Mixture
 from .._families.mortality import GompertzMakeham, Siler
-from .._families.regression import HAZARD, TIME, Regression
+from .._families.regression import HAZARD, TIME, Regression, effects_of
 from .._families.systems import Series
 from .._families.weibull import Exponential, Weibull
+from .._model.contract import Trait, has, parts_of
 from .._model.layout import Layout
 from .._model.parameters import Parametric, template
+from .._model.values import replaced
 from .._search.estimator import Estimator, Optimum
 from .._search.objective import Cause
 from .._search.problem import Solved, attempt
@@ -23,11 +25,11 @@ _CLOSE = 2e-3  # In log-likelihood. A search gives up a little short of its limi
 def _simpler(blank: Parametric) -> Iterator[Parametric]:
     """Those of fewest parameters first."""
     if isinstance(blank, Regression):
-        if {target for target, _ in blank._wanted} <= {TIME, HAZARD}:
-            yield from (blank._replaced(baseline=x) for x in _simpler(blank.baseline))
+        if set(effects_of(blank).targets) <= {TIME, HAZARD}:
+            yield from (replaced(blank, baseline=x) for x in _simpler(blank.baseline))
         return
     yield template(Exponential)
-    yield from blank._parts()
+    yield from parts_of(blank)
     yield template(Weibull)
     if isinstance(blank, Series | Mixture) and len(parts := blank.components) > 2:
         yield from (type(blank)(*parts[:i], *parts[i + 1 :]) for i in range(len(parts)))
@@ -48,7 +50,7 @@ def limit_of(estimator: Estimator, optimum: Optimum, data: Lifetimes) -> Solved 
         or not estimator.objective.wald
     ):
         return None
-    if layout.blank._needs_likelihood():
+    if has(layout.blank, Trait.NEEDS_LIKELIHOOD):
         return None
     for simple in dict.fromkeys(map(Layout.of, _simpler(layout.blank))):
         if len(simple.names) < len(layout.names):

@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._data.lifetimes import records
 from .._data.status import count_statuses
+from .._model.contract import Trait, has
 from .._numerics.bands import Side
+from .._search.problem import Solved
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -61,30 +64,30 @@ class Table:
         )
 
 
-def _single(fit: "Fit", title: str, level: float, side: Side) -> Table:
+def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> Table:
     title += f"{fit.status}." + ("" if fit.data is None else f" {fit.data!r}")
     if not fit.ok:
         return Table([], [], title, [fit.message])
-    estimator, wald = fit._estimator, fit._estimator.objective.wald
+    estimator, wald = held.estimator, held.estimator.objective.wald
     rows = [[name, value, "", "", ""] for name, value in fit.params.items()]
     limits = fit.confint(level, side=side) if wald else {}
     for i, row in enumerate(rows):
-        if i not in estimator.free or fit._optimum.on_edge[i]:
+        if i not in estimator.free or held.optimum.on_edge[i]:
             row[2] = "on edge" if i in estimator.free else "fixed"
         elif wald:
             row[2:] = fit.stderr[row[0]], *limits[row[0]]
     if wald:
         scores = f"AIC {fit.aic:.7g}, AICc {fit.aicc:.7g}, BIC {fit.bic:.7g}"
         notes = [f"log-likelihood {fit.loglik:.10g}, {scores}"]
-        if fit._optimum.degrees is not None:
+        if held.optimum.degrees is not None:
             notes += [f"Penalised: {fit.degrees_of_freedom:.4g} effective degrees of freedom."]
         if (
             fit.data is not None
-            and fit.data._columns.cause is not None
-            and not estimator.layout.blank._has_causes()
+            and records(fit.data).has_causes
+            and not has(estimator.layout.blank, Trait.CAUSES)
         ):
             notes += ["This is the law of failure from any cause: see jh.CompetingRisks."]
-        if estimator.layout.blank._spikes():
+        if estimator.objective.unbounded and has(estimator.layout.blank, Trait.SPIKES):
             notes += ["This is the best local maximum: this family's likelihood can be unbounded."]
     else:
         notes = [f"sum of squares {fit.sse:.10g}"] if estimator.objective.in_ages else []
@@ -104,6 +107,6 @@ def _batch(fit: "Fit", title: str) -> Table:
     return Table(header, rows, f"{title}{ok.size} data sets, {kinds}")
 
 
-def summarise(fit: "Fit", level: float = 0.95, side: Side = "both") -> Table:
-    title = f"{fit._estimator.layout.title} by {fit.method}: "
-    return _batch(fit, title) if fit.shape else _single(fit, title, level, side)
+def summarise(fit: "Fit", held: Solved, level: float = 0.95, side: Side = "both") -> Table:
+    title = f"{held.layout.title} by {fit.method}: "
+    return _batch(fit, title) if fit.shape else _single(fit, held, title, level, side)

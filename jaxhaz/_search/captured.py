@@ -19,7 +19,6 @@ from .._formula.interpreter import Interpreter
 from .._model.layout import Layout
 from .._model.written import parameter_term
 from .._numerics.precision import (
-    Array,
     callers_float,
     is_float,
     is_traced,
@@ -27,6 +26,7 @@ from .._numerics.precision import (
     standalone,
     widest_float,
 )
+from .._numerics.types import Array
 
 
 def _inner_constants(jaxpr: Jaxpr) -> Iterator[object]:

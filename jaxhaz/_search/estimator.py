@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,14 @@ from .._data.columns import Columns, Fault
 from .._data.status import Status
 from .._data.wrapper import Kernel
 from .._model.chart import Chart, Frame
+from .._model.contract import on_fold
 from .._model.layout import Layout
+from .._model.values import is_allowed
 from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.linalg import hold, inverse
 from .._numerics.newton import Outcome, Solution, differentiable
-from .._numerics.precision import Array
-from .objective import Cause, Objective
+from .._numerics.types import Array
+from .objective import Cause, Objective, Targets
 from .penalty import Penalty
 from .search import Search
 
@@ -45,12 +47,12 @@ class Settings(NamedTuple):
 
     fixed: Array  # NaN where a parameter is free.
     start: Array | None = None
-    targets: Any = ()
+    targets: Targets = ()
     penalty: Penalty | None = None
 
 
 @dataclasses.dataclass(frozen=True)
-class Estimator(Kernel):
+class Estimator(Kernel[Settings, Optimum]):
     layout: Layout
     free: tuple[int, ...]
     objective: Objective
@@ -112,7 +114,7 @@ class Estimator(Kernel):
         valid = self.accepts(frozen) & self._admits(settings.fixed)
         ok = valid & (cause == Cause.NONE) & (solution.outcome == Outcome.MINIMUM)
 
-        def derivatives(u: Array, inputs: Any) -> Quadratic:
+        def derivatives(u: Array, inputs: tuple[Columns, Settings, Frame, Array]) -> Quadratic:
             columns, extras, frame, scale = inputs
             rows = self.objective.prepare(self.layout.blank, columns, extras.targets)
             search = Search(self.chart, self.objective, rows, scale, extras.penalty)
@@ -122,7 +124,7 @@ class Estimator(Kernel):
         solution = differentiable(derivatives, (columns, extras, frame, scale), solution)
         frame = self._with_fixed(frame, extras.fixed)
         spread, correlation = self._uncertainty(solution, frame, scale)
-        on_edge = self._widen(solution.held) | (model._on_fold() & self.chart.is_free)
+        on_edge = self._widen(solution.held) | (on_fold(model) & self.chart.is_free)
         values = jnp.stack(self.chart.values(solution.point, frame))
         optimum = Optimum(
             values=values,
@@ -170,13 +172,13 @@ class Estimator(Kernel):
         correlation = self._widen(covariance / error[:, None] / error[None, :])
         return sign * slope, sign[:, None] * correlation * sign
 
-    def _evaluate(self, columns: Columns, extras: Settings, rows: Any) -> Optimum:
+    def _evaluate(self, columns: Columns, extras: Settings, rows: object) -> Optimum:
         """With every parameter fixed there is only the objective to report."""
         model, zeros = self.layout.build(extras.fixed), jnp.zeros_like(extras.fixed)
         live = self.objective.prepare(self.layout.blank, columns, extras.targets)
         value = self.objective.terms(model, live).sum()
         cause = self.objective.judge(model, columns, rows, value, jnp.bool(True))
-        cause = jnp.where(jnp.isfinite(value) & model._valid(), cause, Cause.IMPOSSIBLE)
+        cause = jnp.where(jnp.isfinite(value) & is_allowed(model), cause, Cause.IMPOSSIBLE)
         optimum = Optimum(
             extras.fixed, value, Status.CONVERGED, cause, zeros, jnp.diag(zeros), zeros != 0,
             zeros, self.objective.units(columns),

@@ -1,50 +1,49 @@
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 
 from .._data.columns import Columns
+from .._data.lifetimes import Lifetimes
 from .._likelihood import pieces
 from .._likelihood import terms as likelihood
 from .._likelihood.terms import Rows
-from .._model.base import Hurried, Model
+from .._model.base import Hurried, Model, is_power_law
 from .._model.chart import Chart
+from .._model.contract import Trait, for_units, has, hazards_at, stepping
 from .._model.hazards import is_rounded
 from .._model.sketch import Sketch
 from .._numerics.batching import only_if
-from .._numerics.precision import Array, epsilon
+from .._numerics.precision import epsilon
 from .._numerics.sums import total
-from .objective import Cause, Objective
+from .._numerics.types import Array, T
+from .objective import Cause, Objective, P, Targets
 
 
 class _HurriedRows(Rows):
     pass
 
 
-def _is_weibull(blank: Any) -> bool:
-    return isinstance(blank, Model) and blank._is_power_law()
-
-
 @dataclasses.dataclass(frozen=True)
-class Likelihood(Objective):
+class Likelihood(Objective[P, Rows]):
     name = "maximum likelihood"
     wald = unbounded = True
     honours = frozenset({"horizon", "system", "exposure"})
 
     zeros: bool = True  # Whether a row may end at age 0.
 
-    def for_data(self, data: Any) -> Objective:
-        return dataclasses.replace(self, zeros=likelihood.may_end_at_zero(data))
+    def for_data(self, data: Lifetimes | None) -> Self:
+        return dataclasses.replace(self, zeros=data is None or likelihood.may_end_at_zero(data))
 
-    def prepare(self, blank: Any, columns: Columns, targets: Any) -> Rows:
+    def prepare(self, blank: P, columns: Columns, targets: Targets) -> Rows:
         # A loop's scalar tail can double its cost, so rows are padded to fill whole vectors,
         # unless there is only one pass over them.
-        once = likelihood.is_plain(columns, self.zeros) and _is_weibull(blank)
+        once = likelihood.is_plain(columns, self.zeros) and is_power_law(blank)
         long = len(columns.lower) > pieces.LONG - pieces.PIECE
         lanes = pieces.PIECE if long else 1 if once else 16
-        return likelihood.prepare(columns, blank._negative_times, self.zeros, lanes)
+        return likelihood.prepare(columns, has(blank, Trait.NEGATIVE_TIMES), self.zeros, lanes)
 
     def hurried(self, rows: Rows) -> Rows:
         return _HurriedRows(*rows)
@@ -54,21 +53,21 @@ class Likelihood(Objective):
         return (
             chart.is_free.all()
             and not (rows.upper or rows.horizon)
-            and _is_weibull(chart.layout.blank)
+            and is_power_law(chart.layout.blank)
         )
 
-    def total(self, f: Callable[[Rows], Any], rows: Rows) -> Any:
+    def total(self, f: Callable[[Rows], T], rows: Rows) -> T:
         return pieces.total(f, rows)
 
-    def terms(self, model: Any, rows: Rows) -> Array:
+    def terms(self, model: P, rows: Rows) -> Array:
         return self._of_units(self._units(model, rows), rows)
 
     def _of_units(self, units: Model, rows: Rows) -> Array:
         units = Hurried.throughout(units) if isinstance(rows, _HurriedRows) else units
         return -likelihood.terms(units, rows)
 
-    def _units(self, model: Any, rows: Rows) -> Any:
-        return model._for_units(rows.covariates)
+    def _units(self, model: P, rows: Rows) -> Model:
+        return for_units(model, rows.covariates)
 
     def scale(self, rows: Rows) -> Array:
         def count(rows: Rows) -> Array:
@@ -83,7 +82,7 @@ class Likelihood(Objective):
     def sketch(self, rows: Rows) -> Sketch:
         return likelihood.sketch(pieces.abridged(rows))
 
-    def starts(self, partial: Any, rows: Rows, chart: Chart) -> Sequence[Any]:
+    def starts(self, partial: P, rows: Rows, chart: Chart) -> Sequence[P]:
         sketch = self.sketch(rows)
         # Single precision is enough for a start. But late entries subtract, and could cancel.
         if isinstance(rows, _HurriedRows) and sketch.log_entry is None:
@@ -94,26 +93,28 @@ class Likelihood(Objective):
         """An interval can be so wide as to say next to nothing."""
         return self.total(lambda rows: total(jnp.where(rows.exact, rows.weight, 0.0)), rows)
 
-    def steps(self, partial: Any, rows: Rows) -> Sequence[Any]:
+    def steps(self, partial: P, rows: Rows) -> Sequence[P]:
         """What would be a spike is then a step, with a finite likelihood for a maximum to beat."""
-        if not (rows.upper and rows.deaths is None and partial._spikes()):
+        if not (rows.upper and rows.deaths is None and has(partial, Trait.SPIKES)):
             return []
-        return [start for step in likelihood.steps(rows) for start in partial._stepping(step)]
+        return [start for step in likelihood.steps(rows) for start in stepping(partial, step)]
 
-    def is_noise(self, model: Any, rows: Rows) -> Array:
-        if not model._is_users():
+    def is_noise(self, model: P, rows: Rows) -> Array | bool:
+        if not has(model, Trait.USERS):
             return False
         units = self._units(model, rows)
         points = [point for point in (rows.lower, rows.upper) if point]
         return jnp.stack([used & is_rounded(units, age) for age, used in points]).any()
 
-    def judge(self, model: Any, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
+    def judge(self, model: P, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
         cause = only_if(~found, lambda: _degeneracy(columns), jnp.int32(Cause.NONE))
         if self.zeros:
             units = self._units(model, rows)
             singular = (likelihood.poles(units, rows) != 0).any()
-            if not units._negative_times:  # The stand-in for age 0 must count for nothing.
-                spent = units._at(rows.lower.age).cumulative
+            if not has(
+                units, Trait.NEGATIVE_TIMES
+            ):  # The stand-in for age 0 must count for nothing.
+                spent = hazards_at(units, rows.lower.age).cumulative
                 singular |= (rows.at_zero & (spent > epsilon(spent))).any()
             cause = jnp.where(singular, Cause.FAILURE_AT_ZERO, cause)
         return cause

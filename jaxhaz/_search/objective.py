@@ -4,16 +4,23 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 import jax.numpy as jnp
 
 from .._data.columns import Columns, Fault
+from .._data.lifetimes import Lifetimes
 from .._model.chart import Chart, Frame
+from .._model.contract import hazards_at, typical_unit
+from .._model.parameters import Parametric
 from .._model.sketch import Sketch
 from .._numerics.derivatives import Quadratic, sum_derivatives
-from .._numerics.precision import Array
 from .._numerics.special import Logged
+from .._numerics.types import Array, Number, T
+
+P = TypeVar("P", bound=Parametric)
+R = TypeVar("R")  # What `prepare` makes of the data.
+Targets = Array | tuple[Array, ...]  # Numbers that an objective takes beside the data.
 
 
 class Cause(enum.IntEnum):
@@ -33,7 +40,7 @@ class Cause(enum.IntEnum):
 
 
 @dataclasses.dataclass(frozen=True)
-class Objective:
+class Objective(Generic[P, R]):
     """A sum of terms to minimise. Its fields are its settings."""
 
     name: ClassVar[str]
@@ -48,7 +55,7 @@ class Objective:
         """The offset of its plotting positions, if it is the sum of squares at them."""
         return None
 
-    def for_data(self, data: Any) -> "Objective":
+    def for_data(self, data: Lifetimes | None) -> Self:
         """This objective as it applies to these data."""
         return self
 
@@ -59,40 +66,40 @@ class Objective:
     def order(self, columns: Columns) -> Columns:
         return columns
 
-    def prepare(self, blank: Any, columns: Columns, targets: Any) -> Any:
+    def prepare(self, blank: P, columns: Columns, targets: Targets) -> R:
         """What `terms` needs of the data."""
         raise NotImplementedError
 
-    def terms(self, model: Any, rows: Any) -> Array:
+    def terms(self, model: P, rows: R) -> Array:
         raise NotImplementedError
 
-    def total(self, f: Callable[[Any], Any], rows: Any) -> Any:
+    def total(self, f: Callable[[R], T], rows: R) -> T:
         """f(rows), where f is a sum over them and so could take them in pieces."""
         return f(rows)
 
-    def scale(self, rows: Any) -> Array:
+    def scale(self, rows: R) -> Array:
         """What to divide the sum by to make it of order 1."""
-        return jnp.ones((), rows.sketch.weight.dtype)
+        return jnp.ones((), self.sketch(rows).weight.dtype)
 
     def units(self, columns: Columns) -> Array:
         return columns.filled("weight").sum()
 
-    def sketch(self, rows: Any) -> Sketch:
-        return rows.sketch
+    def sketch(self, rows: R) -> Sketch:
+        raise NotImplementedError
 
-    def evidence(self, rows: Any) -> Array:
+    def evidence(self, rows: R) -> Number:
         """How many failures there are to shape the objective."""
         return self.sketch(rows).failed.sum()
 
-    def starts(self, partial: Any, rows: Any, chart: Chart) -> Sequence[Any]:
+    def starts(self, partial: P, rows: R, chart: Chart[P]) -> Sequence[P]:
         return partial.starting_points(self.sketch(rows))
 
-    def frame(self, chart: Chart, origin: Array, rows: Any) -> Frame:
+    def frame(self, chart: Chart[P], origin: Array, rows: R) -> Frame:
         sketch = self.sketch(rows)
 
         def log_hazards(values: Array) -> Array:
             ages = jnp.stack([sketch.first_failure.log, sketch.typical.log, sketch.longest.log])
-            return chart.layout.build(values)._typical_unit()._at(Logged.exp(ages)).log_hazard
+            return hazards_at(typical_unit(chart.layout.build(values)), Logged.exp(ages)).log_hazard
 
         return chart.frame(origin, sketch.typical.value, log_hazards)
 
@@ -100,28 +107,30 @@ class Objective:
         """About how many terms there are, for so many rows."""
         return rows
 
-    def hurried(self, rows: Any) -> Any:
+    def hurried(self, rows: R) -> R:
         """The rows, marked for any short cut that gives NaN where it falls short."""
         return rows
 
-    def starts_at_the_answer(self, chart: Chart, rows: Any) -> bool:
+    def starts_at_the_answer(self, chart: Chart[P], rows: R) -> bool:
         return False
 
-    def steps(self, partial: Any, rows: Any) -> Sequence[Any]:
+    def steps(self, partial: P, rows: R) -> Sequence[P]:
         """Partial starts to follow as well, if no failure is exact."""
         return []
 
-    def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Any) -> Quadratic:
+    def derivatives(self, chart: Chart[P], u: Array, frame: Frame, rows: R) -> Quadratic:
         return sum_derivatives(lambda u: self.terms(chart.model(u, frame), rows), u)
 
-    def quadratic(self, chart: Chart, u: Array, frame: Frame, rows: Any) -> Quadratic:
+    def quadratic(self, chart: Chart[P], u: Array, frame: Frame, rows: R) -> Quadratic:
         """The `derivatives` of the whole objective."""
         return self.total(functools.partial(self.derivatives, chart, u, frame), rows)
 
-    def is_noise(self, model: Any, rows: Any) -> Array:
+    def is_noise(self, model: P, rows: R) -> Array | bool:
         """Whether the value here is owed to rounding in the family's formula."""
         return False
 
-    def judge(self, model: Any, columns: Columns, rows: Any, value: Array, found: Array) -> Array:
+    def judge(
+        self, model: P, columns: Columns, rows: R, value: Array, found: Array
+    ) -> Array | Cause:
         """A `Cause` for which there is no estimate, whatever the solver made of it."""
         return Cause.NONE

@@ -1,7 +1,8 @@
 import equinox as eqx
 
+from .._families.regression import restated
 from .._model.layout import Layout
-from .._numerics.precision import Array
+from .._numerics.types import Array
 from .captured import Captured
 
 
@@ -15,5 +16,5 @@ class Penalty(eqx.Module):
 
     def __call__(self, layout: Layout, values: Array) -> Array:
         model = layout.build(values)
-        model = model._restated(*self.restoring) if self.restoring else model
+        model = restated(model, *self.restoring) if self.restoring else model
         return self.function(layout, model, self.inputs).sum(keepdims=True)

@@ -8,15 +8,18 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from .._data.lifetimes import Data, Lifetimes, as_lifetimes
+from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.wrapper import run
+from .._errors import FitError
 from .._families.regression import Regression
+from .._model.contract import Trait, for_data, has, own_data
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
-from .._numerics.precision import Array, as_real, is_traced, namespace
+from .._numerics.precision import as_real, is_traced, namespace
+from .._numerics.types import Array
 from .captured import capture
 from .estimator import Estimator, Optimum, Settings
-from .objective import Objective
+from .objective import Objective, Targets
 from .penalty import Penalty
 from .regression import RegressionEstimator
 
@@ -24,10 +27,38 @@ Fixed = Mapping[str, ArrayLike | Sequence[float]] | None
 
 
 class Solved(NamedTuple):
+    """What a `Fit` holds."""
+
     optimum: Optimum
     data: Lifetimes | None
     settings: Settings
     estimator: Estimator
+
+    @property
+    def layout(self) -> Layout:
+        return self.estimator.layout
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.optimum.degrees is not None
+
+    def need_lifetimes(self, what: str) -> None:
+        if self.data is None:
+            raise TypeError(f"{what} needs a family fitted to Lifetimes, not jh.fit_likelihood.")
+
+    def need_wald(self) -> None:
+        if not self.estimator.objective.wald:
+            raise FitError(
+                f"A fit by {self.estimator.objective.name} has no Wald covariance and no AIC, "
+                "which need the likelihood's maximum. Use jh.bootstrap(fit) for its errors and "
+                "intervals."
+            )
+
+    def settings_again(self) -> Settings:
+        """To run the estimator with once more."""
+        if self.is_penalised and self.settings.penalty is None:
+            raise FitError("A saved fit does not hold its penalty, which is code. Fit it again.")
+        return self.settings
 
 
 def vector(values: Sequence[Array | None]) -> Array:
@@ -63,21 +94,21 @@ def attempt(
     family: Family[Parametric],
     data: Data,
     fixed: Fixed = None,
-    targets: object = (),
+    targets: Targets = (),
     dtype: DTypeLike | None = None,
     penalty: Callable[..., ArrayLike] | None = None,
 ) -> Solved:
-    data = as_lifetimes(data)._verified()
-    model = template(family)._for_data(data)
-    data = model._own_data(data, fitting=True)
+    data = verified(data)
+    model = for_data(template(family), data)
+    data = own_data(model, data, fitting=True)
     layout, regression = Layout.of(model), isinstance(model, Regression)
-    if not objective.wald and (regression or model._needs_likelihood()):
+    if not objective.wald and (regression or has(model, Trait.NEEDS_LIKELIHOOD)):
         raise TypeError(f"{layout.title} is fitted by likelihood: use jh.fit.")
     held, start = held_values(layout, fixed), layout.values(model)
     given = any(value is not None for value in start)
     settings = Settings(vector(held), vector(start) if given else None, targets)
     if penalty is not None:
-        others = None if data._checked else data._columns, held, start
+        others = None if records(data).checked else records(data).columns, held, start
         others = [x for x in jax.tree.leaves(others) if is_traced(x)]
         function, inputs, dtype = capture(penalty, layout, (), False, others, dtype)
         settings = settings._replace(penalty=Penalty(function, inputs))
@@ -89,7 +120,7 @@ def attempt(
 def solve(
     estimator: Estimator, data: Lifetimes | None, settings: Settings, dtype: DTypeLike | None = None
 ) -> Solved:
-    data = None if data is None else data._verified()
+    data = None if data is None else verified(data)
     suited = dataclasses.replace(estimator, objective=estimator.objective.for_data(data))
     optimum = run(suited, data, settings, dtype)
     batch = optimum.status.shape

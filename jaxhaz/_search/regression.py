@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,34 +11,43 @@ from jax import lax
 
 from .._data.columns import Columns
 from .._data.status import Status
+from .._families.regression import Regression, effects_of, movable, restated, stretches_time, under
 from .._likelihood import terms as likelihood
 from .._likelihood.terms import Rows
+from .._model.base import Model
 from .._model.chart import Chart, Frame
+from .._model.values import is_allowed, replaced
 from .._numerics.derivatives import Quadratic, term_derivatives
 from .._numerics.linalg import inverse
-from .._numerics.precision import Array
+from .._numerics.types import Array
 from .estimator import Estimator, Optimum, Settings, conclude
 from .likelihood import Likelihood
 from .objective import Cause
 
+# In place of the covariates, rows hold the design: standardised values, a row for each term.
+_DESIGN = "design"
 
-class _Standard(NamedTuple):
-    """Stands in for the covariates: a row of standardised values for each term."""
 
-    design: Array
+def _design(rows: Rows) -> Array:
+    assert rows.covariates
+    return rows.covariates[_DESIGN]
+
+
+def _sums(model: Regression, rows: Rows) -> dict[str, Array]:
+    return effects_of(model).sums(model.coefficients, _design(rows))
 
 
 @dataclasses.dataclass(frozen=True)
-class _OnDesign(Likelihood):
-    def _units(self, model: Any, rows: Rows) -> Any:
-        return model._under(model._effects(rows.covariates.design))
+class _OnDesign(Likelihood[Regression]):
+    def _units(self, model: Regression, rows: Rows) -> Model:
+        return under(model.baseline, _sums(model, rows))
 
-    def starts(self, partial: Any, rows: Rows, chart: Chart) -> Sequence[Any]:
+    def starts(self, partial: Regression, rows: Rows, chart: Chart) -> Sequence[Regression]:
         """Where the covariates only stretch time, least squares on log time is nearly right."""
         # Not `self.sketch`, whose histogram of long data has no row for each of the design's.
-        sketch, design = likelihood.sketch(rows), rows.covariates.design
+        sketch, design = likelihood.sketch(rows), _design(rows)
         if not (
-            chart.is_free.all() and partial._stretches_time() and partial._movable(chart.free).all()
+            chart.is_free.all() and stretches_time(partial) and movable(partial, chart.free).all()
         ):
             return partial.starting_points(sketch)
         weighted = design * (sketch.weight / sketch.weight.sum())
@@ -50,19 +58,21 @@ class _OnDesign(Likelihood):
         starts = partial.starting_points(
             sketch._replace(log_time=sketch.log_time - effect, log_entry=entry)
         )
-        return [start._replaced(coefficients=tuple(slopes)) for start in starts]
+        return [replaced(start, coefficients=tuple(slopes)) for start in starts]
 
     def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Rows) -> Quadratic:
         """A unit depends on the coefficients only through its few effects, so autodiff takes
         those, and matrix products do the rest."""
-        terms, design = chart.layout.blank._terms, rows.covariates.design
+        terms, design = effects_of(chart.layout.blank).terms, _design(rows)
         first = len(chart.layout.names) - len(terms)
         own = sum(i < first for i in chart.free)
-        effects = chart.model(u, frame)._effects(design)
+        effects = _sums(chart.model(u, frame), rows)
 
         def local(v: Sequence[Array]) -> Array:
             model = chart.model([*v[:own], *u[own:]], frame)
-            return self._of_units(model._under(dict(zip(effects, v[own:], strict=True))), rows)
+            return self._of_units(
+                under(model.baseline, dict(zip(effects, v[own:], strict=True))), rows
+            )
 
         value, slope, curve = term_derivatives(local, [*u[:own], *effects.values()], lambda x: x)
         blocks = [jnp.ones_like(design[:1])] * own
@@ -94,24 +104,24 @@ class RegressionEstimator(Estimator):
 
     def solve(self, columns: Columns, extras: Settings) -> Optimum:
         blank, share = self.layout.blank, columns.filled("weight") / columns.filled("weight").sum()
-        design = jnp.stack([term.of(columns.covariates) for term in blank._terms])
+        design = jnp.stack([term.of(columns.covariates or {}) for term in effects_of(blank).terms])
         mean = lax.stop_gradient(design @ share)
         spread = lax.stop_gradient(jnp.sqrt((design - mean[:, None]) ** 2 @ share))
         constant = spread <= 8 * jnp.finfo(mean.dtype).eps * jnp.abs(mean)
         unit = jnp.where(constant, 1.0, spread)
-        centre = jnp.where(blank._movable(self.free), mean, 0.0)
+        centre = jnp.where(movable(blank, self.free), mean, 0.0)
 
-        def restated(values: Array, centre: Array, unit: Array) -> Array:
-            model = self.layout.build(values)._restated(centre, unit)
-            return self.layout.vector(model)
+        def moved(values: Array, centre: Array, unit: Array) -> Array:
+            return self.layout.vector(restated(self.layout.build(values), centre, unit))
 
         def back(values: Array) -> Array:
-            return restated(values, -centre / unit, 1 / unit)
+            return moved(values, -centre / unit, 1 / unit)
 
         fixed = extras.fixed * jnp.append(jnp.ones(len(extras.fixed) - len(unit), unit.dtype), unit)
-        start = None if extras.start is None else restated(extras.start, centre, unit)
-        standard = _Standard((design - centre[:, None]) / unit[:, None])
-        estimator = Estimator(self.layout, self.free, _OnDesign(self.objective.zeros))  # type: ignore[attr-defined]
+        start = None if extras.start is None else moved(extras.start, centre, unit)
+        standard = {_DESIGN: (design - centre[:, None]) / unit[:, None]}
+        assert isinstance(self.objective, Likelihood)
+        estimator = Estimator(self.layout, self.free, _OnDesign(self.objective.zeros))
         restoring = -centre / unit, 1 / unit
         penalty = extras.penalty and dataclasses.replace(extras.penalty, restoring=restoring)
         settings = Settings(fixed, start, penalty=penalty)
@@ -128,7 +138,7 @@ class RegressionEstimator(Estimator):
         )
         error = jnp.sqrt(jnp.where(size > 0, jnp.diagonal(covariance), 1.0))
         values = back(values)
-        lost = ok & ~(self.layout.build(values)._valid() & jnp.isfinite(size).all())
+        lost = ok & ~(is_allowed(self.layout.build(values)) & jnp.isfinite(size).all())
         outer = inner._replace(
             values=values,
             spread=size * error,

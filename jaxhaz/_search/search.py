@@ -1,23 +1,32 @@
 """Which starts to follow on one data set, and which of their ends to believe."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._data.columns import Columns
+from .._model.base import has_default_starts, is_power_law
 from .._model.chart import Chart, Frame
+from .._model.contract import Trait, at_limit, has, tries_of, typical_unit
+from .._model.parameters import Parametric
+from .._model.values import is_allowed
 from .._numerics.batching import block_size, choose, in_turn, map_blocks, only_if, when_mapped
 from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.newton import FAR, MAX_STEPS, Approach, Outcome, Solution, approach, minimise
 from .._numerics.newton_step import negligible
-from .._numerics.precision import Array, cast_floats
+from .._numerics.precision import cast_floats
+from .._numerics.types import Array
 from .objective import Cause, Objective
 from .penalty import Penalty
 
 Found = tuple[Solution, Frame]
+# The rows, scale and penalty of one data set; its fixed values; and the user's start.
+_Member = tuple[tuple[object, Array, Penalty | None], Array, Array | None]
 
 _MOST_ROUNDS = 4
 _SCOUTING_STEPS = 24
@@ -38,14 +47,14 @@ class Starts(NamedTuple):
 class Search(NamedTuple):
     chart: Chart
     objective: Objective
-    rows: Any
+    rows: object
     scale: Array
     penalty: Penalty | None = None
 
     @property
     def spikes(self) -> Array:
         """Only a density is unbounded, so it takes an exact failure."""
-        able = self.objective.unbounded and self.chart.layout.blank._spikes()
+        able = self.objective.unbounded and has(self.chart.layout.blank, Trait.SPIKES)
         return able and self.objective.evidence(self.rows) > 0
 
     def derivatives(self, u: Array, frame: Frame) -> Quadratic:
@@ -63,16 +72,16 @@ class Search(NamedTuple):
         layout, count = self.chart.layout, len(self.chart.free)
         partial = layout.build(fixed)
 
-        def stacked(models: Any) -> Array:
+        def stacked(models: Sequence[Parametric]) -> Array:
             values = jnp.stack([layout.vector(x).astype(fixed.dtype) for x in models])
             return jnp.where(self.chart.is_free, values, fixed)
 
         origins = stacked(self.objective.starts(partial, self.rows, self.chart))
         middle, evidence = origins[len(origins) // 2], self.objective.evidence(self.rows)
-        scant, tries = evidence < min(15 * count, 50), partial._tries
-        if matched := len(origins) > 1 and partial._typical_unit()._matches():
+        scant, tries = evidence < min(15 * count, 50), tries_of(partial)
+        if matched := len(origins) > 1 and has_default_starts(typical_unit(partial)):
             middle, tries = origins[0], 5 if 2 < count <= 8 else 1
-            scant &= not partial._typical_unit()._is_power_law()
+            scant &= not is_power_law(typical_unit(partial))
         elif len(origins) > tries:
             origins = self._promising(origins, tries, scant)
         wanted = np.arange(len(origins)) < tries
@@ -112,7 +121,7 @@ class Search(NamedTuple):
             chart.lower.astype(start.dtype),
             lambda u: chart.canonical(u, frame),
             patience=jnp.where(self.spikes, 30, MAX_STEPS),
-            at_limit=lambda u: chart.model(u, frame)._at_limit(),
+            at_limit=lambda u: at_limit(chart.model(u, frame)),
             steps=steps,
         )
         return solution, frame
@@ -213,14 +222,14 @@ class Search(NamedTuple):
         return jnp.abs(gaps).max(1)
 
     def run(self, fixed: Array, own: Array | None) -> Found:
-        def search(member: Any) -> Search:
+        def search(member: _Member) -> Search:
             return Search(self.chart, self.objective, *member[0])
 
         @jax.jit
-        def alone(member: Any) -> Found:
+        def alone(member: _Member) -> Found:
             return search(member)._thorough(search(member)._starts(*member[1:]))
 
-        def together(members: Any) -> Found:
+        def together(members: _Member) -> Found:
             count, rows = len(members[1]), max(x.size for x in jax.tree.leaves(self.rows))
             block = block_size(self.objective.length(rows), self.chart.work)
             if count < max(block / 2, 4):  # Too few to repay the compiling.
@@ -232,10 +241,10 @@ class Search(NamedTuple):
 
         return when_mapped(alone, together)((self[2:], fixed, own))
 
-    def cause(self, model: Any, data: Any, solution: Solution, drift: Array) -> Array:
+    def cause(self, model: Parametric, data: Columns, solution: Solution, drift: Array) -> Array:
         """Why the end that won is no estimate, if it is none and that can be told."""
         found, travel = solution.outcome == Outcome.MINIMUM, jnp.abs(drift).max()
-        allowed = model._valid()
+        allowed = is_allowed(model)
         # A likelihood of 1 is level all round, and on an edge that can pass for a maximum.
         certain = self.objective.unbounded & (jnp.abs(solution.value) < negligible(solution.value))
         known = self.objective.judge(

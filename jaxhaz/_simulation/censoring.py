@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,23 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betainc
 
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, lifetimes_of, records, verified
 from .._families.causes import CompetingRisks
 from .._families.weibull import Exponential
 from .._model.base import Model
+from .._model.contract import Trait, has
+from .._model.draws import Method
 from .._model.layout import Layout
-from .._numerics.precision import Array, as_real, callers_float, is_traced, namespace
+from .._numerics.precision import as_real, callers_float, is_traced, namespace
 from .._numerics.special import Logged
+from .._numerics.types import Array, Number, Parameter, Values
 
 
-def _positive(value: Any) -> Array:
+def _positive(value: Values) -> Array:
     value = as_real(value)
     if not is_traced(value) and not ((value > 0) & (value < np.inf)).all():
         raise ValueError(f"A test's times must be finite and above 0, not {value}.")
     return value
 
 
-def _count(value: Any) -> int:
+def _count(value: int) -> int:
     if operator.index(value) < 1:
         raise ValueError(f"A count must be at least 1, not {value}.")
     return operator.index(value)
@@ -35,15 +37,19 @@ def _count(value: Any) -> int:
 class Plan(eqx.Module):
     """No censoring. Every plan is a pytree, called with lives and a key to give `Lifetimes`."""
 
-    def __call__(self, lives: Array, key: Array = None) -> Lifetimes:
+    def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
         return Lifetimes(lives)
 
-    def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Array:
-        """The chance that a unit that is alive at this age is still being watched."""
+    def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Number:
         return 1.0
 
 
-def _censored(lives: Array, limit: Array) -> Lifetimes:
+def still_watched(plan: Plan, age: Logged, cumulative: Logged, units: Array) -> Number:
+    """The chance that a unit that is alive at this age is still being watched."""
+    return plan._watching(age, cumulative, units)
+
+
+def _censored(lives: Values, limit: Array) -> Lifetimes:
     lives = as_real(lives)
     limit = namespace(lives, limit).asarray(limit, lives.dtype)
     return Lifetimes(namespace(lives, limit).minimum(lives, limit), lives <= limit)
@@ -52,9 +58,9 @@ def _censored(lives: Array, limit: Array) -> Lifetimes:
 class CensorAt(Plan):
     """The test stops at a fixed time (type I)."""
 
-    time: Array = eqx.field(converter=_positive)
+    time: Parameter = eqx.field(converter=_positive)
 
-    def __call__(self, lives: Array, key: Array = None) -> Lifetimes:
+    def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
         return _censored(lives, self.time)
 
 
@@ -63,7 +69,7 @@ class CensorAfter(Plan):
 
     failures: int = eqx.field(static=True, converter=_count)
 
-    def __call__(self, lives: Array, key: Array = None) -> Lifetimes:
+    def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
         return self._of_sorted(as_real(lives), namespace(lives).sort(as_real(lives), -1))
 
     def _of_sorted(self, lives: Array, ordered: Array) -> Lifetimes:
@@ -83,7 +89,7 @@ class CensorRandomly(Plan):
 
     model: Model
 
-    def __call__(self, lives: Array, key: Array = None) -> Lifetimes:
+    def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
         if key is None:
             raise TypeError("Random censoring needs a key.")
         lives = as_real(lives)
@@ -104,10 +110,10 @@ class CensorRandomly(Plan):
 class Inspections(Plan):
     """Units are inspected `count` times, once every `period`, and the test then stops."""
 
-    period: Array = eqx.field(converter=_positive)
+    period: Parameter = eqx.field(converter=_positive)
     count: int = eqx.field(static=True, converter=_count)
 
-    def __call__(self, lives: Array, key: Array = None) -> Lifetimes:
+    def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
         lives = as_real(lives)
         xp = namespace(lives, self.period)
         period = xp.asarray(self.period, lives.dtype)
@@ -118,11 +124,11 @@ class Inspections(Plan):
 
 def simulate(
     model: Model,
-    key: Array,
+    key: jax.Array,
     shape: int | Sequence[int],
     censoring: Plan | None = None,
     *,
-    method: str = "plain",
+    method: Method = "plain",
 ) -> Lifetimes:
     """Draw data sets of the given shape, whose last axis is the units, under a test plan.
 
@@ -148,13 +154,13 @@ def simulate(
 
 def _with_causes(model: Model, data: Lifetimes, lives: Array, key: Array) -> Lifetimes:
     """A failure is of each cause with that cause's share of the hazard."""
-    if not model._has_causes():
+    if not has(model, Trait.CAUSES):
         return data
-    if not isinstance(model, CompetingRisks) or data._columns.upper is not None:
+    if not isinstance(model, CompetingRisks) or records(data).columns.upper is not None:
         raise TypeError("Causes are drawn from CompetingRisks itself, and for exact failures.")
     hazards = jnp.stack(
         jnp.broadcast_arrays(*(part.hazard(lives) for part in model.components)), -1
     )
     drawn = jnp.where(data.event, jax.random.categorical(key, jnp.log(hazards)), -1)
-    columns = data._columns._replace(cause=drawn.astype(lives.dtype))
-    return Lifetimes._of(columns, (), model.causes)._verified()
+    columns = records(data).columns._replace(cause=drawn.astype(lives.dtype))
+    return verified(lifetimes_of(columns, (), model.causes))

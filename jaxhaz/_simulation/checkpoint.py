@@ -5,19 +5,19 @@ import os
 import time
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._atomic import replacing
-from .._numerics.precision import Array
 
 FORMAT, VERSION = "jaxhaz sweep", 1
-State = dict[str, Array]
+State = dict[str, np.ndarray]
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any], probe: Array):
+    def __init__(
+        self, path: str | os.PathLike[str], identity: dict[str, object], probe: np.ndarray
+    ):
         """`probe`, the first few readings, tells apart estimators that share a name."""
         self.path, self.probe, self.due = Path(path), probe, 0.0
         self.header = {"format": FORMAT, "version": VERSION, "sweep": identity}

@@ -2,7 +2,8 @@ import jax
 import jax.numpy as jnp
 
 from .._numerics.bands import Estimate, Side, critical_value, linear
-from .._numerics.precision import Array, as_real, evaluate
+from .._numerics.precision import as_real, evaluate
+from .._numerics.types import Array, Values
 
 
 @jax.jit
@@ -17,7 +18,7 @@ def _regress(values: Array, control: Array, z: Array) -> Estimate:
 
 
 def control_variate(
-    values: Array, control: Array, mean: Array, level: float = 0.95, *, side: Side = "both"
+    values: Values, control: Values, mean: Values, level: float = 0.95, *, side: Side = "both"
 ) -> Estimate:
     """The mean of `values` over the last axis, sharpened by a `control` whose `mean` is known.
 

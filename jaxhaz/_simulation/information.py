@@ -1,22 +1,26 @@
 """The Fisher information that a life test can be expected to give."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
 from .._model import moments
 from .._model.base import Model
+from .._model.contract import Trait, has, hazards_at, time_at
 from .._model.layout import Layout
+from .._model.values import checked
 from .._numerics.bands import over_batch
-from .._numerics.precision import Array, as_real, evaluate, is_traced
+from .._numerics.precision import as_real, evaluate, is_traced
 from .._numerics.special import Logged
-from .censoring import CensorAfter, CensorAt, Inspections, Plan
+from .._numerics.types import Array, Values
+from .censoring import CensorAfter, CensorAt, Inspections, Plan, still_watched
 
 
-def _outer(f: Any, model: Model, weight: Array) -> Array:
+def _outer(f: Callable[[Model], Array], model: Model, weight: Array) -> Array:
     layout = Layout.of(model)
     scores = jax.jacfwd(lambda x: f(layout.build(x)))(jnp.stack(layout.values(model)))
     scores = jnp.where(weight[:, None] > 0, scores, 0.0)
@@ -26,14 +30,16 @@ def _outer(f: Any, model: Model, weight: Array) -> Array:
 def _of_failures(model: Model, plan: Plan, units: Array) -> Array:
     """The mean, over the failures that are seen, of the squared gradient of the log hazard."""
     upto = model.cumulative_hazard(plan.time) if isinstance(plan, CensorAt) else 50.0
-    nodes, log_weight = moments.exponential_nodes(units, moments.kinks(model), upto + 0 * units)
+    nodes, log_weight = moments.exponential_nodes(
+        units, moments.kink_levels(model), upto + 0 * units
+    )
     # Nodes that round onto an end of the support carry no weight to speak of.
     frozen = lax.stop_gradient(model)
-    usable = jnp.isfinite(frozen._at(frozen._time(lax.stop_gradient(nodes))).log_hazard)
+    usable = jnp.isfinite(hazards_at(frozen, time_at(frozen, lax.stop_gradient(nodes))).log_hazard)
     nodes = Logged(*(jnp.where(usable, x, x[jnp.argmax(usable)]) for x in nodes))
-    age = model._time(nodes)
-    weight = jnp.where(usable, jnp.exp(log_weight) * plan._watching(age, nodes, units), 0.0)
-    return _outer(lambda m: m._at(age).log_hazard, model, weight)
+    age = time_at(model, nodes)
+    weight = jnp.where(usable, jnp.exp(log_weight) * still_watched(plan, age, nodes, units), 0.0)
+    return _outer(lambda m: hazards_at(m, age).log_hazard, model, weight)
 
 
 def _of_counts(model: Model, plan: Inspections) -> Array:
@@ -54,7 +60,7 @@ def _information(model: Model, plan: Plan, units: Array) -> Array:
             if isinstance(plan, Inspections)
             else _of_failures(model, plan, units)
         )
-        return model._checked(units * one)
+        return checked(model, units * one)
 
     layout = Layout.of(model)
     leaves, structure = jax.tree.flatten((layout.values(model), plan, units))
@@ -62,13 +68,15 @@ def _information(model: Model, plan: Plan, units: Array) -> Array:
     return over_batch(member, leaves[0].shape)(*jax.tree.unflatten(structure, leaves))
 
 
-def fisher_information(model: Model, censoring: Plan | None = None, units: Array = 1) -> Array:
+def fisher_information(
+    model: Model, censoring: Plan | None = None, units: Values = 1
+) -> Float[Array, "*batch params params"]:
     """The expected information of a test of so many units, in the order of `model.params`.
 
     Its inverse is the covariance to expect of a fit. It is differentiable in the model, in the
     plan's times and, except under `CensorAfter`, in `units`. All three broadcast.
     """
-    if model._needs_likelihood():
+    if has(model, Trait.NEEDS_LIKELIHOOD):
         raise TypeError("The expected information takes no account of known causes or of repairs.")
     if (
         isinstance(censoring, CensorAfter)

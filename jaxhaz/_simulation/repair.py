@@ -4,6 +4,7 @@ import functools
 import operator
 import warnings
 from collections.abc import Sequence
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -12,11 +13,14 @@ import numpy as np
 from jax import lax
 
 from .._data.columns import Columns
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, lifetimes_of, verified
 from .._model.base import Model
+from .._model.contract import Trait, age_kept, has
 from .._model.draws import exponentials
+from .._model.values import broadcast
 from .._numerics.bands import Estimate, Side, critical_value, linear
-from .._numerics.precision import Array, as_real, evaluate, is_traced
+from .._numerics.precision import as_real, evaluate, is_traced
+from .._numerics.types import Array, Number, Values
 
 _AGE_KEPT = {"renewal": 0.0, "minimal": 1.0}
 
@@ -42,18 +46,18 @@ class Histories(eqx.Module):
         """As `Lifetimes.repairs`, in running time. Estimators take histories as they are, too."""
         columns = evaluate(_runs, self)
         if is_traced(columns):
-            return Lifetimes._of(columns)
+            return lifetimes_of(columns)
         # Rows that no data set uses are dropped.
         rows = np.flatnonzero(
             np.asarray(columns.weight).reshape(-1, columns.weight.shape[-1]).any(0)
         )
-        return Lifetimes._of(jax.tree.map(lambda x: np.asarray(x)[..., rows], columns))._verified()
+        return verified(lifetimes_of(jax.tree.map(lambda x: np.asarray(x)[..., rows], columns)))
 
-    def mean_failures(self, t: Array, level: float = 0.95, *, side: Side = "both") -> Estimate:
+    def mean_failures(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
         """The mean number of failures by each time, with its Monte Carlo error."""
         return evaluate(_summarise, self, as_real(t), critical_value(level, side), count=True)
 
-    def availability(self, t: Array, level: float = 0.95, *, side: Side = "both") -> Estimate:
+    def availability(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
         """The share of systems that are working at each time."""
         return evaluate(_summarise, self, as_real(t), critical_value(level, side), count=False)
 
@@ -102,10 +106,10 @@ def _histories(
     systems: int,
     places: int,
 ) -> Histories:
-    like = model._broadcast(kept if downtime is None else downtime._broadcast(kept))
+    like = broadcast(model, kept if downtime is None else broadcast(downtime, kept))
     zeros = jnp.zeros((systems, *like.shape), like.dtype)
 
-    def cycle(state: Sequence[Array], place: Array) -> Array:
+    def cycle(state: Sequence[Array], place: Array) -> tuple[Sequence[Array], Sequence[Array]]:
         clock, age = state
         e = exponentials(jax.random.fold_in(key, place), (2, *zeros.shape), zeros.dtype, "plain", 0)
         reached = model.from_exponential(model.cumulative_hazard(age) + e[0])
@@ -122,11 +126,11 @@ def _histories(
 
 def simulate_repairs(
     model: Model,
-    key: Array,
-    horizon: float,
+    key: jax.Array,
+    horizon: Number,
     systems: int = 1000,
     *,
-    repair: str | float | None = None,
+    repair: Literal["renewal", "minimal"] | Values | None = None,
     downtime: Model | None = None,
     max_failures: int = 64,
 ) -> Histories:
@@ -138,7 +142,7 @@ def simulate_repairs(
     time that a repair takes, during which the system does not age.
     """
     if repair is None:
-        repair = model._age_kept() if model._is_repaired() else "renewal"
+        repair = age_kept(model) if has(model, Trait.REPAIRS) else "renewal"
     kept = as_real(_AGE_KEPT.get(repair, np.nan) if isinstance(repair, str) else repair)
     if not is_traced(kept) and not ((kept >= 0) & (kept <= 1)).all():
         raise ValueError(f'`repair` is "renewal", "minimal" or between 0 and 1, not {repair!r}.')

@@ -9,9 +9,12 @@ from jax import lax
 
 from .._model import moments
 from .._model.base import Model
-from .._numerics.precision import Array, as_real, by_precision, evaluate, is_traced
+from .._model.contract import hazards_at, time_at
+from .._model.values import broadcast, is_allowed
+from .._numerics.precision import as_real, by_precision, evaluate, is_traced
 from .._numerics.roots import solve_between
 from .._numerics.special import Logged
+from .._numerics.types import Array, Values
 
 
 class Replacement(NamedTuple):
@@ -31,16 +34,16 @@ class Replacement(NamedTuple):
 def _cycle(model: Model, log_e: Array) -> tuple[Array, Array, Array]:
     """At this cumulative hazard: the age, the chance of failing first, and a cycle's length."""
     e = Logged.exp(log_e)
-    age = model._time(e)
-    nodes, log_weight = moments.exponential_nodes(e.value, moments.kinks(model), upto=e.value)
-    lives = jnp.maximum(model._time(nodes).value, 0)
+    age = time_at(model, e)
+    nodes, log_weight = moments.exponential_nodes(e.value, moments.kink_levels(model), upto=e.value)
+    lives = jnp.maximum(time_at(model, nodes).value, 0)
     length = age.value * jnp.exp(-e.value) + (lives * jnp.exp(log_weight)).sum(0)
     return age, -jnp.expm1(-e.value), length
 
 
 @jax.jit
 def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
-    like = model._broadcast(planned + failure)
+    like = broadcast(model, planned + failure)
 
     def cost(log_e: Array) -> Array:
         _, failing, length = _cycle(model, log_e + jnp.zeros_like(like))
@@ -48,7 +51,7 @@ def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
 
     def slope(log_e: Array) -> Array:
         age, failing, length = _cycle(model, log_e)
-        hazard = jnp.exp(model._at(age).log_hazard)
+        hazard = jnp.exp(hazards_at(model, age).log_hazard)
         return (hazard * length - failing) * (failure / planned - 1) - 1
 
     grid = jnp.asarray(np.sinh(np.linspace(-4.0, 1.9, 100)), like.dtype)
@@ -62,13 +65,13 @@ def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
         jnp.where(pays, _cycle(model, root)[0].value, jnp.inf),
         jnp.where(pays, cost(root), passive),
     )
-    valid = model._valid() & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
+    valid = is_allowed(model) & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
     return Replacement(
         jnp.where(valid, age, jnp.nan), jnp.where(valid, rate, jnp.nan), valid & ~pays
     )
 
 
-def replacement_age(model: Model, planned_cost: Array, failure_cost: Array) -> Replacement:
+def replacement_age(model: Model, planned_cost: Values, failure_cost: Values) -> Replacement:
     """The age of replacement that costs least in the long run, differentiable in every argument.
 
     `failure_cost` is the whole cost of a replacement after a failure.

@@ -3,11 +3,12 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._data.status import Status
 from .._estimators.matching import fit_moments, fit_percentiles
@@ -15,40 +16,46 @@ from .._estimators.maximum_likelihood import fit
 from .._estimators.quantiles import fit_quantiles
 from .._estimators.ranks import fit_ranks
 from .._estimators.spacings import fit_spacings
+from .._model.base import Model
+from .._model.draws import Method
 from .._model.layout import Layout
 from .._nonparametric.curve import Curve
 from .._numerics.bands import Estimate, Side
-from .._numerics.precision import Array
-from .._results.fit import Fit
-from .censoring import simulate
+from .._numerics.types import Array
+from .._results.fit import Fit, solved
+from .censoring import Plan, simulate
 
 _NEED_A_FAMILY = (fit, fit_moments, fit_percentiles, fit_quantiles, fit_ranks, fit_spacings)
+
+
+Result: TypeAlias = Fit[object] | Curve | Estimate | ArrayLike | Mapping[str, "Result"]
+Truth: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
 
 class Reading(NamedTuple):
     """One quantity from one estimator. Limits are NaN where it gives none."""
 
-    value: Array
-    truth: Array
-    lower: Array = np.nan
-    upper: Array = np.nan
-    status: Array = int(Status.CONVERGED)
+    value: ArrayLike
+    truth: ArrayLike
+    lower: ArrayLike = np.nan
+    upper: ArrayLike = np.nan
+    status: ArrayLike = int(Status.CONVERGED)
 
 
 @dataclasses.dataclass(frozen=True)
 class Replication:
     layout: Layout
     size: int
-    estimators: tuple[tuple[str, Callable[..., Any]], ...]
-    truth: Callable[[Any], Any] | None
+    estimators: tuple[tuple[str, Callable[..., Result]], ...]
+    truth: Callable[..., Truth] | None
     at: tuple[float, ...] | None
     level: float
     side: Side
-    method: str
+    method: Method
     seed: int
     labels: list[tuple[str, str]] = dataclasses.field(default_factory=list, compare=False)
 
-    def __call__(self, member: Any) -> Array:
+    def __call__(self, member: tuple[Array, Array, Plan | None]) -> Array:
         """A row for each of `labels`, holding its `Reading`."""
         index, values, plan = member
         model = self.layout.build(values)
@@ -75,17 +82,17 @@ class Replication:
         return jnp.concatenate(rows)
 
     def _read(
-        self, name: str, result: Any, model: Any, known: Any
+        self, name: str, result: Result, model: Model, known: Mapping[str, ArrayLike]
     ) -> Iterator[tuple[str, Reading]]:
         if isinstance(result, Mapping):
             for inner, part in result.items():
                 yield from self._read(inner, part, model, known)
         elif isinstance(result, Fit):
             # Another family's parameters have no true values, whatever their names.
-            same = result._estimator.layout == self.layout
+            same = solved(result).layout == self.layout
             limits = (
                 result.confint(self.level, side=self.side)
-                if result._estimator.objective.wald
+                if solved(result).estimator.objective.wald
                 else {}
             )
             for parameter, value in result.params.items():

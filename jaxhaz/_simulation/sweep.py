@@ -5,25 +5,31 @@ import functools
 import itertools
 import operator
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from .._estimators.maximum_likelihood import fit
+from .._model.base import M, Model
 from .._model.chart import Chart
+from .._model.draws import Method
 from .._model.layout import Layout
-from .._model.parameters import template
+from .._model.parameters import Family, template
 from .._numerics.bands import Side
 from .._numerics.batching import block_size, map_host, round_up
-from .._numerics.precision import Array, cast_floats, standalone, widest_float
+from .._numerics.precision import cast_floats, standalone, widest_float
+from .._numerics.types import Array, Values
 from .._progress import progress_bar
 from . import tally
 from .censoring import Plan
 from .checkpoint import Checkpoint, State
-from .replication import Reading, Replication
+from .replication import Reading, Replication, Result, Truth
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _BLOCKS_PER_ROUND = 512
 _BYTES_PER_ROUND = 2**26
@@ -34,17 +40,17 @@ _PROBED = 8
 class Sweep:
     """A study's results: a row for each true model, size, estimator and quantity."""
 
-    _columns: dict[str, Any]
-    estimates: Array | None
+    _columns: Mapping[str, Collection[object]]
+    estimates: np.ndarray | None
     """With `keep`, every replication's value: a row of them for each row of `to_frame`."""
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """A tidy DataFrame. Statistics are over the finite estimates; the rest are counted."""
         import pandas as pd
 
         return pd.DataFrame(self._columns)
 
-    def _shown(self) -> Any:
+    def _shown(self) -> "pd.DataFrame":
         """Without the columns that hold nothing."""
         frame = self.to_frame().dropna(axis=1, how="all")
         counts = list(self._columns)[list(self._columns).index("finite") + 1 :]
@@ -57,7 +63,7 @@ class Sweep:
         return str(self._shown().to_html(index=False, float_format="{:.4g}".format))
 
 
-def _grid(model: Any, params: Mapping[str, Any]) -> tuple[Layout, Array]:
+def _grid(model: Model, params: Mapping[str, Values]) -> tuple[Layout, Array]:
     layout = Layout.of(model)
     options = layout.values(model)
     for name, values in params.items():
@@ -76,8 +82,8 @@ def _remembered(replication: Replication) -> Replication:
 
 
 def _readings(
-    replication: Replication, values: Array, plan: Any, indices: Array, block: int
-) -> Array:
+    replication: Replication, values: Array, plan: Plan | None, indices: Array, block: int
+) -> np.ndarray:
     """Each host takes an equal share of the replications, and receives them all."""
     hosts, dtype = jax.process_count(), widest_float()
     padded = np.resize(indices, round_up(len(indices), hosts)).astype(np.uint32)
@@ -120,18 +126,18 @@ def _resume(store: Checkpoint, fresh: State) -> State:
 
 
 def sweep(
-    family: Any,
-    params: Mapping[str, Any] | None = None,
+    family: Family[M],
+    params: Mapping[str, Values] | None = None,
     *,
     sizes: int | Sequence[int],
     replications: int = 1000,
-    estimators: Callable[..., Any] | Mapping[str, Callable[..., Any]] = fit,
+    estimators: Callable[..., Result] | Mapping[str, Callable[..., Result]] = fit,
     censoring: Plan | None = None,
-    truth: Callable[[Any], Any] | None = None,
+    truth: Callable[[M], Truth] | None = None,
     at: Sequence[float] | None = None,
     level: float = 0.95,
     side: Side = "both",
-    method: str = "plain",
+    method: Method = "plain",
     seed: int = 0,
     keep: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -169,7 +175,7 @@ def sweep(
     studies = {size: _remembered(Replication(layout, size, *settings)) for size in counts}
     cells = list(itertools.product(grid, counts))
 
-    def run(cell: int, first: int) -> Array:
+    def run(cell: int, first: int) -> np.ndarray:
         """One round. All of a cell's are equally long, so that they share their code."""
         values, size = cells[cell]
         width = block or block_size(size, Chart(layout, tuple(range(len(layout.names)))).work)

@@ -5,7 +5,6 @@ from math import comb
 import numpy as np
 
 from .._data.status import Status
-from .._numerics.precision import Array
 
 # A tally's last axis. Checkpoints store it, so its order is part of their format.
 _FIELDS = (
@@ -15,7 +14,7 @@ _FIELDS = (
 WIDTH = len(_FIELDS)
 
 
-def tally(readings: Array) -> Array:
+def tally(readings: np.ndarray) -> np.ndarray:
     """From readings of shape (replications, quantities, 5)."""
     value, truth, lower, upper, status = np.ascontiguousarray(readings.T, float)
     finite = np.isfinite(value)
@@ -30,7 +29,7 @@ def tally(readings: Array) -> Array:
     return np.stack([count, mean, *powers, truth[:, 0], *(flag.sum(1) for flag in flags)], 1)
 
 
-def _about(part: Array, centre: Array, power: int) -> Array:
+def _about(part: np.ndarray, centre: np.ndarray, power: int) -> np.ndarray:
     """The sum of (value - centre)^power."""
     sums = [part[..., 0], 0, part[..., 2], part[..., 3], part[..., 4]]
     return sum(
@@ -38,7 +37,7 @@ def _about(part: Array, centre: Array, power: int) -> Array:
     )
 
 
-def merge(old: Array, new: Array) -> Array:
+def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     both = old + new
     with np.errstate(over="ignore", invalid="ignore"):
         both[:, 1] = old[:, 1] + (new[:, 1] - old[:, 1]) * new[:, 0] / np.maximum(both[:, 0], 1)
@@ -48,7 +47,7 @@ def merge(old: Array, new: Array) -> Array:
     return both
 
 
-def statistics(tallies: Array) -> dict[str, Array]:
+def statistics(tallies: np.ndarray) -> dict[str, np.ndarray]:
     """Each statistic over the finite estimates, its Monte Carlo error, and all the counts."""
     f = dict(zip(_FIELDS, np.moveaxis(tallies, -1, 0), strict=True))
     with np.errstate(all="ignore"):

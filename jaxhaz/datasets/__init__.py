@@ -8,7 +8,7 @@ from importlib import resources
 import numpy as np
 
 from .._data.lifetimes import Lifetimes
-from .._numerics.precision import Array
+from .._numerics.types import Array
 
 __all__ = [
     "aarset",

@@ -3,11 +3,11 @@ from matplotlib.axes import Axes as Axes
 from matplotlib.typing import ColorType
 
 from .._data import risk
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, records
 from .._model.base import Model
 from .._numerics.bands import Estimate
-from .._numerics.precision import Array
-from .._results.fit import Fit
+from .._numerics.types import Array
+from .._results.fit import Fit, solved
 from .._results.summary import plain
 
 DATA = "0.35"
@@ -40,7 +40,7 @@ def literal(text: str) -> str:
 
 
 def title(subject: object) -> str:
-    return subject._estimator.layout.title if isinstance(subject, Fit) else type(subject).__name__
+    return solved(subject).layout.title if isinstance(subject, Fit) else type(subject).__name__
 
 
 def single(fit: Fit) -> Fit:
@@ -48,7 +48,7 @@ def single(fit: Fit) -> Fit:
         raise TypeError(
             "Plot one fit without covariates: take `fit[i]`, or `fit.model.given(...)`."
         )
-    fit._need_lifetimes("This figure")
+    solved(fit).need_lifetimes("This figure")
     if not fit.ok:
         raise ValueError(f"There is nothing to plot. {fit.message}")
     return fit
@@ -59,4 +59,4 @@ def has_intervals(data: Lifetimes) -> bool:
 
 
 def exits(data: Lifetimes) -> Array:
-    return risk.exits(data._columns)[data.weight > 0]
+    return risk.exits(records(data).columns)[data.weight > 0]

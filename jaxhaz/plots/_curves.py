@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, records
 from .._errors import DataError, FitError
 from .._model.base import Model
-from .._nonparametric.curve import Curve
+from .._nonparametric.curve import Curve, last_age_seen
 from .._nonparametric.grid import grid_hazard
 from .._nonparametric.product_limit import kaplan_meier
 from .._nonparametric.turnbull import turnbull
 from .._numerics.bands import Side
-from .._numerics.precision import Array
+from .._numerics.types import Array, Values
 from .._results.fit import Fit
 from ._common import DATA, Axes, axes, exits, has_intervals, literal, shade, single, title
 
@@ -33,7 +33,7 @@ def empirical(data: Lifetimes, curve: str) -> tuple[Curve | None, str]:
 
 
 def _special_data(ax: Axes, data: Lifetimes, curve: str) -> None:
-    columns = data._columns
+    columns = records(data).columns
     if columns.exposure is None or curve != "hazard":
         ax.plot([], [], " ", label="These data have no such curve of their own")
         return
@@ -47,7 +47,7 @@ def _last_age(subject: Fit | Model | Curve) -> float:
     if isinstance(subject, Fit):
         return float(exits(subject.data).max())
     if isinstance(subject, Curve):
-        return float(subject._end)  # type: ignore[attr-defined]
+        return float(last_age_seen(subject))
     ages = np.asarray(subject.quantile(np.array([0.99, 0.9, 0.5, 0.1, 0.01])))
     return float(next(iter(ages[np.isfinite(ages)]), 1.0))
 
@@ -66,7 +66,7 @@ def _draw(
     curve: str,
     subject: Fit | Model | Curve,
     ax: Axes | None,
-    t: Array,
+    t: Values | None,
     label: str | None,
     level: float,
     data: bool,
@@ -77,7 +77,7 @@ def _draw(
     ax = axes(ax, xlabel="Age", ylabel=names[curve])
     fresh, lines = not ax.lines, []
     t = np.linspace(0, _last_age(subject), _POINTS + 1)[1:] if t is None else np.asarray(t, float)
-    if fit is not None and data and fit.data._parts[0].special:
+    if fit is not None and data and records(fit.data).special:
         _special_data(ax, fit.data, curve)
     elif fit is not None and data:
         estimate, name = empirical(fit.data, curve)
@@ -104,7 +104,7 @@ def hazard(
     subject: Fit | Model | Curve,
     ax: Axes | None = None,
     *,
-    t: Array = None,
+    t: Values | None = None,
     label: str | None = None,
     level: float = 0.95,
     data: bool = True,
@@ -121,7 +121,7 @@ def survival(
     subject: Fit | Model | Curve,
     ax: Axes | None = None,
     *,
-    t: Array = None,
+    t: Values | None = None,
     label: str | None = None,
     level: float = 0.95,
     data: bool = True,
@@ -135,7 +135,7 @@ def cumulative_hazard(
     subject: Fit | Model | Curve,
     ax: Axes | None = None,
     *,
-    t: Array = None,
+    t: Values | None = None,
     label: str | None = None,
     level: float = 0.95,
     data: bool = True,

@@ -1,19 +1,18 @@
 """Figures by which to judge a fit."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from .._data.lifetimes import Data
+from .._data.lifetimes import Data, records
 from .._errors import DataError
 from .._likelihood import empirical
 from .._likelihood.empirical import POSITIONS
 from .._nonparametric import product_limit
 from .._nonparametric.turnbull import turnbull
 from .._numerics.bands import Side
-from .._numerics.precision import Array
-from .._results.fit import Fit
+from .._numerics.types import Array
+from .._results.fit import Fit, fit_of, solved
 from .._search.likelihood import Likelihood
 from .._search.problem import attempt
 from ._common import DATA, Axes, axes, exits, literal, shade, single, title
@@ -24,9 +23,9 @@ _MOST_POINTS = 2000
 
 def _points(fit: Fit) -> tuple[Array, Array]:
     """Ages, and the fraction failed by each."""
-    fit.data._need_only(frozenset())
+    records(fit.data).need_only()
     try:
-        offset = fit._estimator.objective.positions
+        offset = solved(fit).estimator.objective.positions
         found = empirical.residuals(
             fit.model, fit.data, POSITIONS["median"] if offset is None else offset
         )
@@ -43,8 +42,8 @@ def _points(fit: Fit) -> tuple[Array, Array]:
     return ages[shown], failed[shown]
 
 
-def _scatter(ax: Axes, x: Array, y: Array, **style: Any) -> None:
-    ax.plot(x, y, "o", color=DATA, markersize=3.5, alpha=0.8, **style)
+def _scatter(ax: Axes, x: Array, y: Array, label: str | None = None) -> None:
+    ax.plot(x, y, "o", color=DATA, markersize=3.5, alpha=0.8, label=label)
 
 
 def probability(
@@ -105,9 +104,10 @@ def contours(
     levels: Sequence[float] = (0.5, 0.9, 0.95, 0.99),
 ) -> Axes:
     """Likelihood-ratio confidence regions for two parameters, with any others refitted."""
-    layout, free = single(fit)._estimator.layout, fit._estimator.free
-    fit._need_plain("Contours")
-    names = parameters or [layout.names[i] for i in free if not fit._optimum.on_edge[i]][:2]
+    layout, free = solved(single(fit)).layout, solved(fit).estimator.free
+    if solved(fit).is_penalised:
+        raise TypeError("Contours cannot take a penalty into account. Use jh.profile_interval.")
+    names = parameters or [layout.names[i] for i in free if not solved(fit).optimum.on_edge[i]][:2]
     limits = fit.confint(1 - (1 - max(levels)) ** 2.5)
     if len(names) != 2 or not all(
         np.diff(limits[layout.names[layout.index(name)]]) > 0 for name in names
@@ -128,7 +128,7 @@ def contours(
         sides.append((np.geomspace if low > 0 and high > 20 * low else np.linspace)(low, high, 51))
     grid = dict(zip(names, np.meshgrid(*sides), strict=True))
     held = {name: x for i, (name, x) in enumerate(fit.params.items()) if i not in free}
-    drop = fit.loglik - Fit(*attempt(Likelihood(), layout.blank, fit.data, held | grid)).loglik
+    drop = fit.loglik - fit_of(attempt(Likelihood(), layout.blank, fit.data, held | grid)).loglik
     ax = axes(ax, xlabel=names[0], ylabel=names[1])
     cuts = {-np.log1p(-level): f"{level:.0%}" for level in sorted(levels)}
     ax.clabel(ax.contour(*sides, drop, list(cuts), cmap="winter"), fmt=cuts)

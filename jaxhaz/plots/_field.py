@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from .._data.lifetimes import Data, as_lifetimes
+from .._data.lifetimes import Data, as_lifetimes, records
 from .._families.causes import CompetingRisks
-from .._families.regression import Regression
+from .._families.regression import Regression, effects_of
 from .._inference import forecast as forecasting
+from .._model.contract import Trait, has
 from .._nonparametric.field import aalen_johansen, mean_cumulative
 from .._numerics.bands import Side
-from .._numerics.precision import Array
+from .._numerics.types import Array
 from .._results.fit import Fit
 from .._simulation.repair import simulate_repairs
 from ._common import DATA, Axes, axes, exits, literal, shade, single, title
@@ -74,7 +75,7 @@ def mean_failures(
 
 
 def _expected(fit: Fit, t: Array, seen: float) -> Array:
-    if not fit.model._is_repaired():
+    if not has(fit.model, Trait.REPAIRS):
         return fit.model.cumulative_hazard(t)
     fleet = simulate_repairs(
         fit.model, jax.random.key(0), t[-1], 2000, max_failures=int(4 * seen) + 64
@@ -105,8 +106,8 @@ def life_stress(
     """
     if not isinstance(fit, Fit) or fit.shape or not isinstance(fit.model, Regression):
         raise TypeError("Life against stress needs one fit of a regression.")
-    data, schema = fit.data, dict(fit.model._schema)
-    data._need_only(frozenset({"horizon"}))
+    data, schema = fit.data, dict(effects_of(fit.model).schema)
+    records(data).need_only("horizon")
     numeric = [name for name, levels in schema.items() if levels is None]
     if (stress := stress or next(iter(numeric), None)) not in numeric:
         raise ValueError(f"`stress` must be a numeric covariate, among: {', '.join(numeric)}.")

@@ -1,6 +1,8 @@
 import numpy as np
 
+from .._data.lifetimes import records
 from .._inference.compare import Comparison
+from .._model.contract import Trait, has
 from .._results.fit import Fit
 from .._simulation.sweep import Sweep
 from ._common import DATA, Axes, axes, literal, single, title
@@ -72,10 +74,14 @@ def overview(result: Fit | Comparison, ax: np.ndarray | None = None) -> np.ndarr
         figure.suptitle(literal(f"{title(fit)} by {fit.method}, {fit.data.weight.sum():g} units"))
     first, second, third, last = np.ravel(ax)
     hazard(fit, first)
-    special = fit.data._parts[0].special
-    (mean_failures if "system" in special else incidence if fit.model._has_causes() else survival)(
-        fit, second
-    )
+    special = records(fit.data).special
+    (
+        mean_failures
+        if "system" in special
+        else incidence
+        if has(fit.model, Trait.CAUSES)
+        else survival
+    )(fit, second)
     (cumulative_hazard if special else probability)(fit, third)
     if isinstance(result, Comparison):
         comparison(result, last)

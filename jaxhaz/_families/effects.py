@@ -1,0 +1,141 @@
+"""Which covariates a regression takes, and what each acts on."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data import covariates
+from .._data.columns import Covariates
+from .._data.convert import refuse
+from .._data.covariates import Schema, Table
+from .._data.lifetimes import Lifetimes, records
+from .._errors import DataError
+from .._numerics.precision import is_traced
+from .._numerics.types import Array
+from . import design
+from .design import Factor, Resolved, Term
+
+# Each target, with the names and formulas that act on it; None for every covariate.
+Wanted = tuple[tuple[str, tuple[str | Resolved, ...] | None], ...]
+
+
+def _columns_of(wanted: str | Resolved, present: Collection[str]) -> list[str]:
+    if isinstance(wanted, str) and not design.is_formula(wanted, present):
+        return [wanted]
+    products = (
+        design.products(wanted) if isinstance(wanted, str) else [tuple(x[0] for x in wanted[1])]
+    )
+    return [name for product in products for x in product for name in design.columns_in(x)]
+
+
+class Effects(NamedTuple):
+    wanted: Wanted
+    schema: Schema  # Empty until it has met data.
+
+    @property
+    def targets(self) -> list[str]:
+        return [target for target, _ in self.wanted]
+
+    @property
+    def terms(self) -> list[Term]:
+        """One for each coefficient."""
+
+        def terms(target: str, wanted: str | Resolved) -> Iterator[Term]:
+            if not isinstance(wanted, str):
+                yield Term(target, wanted[0], tuple(Factor(*x) for x in wanted[1]))
+            elif wanted in known:
+                yield from design.of_column(target, wanted, known[wanted])
+
+        known = dict(self.schema)
+        return [
+            term
+            for target, names in self.wanted
+            for name in (known if names is None else names)
+            for term in terms(target, name)
+        ]
+
+    def sums(self, coefficients: Iterable[Array], values: Iterable[Array]) -> dict[str, Array]:
+        """The effect on each target, from each term's values."""
+        found: dict[str, Array] = {}
+        for term, coefficient, x in zip(self.terms, coefficients, values, strict=True):
+            found[term.target] = found.get(term.target, 0.0) + coefficient * x
+        return found
+
+    def for_data(self, data: Lifetimes) -> "Effects":
+        """With its formulas spelt out, and its categories known."""
+        held = records(data)
+        present = dict(held.schema)
+        used = [y for _, names in self.wanted for x in names or () for y in _columns_of(x, present)]
+        if absent := [name for name in dict.fromkeys(used) if name not in present] or not present:
+            which = "covariates" if absent is True else f"covariate {', '.join(absent)}"
+            raise DataError(f"The data have no {which}. Give them as Lifetimes(..., covariates=).")
+        if self.schema and not set(self.schema) <= set(held.schema):
+            raise DataError("The covariates or their categories differ from the model's own.")
+
+        def expanded(names: Iterable[str | Resolved]) -> Iterator[str | Resolved]:
+            for name in names:
+                formula = isinstance(name, str) and design.is_formula(name, present)
+                yield from design.resolved(str(name), data) if formula else [name]
+
+        if not self.schema:
+            every = any(names is None for _, names in self.wanted)
+            self = Effects(
+                tuple((target, names and tuple(expanded(names))) for target, names in self.wanted),
+                tuple(entry for entry in held.schema if every or entry[0] in used),
+            )
+        if not self.terms:
+            raise DataError("The covariates have one category each. Fit the family without them.")
+        if held.checked:
+            self._check(held.columns.covariates or {})
+        return self
+
+    def _check(self, columns: Mapping[str, Array]) -> None:
+        for factor in {x for t in self.terms for x in t.factors if x.expression not in columns}:
+            remedy = "It must be finite, and a category must be one that the fit has seen."
+            refuse(~np.isfinite(factor.of(columns)), f"{factor.expression} has no value", remedy)
+
+    def encoded(self, units: Table) -> Covariates:
+        columns, _ = covariates.encode(units, self.schema)
+        if not is_traced(columns):
+            self._check(columns)
+        return columns
+
+    def unfailing(self, data: Lifetimes) -> str | None:
+        """Name a category in which no unit failed."""
+        failed = np.asarray(records(data).failures > 0)
+        for name, _ in self.schema:
+            values = np.asarray(data.covariates[name])
+            levels = np.unique(values[np.asarray(data.weight) > 0])
+            indicated = any(
+                x.level is not None and name in design.columns_in(x.expression, dict(self.schema))
+                for t in self.terms
+                for x in t.factors
+            )
+            if failed.any() and (indicated or len(levels) == 2):
+                for level in np.setdiff1d(levels, values[failed]):
+                    return (
+                        f"the category {name} = {level} has no failures, so its lives cannot be "
+                        "estimated. Merge it with another, leave its rows out, or give a `penalty`."
+                    )
+        return None
+
+    def collinear(self, data: Lifetimes) -> str | None:
+        """Name the first term that the ones before it, with the intercept, determine."""
+        columns, rows = records(data).columns.covariates or {}, np.asarray(data.weight) > 0
+        for target in self.targets:
+            terms = [term for term in self.terms if term.target == target]
+            x = np.stack([np.asarray(term.of(columns), float)[rows] for term in terms], 1)
+            constant = np.ptp(x, axis=0) == 0
+            x = np.where(constant, 0, x - x.mean(0))
+            x /= np.where(constant, 1, np.linalg.norm(x, axis=0))
+            for j, term in enumerate(terms):
+                weights = np.linalg.lstsq(x[:, :j], x[:, j])[0]
+                if constant[j]:
+                    return f"the covariate {term.label} is constant. Leave it out."
+                if np.linalg.norm(x[:, j] - x[:, :j] @ weights) < 1e-5:
+                    others = ", ".join(
+                        t.label for t, w in zip(terms, weights, strict=False) if abs(w) > 1e-4
+                    )
+                    return f"the covariate {term.label} is collinear with {others}. Leave one out."
+        return None

@@ -1,0 +1,194 @@
+"""All that the rest of the library may ask of a family.
+
+A family answers through a method with a leading underscore, as `len` is answered by `__len__`. So
+these names cannot collide with a user's fields, and are no promise to users. `Parametric` and
+`Model` hold the default answers.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, TypeGuard, TypeVar
+
+import equinox as eqx
+import jax
+
+if TYPE_CHECKING:
+    from .._data.columns import Covariates
+    from .._data.lifetimes import Lifetimes
+    from .._numerics.special import Logged
+    from .._numerics.types import Array, Number
+    from .base import Model
+    from .hazards import Hazards
+    from .layout import Slot
+    from .parameters import Parametric
+    from .sketch import Sketch
+    from .written import Formula
+
+P = TypeVar("P", bound="Parametric")
+
+
+class Trait(enum.Flag):
+    """What a family's form shows, whatever its values."""
+
+    NONE = 0
+    NEGATIVE_TIMES = enum.auto()
+    SPIKES = enum.auto()  # The likelihood is unbounded, as part of the law closes on one failure.
+    BOUNDED = enum.auto()  # A parameter sets a first age.
+    CLOCK = enum.auto()  # A setting carries the unit of time.
+    USERS = enum.auto()  # The formula is a user's, which may be wrong, or lose every digit.
+    REPAIRS = enum.auto()
+    CAUSES = enum.auto()
+    NEEDS_LIKELIHOOD = REPAIRS | CAUSES  # It is more than a law of lifetimes.
+
+
+# The structure of anything that can be fitted.
+
+
+def is_family(node: object) -> TypeGuard[Parametric]:
+    return isinstance(node, eqx.Module) and hasattr(node, "_slots")
+
+
+def parts_of(model: Parametric) -> list[Parametric]:
+    """The models that this one is built from."""
+    names = (f.name for f in dataclasses.fields(model) if not f.metadata.get("static"))
+    leaves = jax.tree.leaves([getattr(model, name) for name in names], is_leaf=is_family)
+    return list(filter(is_family, leaves))
+
+
+def has(model: Parametric, trait: Trait) -> bool:
+    """A model has the traits of its parts, except that it sets its own range of ages."""
+    inherited = trait & ~Trait.NEGATIVE_TIMES
+    ours = type(model).__module__.startswith("jaxhaz.")
+    own = trait & (model._traits() | (Trait.NONE if ours else Trait.USERS))
+    return bool(own or (inherited and any(has(x, inherited) for x in parts_of(model))))
+
+
+def slots_of(model: Parametric, prefix: str) -> Iterator[Slot]:
+    """The name and domain of each leaf."""
+    return model._slots(prefix)
+
+
+def title_of(model: Parametric) -> str:
+    """The family's name, with those of its parts."""
+    return model._title()
+
+
+def exposed(model: Parametric) -> object:
+    """What the user knows it as."""
+    return model._exposed()
+
+
+# A family and its data.
+
+
+def for_data(model: P, data: Lifetimes) -> P:
+    """With whatever structure the data decide, such as knots or categories."""
+    return model._for_data(data)
+
+
+def own_data(model: Parametric, data: Lifetimes, fitting: bool = False) -> Lifetimes:
+    """The data in this family's terms. It refuses those that lack what it needs."""
+    return model._own_data(data, fitting)
+
+
+def for_units(model: Parametric, covariates: Covariates | None) -> Model:
+    """The law of units with these covariates."""
+    return model._for_units(covariates)
+
+
+def typical_unit(model: Parametric) -> Model:
+    """The law of a unit whose covariates, if it has any, are ordinary."""
+    return model._typical_unit()
+
+
+def diagnose(model: Parametric, data: Lifetimes) -> str | None:
+    """What is wrong with data that have no estimate, if this family can tell."""
+    return model._diagnose(data)
+
+
+# A family and the search.
+
+
+def tries_of(model: Parametric) -> int:
+    """How many of its starts are followed to the end."""
+    return model._tries
+
+
+def stepping(model: P, step: Sketch) -> Sequence[P]:
+    """Starts in which a part that can spike follows the sketch `step`. The rest stays open."""
+    return model._stepping(step)
+
+
+def member_through(model: Model, e: Array, t: Array) -> Model | None:
+    """The member with ages t at exponentials e, if a formula gives it."""
+    return model._through(e, t)
+
+
+def member_near(model: Model, e: Array, t: Array, weight: Array) -> Model | None:
+    """A member close to the least-squares fit of ages t to exponentials e, if one is known."""
+    return model._near(e, t, weight)
+
+
+def at_limit(model: Parametric) -> Array:
+    """Whether the law is as good as one that the family only approaches."""
+    return model._at_limit()
+
+
+def on_fold(model: Parametric) -> Array:
+    """For each parameter, whether it lies on an edge of the family other than its bound."""
+    return model._on_fold()
+
+
+# A law of lifetimes.
+
+
+def hazards_at(model: Model, age: Logged) -> Hazards:
+    """The hazards at a positive, finite age."""
+    return model._at(age)
+
+
+def time_at(model: Model, e: Logged) -> Logged:
+    """The age at which the cumulative hazard reaches a positive, finite e."""
+    return model._time(e)
+
+
+def formula_of(model: Parametric) -> Formula | None:
+    """The hazard or its integral, if the family's author wrote either."""
+    return getattr(model, "_formula", None)
+
+
+def first_age(model: Model) -> Number:
+    """The age before which no unit fails."""
+    return model._beginning()
+
+
+def last_age(model: Model) -> Array:
+    """The age that no unit outlives."""
+    return model._end()
+
+
+def kinks(model: Model) -> list[Number]:
+    """The ages at which the law is not smooth, or nearly so. Integrals are split there."""
+    return model._kinks()
+
+
+def central_moment(model: Model, order: int) -> Array:
+    return model._central_moment(order)
+
+
+def trend(model: Model) -> tuple[Number, Number] | None:
+    """If known, and it turns at most once: the signs of the hazard's slope, early and late."""
+    return model._trend()
+
+
+def log_share(model: Model, age: Logged, cause: Array) -> Number:
+    """The log of a cause's share of the hazard. A law of failure from any cause has all."""
+    return model._log_share(age, cause)
+
+
+def age_kept(model: Model) -> Number:
+    """The share of its age that a repair leaves a system."""
+    return model._age_kept()
