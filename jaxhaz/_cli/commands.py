@@ -113,9 +113,9 @@ _ESTIMATORS: dict[str, Callable[..., jh.Fit]] = {
 
 def _dressed(options: Namespace, data: jh.Lifetimes, family: Family[jh.Model]) -> Parametric:
     """The family, as it applies to these data."""
-    model: Parametric = template(family)
-    if records(data).causes:
-        model = jh.CompetingRisks(**dict.fromkeys(records(data).causes, family))
+    model = template(family)
+    if causes := records(data).causes:
+        model = jh.CompetingRisks(**dict.fromkeys(causes, family))
     if options.repaired:
         model = jh.Repaired(family)
     if options.covariates:
@@ -124,7 +124,7 @@ def _dressed(options: Namespace, data: jh.Lifetimes, family: Family[jh.Model]) -
             x if is_formula(x, known.values()) and " (" not in x else known.get(normal(x), x)
             for x in options.covariates
         )
-        model = jh.AcceleratedTime(model, list(usual))
+        return jh.AcceleratedTime(model, list(usual))
     return model
 
 
@@ -139,7 +139,7 @@ def _estimate(options: Namespace, data: jh.Lifetimes) -> jh.Fit | Comparison:
         if options.life_bound:
             return bound_fit(family, data, fixed, options.level or 0.9)
         if options.method == "likelihood" and not (data.groups or dressed or options.covariates):
-            fit = fit_of(attempt(Likelihood(), family, data, fixed))
+            fit: jh.Fit = fit_of(attempt(Likelihood(), family, data, fixed))
             if fit.ok or solved(fit).optimum.cause != Cause.UNBOUNDED or records(data).special:
                 return reported(fit, 1)
             fit = jh.fit_spacings(family, data, fixed=fixed)
@@ -155,7 +155,7 @@ def _winners(result: jh.Fit | Comparison, groups: tuple[str, ...]) -> list[jh.Fi
     """For each group the batch that holds its best fit, or else the first family's failure."""
     if isinstance(result, jh.Fit):
         return [result] * len(groups)
-    return [result[rows_of(result[i])[0]["family"]] for i in range(len(groups))]
+    return [result[str(rows_of(result[i])[0]["family"])] for i in range(len(groups))]
 
 
 def _plot(
@@ -189,7 +189,8 @@ def _plot(
         if options.forecast:
             last.clear()
             last.set_axis_on()
-            jh.plots.forecast(best, max(options.forecast), last)
+            limits = {"level": options.level or 0.95, "side": options.side}
+            jh.plots.forecast(best, max(options.forecast), last, **limits)
     path = options.plot
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=100)
@@ -212,17 +213,17 @@ def fit(options: Namespace) -> None:
         else:
             best = result if isinstance(result, jh.Fit) else result.best
             found = report.members(best, options)
-    ranked = not groups and not isinstance(result, jh.Fit)
+    ranked = [] if groups or isinstance(result, jh.Fit) else [result]
     if options.json:
         document = {"source": data.origin} | ({"groups": found} if groups else found[0])
-        print(report.as_json(document | ({"ranking": rows_of(result)} if ranked else {})))
+        print(report.as_json(document | ({"ranking": rows_of(ranked[0])} if ranked else {})))
     elif groups:
         units, failures = np.sum([(record["units"], record["failures"]) for record in found], 0)
         counts = f"{len(groups)} groups: {failures:.10g} failed, {units - failures:.10g} censored."
         print(plain(data.origin or ""), counts, "", report.flat(found), sep="\n")
     else:
         shown = summarise(best, solved(best), options.level or 0.95, options.side)
-        blocks = [plain(data.origin or ""), *[result] * ranked, shown]
+        blocks = [plain(data.origin or ""), *ranked, shown]
         blocks += [report.lives(found[0])] if "mttf" in found[0] or options.forecast else []
         print(*blocks, sep="\n\n")
     if all(record["reason"] for record in found):

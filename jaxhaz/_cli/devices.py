@@ -1,5 +1,6 @@
 """`jaxhaz devices`: the same work on the default device and on the CPU."""
 
+import functools
 import time
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ import numpy as np
 
 import jaxhaz as jh
 
+from .._model.parameters import Family, Parametric
 from .._results.summary import Table
 
 
@@ -31,7 +33,7 @@ def compare_devices(sets: int) -> bool:
     rng = np.random.default_rng(0)
     lives, load = 100 * rng.weibull(1.5, (sets, 100)), rng.normal(size=(sets, 100))
     data = jh.Lifetimes(np.minimum(lives, 113), lives < 113, covariates={"load": load})
-    jobs = {
+    jobs: dict[str, tuple[Family[Parametric], type | None]] = {
         "Weibull": (jh.Weibull, None),
         "Weibull in float32": (jh.Weibull, np.float32),
         "a written hazard": (_Written, None),
@@ -39,10 +41,8 @@ def compare_devices(sets: int) -> bool:
     }
     own, cpu, rows = jax.local_devices()[0], jax.devices("cpu")[0], []
     for name, (family, dtype) in jobs.items():
-        (ours, seconds), (theirs, cpu_seconds) = (
-            _timed(lambda f=family, d=dtype: jh.fit(f, data, dtype=d), x)
-            for x in (own, cpu)  # type: ignore[misc]
-        )
+        work = functools.partial(jh.fit, family, data, dtype=dtype)
+        (ours, seconds), (theirs, cpu_seconds) = _timed(work, own), _timed(work, cpu)
         gap = np.max(np.abs(ours - theirs) / (1 + np.abs(theirs)))
         agrees = gap < (1e-7 if ours.dtype == np.float64 else 1e-3)
         rows.append(

@@ -14,7 +14,7 @@ import jaxhaz as jh
 from .._data.lifetimes import records
 from .._numerics.types import Number
 from .._results.fit import solved
-from .._results.summary import Table, limit_names
+from .._results.summary import Cell, Table, limit_names
 from .._results.wald import curve
 
 Record = dict[str, Any]  # A JSON object.
@@ -23,12 +23,13 @@ Record = dict[str, Any]  # A JSON object.
 def members(fit: jh.Fit, options: Namespace) -> list[Record]:
     """One for each member."""
     level, side, ages = options.level or 0.95, options.side, options.at
-    ok, nothing = np.ravel(fit.ok), dict.fromkeys(fit.params, np.nan)
+    unknown = np.array(np.nan)
+    ok, nothing = np.ravel(fit.ok), dict.fromkeys(fit.params, unknown)
     wald = fit.method == "maximum likelihood"
     errors, limits = (
         (fit.stderr, fit.confint(level, side=side))
         if wald
-        else (nothing, dict.fromkeys(nothing, (np.nan, np.nan)))
+        else (nothing, dict.fromkeys(nothing, (unknown, unknown)))
     )
     found: Record = {
         "params": {k: jh.Estimate(x, errors[k], *limits[k]) for k, x in fit.params.items()}
@@ -52,11 +53,14 @@ def members(fit: jh.Fit, options: Namespace) -> list[Record]:
             f"{t:.15g}": jh.forecast(fit, t, level, side=side) for t in options.forecast
         }
 
-    def member(node: Record | jh.Estimate | Number, i: int) -> Record | float:
-        if isinstance(node, jh.Estimate | dict):
-            items = node if isinstance(node, dict) else node._asdict()
-            return {name: member(x, i) for name, x in items.items()}
-        return float(np.ravel(node)[i % np.size(node)])
+    def member(node: Record | jh.Estimate, i: int) -> Record:
+        def entry(x: Record | jh.Estimate | Number) -> Record | float:
+            if isinstance(x, jh.Estimate | dict):
+                return member(x, i)
+            return float(np.ravel(x)[i % np.size(x)])
+
+        items = node if isinstance(node, dict) else node._asdict()
+        return {name: entry(x) for name, x in items.items()}
 
     result = []
     for i, one in enumerate(fit if fit.shape else [fit]):
@@ -129,7 +133,7 @@ def flat(found: list[Record]) -> Table:
 
 
 def as_csv(table: Table) -> str:
-    def text(x: str | float) -> str | float:
+    def text(x: Cell) -> Cell:
         if not isinstance(x, str):
             return "" if math.isnan(x) else x
         # A spreadsheet would run a name that starts like a formula.

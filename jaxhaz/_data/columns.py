@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import DataError
 from .._numerics.precision import aligned, namespace
-from .._numerics.types import Array
+from .._numerics.types import Array, Flag
 from .convert import refuse
 
 # The rows at fault, the problem, its remedy, and the values to show.
@@ -38,8 +38,7 @@ class Columns(NamedTuple):
         return cls._make(map(columns.get, cls._fields))
 
     def with_filled(self, names: Collection[str]) -> "Columns":
-        pairs = zip(self._fields, self, strict=True)
-        return self._make(self.filled(name) if name in names else x for name, x in pairs)
+        return Columns.named(**self._asdict() | {name: self.filled(name) for name in names})
 
     def filled(self, name: str) -> Array:
         """An optional column, or what its absence means."""
@@ -134,12 +133,13 @@ def _faults(columns: Columns) -> Iterator[Fault]:
     if columns.cause is not None:
         yield columns.cause != columns.cause, "`cause` is NaN", "Use -1 for unknown.", None
     if columns.exposure is not None:
-        for name, x in (("deaths", columns.deaths), ("exposure", columns.exposure)):
+        deaths, upper = columns.filled("deaths"), columns.filled("upper")
+        for name, x in (("deaths", deaths), ("exposure", columns.exposure)):
             remedy = "Fill it in, or remove the row."
             yield ~((x >= 0) & (x < np.inf)), f"`{name}` is negative, NaN or infinite", remedy, x
         remedy = "`exposure` is the time that all units spent in the band."
         yield (
-            (columns.deaths > 0) & (columns.exposure == 0),
+            (deaths > 0) & (columns.exposure == 0),
             "Deaths have no exposure",
             remedy,
             None,
@@ -148,9 +148,9 @@ def _faults(columns: Columns) -> Iterator[Fault]:
         yield bad, "A band's width is not above 0 and finite", "Give `width`.", None
     for name, x in (columns.covariates or {}).items():
         remedy = "Fill it in, or remove the row."
-        bad = ~(abs(x) < np.inf)
+        xp = namespace(x)
         # A regression's design has a row for each of its terms.
-        bad = bad.any(0) if x.ndim > lower.ndim else bad
+        bad = xp.any(~xp.isfinite(x), tuple(range(x.ndim - lower.ndim)))
         yield bad, f"`{name}` is missing (NaN) or infinite", remedy, None
 
 
@@ -158,7 +158,7 @@ def invalid_rows(columns: Columns) -> Array:
     return functools.reduce(operator.or_, (fault[0] for fault in _faults(columns)))
 
 
-def is_valid(columns: Columns) -> Array:
+def is_valid(columns: Columns) -> Flag:
     """The traceable form of `check`, for one data set."""
     if isinstance(columns, Checked):
         return np.True_

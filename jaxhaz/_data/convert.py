@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import DataError
 from .._numerics.precision import aligned, as_real, is_resident, is_traced, namespace
-from .._numerics.types import Array
+from .._numerics.types import Array, Flag
 from .units import SECONDS, known_unit
 
 
@@ -28,7 +28,7 @@ def _listed(unit: str, first: list[str], count: int) -> str:
 
 
 def refuse(
-    bad: Array, problem: str, remedy: str, values: Array | None = None, sets: Array | None = None
+    bad: Flag, problem: str, remedy: str, values: Array | None = None, sets: Array | None = None
 ) -> None:
     """Raise a DataError that names the rows where `bad` holds, if there are any. `sets` numbers
     the data sets, where they are only some of a batch."""

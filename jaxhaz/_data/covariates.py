@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Protocol, TypeAlias, runtime_checkable
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._errors import DataError
@@ -35,7 +36,7 @@ def columns_of(table: Table) -> dict[str, object]:
         return columns
     if isinstance(table, Mapping):
         return {str(name): column for name, column in table.items()}
-    matrix = table if is_traced(table) or is_resident(table) else np.asarray(table)
+    matrix = (jnp if is_traced(table) or is_resident(table) else np).asarray(table)
     if matrix.ndim < 2:
         raise DataError("Give covariates as a DataFrame, a dict, or an array with a column each.")
     return {f"x{j}": matrix[..., j] for j in range(matrix.shape[-1])}

@@ -1,12 +1,10 @@
 """Causes, repairs and bands of exposure, as columns."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from .._errors import DataError
 from .._numerics.precision import is_traced, namespace
-from .._numerics.types import Array
+from .._numerics.types import Array, Labels
 from . import convert
 from .columns import Columns
 from .covariates import label
@@ -14,7 +12,7 @@ from .covariates import label
 Causes = tuple[str, ...] | None  # None where the codes are a family's own places.
 
 
-def coded(values: Iterable[object], failed: Array) -> tuple[Array, Causes]:
+def coded(values: Labels, failed: Array) -> tuple[Array, Causes]:
     """Each failure's cause as its place among the labels, and -1 where it is unknown."""
     if is_traced(values):
         return namespace(values).asarray(values, float), None
@@ -30,7 +28,7 @@ def coded(values: Iterable[object], failed: Array) -> tuple[Array, Causes]:
     return places(seen, causes), causes
 
 
-def places(names: Array, causes: tuple[str, ...]) -> Array:
+def places(names: np.ndarray, causes: tuple[str, ...]) -> Array:
     known = {name: float(i) for i, name in enumerate(causes)}
     return np.array([known.get(x, -1.0) for x in names.flat]).reshape(names.shape)
 
@@ -50,7 +48,7 @@ def recoded(codes: Array, old: Causes, new: tuple[str, ...]) -> Array:
     return xp.asarray(np.maximum([*table, -1], -1), codes.dtype)[codes.astype(int)]
 
 
-def runs(system: object, age: Array, event: Array) -> tuple[Columns, Array]:
+def runs(system: Labels, age: Array, event: Array) -> tuple[Columns, Array]:
     """A row for each run between repairs, and the place in the input of each."""
     if not is_traced(system):
         cells = np.asarray(system)
@@ -60,7 +58,7 @@ def runs(system: object, age: Array, event: Array) -> tuple[Columns, Array]:
         system = np.unique(
             cells.astype(str) if cells.dtype == object else cells, return_inverse=True
         )[1].reshape(cells.shape)
-    given = convert.align({"system": system, "age": age, "event": event})
+    given = convert.align({"system": namespace(system).asarray(system), "age": age, "event": event})
     xp = namespace(given)
     order = xp.lexsort((~given["event"], given["age"], given["system"]), axis=-1)
     system, age, event = (xp.take_along_axis(x, order, -1) for x in given.values())

@@ -1,6 +1,6 @@
 import copy
 from collections.abc import Iterable, Iterator
-from typing import Protocol, Self, TypeAlias
+from typing import Protocol, Self, TypeAlias, cast, runtime_checkable
 
 import jax
 import numpy as np
@@ -53,7 +53,7 @@ class Lifetimes:
         cause: Labels | None = None,
         unit: str | None = None,
     ):
-        failed, valid = (np.True_, None) if event is None else convert.events(event)
+        failed, valid = (np.array(True), None) if event is None else convert.events(event)
         ready, causes = {"event": failed}, None
         if cause is not None:
             ready["cause"], causes = field.coded(cause, failed)
@@ -283,7 +283,7 @@ class Lifetimes:
     @property
     def covariates(self) -> dict[str, Array]:
         """The covariates by name, with categories as their labels."""
-        columns = self._columns.covariates
+        columns = self._columns.covariates or {}
         return {
             name: columns[name]
             if levels is None
@@ -342,6 +342,7 @@ class Lifetimes:
         return cls._of(Records(children[0], *labels))
 
 
+@runtime_checkable
 class HasLifetimes(Protocol):
     def lifetimes(self) -> Lifetimes: ...
 
@@ -351,9 +352,11 @@ Data: TypeAlias = Lifetimes | HasLifetimes | Values
 
 def as_lifetimes(data: Data) -> Lifetimes:
     """Bare times are failures."""
-    if callable(getattr(type(data), "lifetimes", None)):
-        return data.lifetimes()  # type: ignore[union-attr]
-    return data if isinstance(data, Lifetimes) else Lifetimes(data)
+    if isinstance(data, Lifetimes):
+        return data
+    # Asked of the type, since a table may have a column of this name.
+    method = getattr(type(data), "lifetimes", None)
+    return method(data) if callable(method) else Lifetimes(cast(Values, data))
 
 
 def records(data: Lifetimes) -> Records:

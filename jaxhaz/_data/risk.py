@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics.precision import epsilon, namespace
-from .._numerics.types import Array
+from .._numerics.types import Array, Number
 from .columns import Columns, Fault
 
 
@@ -37,7 +37,7 @@ def in_order(columns: Columns) -> Columns:
 
 def sum_from(x: Array) -> Array:
     """Each entry plus all that follow it."""
-    return lax.cumsum(x, reverse=True)
+    return lax.cumsum(jnp.asarray(x), reverse=True)
 
 
 class Entries(NamedTuple):
@@ -76,7 +76,7 @@ class Risk(NamedTuple):
     def of(cls, columns: Columns) -> "Risk":
         time, weight = exits(columns), columns.filled("weight")
         if columns.weight is None:
-            at_risk = jnp.arange(len(time), 0, -1, dtype=time.dtype)
+            at_risk: Array = jnp.arange(len(time), 0, -1, dtype=time.dtype)
         else:
             at_risk = sum_from(weight)
         if columns.entry is not None:
@@ -93,7 +93,7 @@ class Risk(NamedTuple):
         return jnp.cumprod(1 - self.share_failing(extra))
 
 
-def previous(x: Array, first: Array) -> Array:
+def previous(x: Array, first: Number) -> Array:
     return jnp.concatenate([jnp.full(1, first, x.dtype), x[:-1]])
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterator
@@ -75,7 +76,7 @@ class Kernel(Generic[X, Y]):
 
     def accepts(self, columns: Columns) -> Array:
         checks = (~fault[0].any() for fault in self.faults(columns))
-        return functools.reduce(operator.and_, checks, is_valid(columns))
+        return functools.reduce(operator.and_, checks, jnp.asarray(is_valid(columns)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,7 +112,7 @@ def _eager(kernel: Kernel[X, Y], columns: Columns, extras: X, dtype: DTypeLike) 
     )
 
 
-def _merge(places: list[Array], *parts: Array) -> Array:
+def _merge(places: list[np.ndarray], *parts: Array) -> Array:
     """Join the results of groups in their batch's order. Longer axes repeat their last entry."""
     shape = np.max([part.shape for part in parts], axis=0)[1:]
     padded = [
@@ -161,7 +162,8 @@ def run(
             result = _traced(kernel, *jax.tree.map(flatten, inputs))
         return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), result)
 
-    for sets, part in records(data).groups or [(None, records(data).columns)]:
+    places = [at for at, _ in records(data).groups]
+    for part, sets in itertools.zip_longest(records(data).parts, places):
         for fault in kernel.faults(part):
             refuse(*fault, sets)
     dtype = widest_float() if dtype is None else np.dtype(dtype)
@@ -171,9 +173,7 @@ def run(
             _eager(kernel, group, jax.tree.map(lambda x, at=at: x[at], extras), dtype)
             for at, group in records(data).groups
         ]
-        result = jax.tree.map(
-            functools.partial(_merge, [at for at, _ in records(data).groups]), *parts
-        )
+        result = jax.tree.map(functools.partial(_merge, places), *parts)
     else:
         with standalone():
             columns = jax.tree.map(flatten, records(data).columns)

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from .._data import covariates
 from .._data.columns import Columns
 from .._errors import DataError
 from .._model.chart import Chart, Frame
@@ -18,7 +19,7 @@ from .._model.parameters import Parametric
 from .._model.values import unchecked
 from .._numerics.linalg import diagonal
 from .._numerics.precision import as_real, is_resident, is_traced
-from .._numerics.types import Array
+from .._numerics.types import Array, Values
 from .._results.fit import Fit, fit_of
 from .._search.captured import Captured, capture
 from .._search.estimator import Estimator, Settings
@@ -94,7 +95,7 @@ class Written(Objective[Tree, Rows]):
             return plain
         curvature = self.quadratic(chart, chart.coordinates(origin, plain), plain, rows).hessian
         width = jnp.nan_to_num(jnp.abs(diagonal(curvature) / self.scale(rows)) ** -0.5, nan=1.0)
-        size = plain.size.at[np.array(chart.free)].multiply(width)
+        size = jnp.asarray(plain.size).at[np.array(chart.free)].multiply(width)
         most = 1e3 * jnp.maximum(jnp.abs(origin), 1)
         return Frame(origin, jnp.clip(size, jnp.maximum(jnp.abs(origin), 1e-8 * plain.size), most))
 
@@ -105,7 +106,7 @@ def _start_of(start: object) -> Tree:
             raise TypeError("`start` needs values: give a model such as jh.Weibull(1.0, 100.0).")
         if callable(x) and not is_family(x):
             return jax.tree_util.Partial(x)
-        return x if is_family(x) else as_real(x)
+        return x if is_family(x) else as_real(cast(Values, x))
 
     tree = unchecked(Tree, tree=jax.tree.map(leaf, start, is_leaf=is_family))
     if not jax.tree.leaves(tree):
@@ -113,11 +114,11 @@ def _start_of(start: object) -> Tree:
     return tree
 
 
-def _arrays_of(data: object, batch: bool) -> tuple[list[Array], Callable[..., object]]:
+def _arrays_of(data: Data, batch: bool) -> tuple[list[Array], Callable[..., Data]]:
     """The arrays in the data, and how to put the data together from them again."""
 
     def plain(x: object) -> object:
-        if hasattr(x, "columns"):
+        if isinstance(x, covariates.Frame):
             return {str(name): plain(x[name]) for name in x.columns}
         if isinstance(x, float | list) or hasattr(x, "__array__"):
             return x if is_traced(x) or is_resident(x) else np.asarray(x)
@@ -135,9 +136,9 @@ def _arrays_of(data: object, batch: bool) -> tuple[list[Array], Callable[..., ob
             "whatever all the sets share."
         )
 
-    def rebuilt(*arrays: Array) -> object:
+    def rebuilt(*arrays: Array) -> Data:
         given = dict(zip(mine, arrays, strict=True))
-        return structure.unflatten(given.get(i, x) for i, x in enumerate(leaves))
+        return jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(leaves)])
 
     return [leaves[i] for i in mine], rebuilt
 

@@ -145,7 +145,8 @@ def fit_percentiles(
     `probabilities` are by default spread evenly from 0.1 to 0.9. The rest is as `jh.fit`.
     """
     count = free_count(family, fixed)
-    if (data is None) == (quantiles is None):
+    source = quantiles if data is None else data
+    if source is None or (data is not None and quantiles is not None):
         raise ValueError("Give either `data` or `quantiles`.")
     if probabilities is None and quantiles is None:
         probabilities = np.linspace(0.1, 0.9, count) if count > 1 else [0.5]
@@ -159,7 +160,6 @@ def fit_percentiles(
         raise ValueError(f"{count} parameters are free: give as many probabilities and quantiles.")
     if not is_traced(p) and not ((p > 0).all() and (p < 1).all() and np.diff(np.sort(p)).all()):
         raise ValueError(f"Probabilities must differ and lie between 0 and 1, not {p}.")
-    source = quantiles if data is None else data
     return estimate(attempt(Percentiles(data is None), family, source, fixed, p, dtype))
 
 

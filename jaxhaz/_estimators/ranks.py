@@ -89,7 +89,7 @@ def _a_row_for_each_failure(data: Lifetimes) -> Lifetimes:
         batch.groups = data.groups
         return batch
     rows = records(data[np.repeat(np.arange(len(data)), counts.astype(int))]).columns
-    return like(data, rows._replace(weight=np.where(rows.event, 1.0, rows.weight)))
+    return like(data, rows._replace(weight=np.where(rows.event, 1.0, rows.filled("weight"))))
 
 
 def fit_ranks(

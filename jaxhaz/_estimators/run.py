@@ -1,7 +1,7 @@
 """What all parametric estimators share: reporting a failure."""
 
 import warnings
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from .._data.status import count_statuses
 from .._errors import FitError, FitWarning
 from .._model.audit import audit
 from .._model.contract import Trait, has
+from .._model.parameters import Parametric
 from .._numerics.precision import is_traced
 from .._results.fit import Fit, fit_of, fit_of_limit, solved
 from .._search.problem import Solved
@@ -26,7 +27,7 @@ def reported(fit: Fit[M], stacklevel: int) -> Fit[M]:
     if is_traced(solved(fit).optimum):
         return fit
     if fit.data is not None and has(solved(fit).layout.blank, Trait.USERS) and np.any(fit.ok):
-        audit(fit.model, records(fit.data).longest, stacklevel)
+        audit(cast(Parametric, fit.model), records(fit.data).longest, stacklevel)
     if np.all(fit.ok):
         return fit
     if not fit.shape:

@@ -11,7 +11,7 @@ from .._model.sketch import Sketch
 from .._numerics.batching import choose
 from .._numerics.precision import epsilon
 from .._numerics.special import Logged, log1p, softplus
-from .._numerics.types import Argument, Array, Parameter
+from .._numerics.types import Argument, Array, Number, Parameter
 from .bathtub import AcarBathtub
 
 
@@ -25,10 +25,10 @@ class AcarConstruction(Model):
 
     rate: Parameter = positive(time=-1)
 
-    def left(self, x: Array) -> Array:
+    def left(self, x: Array) -> Number:
         return 1.0
 
-    def right(self, x: Array) -> Array:
+    def right(self, x: Array) -> Number:
         return 1.0
 
     def from_exponential(self, e: Argument) -> Array:

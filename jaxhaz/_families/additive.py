@@ -29,11 +29,11 @@ class _Additive(Model):
         falling = self.early * self._falling(t, self.offset)
         return falling + (self.wearout * t / 2 + self.random) * t
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list["_Additive"]:
         age, cumulative, _ = sketch.anchor()
         t, first, longest = age.value, sketch.first_failure.value, sketch.longest.value
 
-        def start(place: Array, share: Array, wearing: Array) -> Self:
+        def start(place: Array, share: Array, wearing: Array) -> _Additive:
             offset = first * (t / first) ** jnp.clip(place, 0, 1) * 4 ** jnp.minimum(place, 0)
             offset *= (longest / t) ** (place > 1) * 4 ** jnp.maximum(place - 2, 0)
             early = share * cumulative.value / self._falling(t, offset)

@@ -71,10 +71,10 @@ class Cured(Altered):
     def _beginning(self) -> Number:
         return first_age(self.base)
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list["Cured"]:
         running = sketch.weight - sketch.failed
 
-        def start(share: Array, sudden: Array) -> Self:
+        def start(share: Array, sudden: Array) -> Cured:
             """Inspections may favour a base that ends all at once, just before the first that
             found a failure. The sketch has that failure at half its age."""
             step = sketch.first_failure.log + 0.55 + 0.1 * (sketch.log_time - sketch.typical.log)
@@ -125,8 +125,8 @@ class Shifted(Altered):
     def _central_moment(self, order: int) -> Array:
         return broadcast(self, central_moment(self.base, order))
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
-        def start(share: Array) -> Self:
+    def starting_points(self, sketch: Sketch) -> list["Shifted"]:
+        def start(share: Array) -> Shifted:
             origin = jnp.where(
                 jnp.isnan(self.origin), share * sketch.first_failure.value, self.origin
             )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from .._model.base import Model
-from .._model.contract import hazards_at, last_age, member_through, time_at
+from .._model.contract import hazards_at, last_age, time_at
 from .._model.domains import nonnegative, positive, wearing_out
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch, for_each
@@ -16,11 +16,11 @@ from .._numerics.linalg import inverse
 from .._numerics.precision import as_real, epsilon, is_traced, namespace
 from .._numerics.special import Logged, log, reciprocal
 from .._numerics.sums import total
-from .._numerics.types import Array, Number, Parameter, Values
+from .._numerics.types import Array, Arrays, Number, Parameter, Values
 
 
 @jax.custom_jvp
-def _solved(early: Array, random: Array, wearout: Array, t: Array) -> tuple[Array, Array, Array]:
+def _solved(early: Array, random: Array, wearout: Array, t: Array) -> Arrays:
     """The root H of early + random H + wearout H^2 = H^2 / t; its slope in `early`; and the log
     of its slope in log t."""
     left = 1 - wearout * t
@@ -30,12 +30,13 @@ def _solved(early: Array, random: Array, wearout: Array, t: Array) -> tuple[Arra
     return root, slope, log(root * (root * slope * (1 / t)))
 
 
-def _solved_slopes(primals: Array, tangents: Array) -> Array:
+def _solved_slopes(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
     """Implicit differentiation of that equation is half the work of going through its solution."""
     _, _, wearout, t = primals
     root, slope, log_rise = _solved(*primals)
     early, random, pull = (0.0 if isinstance(x, SymbolicZero) else x for x in tangents[:3])
-    inverse, stretch = reciprocal(t), 0.0
+    inverse = reciprocal(t)
+    stretch: Number = 0.0
     if not isinstance(tangents[3], SymbolicZero):
         stretch = tangents[3] * inverse
         pull += stretch * inverse  # The equation holds t only as 1 / t - wearout.
@@ -104,7 +105,7 @@ class Bathtub(Model):
     def _trend(self) -> tuple[Number, Number]:
         return -self.early, self.wearout
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list["Bathtub"]:
         """The likelihood often has a maximum with few early failures or none, and another
         with many."""
         age, cumulative, _ = sketch.anchor()
@@ -159,7 +160,7 @@ class AcarBathtub(Model):
         return 1 / self.rate, self.alpha / self.rate, self.beta / self.rate
 
     def _through(self, e: Array, t: Array) -> "AcarBathtub":
-        return member_through(self.to_bathtub(), e, t).to_acar()
+        return self.to_bathtub()._through(e, t).to_acar()
 
     def to_bathtub(self) -> Bathtub:
         """The same law as a `Bathtub`."""

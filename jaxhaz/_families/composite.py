@@ -3,10 +3,11 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._data.lifetimes import Lifetimes
@@ -20,7 +21,7 @@ from .._model.values import broadcast, in_precision, replaced
 from .._numerics.batching import choose
 from .._numerics.precision import by_precision
 from .._numerics.special import Logged, cumulative_from, log, log_cdf
-from .._numerics.types import Array, Number
+from .._numerics.types import Array, Arrays, Number
 
 
 def part(family: Family[Model]) -> Model:
@@ -37,7 +38,7 @@ def never(like: Array) -> float:
     return by_precision(like, -1e300, -1e35)
 
 
-def probabilities(at: Hazards) -> tuple[Array, Array, Array]:
+def probabilities(at: Hazards) -> Arrays:
     """The logs of the density, the cdf and the survival."""
     least = never(at.cumulative)
     over = ~(at.cumulative < -least)
@@ -111,7 +112,7 @@ class Composite(Model):
         return tuple(row[1] for row in rows), [row[2] for row in rows]
 
     def canonical(self) -> Self:
-        return replaced(self, components=self._sorted([0.0] * len(self.components))[0])
+        return replaced(self, components=self._sorted([np.zeros(())] * len(self.components))[0])
 
     def _stepping(self, step: Sketch) -> list[Self]:
         parts = self.components
@@ -128,7 +129,7 @@ class Composite(Model):
         )
         return replaced(self, components=tuple(starts))
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> Sequence[Self]:
         """Deal the failures to the components by age, in several ways."""
         count, x = len(self.components), sketch.log_time - sketch.typical.log
         x /= jnp.sqrt((sketch.failed * x**2).sum() / sketch.failed.sum()) + 1e-6
@@ -136,7 +137,7 @@ class Composite(Model):
 
         ends = jnp.where(sketch.failed > 0, x, 0.0)
 
-        def start(shift: Array, end: Array, direction: Array) -> Self:
+        def start(shift: Array, end: Array, direction: Array) -> Composite:
             """The cuts lie about `shift`, or sharply at a share of the way to either `end`."""
             shift += direction * jnp.abs(end) * jnp.where(end < 0, ends.min(), ends.max())
             steepness = jnp.where(end == 0, 4, 12)
@@ -149,4 +150,4 @@ class Composite(Model):
         ways = (-0.9, -0.7, -0.5, 0.5, 0.7, 0.9) if alike else (-0.9, -0.7, 0.85)
         places = [row for a, b in zip(shifts, ways, strict=True) for row in ((a, 0), (0, b))]
         settings = [(*place, way) for way in ((1,) if alike else (1, -1)) for place in places]
-        return for_each(start, settings, x.dtype)
+        return cast(list[Self], for_each(start, settings, x.dtype))

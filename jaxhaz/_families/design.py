@@ -11,7 +11,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -48,7 +48,7 @@ def _evaluated(expression: str, column: Callable[[str], Array]) -> Array:
             case ast.Name(name):
                 return column(names.get(name, name))
             case ast.Constant(int() | float() as number):
-                return np.float64(number).item()
+                return cast(Array, float(number))  # It takes the precision of the columns.
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)](value(left), value(right))
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
@@ -167,7 +167,7 @@ def _codings(expression: str, data: Lifetimes, schema: Schema) -> list[tuple[str
         raise DataError(
             f"{expression} cannot find its categories in traced data. Give them as text."
         )
-    values = np.asarray(Factor(expression).of(records(data).columns.covariates))
+    values = np.asarray(Factor(expression).of(records(data).columns.covariates or {}))
     levels = tuple(np.unique(values[np.asarray(data.weight) > 0]).tolist())
     return [(f"{name}[{label(x)}]", Factor(expression, x, levels)) for x in levels]
 
@@ -175,7 +175,7 @@ def _codings(expression: str, data: Lifetimes, schema: Schema) -> list[tuple[str
 def resolved(formula: str, data: Lifetimes) -> Iterator[Resolved]:
     """A category loses its first level wherever the term without it is there to take it up."""
     terms, count = products(formula), 0
-    present = {frozenset(term) for term in terms} | {frozenset()}
+    present = set(map(frozenset, [*terms, ()]))
     for term in terms:
         options = []
         for expression in term:

@@ -1,7 +1,6 @@
 """Weibulls with a third parameter that allows a bathtub."""
 
 import itertools
-from typing import Self
 
 import jax.numpy as jnp
 
@@ -27,10 +26,10 @@ class ExponentiatedWeibull(Model):
         cdf = (-jnp.expm1(-e)) ** (1 / self.power)
         return self.scale * (-jnp.log1p(-cdf)) ** (1 / self.shape)
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list["ExponentiatedWeibull"]:
         age, cumulative, slope = sketch.anchor()
 
-        def start(power: Array, softening: Array) -> Self:
+        def start(power: Array, softening: Array) -> ExponentiatedWeibull:
             power = jnp.where(jnp.isnan(self.power), power, self.power)
             mirrored, inner = reflect(cumulative.log)
             z, outer = reflect(mirrored - jnp.log(power))
@@ -38,7 +37,7 @@ class ExponentiatedWeibull(Model):
             log_scale = jnp.maximum(age.log - z / shape, sketch.longest.log - 2.5 / shape)
             return type(self)(shape, jnp.exp(log_scale), power)
 
-        def power_law(softening: Array) -> Self:
+        def power_law(softening: Array) -> ExponentiatedWeibull:
             """Near the limit in which no unit outlives `scale`. Small samples often favour it."""
             power = jnp.where(jnp.isnan(self.power), 0.003, self.power)
             shape = softening * slope / power
@@ -65,10 +64,10 @@ class ModifiedWeibull(Model):
     def cumulative_hazard(self, t: Argument) -> Array:
         return (t / self.scale) ** self.shape * jnp.exp(self.rate * t)
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list["ModifiedWeibull"]:
         age, cumulative, slope = sketch.anchor(self.shape)
 
-        def start(share: Array) -> Self:
+        def start(share: Array) -> ModifiedWeibull:
             """With this share of the slope of log H owed to `rate`."""
             shape = jnp.where(jnp.isnan(self.shape), (1 - share) * slope, slope)
             rate = share * slope / sketch.longest.value

@@ -1,6 +1,7 @@
 """Populations of several kinds of unit."""
 
 import itertools
+import operator
 from collections.abc import Sequence
 from typing import Self
 
@@ -11,13 +12,14 @@ import numpy as np
 from .._data.lifetimes import Data, records, verified
 from .._model.base import Model
 from .._model.contract import hazards_at, last_age, time_at
-from .._model.domains import fraction
+from .._model.domains import fraction, several
 from .._model.hazards import Hazards
 from .._model.parameters import Family
 from .._model.sketch import Sketch
 from .._model.values import in_precision, per_row, replaced
 from .._numerics.precision import as_real, evaluate, is_traced
 from .._numerics.special import Logged, log1mexp
+from .._numerics.sums import added
 from .._numerics.types import Array, Number, Values
 from .composite import Composite, log_sum, middle_start, of_probabilities, probabilities
 
@@ -38,7 +40,7 @@ class Mixture(Composite):
     def __init__(self, *components: Family[Model], weights: Sequence[Values] | Array | None = None):
         super().__init__(*components)
         if weights is None:
-            self.shares = (None,) * (len(components) - 1)
+            self.shares = several([None] * (len(components) - 1))
             return
         given = [as_real(weight) for weight in weights]
         if len(given) != len(components) or not (is_traced(given) or np.allclose(sum(given), 1)):
@@ -47,8 +49,9 @@ class Mixture(Composite):
 
     @property
     def weights(self) -> tuple[Array, ...]:
-        left = list(itertools.accumulate(self.shares, lambda rest, s: rest * (1 - s), initial=1.0))
-        return tuple(rest * share for rest, share in zip(left, (*self.shares, 1.0), strict=True))
+        """Each component's share of all units."""
+        left = list(itertools.accumulate((1 - share for share in self.shares), operator.mul))
+        return self.shares[0], *map(operator.mul, left, self.shares[1:]), left[-1]
 
     def membership(self, data: Data) -> Array:
         """Each row's probability of being of each component, on a last axis, given its life."""
@@ -74,7 +77,7 @@ class Mixture(Composite):
         return [*super()._kinks(), *(time_at(c, e).value for c in self.components for e in levels)]
 
     def exact_moment(self, order: Number) -> Array:
-        return sum(
+        return added(
             w * c.exact_moment(order) for w, c in zip(self.weights, self.components, strict=True)
         )
 

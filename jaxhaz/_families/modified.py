@@ -32,7 +32,7 @@ class Stretched(_Modified):
         at = hazards_at(self.baseline, _times(age, -self.log_factor))
         return at._replace(log_hazard=at.log_hazard - self.log_factor)
 
-    def _log_share(self, age: Logged, cause: Array) -> Array:
+    def _log_share(self, age: Logged, cause: Array) -> Number:
         return log_share(self.baseline, _times(age, -self.log_factor), cause)
 
     def _time(self, e: Logged) -> Logged:
@@ -53,7 +53,7 @@ class Multiplied(_Modified):
         cumulative = _times(Logged(at.cumulative, at.log_cumulative), self.log_factor)
         return Hazards(at.log_hazard + self.log_factor, *cumulative)
 
-    def _log_share(self, age: Logged, cause: Array) -> Array:
+    def _log_share(self, age: Logged, cause: Array) -> Number:
         return log_share(self.baseline, age, cause)
 
     def _time(self, e: Logged) -> Logged:

@@ -15,12 +15,12 @@ from .._numerics.special import Logged, accrued, log1p_ratio
 from .._numerics.types import Argument, Array, Number, Parameter
 
 
-def _level(sketch: Sketch, growth: Array) -> Array:
+def _level(sketch: Sketch, growth: Number) -> Array:
     """The rate at age 0 with which a hazard that grows so would expect the failures seen."""
     t = jnp.exp(sketch.log_time)
     return (
         sketch.failed.sum()
-        / jnp.where(sketch.weight > 0, sketch.weight * accrued(growth, t), 0).sum()
+        / jnp.where(sketch.weight > 0, sketch.weight * accrued(jnp.asarray(growth), t), 0).sum()
     )
 
 
@@ -81,8 +81,8 @@ class GompertzMakeham(Model):
     def _stepping(self, step: Sketch) -> list[Self]:
         return [type(self)(*_wall(step), self.constant)]
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
-        def start(steepness: Array, share: Array) -> Self:
+    def starting_points(self, sketch: Sketch) -> list["GompertzMakeham"]:
+        def start(steepness: Array, share: Array) -> GompertzMakeham:
             shape = steepness / sketch.longest.value
             return type(self)(
                 shape, share * _level(sketch, shape), (1 - share) * _level(sketch, 0.0)
@@ -113,8 +113,8 @@ class Siler(Model):
         growth, wearout = _wall(step)
         return [replaced(self, wearout=wearout, growth=growth)]
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
-        def start(lateness: Array, steepness: Array, share: Array) -> Self:
+    def starting_points(self, sketch: Sketch) -> list["Siler"]:
+        def start(lateness: Array, steepness: Array, share: Array) -> Siler:
             first, typical = sketch.first_failure.log, sketch.typical.log
             decay, growth = (
                 jnp.exp(lateness * (first - typical) - first),

@@ -12,11 +12,12 @@ from .._data.risk import exits
 from .._errors import DataError
 from .._model.base import Model
 from .._model.contract import Trait, hazards_at
-from .._model.domains import coefficient, nonnegative, real, setting
+from .._model.domains import coefficient, nonnegative, real, setting, several
 from .._model.sketch import Sketch, for_each
 from .._model.values import replaced
 from .._numerics.special import Logged
-from .._numerics.types import Argument, Array, Number, Parameter, Values
+from .._numerics.sums import added
+from .._numerics.types import Argument, Array, Arrays, Number, Parameter, Values
 
 
 def _rising(name: str, ages: Sequence[float], least: int) -> tuple[float, ...]:
@@ -26,10 +27,10 @@ def _rising(name: str, ages: Sequence[float], least: int) -> tuple[float, ...]:
     return tuple(found.tolist())
 
 
-def _one_each(name: str, values: Sequence[Array] | None, count: int) -> tuple[Array, ...]:
+def _one_each(name: str, values: Sequence[Values] | Array | None, count: int) -> Arrays:
     if values is not None and len(values) != count:
         raise ValueError(f"Give {count} `{name}`, not {len(values)}.")
-    return (None,) * count if values is None else tuple(values)
+    return several([None] * count if values is None else values)
 
 
 class PiecewiseExponential(Model):
@@ -49,17 +50,17 @@ class PiecewiseExponential(Model):
         return Trait.CLOCK
 
     def requirements(self) -> dict[str, Array]:
-        return {"some rate above 0": sum(self.rates) > 0}
+        return {"some rate above 0": added(self.rates) > 0}
 
     def _spent(self, t: Array) -> list[Array]:
         pieces = itertools.pairwise([0.0, *self.edges, np.inf])
         return [jnp.where(t > a, jnp.where(t > b, b, t) - a, 0.0) for a, b in pieces]
 
     def cumulative_hazard(self, t: Argument) -> Array:
-        return sum(rate * x for rate, x in zip(self.rates, self._spent(t), strict=True))
+        return added(rate * x for rate, x in zip(self.rates, self._spent(t), strict=True))
 
     def _time(self, e: Logged) -> Logged:
-        time, reached = jnp.full_like(e.value, jnp.inf), 0.0
+        time, reached = jnp.full_like(e.value, jnp.inf), jnp.zeros_like(e.value)
         for start, width, rate in zip(
             [0.0, *self.edges], [*np.diff([0, *self.edges]).tolist(), 0.0], self.rates, strict=True
         ):
@@ -155,10 +156,10 @@ class RoystonParmar(Model):
             z += (after - before) * jnp.where(x < b, early, late)
         return jnp.exp(z)
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list["RoystonParmar"]:
         age, cumulative, slope = sketch.anchor()
 
-        def start(bend: Array) -> Self:
+        def start(bend: Array) -> RoystonParmar:
             """The slopes rise or fall along the knots, and H is the anchor's at its age."""
             ramp = np.linspace(-1, 1, len(self.slopes)).tolist()
             slopes = tuple(slope * jnp.exp(bend * x) for x in ramp)

@@ -18,7 +18,7 @@ from .._model.parameters import Family, Parametric, template
 from .._model.sketch import Sketch
 from .._model.values import need_values, replaced, unchecked
 from .._numerics.precision import evaluate
-from .._numerics.types import Array, Labels, Values
+from .._numerics.types import Array, Labels, Number, Values
 from .effects import Effects, Wanted
 from .modified import Multiplied, Stretched
 
@@ -26,7 +26,7 @@ TIME, HAZARD = "time", "hazard"
 Names = str | Sequence[str] | None
 
 
-def _shifted(domain: Domain, value: Array, effect: Array) -> Array:
+def _shifted(domain: Domain, value: Array, effect: Number) -> Array:
     """The value, moved on its unconstrained scale. One on its edge stays there."""
     if domain.high == 1:
         return value / (value + (1 - value) * jnp.exp(-effect))

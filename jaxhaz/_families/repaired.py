@@ -1,5 +1,3 @@
-from typing import Self
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -65,11 +63,11 @@ class Repaired(Altered):
             raise DataError("Repaired needs histories. Give them as Lifetimes.repairs(...).")
         return data
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list["Repaired"]:
         assert sketch.log_entry is not None
         entry, age = jnp.exp(sketch.log_entry), jnp.exp(sketch.log_time)
 
-        def start(repair: Array) -> Self:
+        def start(repair: Array) -> Repaired:
             repair = jnp.where(jnp.isnan(self.repair), repair, self.repair)
             end = jnp.maximum(age - entry, 1e-6 * age) + repair * entry
             view = sketch._replace(log_time=jnp.log(end), log_entry=jnp.log(repair * entry))

@@ -17,7 +17,8 @@ from .._model.parameters import Family
 from .._model.sketch import Sketch
 from .._model.values import broadcast, replaced
 from .._numerics.special import Logged
-from .._numerics.types import Array, Number
+from .._numerics.sums import added
+from .._numerics.types import Array, Arrays, Number, Pair
 from .composite import (
     Composite,
     log_sum,
@@ -39,9 +40,9 @@ class Series(Composite):
 
     def _at(self, age: Logged) -> Hazards:
         parts, least = [hazards_at(c, age) for c in self.components], never(age.log)
-        cumulative = sum(at.cumulative for at in parts)
+        cumulative = added(at.cumulative for at in parts)
 
-        def added(logs: list[Array]) -> Array:
+        def summed(logs: list[Array]) -> Array:
             result = log_sum([jnp.clip(x, least, -least) for x in logs])
             return jnp.where(
                 jnp.abs(result) < -least / 2,
@@ -50,9 +51,9 @@ class Series(Composite):
             )
 
         return Hazards(
-            added([at.log_hazard for at in parts]),
+            summed([at.log_hazard for at in parts]),
             cumulative,
-            added([at.log_cumulative for at in parts]),
+            summed([at.log_cumulative for at in parts]),
         )
 
     def _end(self) -> Array:
@@ -89,7 +90,7 @@ class KOutOfN(Composite):
         parts = [jnp.repeat(jnp.stack(x), self.copies, 0) for x in zip(*each, strict=True)]
         none = jnp.full((len(parts[0]) + 1, *like.shape), never(like), like.dtype)
 
-        def add(state: Array, component: Array) -> Array:
+        def add(state: Pair, component: Sequence[Array]) -> tuple[Pair, None]:
             (working, failing), (density, down, up) = state, component
 
             def spread(x: Array) -> list[Array]:
@@ -97,7 +98,8 @@ class KOutOfN(Composite):
 
             return (log_sum(spread(working)), log_sum([*spread(failing), working + density])), None
 
-        (working, failing), _ = lax.scan(add, (none.at[0].set(0), none), parts)
+        empty: Pair = none.at[0].set(0), none
+        (working, failing), _ = lax.scan(add, empty, parts)
         return of_probabilities(
             failing[self.k - 1], logsumexp(working[: self.k], 0), logsumexp(working[self.k :], 0)
         )
@@ -119,7 +121,7 @@ class KOutOfN(Composite):
         )
         return replaced(self, components=tuple(middle_start(*view) for view in views))
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> Sequence[Self]:
         if len(self.components) == 1:
             return [self._start_from(sketch, [1.0])]
         return super().starting_points(sketch)
@@ -138,7 +140,7 @@ class Parallel(KOutOfN):
         return of_probabilities(*functools.reduce(_either, each))
 
 
-def _either(first: Array, second: Array) -> tuple[Array, Array, Array]:
+def _either(first: Arrays, second: Arrays) -> Arrays:
     """The `probabilities` of the longer of two lives."""
     (density, down, up), (its_density, its_down, its_up) = first, second
     density = log_sum([density + its_down, its_density + down])

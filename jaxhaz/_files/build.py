@@ -201,16 +201,16 @@ def maker(
     def taken(columns: Mapping[str, np.ndarray], rows: slice | np.ndarray) -> dict[str, np.ndarray]:
         return {name: x[rows] for name, x in columns.items()}
 
+    def making(kind: Callable[..., Lifetimes], given: Mapping[str, np.ndarray]) -> Maker:
+        return lambda at: kind(**taken(given, at), covariates=taken(table, at) or None)
+
     if "exposure" in roles:
         only("exposure", "exposure", "deaths", "lower", "upper")
         bands = {name: numbers(roles[name], mark) for name in ("deaths", "exposure")}
-        bands["age"] = ages.values.get("time", ages.values.get("lower"))
+        bands["age"] = ages.values["time" if "time" in ages.values else "lower"]
         if "upper" in roles:
             bands["width"] = ages.values["upper"] - bands["age"]
-        return (
-            lambda at: Lifetimes.exposure(**taken(bands, at), covariates=taken(table, at) or None),
-            np.arange(len(bands["age"])),
-        )
+        return making(Lifetimes.exposure, bands), np.arange(len(bands["age"]))
     found = units(roles, ages, mark, failed, report)
     table = taken(table, found.rows)
     optional = {
@@ -219,19 +219,15 @@ def maker(
     optional |= {} if found.weight is None else {"weight": found.weight}
     if not roles.keys() & {"system", "cause"}:
         given = {"lower": found.lower, "upper": found.upper} | optional
-        return lambda at: Lifetimes.between(
-            **taken(given, at), covariates=taken(table, at) or None
-        ), found.rows
+        return making(Lifetimes.between, given), found.rows
     event = found.upper < np.inf
     remedy = "Repairs and causes need the exact ages of failures."
     convert.refuse(event & (found.upper > found.lower), "A failure is in an interval", remedy)
     if "system" in roles:
         only("repairs", "system")
         given = {"system": labels(roles["system"]), "age": found.lower, "event": event}
-        return lambda at: Lifetimes.repairs(
-            **taken(given, at), covariates=taken(table, at) or None
-        ), found.rows
+        return making(Lifetimes.repairs, given), found.rows
     cause = labels(roles["cause"], empty=True)
     cause[roles["cause"].each(lambda x: is_missing(x) or code(x) in words.VAGUE, bool)] = None
     given = {"time": found.lower, "event": event, "cause": cause[found.rows]} | optional
-    return lambda at: Lifetimes(**taken(given, at), covariates=taken(table, at) or None), found.rows
+    return making(Lifetimes, given), found.rows

@@ -129,7 +129,7 @@ class Column:
     def each(self, f: Callable[[Cell], T], dtype: type = object) -> np.ndarray:
         """f of every cell, computed once for each distinct one. A ValueError names the first."""
         distinct, places = self._coded
-        found = np.empty(len(distinct), dtype)
+        found: np.ndarray = np.empty(len(distinct), dtype)
         for i, cell in enumerate(distinct):
             try:
                 found[i] = f(cell)

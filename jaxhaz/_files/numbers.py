@@ -18,6 +18,7 @@ def decimal_mark(columns: Sequence[Column], separator: str) -> str:
     texts = [(c, x) for c in columns if not c.is_parsed for x in c.distinct if isinstance(x, str)]
     if separator != ";" and not any("," in x for _, x in texts):
         return "."
+    cell: Cell
     for column, cell in texts:
         if "," in cell or "." in cell:
             number = undressed(cell)[0]

@@ -97,9 +97,9 @@ def _lifetimes(
             table = build.covariate_table(covariates, mark)
             make, every = build.maker(roles, found, table, mark, failed, report)
             parts = []
-            for group in [None] if groups is None else _split(groups[every], names):
-                rows = every if group is None else every[group]
-                parts.append(make(slice(None) if group is None else group))
+            for at in [slice(None)] if groups is None else _split(groups[every], names):
+                rows = every[at]
+                parts.append(make(at))
         result = Lifetimes.stack(parts) if names else parts[0]
     except convert.RowsError as error:
         lines = source.lines[rows[np.minimum(error.rows, len(rows) - 1)]]

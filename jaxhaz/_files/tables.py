@@ -41,7 +41,7 @@ def _of_series(name: str, series: "pd.Series | pl.Series", lines: np.ndarray, un
     values = np.asarray(series)
     if values.dtype.kind in "iuf":
         return Column(name, values, lines, unit)
-    raw = Column.of(name, series.to_list() if values.dtype != object else values, lines, unit)
+    raw = Column.of(name, series.to_list(), lines, unit)
     if len(lines) > 20_000 and all(isinstance(x, str) for x in raw.sample):
         return Column(name, raw.each(sheets.cell), lines, unit)
     return Column.of(

@@ -140,7 +140,7 @@ def _read(raw: bytes, name: str | None) -> Iterator[tuple[str, Sheet, list[int]]
 
 def sheet_of(raw: bytes, name: str | None, named: Sequence[str], report: Report) -> Sheet:
     try:
-        book = {title: found for title, *found in _read(raw, name) if found[0].rows}
+        book = {title: (page, hidden) for title, page, hidden in _read(raw, name) if page.rows}
     except DataError:
         raise
     except Exception as error:  # A damaged file raises many kinds.

@@ -7,7 +7,8 @@ logarithm is carried only for what is known to be positive; the rest is computed
 import dataclasses
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -99,7 +100,8 @@ def constant(number: float) -> Term:
             return constant(float(np.log(number)))
 
     sign = POSITIVE if number > 0 else -POSITIVE if number < 0 else int(number == 0)
-    return Term(lambda: number, sign, logarithm=logarithm, number=number)
+    # A Python float takes the precision of whatever it meets.
+    return Term(lambda: cast(Array, number), sign, logarithm=logarithm, number=number)
 
 
 ZERO, ONE, MINUS_ONE = constant(0.0), constant(1.0), constant(-1.0)
@@ -216,9 +218,9 @@ def _less_one(x: Term) -> Term:
 
 def _minus_log_cdf(u: Term) -> Term:
     """-log(1 - exp(-u)) for a positive u. It takes each tail of a law to the other."""
-    both = Term(lambda: special.reflect(u.log.value))
-    steepness = of(lambda: both.value[1], UNKNOWN, _never, u)
-    log = of(lambda: both.value[0], UNKNOWN, lambda: -exp(steepness) * u.log.slope, u)
+    both = cache(lambda: special.reflect(u.log.value))
+    steepness = of(lambda: both()[1], UNKNOWN, _never, u)
+    log = of(lambda: both()[0], UNKNOWN, lambda: -exp(steepness) * u.log.slope, u)
     result = of(lambda: -special.log_cdf(u.log.value), POSITIVE, lambda: result * log.slope, u)
     result.logarithm = lambda: log
     return result
@@ -306,8 +308,8 @@ def select(which: Term, *cases: Term) -> Term:
 
 def cumulative_hazard(hazards: Callable[[], tuple[Array, Array, Array]], *z: Term) -> Term:
     """The H of a law at the first of `z`, from its log h, H and log H there."""
-    at = Term(hazards)
-    hazard = exp(of(lambda: at.value[0], UNKNOWN, _never, *z))
-    result = of(lambda: at.value[1], POSITIVE, lambda: hazard * z[0].slope, *z)
-    result.logarithm = lambda: of(lambda: at.value[2], UNKNOWN, lambda: result.slope / result, *z)
+    at = cache(hazards)
+    hazard = exp(of(lambda: at()[0], UNKNOWN, _never, *z))
+    result = of(lambda: at()[1], POSITIVE, lambda: hazard * z[0].slope, *z)
+    result.logarithm = lambda: of(lambda: at()[2], UNKNOWN, lambda: result.slope / result, *z)
     return result

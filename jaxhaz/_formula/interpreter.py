@@ -3,10 +3,12 @@
 import functools
 from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.scipy.special import ndtr
 
@@ -18,6 +20,10 @@ from .algebra import UNKNOWN, ZERO, Term, constant, of, power
 _LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, Path(__file__).parent))
 _RESHAPING = ("broadcast_in_dim", "reshape")
 _MOST_INLINED = 40  # Operations in an inner function. A longer one has taken its own care.
+
+
+def type_of(x: Var | Literal) -> ShapedArray:
+    return cast(ShapedArray, x.aval)
 
 
 def given(value: Array) -> Term:
@@ -52,7 +58,7 @@ def _inner(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
 
 def _as_written(eqn: JaxprEqn, inputs: Sequence[Term], sign: int) -> list[Term]:
     def run(*values: Array) -> list[Array]:
-        avals = (x.aval for x in eqn.invars)
+        avals = map(type_of, eqn.invars)
         operands = (
             jnp.broadcast_to(jnp.asarray(x, a.dtype), a.shape) if is_float(a) else x
             for x, a in zip(values, avals, strict=True)
@@ -66,9 +72,9 @@ def _as_written(eqn: JaxprEqn, inputs: Sequence[Term], sign: int) -> list[Term]:
             return run(*(new.get(i, x) for i, x in enumerate(values)))
 
         def full(i: int, x: Array) -> Array:
-            return jnp.broadcast_to(jnp.asarray(x, eqn.invars[i].aval.dtype), shapes[i])
+            return jnp.broadcast_to(jnp.asarray(x, type_of(eqn.invars[i]).dtype), shapes[i])
 
-        values, shapes = [x.value for x in inputs], [x.aval.shape for x in eqn.invars]
+        values, shapes = [x.value for x in inputs], [type_of(x).shape for x in eqn.invars]
         primals = [full(i, values[i]) for i in moving]
         return jax.jvp(moved, primals, [full(i, inputs[i].slope.value) for i in moving])[1]
 
@@ -76,12 +82,13 @@ def _as_written(eqn: JaxprEqn, inputs: Sequence[Term], sign: int) -> list[Term]:
         def derive() -> Term:
             if not (moving and is_float(eqn.outvars[i].aval)):
                 return ZERO
-            return Term(lambda: slopes.value[i], derive=lambda: ZERO)
+            return Term(lambda: slopes()[i], derive=lambda: ZERO)
 
-        return of(lambda: results.value[i], sign, derive, *inputs)
+        return of(lambda: results()[i], sign, derive, *inputs)
 
     moving = [i for i, x in enumerate(inputs) if x.derive and is_float(eqn.invars[i].aval)]
-    results, slopes = Term(lambda: run(*(x.value for x in inputs))), Term(pushed)
+    results = functools.cache(lambda: run(*(x.value for x in inputs)))
+    slopes = functools.cache(pushed)
     return [output(i) for i in range(len(eqn.outvars))]
 
 
@@ -98,7 +105,7 @@ class Interpreter:
 
         def read(x: Var | Literal) -> Term:
             if isinstance(x, Literal):
-                return given(np.asarray(x.val, x.aval.dtype))
+                return given(np.asarray(x.val, type_of(x).dtype))
             return terms[x]
 
         place, span = 0, len(_ndtr())
@@ -106,7 +113,7 @@ class Interpreter:
             eqn, ahead = jaxpr.eqns[place], jaxpr.eqns[place : place + span]
             operands = [read(x) for x in eqn.invars]
             if ahead[-1].primitive.name == "mul" and _signature(ahead) == _ndtr():
-                terms[ahead[-1].outvars[0]] = rules.FUNCTIONS["ndtr"](operands[0])
+                terms[ahead[-1].outvars[0]] = rules.normal_cdf(operands[0])
                 place += span
             else:
                 terms |= zip(eqn.outvars, self._apply(eqn, operands), strict=True)
@@ -121,7 +128,7 @@ class Interpreter:
         if floats and all(is_float(var.aval) for var in eqn.outvars):
             rule = (rules.FUNCTIONS if body else rules.PRIMITIVES).get(name)
             # Terms broadcast, so a single number stands for any array of it.
-            single = not eqn.invars[0].aval.shape
+            single = not type_of(eqn.invars[0]).shape
             if name in ("convert_element_type", "copy") or (name in _RESHAPING and single):
                 return inputs
             if name == "integer_pow":
@@ -129,7 +136,7 @@ class Interpreter:
             if rule and len(floats) >= len(inputs) - (name == "select_n") and (x := rule(*inputs)):
                 return [x]
         if name == "convert_element_type" and isinstance(eqn.invars[0], Literal):
-            return [given(np.asarray(eqn.invars[0].val).astype(eqn.outvars[0].aval.dtype))]
+            return [given(np.asarray(eqn.invars[0].val).astype(type_of(eqn.outvars[0]).dtype))]
         if body and eqn.primitive.name == "jit" and len(body.eqns) <= _MOST_INLINED:
             return self.run(body, inputs)
         kept = name in rules.SIGN_KEEPING and floats

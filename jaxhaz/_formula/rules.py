@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from .._numerics import gamma, normal, special
+from .._numerics.types import Array
 from . import algebra
 from .algebra import ONE, POSITIVE, UNKNOWN, Term, constant, exp, log1p, of, power, select
 
@@ -18,6 +19,10 @@ def _normal(z: Term) -> Term:
     return algebra.cumulative_hazard(
         lambda: (*normal.hazards(z.value), normal.log_cumulative_hazard(z.value)), z
     )
+
+
+def normal_cdf(z: Term) -> Term:
+    return exp(-_normal(-z))
 
 
 def _erfc(x: Term) -> Term:
@@ -47,7 +52,7 @@ def _lower_gamma(shape: Term, x: Term) -> Term | None:
 
 
 def _extreme(a: Term, b: Term, larger: bool) -> Term:
-    def first() -> jnp.ndarray:
+    def first() -> Array:
         return (a.value > b.value if larger else a.value < b.value) | (a.value != a.value)
 
     result = select(of(first, UNKNOWN, lambda: algebra.ZERO, a, b), b, a)
@@ -67,7 +72,7 @@ def _cosh(x: Term) -> Term:
 
 
 def _accrued(growth: Term, t: Term) -> Term | None:
-    def logarithm() -> jnp.ndarray:
+    def logarithm() -> Array:
         return t.log.value + special.log_exprel(growth.value * t.value)
 
     if growth.derive or not t.positive:
@@ -79,7 +84,7 @@ def _accrued(growth: Term, t: Term) -> Term | None:
 
 
 def _diluted(growth: Term, t: Term) -> Term | None:
-    def compute() -> jnp.ndarray:
+    def compute() -> Array:
         return t.value * special.log1p_ratio(growth.value * t.value)
 
     if growth.derive or not (growth.sign > 0 and t.positive):
@@ -119,7 +124,7 @@ PRIMITIVES: dict[str, Rule] = {
 
 # Functions of JAX's and ours that are known by name, and not by what they are made of.
 FUNCTIONS: dict[str, Rule] = {
-    "ndtr": lambda z: exp(-_normal(-z)),
+    "ndtr": normal_cdf,
     "log_ndtr": lambda *given: -_normal(-given[-1]),
     "logaddexp": lambda a, b: (exp(a) + exp(b)).log if 0 in (a.number, b.number) else None,
     "relu": lambda x: _extreme(x, algebra.ZERO, larger=True),

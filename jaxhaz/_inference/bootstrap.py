@@ -14,7 +14,7 @@ from .._numerics.bands import Estimate, Side, critical_value
 from .._numerics.precision import is_traced, namespace
 from .._numerics.types import Array, Seed
 from .._results.fit import Fit, fit_of, solved
-from .._results.summary import Table
+from .._results.summary import Cell, Table
 from .._search.problem import solve
 from .._simulation.censoring import Plan
 from .resampling import redraw, resample
@@ -75,7 +75,7 @@ class Bootstrap(eqx.Module, Generic[P]):
         title = f"Bootstrap of {len(self.fits)} resamples"
         if self.original.shape or is_traced(solved(self.fits).optimum):
             return Table([], [], title)
-        rows = [[name, *found] for name, found in self._each(0.95).items()]
+        rows: list[list[Cell]] = [[name, *found] for name, found in self._each(0.95).items()]
         header = ["parameter", "estimate", "stderr", "lower 95%", "upper 95%"]
         return Table(header, rows, f"{title}, of which {self.failed} have no estimate")
 

@@ -14,7 +14,7 @@ from .._data.lifetimes import Lifetimes, records, verified
 from .._model.base import Model
 from .._model.values import per_row
 from .._numerics.precision import evaluate, is_traced, namespace
-from .._numerics.types import Array
+from .._numerics.types import Array, Number
 from .._results.fit import Fit, solved
 
 
@@ -26,7 +26,7 @@ class ChiSquare(NamedTuple):
     expected: Array
 
 
-def chi_square_tail(statistic: Array, degrees: Array) -> Array:
+def chi_square_tail(statistic: Array, degrees: Number) -> Array:
     tail = gammaincc(jnp.maximum(degrees, 1) / 2, jnp.maximum(statistic, 0) / 2)
     return jnp.where(degrees > 0, tail, jnp.nan)
 
@@ -68,11 +68,12 @@ def chi_square(fit: Fit[Model] | Model, data: Lifetimes | None = None) -> ChiSqu
     default the fit's own.
     """
     estimated = len(solved(fit).estimator.free) if isinstance(fit, Fit) else 0
-    if data is None and not isinstance(fit, Fit):
-        raise TypeError("Give the grouped data as well as the model.")
     if data is None:
+        if not isinstance(fit, Fit):
+            raise TypeError("Give the grouped data as well as the model.")
         solved(fit).need_lifetimes("The chi-square test")
-    data = verified(fit.data if data is None else data)
+        data = fit.data
+    data = verified(data)
     records(data).need_only()
     columns = records(data).columns
     if not is_traced(columns):

@@ -36,6 +36,10 @@ Row = dict[str, str | float | tuple[int, ...]]
 DEFAULT_FAMILIES = (Exponential, Weibull, LogNormal, LogLogistic, Gamma, Gompertz, Loglog, Bathtub)
 
 
+def _text(x: object) -> str:
+    return f"{x:.3f}" if isinstance(x, float) else str(x)
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison:
     """Families ranked by AICc. `comparison["Weibull"]` is a fit; in a batch, `[i]` is a member."""
@@ -70,7 +74,7 @@ class Comparison:
     @property
     def best(self) -> Fit:
         if not self._ranked:
-            raise FitError("No family has an estimate. " + self._rows()[0]["reason"])
+            raise FitError(f"No family has an estimate. {self._rows()[0]['reason']}")
         return self.fits[self._ranked[0]]
 
     def _rows(self) -> list[Row]:
@@ -90,7 +94,7 @@ class Comparison:
                 "parameters": np.nan if fit is None else len(solved(fit).estimator.free),
                 **{score: getattr(fit, score, np.nan) for score in ("loglik", "aicc", "bic")},
                 "weight": weights.get(name, 0.0),
-                "hazard": str(HazardShape(self._shapes[name])) if shaped else "",
+                "hazard": str(HazardShape(int(self._shapes[name]))) if shaped else "",
                 "status": str(Status.INVALID_DATA if fit is None else fit.status),
                 "reason": self._errors[name] if fit is None else "" if fit.ok else fit.message,
             })  # fmt: skip
@@ -104,8 +108,11 @@ class Comparison:
 
     def _table(self) -> Table:
         rows = self._rows()
-        reasons = [row.pop("reason") for row in rows]
-        cells = [[f"{x:.3f}" if key == "weight" else x for key, x in row.items()] for row in rows]
+        reasons = [str(row.pop("reason")) for row in rows]
+        cells = [
+            [x if isinstance(x, float) and key != "weight" else _text(x) for key, x in row.items()]
+            for row in rows
+        ]
         return Table(list(rows[0]), cells, notes=[reason for reason in reasons if reason])
 
     def __repr__(self) -> str:
@@ -148,7 +155,7 @@ def compare(
 
     def one(family: Family[Parametric]) -> tuple[Fit | Exception, HazardShape | Array | None]:
         try:
-            fit = fit_of(attempt(Likelihood(), family, data))
+            fit: Fit[Parametric] = fit_of(attempt(Likelihood(), family, data))
             return fit, fit.model.hazard_shape() if isinstance(fit.model, Model) else None
         except Exception as error:  # A user's family may fail in any way; the rest must go on.
             return error, None
@@ -157,5 +164,5 @@ def compare(
     return Comparison(
         {name: fit for name, (fit, _) in results.items() if isinstance(fit, Fit)},
         {name: f"{name}: {e}" for name, (e, _) in results.items() if isinstance(e, Exception)},
-        {name: shape for name, (_, shape) in results.items() if shape is not None},
+        {name: np.asarray(shape) for name, (_, shape) in results.items() if shape is not None},
     )

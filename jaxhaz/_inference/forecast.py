@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.special import betainc
 
 from .._data.columns import Columns
-from .._data.lifetimes import Data, Lifetimes, lifetimes_of, like, records
+from .._data.lifetimes import Data, HasLifetimes, Lifetimes, lifetimes_of, like, records
 from .._data.wrapper import Kernel, run
 from .._errors import DataError
 from .._families.regression import Regression, effects_of
@@ -18,7 +18,7 @@ from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.bands import Estimate, Side, critical_value
 from .._numerics.precision import as_real, is_traced
-from .._numerics.types import Array, Values
+from .._numerics.types import Array, Number, Pair, Values
 from .._results.fit import Fit, solved
 
 _DRAWS, _THINNING = 2000, 5
@@ -39,7 +39,7 @@ def _drawn(layout: Layout, values: Array, spread: Array, correlation: Array) -> 
     return jnp.stack(columns, 1)
 
 
-def _quantile(mean: Array, shortfall: Array, chance: Array, most: Array) -> Array:
+def _quantile(mean: Array, shortfall: Array, chance: Array, most: Number) -> Array:
     """Of a mixture of counts, each binomial with this mean, and a variance so much below it."""
     p = jnp.clip(shortfall / jnp.where(mean > 0, mean, 1.0), 1e-7, 1)
     trials = mean / p
@@ -55,7 +55,7 @@ def _quantile(mean: Array, shortfall: Array, chance: Array, most: Array) -> Arra
         return jnp.where(reached, low, k), jnp.where(reached, k, high)
 
     top = jnp.ceil(jnp.minimum(most, jnp.nanmax(mean + 10 * jnp.sqrt(mean) + 20)))
-    start = jnp.full_like(top, -1), top
+    start: Pair = jnp.full_like(top, -1), top
     return lax.while_loop(lambda x: x[1] - x[0] > jnp.maximum(1, 1e-6 * x[1]), halve, start)[1]
 
 
@@ -117,7 +117,7 @@ def _fleet(fit: Fit[Parametric], ages: Data | None) -> Lifetimes:
                 raise DataError("A system's record ends at a failure. Give its last age seen too.")
         return fit.data
     if not isinstance(ages, Lifetimes):
-        ages = Lifetimes(ages, False)
+        ages = ages.lifetimes() if isinstance(ages, HasLifetimes) else Lifetimes(ages, False)
     if "system" in records(fit.data).special - records(ages).special:
         ages = like(ages, records(ages).columns._replace(system=0 * ages.time))
     if isinstance(blank := solved(fit).layout.blank, Regression):

@@ -38,7 +38,7 @@ class Interval(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Array
+    steps: Array
     point: Array  # The farthest found within the interval.
     pull: Array  # Where the spring is anchored, in standard errors from the estimate.
     inside: Array
@@ -97,7 +97,7 @@ def _walk(
             limit,
         )
         return _Search(
-            s.count + 1,
+            s.steps + 1,
             jnp.where(within, found.point, s.point),
             pull,
             inside,
@@ -109,10 +109,17 @@ def _walk(
 
     zero = jnp.zeros_like(z)
     first = _Search(
-        0, start, z * (1 + 1 / _STIFFNESS), zero, zero + jnp.inf, zero - 1, zero - 1, zero + jnp.nan
+        jnp.int32(0),
+        start,
+        z * (1 + 1 / _STIFFNESS),
+        zero,
+        zero + jnp.inf,
+        zero - 1,
+        zero - 1,
+        zero + jnp.nan,
     )
     return lax.while_loop(
-        lambda s: (s.count < _MAX_STEPS) & jnp.isnan(s.limit) & jnp.isfinite(best), advance, first
+        lambda s: (s.steps < _MAX_STEPS) & jnp.isnan(s.limit) & jnp.isfinite(best), advance, first
     ).limit
 
 
@@ -148,7 +155,7 @@ class _Profile(Kernel[_Extras, Array]):
             )
             if jnp.shape(x):
                 raise ValueError("A profile is of one number: the function must return a scalar.")
-            return jnp.log(x) if self.logarithmic else x
+            return jnp.log(x) if self.logarithmic else jnp.asarray(x)
 
         def at(u: Array) -> Array:
             return measured(jnp.stack(chart.values(u, frame)))

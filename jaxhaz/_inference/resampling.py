@@ -36,11 +36,11 @@ def _keys(seed: Seed, count: int, batch: tuple[int, ...]) -> Array:
     return np.random.default_rng(seed).integers(2**32, size=(count, *batch, 2), dtype=np.uint32)
 
 
-def _key(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+def _key(words: Array) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
-def _multinomial(key: Array, total: Array, chances: Array) -> Array:
+def _multinomial(key: jax.Array, total: Array, chances: Array) -> Array:
     units = jnp.maximum(jnp.round(total), 1)
     counts = jax.random.multinomial(key, units, chances / chances.sum(), dtype=total.dtype)
     return jnp.where(chances > 0, counts * (total / units), 0.0)
@@ -67,7 +67,7 @@ class _Rows(Kernel[Array, Columns]):
 
     def __call__(self, columns: Columns, extras: Array) -> Columns:
         weight = columns.filled("weight")
-        if columns.exposure is not None:
+        if columns.deaths is not None:
             deaths = jax.random.poisson(_key(extras), columns.deaths).astype(weight.dtype)
             return columns._replace(deaths=deaths)
         if columns.system is not None:

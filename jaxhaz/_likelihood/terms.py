@@ -105,7 +105,7 @@ def prepare(columns: Columns, negative_times: bool, zeros: bool = True, lanes: i
         weight=weight,
         exact=exact & present,
         lower=point(lower, informative),
-        upper=None if top is None else point(top, between),
+        upper=None if top is None or between is None else point(top, between),
         entry=None if columns.entry is None else point(columns.entry, columns.entry > 0),
         log_width=log_width,
         at_zero=exact & present & (lower == 0),
@@ -118,10 +118,11 @@ def prepare(columns: Columns, negative_times: bool, zeros: bool = True, lanes: i
 
 
 def _bands(columns: Columns, present: Array) -> Rows:
-    top = jnp.where(present, columns.upper, columns.upper.min(-1, keepdims=True))
+    upper, exposure = columns.filled("upper"), columns.filled("exposure")
+    top = jnp.where(present, upper, upper.min(-1, keepdims=True))
     begun, none = present & (columns.lower > 0), jnp.zeros_like(present)
     lower = Point(Logged.of(jnp.where(begun, columns.lower, top / 2)), begun)
-    exposed = jnp.where(present, columns.exposure / (columns.upper - columns.lower), 1.0)
+    exposed = jnp.where(present, exposure / (upper - columns.lower), 1.0)
     weight = jnp.where(present, columns.filled("weight"), 0.0)
     rows = Rows(
         weight, none, lower, Point(Logged.of(top), present), None, None, none, columns.covariates
@@ -154,10 +155,10 @@ def terms(model: Model, rows: Rows) -> Array:
     share = 0.0 if rows.cause is None else log_share(model, rows.lower.age, rows.cause)
     result = jnp.where(rows.exact, at.log_hazard + share, 0.0)
     result -= jnp.where(rows.lower.used, at.cumulative, 0.0)
-    if rows.upper is not None:
+    if rows.upper is not None and rows.log_width is not None:
         chance = _failing_by(model, rows.upper, at, rows.lower.used)
         result += jnp.where(rows.upper.used, chance, rows.log_width)
-    entered = np.False_
+    entered: Array = np.array(False)
     if rows.entry is not None:
         at, entered = hazards_at(model, rows.entry.age), rows.entry.used
         result += jnp.where(entered, at.cumulative, 0.0)
@@ -168,7 +169,7 @@ def terms(model: Model, rows: Rows) -> Array:
 
 def _of_deaths(model: Model, rows: Rows) -> Array:
     """Poisson's law of the count in each band."""
-    assert rows.upper
+    assert rows.upper and rows.deaths is not None and rows.log_exposed is not None
     before = jnp.where(rows.lower.used, hazards_at(model, rows.lower.age).cumulative, 0.0)
     rise = jnp.where(rows.upper.used, hazards_at(model, rows.upper.age).cumulative - before, 1.0)
     log_mean = rows.log_exposed + log(jnp.where(rows.deaths > 0, rise, 1.0))
@@ -197,10 +198,11 @@ def poles(model: Model, rows: Rows) -> Array:
 
 
 def sketch(rows: Rows) -> Sketch:
-    if rows.deaths is not None and rows.upper:  # As if so many units lived through each band.
-        entry = jnp.where(rows.lower.used, rows.lower.age.log, -jnp.inf)
+    if rows.deaths is not None:  # As if so many units lived through each band.
+        assert rows.upper and rows.log_exposed is not None
+        start = jnp.where(rows.lower.used, rows.lower.age.log, -jnp.inf)
         lives = rows.weight * jnp.exp(rows.log_exposed)
-        return Sketch(rows.upper.age.log, lives, rows.weight * rows.deaths, entry)
+        return Sketch(rows.upper.age.log, lives, rows.weight * rows.deaths, start)
     log_time, failed, seen = rows.lower.age.log, rows.exact, rows.lower.used & ~rows.at_zero
     if rows.upper is not None:
         top = rows.upper.age.log
@@ -261,11 +263,12 @@ def log_likelihood(model: Parametric, data: Data) -> Array:
     if not isinstance(model, Parametric):
         raise TypeError(f"Expected a model with values, as jh.Weibull(1.5, 10.0), not {model!r}.")
     data = verified(data)
+    shape = data.shape
 
     def align(batch: tuple[int, ...]) -> tuple[int, ...]:
-        if len(data.shape) == 1 or batch != data.shape[:-1]:
+        if len(shape) == 1 or batch != shape[:-1]:
             return batch
-        if batch == data.shape[1:] and math.prod(batch) > 1:
+        if batch == shape[1:] and math.prod(batch) > 1:
             raise ValueError(
                 f"A parameter of shape {batch} could belong to the data sets or to their "
                 "units. Give it a last axis of 1 for data sets, or a first axis of 1 for units."

@@ -13,7 +13,7 @@ from .._numerics.precision import evaluate, is_traced, to_numpy
 from .._numerics.roots import with_slope
 from .._numerics.special import Logged
 from .._numerics.types import Array
-from .contract import Trait, formula_of, has, hazards_at, parts_of
+from .contract import Trait, formula_of, has, hazards_at, parts_of, typical_unit
 from .layout import Layout
 from .values import in_precision, per_row
 
@@ -74,7 +74,7 @@ def audit(model: "Parametric", longest: Array, stacklevel: int, unreached: bool 
     formula = formula_of(model)
     if not (formula and has(model, Trait.USERS)) or is_traced((model, longest)):
         return
-    faults = _faults(to_numpy(model), np.asarray(longest, float))
+    faults = _faults(to_numpy(typical_unit(model)), np.asarray(longest, float))
     if unreached and formula.name == "hazard" and not faults:
         faults.append(
             f"the hazard could not be integrated accurately in {MOST_PANELS:,} steps, or is not "

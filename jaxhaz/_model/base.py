@@ -1,6 +1,6 @@
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Self, TypeGuard, TypeVar, cast
 
 import jax
@@ -39,7 +39,7 @@ _MONOTONE = (
 
 def _of_ages(method: F) -> F:
     """A compiled method that also looks over a user's formula, up to the ages asked about."""
-    run = compiled(method)
+    run = cast(Callable[..., Array], compiled(method))
 
     @functools.wraps(method)
     def wrapper(self: "Model", t: Array) -> Array:
@@ -306,7 +306,7 @@ _classify = jax.jit(classify)
 def _rises(model: Model) -> Array:
     time = scan(model, 400).value
     peak = lax.cummax(jnp.where(jnp.isnan(time), 0.0, time), axis=0)
-    return ~(time < peak * (1 - 100 * epsilon(time))).any(0)
+    return ~jnp.any(time < peak * (1 - 100 * epsilon(time)), 0)
 
 
 def _is_integrated(model: object) -> TypeGuard[Model]:

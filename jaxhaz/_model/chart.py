@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import jax
@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._numerics.derivatives import Vector
 from .._numerics.precision import epsilon
 from .._numerics.types import Array
 from .domains import Domain
 from .layout import Layout, P
-
-Vector = Sequence[Array] | Array
 
 
 class Frame(NamedTuple):
@@ -116,7 +115,7 @@ class Chart(Generic[P]):
         if len(self.free) == len(self.layout.names):
             return moved
         if self.layout.has_arrays:
-            return frame.origin.at[np.array(self.free)].set(moved)
+            return jnp.asarray(frame.origin).at[np.array(self.free)].set(moved)
         new = dict(zip(self.free, moved, strict=True))
         return [new.get(i, x) for i, x in enumerate(frame.origin)]
 

@@ -3,14 +3,14 @@
 import dataclasses
 import operator
 from collections.abc import Iterable
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._numerics.precision import as_real
-from .._numerics.types import Array, Values
+from .._numerics.types import Array, Arrays, Number, Values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Domain:
     def timeless(self) -> bool:
         return self.time == 0 and not self.log_time
 
-    def stretched(self, x: Array, log_factor: Array) -> Array:
+    def stretched(self, x: Array, log_factor: Number) -> Array:
         """The value that makes every life longer by this factor."""
         if self.log_time:
             return x + log_factor
@@ -72,14 +72,15 @@ def _convert(value: Values | None) -> Array | None:
     return None if value is None else as_real(value)
 
 
-def _convert_each(values: Iterable[Values | None]) -> tuple[Array | None, ...]:
-    return tuple(map(_convert, values))
+def several(values: Iterable[Values | None]) -> Arrays:
+    """A field of size "any". As in every field, None is a value that is still to be fitted."""
+    return cast(Arrays, tuple(map(_convert, values)))
 
 
-def parameter(domain: Domain, size: Size = None, **field: object) -> Declaration:
-    if size not in (None, "any") and operator.index(size) < 1:  # type: ignore[arg-type]
+def parameter(domain: Domain, size: Size = None, **field: Declaration) -> Declaration:
+    if size is not None and size != "any" and operator.index(size) < 1:
         raise ValueError(f'`size` is a count of at least 1, or "any", not {size}.')
-    converter = _convert_each if size == "any" else _convert
+    converter = several if size == "any" else _convert
     return eqx.field(converter=converter, metadata={"domain": domain, "size": size}, **field)
 
 
@@ -105,7 +106,9 @@ def real(*, time: float | None = None, size: Size = None) -> Declaration:
     return parameter(Domain(-jnp.inf, jnp.inf, None, time), size)
 
 
-def fraction(*, closed: float | None = None, size: Size = None, **field: object) -> Declaration:
+def fraction(
+    *, closed: float | None = None, size: Size = None, **field: Declaration
+) -> Declaration:
     """Declare a parameter between 0 and 1. `closed` is the end, if any, that it may reach."""
     return parameter(Domain(0.0, 1.0, closed, 0), size, **field)
 

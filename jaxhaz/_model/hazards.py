@@ -38,7 +38,7 @@ class Hazards(NamedTuple):
 
     def unborn(self, where: Array) -> "Hazards":
         """Before the start of the support nothing has happened."""
-        return choose(where, Hazards(-jnp.inf, 0.0, -jnp.inf), self)
+        return choose(where, Hazards._make([-jnp.inf, 0.0, -jnp.inf]), self)
 
 
 def is_rounded(model: "Model", age: Logged) -> Array:

@@ -20,8 +20,6 @@ from .domains import REAL, Domain
 if TYPE_CHECKING:
     from .parameters import Parametric
 
-    pass
-
 
 P = TypeVar("P", bound="Parametric", covariant=True)
 Q = TypeVar("Q", bound="Parametric")
@@ -103,7 +101,7 @@ class Layout(Generic[P]):
     def build(self, values: Sequence[Number | None] | Array) -> P:
         """The model with these parameters, which are a list or lie along a first axis."""
 
-        def leaf(slot: Slot, end: int) -> Array:
+        def leaf(slot: Slot, end: int) -> Number | None:
             if not slot.shape:
                 return values[end - 1]
             part = values[end - slot.size : end]

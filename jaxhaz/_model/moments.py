@@ -11,7 +11,7 @@ from jax import lax
 from .._numerics.precision import by_precision
 from .._numerics.quadrature import half_line
 from .._numerics.special import Logged
-from .._numerics.types import Array
+from .._numerics.types import Array, Number, Pair
 from .contract import hazards_at, kinks, time_at
 from .edges import hazards_anywhere, limits_of
 from .values import broadcast, in_precision
@@ -27,7 +27,7 @@ def kink_levels(model: "Model") -> list[Array]:
 
 
 def exponential_nodes(
-    like: Array, cuts: Sequence[Array] = (), upto: Array = None
+    like: Array, cuts: Sequence[Array] = (), upto: Array | None = None
 ) -> tuple[Logged, Array]:
     """Nodes and log weights for an expectation over a unit exponential, or over its part below
     `upto`. Each stretch between cuts gets the whole rule, mapped onto it by probability."""
@@ -41,7 +41,7 @@ def exponential_nodes(
         zero,
         *jnp.sort(jnp.stack([zero, *(jnp.clip(cut, 0, most) + zero for cut in cuts)]), 0)[1:],
     ]
-    pieces = []
+    pieces: list[Pair] = []
     for low, high in itertools.pairwise(edges if upto is None else [*edges, most + zero]):
         empty = high <= low
         width = jnp.where(empty, 1.0, high - low)
@@ -78,7 +78,7 @@ def _times(model: "Model", exponentials: Logged) -> tuple[Logged, Array]:
     return time_at(model, safe), overflow
 
 
-def moment(model: "Model", order: Array, centre: Array) -> Array:
+def moment(model: "Model", order: Number, centre: Number) -> Array:
     """E (T - centre)^order."""
     nodes, log_weight = exponential_nodes(broadcast(model, order + centre), kink_levels(model))
     times, overflow = _times(model, nodes)

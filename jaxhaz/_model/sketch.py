@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from .._numerics.precision import by_precision
 from .._numerics.special import Logged, log
 from .._numerics.sums import largest, smallest, total
-from .._numerics.types import Array, Number, T
+from .._numerics.types import Array, Arrays, Number, T
 
 
 class Anchor(NamedTuple):
@@ -79,7 +79,8 @@ class Sketch(NamedTuple):
             return count + 1, k + step, log_mass, jnp.abs(step) > by_precision(x, 3e-3, 6e-3) * k
 
         one = jnp.ones_like(first)
-        _, k, log_mass, _ = lax.while_loop(lambda s: s[-1], refine, (0, one, one, True))
+        state: Arrays = jnp.int32(0), one, one, jnp.bool(True)
+        _, k, log_mass, _ = lax.while_loop(lambda s: s[-1], refine, state)
         log_cumulative = log(failures) - log_mass + k * first * mean
         log_cumulative = jnp.where(jnp.isfinite(log_cumulative), log_cumulative, 0.0)
         return Anchor(typical, Logged.exp(log_cumulative), k * first)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.derivatives import Quadratic
+from .._numerics.derivatives import Quadratic, Vector
 from .._numerics.newton import approach
 from .._numerics.special import Logged, log
-from .._numerics.types import Array
+from .._numerics.types import Array, Number
 from .chart import Chart
 from .contract import hazards_at
 from .domains import Domain
@@ -24,12 +24,12 @@ if TYPE_CHECKING:
 _MOST_CANDIDATES = 400
 
 
-def _sizes(domain: Domain, typical: Logged, longest: Array) -> list[Array]:
+def _sizes(domain: Domain, typical: Logged, longest: Array) -> list[Number]:
     """The values that a parameter might have, given the ages in the data."""
     if domain.high == 1:
         return [0.5, 0.1, 0.9]
     if domain.time is None:
-        sizes = [1.0, 0.3, typical.value, longest, 1 / longest, longest**-2]
+        sizes: list[Number] = [1.0, 0.3, typical.value, longest, 1 / longest, longest**-2]
     else:
         ages = (typical.value / 8, typical.value, longest)
         sizes = [age**domain.time for age in ages] if domain.time else [1.0, 0.3, 3.0]
@@ -65,7 +65,7 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     weight = np.array([1.0] * len(steps) + [0.03, 0.1], fixed.dtype)
     target = log(slope) + cumulative.log + slope * (ages.log - age.log) - ages.log
 
-    def misfit(values: Array) -> Array:
+    def misfit(values: Vector) -> Array:
         return weight * (hazards_at(layout.build(values), ages).log_hazard - target)
 
     candidates = jnp.where(held, fixed, _candidates(layout, sketch))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -39,7 +39,7 @@ class Estimated(eqx.Module):
         return self._status == int(Status.CONVERGED)
 
     def _call(self, method: Callable[..., T], t: Values, *args: Number) -> T:
-        return evaluate(_apply, self, as_real(t), args, method=method.__name__)
+        return cast(T, evaluate(_apply, self, as_real(t), args, method=method.__name__))
 
     def __getitem__(self, index: Index) -> Self:
         """Members of a batch."""
@@ -80,8 +80,8 @@ class Curve(Estimated):
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def _apply(curve: Estimated, t: Array, args: tuple[Array, ...], method: str) -> T:
-    def member(curve: Estimated) -> T:
+def _apply(curve: Estimated, t: Array, args: tuple[Array, ...], method: str) -> object:
+    def member(curve: Estimated) -> object:
         result = getattr(curve, method)(t, *args)
         return jax.tree.map(lambda x: jnp.where(curve.ok & (t == t), x, jnp.nan), result)
 

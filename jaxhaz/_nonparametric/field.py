@@ -1,6 +1,7 @@
 """The curves of Aalen and Johansen for causes, and of Nelson for repairs."""
 
 import dataclasses
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -34,7 +35,7 @@ class Incidences(Estimated):
     def incidence(self, cause: str | int | None, t: Values) -> Array:
         """The probability of failing of this cause by age t. None is the unknown cause."""
         if cause is None or self.causes is None:
-            return self._call(self._incidence, t, -1 if cause is None else cause)
+            return self._call(self._incidence, t, -1 if cause is None else cast(int, cause))
         if str(cause) not in self.causes:
             raise ValueError(f"There is no cause {cause!r} among: {', '.join(self.causes)}.")
         return self._call(self._incidence, t, self.causes.index(str(cause)))
@@ -49,8 +50,8 @@ class _AalenJohansen(CurveKernel[None, Incidences]):
         survival = risk.survival()
         mass = previous(survival, 1.0) * risk.share_failing()
         end = jnp.where(survival[-1] > 0, span(columns, risk.time)[1], jnp.inf)
-        cause = jnp.maximum(columns.cause, -1)
-        return Incidences(jnp.int32(Status.CONVERGED), risk.time, cause, mass, end, self.causes)  # type: ignore[call-arg]
+        cause = jnp.maximum(columns.filled("cause"), -1)
+        return Incidences(jnp.int32(Status.CONVERGED), risk.time, cause, mass, end, self.causes)
 
 
 def aalen_johansen(data: Data) -> Incidences:
@@ -108,7 +109,8 @@ class _Nelson(CurveKernel[None, MeanCumulative]):
         return frozenset({"system"})
 
     def estimate(self, columns: Columns, extras: None) -> MeanCumulative:
-        time, weight, system = columns.lower, columns.filled("weight"), columns.system.astype(int)
+        time, weight = columns.lower, columns.filled("weight")
+        system = columns.filled("system").astype(int)
         last = jnp.zeros_like(time).at[system].max(jnp.where(weight > 0, time, 0.0))
         count = jnp.zeros_like(time).at[system].max(weight)
         order = jnp.argsort(last)
@@ -119,7 +121,7 @@ class _Nelson(CurveKernel[None, MeanCumulative]):
         )
         return MeanCumulative(
             jnp.int32(Status.CONVERGED), time, system, failed, watched, last, count
-        )  # type: ignore[call-arg]
+        )
 
 
 def mean_cumulative(data: Data) -> MeanCumulative:

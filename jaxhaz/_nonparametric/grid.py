@@ -132,7 +132,7 @@ class _Grid(CurveKernel[_Settings, GridHazard]):
         drop = -jnp.log1p(-share) if self.graphical else share
         rates = pooling.ratios(drop, width)
         if self.monotone:
-            weights = width if self.graphical else alive * width
+            weights: Array = width if self.graphical else alive * width
             weights = weights if extras.weights is None else extras.weights
             rates = self._pooled(rates, jnp.where(known & (width > 0), weights, 0.0))
         at_risk = jnp.where(share > 0, pooling.ratios(deaths, share), risk.at_risk[row[:-1]])
@@ -214,7 +214,7 @@ def grid_hazard(
         raise ValueError("`weights` apply to the isotonic forms: set `monotone` too.")
     data = verified(data)
     settings = _Settings(
-        None if grid is None or by_rank else as_real(grid),
+        None if grid is None or isinstance(grid, str) else as_real(grid),
         None if weights is None else as_real(weights),
         as_real([alpha, np.nan if c is None else c]),
     )

@@ -94,7 +94,7 @@ class _ProductLimit(CurveKernel[None, BandedJumps]):
             running_sum(jump),
             *watched,
             jnp.cumsum(variance),
-        )  # type: ignore[call-arg]
+        )
 
 
 def kaplan_meier(data: Data) -> BandedJumps:

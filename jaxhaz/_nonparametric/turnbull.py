@@ -18,7 +18,7 @@ from .._data.status import Status
 from .._numerics import pooling
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.special import log1mexp
-from .._numerics.types import Array
+from .._numerics.types import Array, Arrays
 from .curve import CurveKernel, estimated
 from .product_limit import Jumps, running_sum
 
@@ -117,14 +117,13 @@ def _maximise(problem: _Problem) -> tuple[Array, Array]:
         tolerance = by_precision(jumps, 1e-8, 1e-3)
         return (jnp.where(jumps > tolerance**2, jnp.abs(excess), excess) < tolerance).all()
 
-    def advance(state: Array) -> Array:
+    def advance(state: Arrays) -> Arrays:
         jumps = expectation_step(expectation_step(isotonic_step(state[1])))
         return state[0] + 1, jumps, settled(jumps)
 
     start = expectation_step(useful.astype(weight.dtype) / jnp.maximum(useful.sum(), 1))
-    _, jumps, done = lax.while_loop(
-        lambda s: (s[0] < _MAX_STEPS) & ~s[2], advance, (0, start, False)
-    )
+    state: Arrays = jnp.int32(0), start, jnp.bool(False)
+    _, jumps, done = lax.while_loop(lambda s: (s[0] < _MAX_STEPS) & ~s[2], advance, state)
     return jnp.where(final, jnp.inf, jumps), done
 
 

@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 
 from .precision import by_precision, epsilon
 from .special import log
-from .types import Array
+from .types import Array, Arrays, Pair
 
 Function = Callable[[Array], Array]
 MOST_PANELS = 2**14
@@ -40,8 +40,8 @@ def _clenshaw(series: Array, x: Array) -> Array:
     def step(state: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
         return (coefficient + 2 * x * state[0] - state[1], state[0]), None
 
-    zero = jnp.zeros_like(x)
-    (b, before), _ = lax.scan(step, (zero, zero), series, reverse=True, unroll=True)
+    state: Pair = jnp.zeros_like(x), jnp.zeros_like(x)
+    (b, before), _ = lax.scan(step, state, series, reverse=True, unroll=True)
     return b - x * before
 
 
@@ -99,9 +99,9 @@ def adaptive(f: Function, x: Array, cuts: Array) -> Array:
         width = jnp.where(taken, jnp.maximum(width * factor, state[1]), width * factor)
         return jnp.where(taken, high, low), width, jnp.where(taken, after, total), found
 
-    state = start, jnp.full_like(start, 8), tail, jnp.full_like(x, jnp.nan)
+    state: Arrays = start, jnp.full_like(start, 8), tail, jnp.full_like(x, jnp.nan)
     return while_loop(
-        lambda state: (state[0] < last) & (state[2] < jnp.inf),
+        lambda state: jnp.logical_and(state[0] < last, state[2] < jnp.inf),
         advance,
         state,
         max_steps=MOST_PANELS,
@@ -134,7 +134,7 @@ def fixed(f: Function, x: Array, cuts: Array) -> Array:
         found = jnp.where(panel.inside, total + panel.partial, found)
         return (total + panel.whole, error + panel.error, found), None
 
-    state = total, error, jnp.zeros_like(x)
-    (total, error, found), _ = lax.scan(advance, state, (edges[:-1], edges[1:]))
-    allowed = by_precision(x, 1e-8, 1e-2) * (jnp.minimum(total, 1) + found)
-    return jnp.where(error <= allowed, found, jnp.nan)
+    state: Arrays = total, error, jnp.zeros_like(x)
+    (whole, doubt, found), _ = lax.scan(advance, state, (edges[:-1], edges[1:]))
+    allowed = by_precision(x, 1e-8, 1e-2) * (jnp.minimum(whole, 1) + found)
+    return jnp.where(doubt <= allowed, found, jnp.nan)

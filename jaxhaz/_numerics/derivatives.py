@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .sums import total_of_costly
-from .types import Array
+from .types import Array, Arrays
 
-Terms = Callable[[Sequence[Array]], Array]
+Vector = Sequence[Array] | Array
+Terms = Callable[[Vector], Array]
 _MOST_PAIRED = 8
 
 
@@ -32,10 +33,10 @@ def term_derivatives(f: Terms, u: Sequence[Array], reduce: Callable[[Array], Arr
     def unit(axis: Array) -> list[Array]:
         return [jnp.full_like(x, axis == k) for k, x in enumerate(u)]
 
-    def first(i: Array, u: Sequence[Array]) -> Array:
+    def first(i: Array, u: Sequence[Array]) -> Arrays:
         return jax.jvp(f, (u,), (unit(i),))
 
-    def pair(i: Array, j: Array) -> Array:
+    def pair(i: Array, j: Array) -> Arrays:
         (value, slope), (_, curve) = jax.jvp(lambda u: first(i, u), (list(u),), (unit(j),))
         return reduce(value), slope, reduce(curve)
 
@@ -46,7 +47,7 @@ def term_derivatives(f: Terms, u: Sequence[Array], reduce: Callable[[Array], Arr
     return Quadratic(value, jax.vmap(reduce)(slopes[:size]), second[place])
 
 
-def sum_derivatives(f: Terms, u: Sequence[Array]) -> Quadratic:
+def sum_derivatives(f: Terms, u: Vector) -> Quadratic:
     """Derivatives of the sum of f's terms in the scalars `u`."""
     if len(u) <= _MOST_PAIRED:
         return term_derivatives(f, list(u), total_of_costly)

@@ -11,9 +11,10 @@ import os
 import pickle
 import sys
 import types
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from types import NotImplementedType
+from typing import cast
 
 import equinox
 import jax
@@ -22,7 +23,7 @@ import numpy as np
 from jax.export import Exported, deserialize, export
 
 from .._atomic import replacing
-from .types import T, U
+from .types import Arrays, T, U
 
 # Code that the key covers, by its source or its version. A user's own may change unseen.
 _COVERED = {"jaxhaz", "equinox", "jax", "jaxlib", "numpy", "builtins", "copyreg"}
@@ -65,7 +66,7 @@ def _key(identity: object, arguments: object) -> str:
     return hashlib.sha256(key.getvalue()).hexdigest()
 
 
-def _seal(path: Path, content: bytes) -> bytes:
+def _seal(path: Path, content: bytes | bytearray) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
@@ -93,9 +94,9 @@ def _read(path: Path) -> Exported | None:
     return None
 
 
-def _trace(f: Callable[[T], Iterable[object]], arguments: T, path: Path) -> Exported:
+def _trace(f: Callable[[T], object], arguments: T, path: Path) -> Exported:
     leaves, tree = jax.tree.flatten(arguments)
-    flat = jax.jit(lambda *leaves: tuple(f(jax.tree.unflatten(tree, leaves))))
+    flat = jax.jit(lambda *leaves: tuple(cast(Arrays, f(jax.tree.unflatten(tree, leaves)))))
     content = export(flat)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)).serialize()
     with contextlib.suppress(OSError), replacing(path) as file:
         file.write(_seal(path, content) + content)

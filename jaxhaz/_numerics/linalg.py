@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from .precision import epsilon
-from .types import Array
+from .types import Array, Pair
 
 
 def hold(matrix: Array, held: Array) -> Array:
@@ -23,14 +23,14 @@ def conjugate_axes(matrix: Array) -> tuple[Array, Array]:
     """
     size, eps = len(matrix), epsilon(matrix)
 
-    def eliminate(k: Array, state: Array) -> Array:
+    def eliminate(k: Array | int, state: Pair) -> Pair:
         rest, axes = state
         row = jnp.where(jnp.arange(size) > k, rest[k], 0.0)
         floor = eps**0.5 * jnp.abs(row).max() + eps**2
         share = row * (1 / jnp.where(jnp.abs(rest[k, k]) > floor, rest[k, k], floor))
         return rest - row[:, None] * share, axes - axes[:, k][:, None] * share
 
-    state = matrix, jnp.eye(size, dtype=matrix.dtype)
+    state: Pair = matrix, jnp.eye(size, dtype=matrix.dtype)
     if size > 3:
         state = lax.fori_loop(0, size - 1, eliminate, state)
     else:

@@ -52,7 +52,7 @@ class _State(NamedTuple):
     radius: Array
     blocked: Array
     mending: Array  # Whether the trial is a second try at the last step.
-    count: Array
+    steps: Array
 
 
 class _Record(NamedTuple):
@@ -75,7 +75,7 @@ def _step(state: _State, there: Quadratic, lower: Array) -> _State:
     point, here = choose(accept, (state.trial, there), (state.point, state.here))
     # A long step along a curved valley lands up its side. Before it gives such a step up, a slow
     # search looks once more, from there down to the floor.
-    mending = finite & ~accept & ~state.mending & (state.count >= _BRISK_STEPS)
+    mending = finite & ~accept & ~state.mending & (state.steps >= _BRISK_STEPS)
     radius = jnp.where(accept, jnp.clip(2 * state.plan.length, state.radius, 1), state.radius)
     radius = jnp.where(accept | mending, radius, state.plan.length / 4)
     origin, slopes = choose(accept | mending, (state.trial, there), (state.point, state.here))
@@ -83,11 +83,11 @@ def _step(state: _State, there: Quadratic, lower: Array) -> _State:
     plan, blocked = bounded_plan(origin, slopes, lower, reach, state.blocked)
     trial = jnp.maximum(origin + plan.step, lower)
     plan, blocked = choose(mending, (state.plan, state.blocked), (plan, blocked))
-    return _State(point, here, trial, plan, radius, blocked, mending, state.count + 1)
+    return _State(point, here, trial, plan, radius, blocked, mending, state.steps + 1)
 
 
 def _review(
-    past: _Record, old: _State, new: _State, start: Array, lower: Array, patience: Array
+    past: _Record, old: _State, new: _State, start: Array, lower: Array, patience: Array | int
 ) -> _Record:
     """Decide whether the search is over, and how."""
     value, verified = new.here.value, new.plan.verified
@@ -104,12 +104,12 @@ def _review(
     level = (past.level | strode) & (fall < 100 * slight) & ~landed
     idle = jnp.where(new.plan.gain < negligible(value), past.idle + 1, 0)
     gained = value < past.mark - by_precision(start, 1e-8, 0.0)
-    mark, marked = choose(gained, (value, new.count), (past.mark, past.marked))
+    mark, marked = choose(gained, (value, new.steps), (past.mark, past.marked))
 
     most = jnp.where(jnp.abs(new.point - start).max() > FAR, patience, MAX_STEPS)
-    waiting = new.count - marked > _MAX_STALLED_STEPS
+    waiting = new.steps - marked > _MAX_STALLED_STEPS
     stalled = (idle > _MAX_IDLE_STEPS) | (waiting & (new.plan.gain < 1e-3))
-    stuck = (new.radius < epsilon(start) ** 0.85) | (new.count > most) | waiting
+    stuck = (new.radius < epsilon(start) ** 0.85) | (new.steps > most) | waiting
     flat = jnp.where(level, stuck | verified | stalled | (idle > 1), stalled & ~verified)
     outcome = jnp.where(verified, Outcome.MINIMUM, stuck * Outcome.STUCK)
     outcome = jnp.where(value < jnp.inf, jnp.where(flat, Outcome.FLAT, outcome), Outcome.UNDEFINED)
@@ -117,7 +117,7 @@ def _review(
 
 
 def _first(start: Array) -> _State:
-    zero, none, no = jnp.zeros((), start.dtype), jnp.int32(0), np.False_
+    zero, none, no = jnp.zeros((), start.dtype), jnp.int32(0), np.array(False)
     unknown = Quadratic(
         zero + jnp.inf, jnp.zeros_like(start), jnp.eye(len(start), dtype=zero.dtype)
     )
@@ -147,7 +147,7 @@ def approach(
 
     def going(state: _State) -> Array:
         worthwhile = ~(state.plan.gain < share * state.here.value) & (state.here.value < jnp.inf)
-        return (state.count == 0) | ((state.count < steps) & worthwhile & ~arrived(state))
+        return (state.steps == 0) | ((state.steps < steps) & worthwhile & ~arrived(state))
 
     end = lax.while_loop(going, lambda s: _step(s, derivatives(s.trial), lower), _first(start))
     there = arrived(end) & (end.here.value < jnp.inf)
@@ -159,8 +159,8 @@ def minimise(
     start: Array,
     lower: Array,
     canonical: Callable[[Array], Array] = lambda u: u,
-    patience: Array = MAX_STEPS,
-    at_limit: Callable[[Array], Array] = lambda u: np.False_,
+    patience: Array | int = MAX_STEPS,
+    at_limit: Callable[[Array], Array] = lambda u: np.array(False),
     steps: int = MAX_STEPS,
 ) -> Solution:
     """Minimise from `start`. `canonical` picks one among points that are equivalent. A search
@@ -180,9 +180,9 @@ def minimise(
     start, none = canonical(start), jnp.int32(0)
     state = _first(start)
     end, record = lax.while_loop(
-        lambda search: (search[1].outcome == Outcome.RUNNING) & (search[0].count <= steps),
+        lambda search: (search[1].outcome == Outcome.RUNNING) & (search[0].steps <= steps),
         advance,
-        (state, _Record(np.False_, none, state.here.value, none, none)),
+        (state, _Record(np.array(False), none, state.here.value, none, none)),
     )
 
     # The last step is too small to need checking, and squares the error.

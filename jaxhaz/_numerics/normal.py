@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
+from numpy.typing import NDArray
 
 from .precision import by_precision
 from .special import Logged, log, log1p, log_cdf, polynomial
-from .types import Array
+from .types import Array, Arrays, Pair
 
 _LOG_SQRT_TAU = math.log(math.tau) / 2
 _PIVOT = 4.0
@@ -24,10 +25,10 @@ def _exact_excess(z: float) -> float:
 
 @functools.cache
 def _coefficients(degree: int) -> list[float]:
-    def smooth(ys: Array) -> Array:
+    def smooth(ys: NDArray[np.float64]) -> NDArray[np.float64]:
         return np.array([_exact_excess(z) * (z + _PIVOT) for z in _PIVOT * (1 + ys) / (1 - ys)])
 
-    series = np.polynomial.chebyshev.chebinterpolate(smooth, 2 * degree)[: degree + 1]
+    series = np.polynomial.Chebyshev.interpolate(smooth, 2 * degree).coef[: degree + 1]
     return [float(c) for c in np.polynomial.chebyshev.cheb2poly(series)]
 
 
@@ -51,7 +52,7 @@ def hazard_and_excess(z: Array) -> tuple[Array, Array]:
 
 
 @hazard_and_excess.defjvp
-def _(primals: Array, tangents: Array) -> Array:
+def _(primals: Arrays, tangents: Arrays) -> tuple[Pair, Pair]:
     hazard, excess = hazard_and_excess(*primals)
     slope, square = hazard * excess, excess * excess
     # Far out the slope is 1 to within rounding, and its remainder needs a series of its own.
@@ -74,7 +75,7 @@ def hazards(z: Array) -> tuple[Array, Array]:
 
 
 @hazards.defjvp
-def _(primals: Array, tangents: Array) -> Array:
+def _(primals: Arrays, tangents: Arrays) -> tuple[Pair, Pair]:
     hazard, excess = hazard_and_excess(*primals)
     return hazards(*primals), (excess * tangents[0], hazard * tangents[0])
 

@@ -1,12 +1,14 @@
 """Monotone regression of ratios, by pooling adjacent violators."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from .batching import on_cpu
-from .types import Array
+from .types import Array, Arrays, Pair
 
 
 def _pool(table: Array) -> Array:
@@ -20,7 +22,7 @@ def _pool(table: Array) -> Array:
     def row(table: Array, i: Array) -> Array:
         return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
 
-    def step(state: Array) -> Array:
+    def step(state: Arrays) -> Arrays:
         table, i, block = state
         table = lax.dynamic_update_index_in_dim(table, block, i, 0, allow_negative_indices=False)
         first = block[2].astype(jnp.int32)
@@ -29,25 +31,25 @@ def _pool(table: Array) -> Array:
         merged = jnp.where(jnp.arange(len(block)) < 2, before + block, before)
         return table, jnp.where(merge, i, i + 1), jnp.where(merge, merged, after)
 
-    return lax.while_loop(lambda state: state[1] < size, step, (table, jnp.int32(0), table[0]))[0]
+    state: Arrays = table, jnp.int32(0), table[0]
+    return lax.while_loop(lambda state: state[1] < size, step, state)[0]
 
 
-def _one_at_a_time(f: Array) -> Array:
+def _one_at_a_time(f: Callable[..., Array]) -> Callable[..., Array]:
     """Vectorised, such a loop would rewrite every member's table at every step."""
     return sequential_vmap(f) if on_cpu() else f
 
 
 @jax.custom_jvp
-def last_blocks(a: Array, b: Array) -> tuple[Array, Array, Array]:
+def last_blocks(a: Array, b: Array) -> Arrays:
     """For each prefix, the sums of a and b over the last block of the decreasing fit to a / b
     with weights b, and where that block starts."""
-    table = jnp.stack([a, b, jnp.arange(len(a), dtype=a.dtype)], 1)
-    table = _one_at_a_time(_pool)(table)
+    table = _one_at_a_time(_pool)(jnp.stack([a, b, jnp.arange(len(a), dtype=a.dtype)], 1))
     return table[:, 0], table[:, 1], table[:, 2]
 
 
 @last_blocks.defjvp
-def _(primals: Array, tangents: Array) -> Array:
+def _(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
     blocks = last_blocks(*primals)
     first = blocks[2].astype(jnp.int32)
     sums = [jnp.cumsum(x) - (jnp.cumsum(x) - x)[first] for x in tangents]
@@ -62,7 +64,7 @@ def ratios(a: Array, b: Array) -> Array:
 def fit_from(last: Array) -> Array:
     """The whole decreasing fit, from the ratio of each prefix's last block: later rows can only
     raise a value, and it stops rising at the end of its own block."""
-    return lax.cummax(last, reverse=True)
+    return lax.cummax(jnp.asarray(last), reverse=True)
 
 
 def decreasing(a: Array, b: Array) -> Array:
@@ -78,7 +80,7 @@ def chain_sums(values: Array, first: Array) -> Array:
     """For each prefix, the empty one first, the sum of `values` at the ends of its blocks."""
 
     def accumulate(values: Array, first: Array) -> Array:
-        def step(i: Array, state: Array) -> Array:
+        def step(i: Array, state: Pair) -> Pair:
             sums, last = state
             sums = lax.dynamic_update_index_in_dim(sums, last, i, 0, allow_negative_indices=False)
             return sums, values[i] + sums[first[i]]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .precision import by_precision, epsilon
-from .types import Array
+from .types import Array, Arrays, Number
 
 Function = Callable[[Array], Array]
 
@@ -17,11 +17,11 @@ def with_slope(f: Function, x: Array) -> tuple[Array, Array]:
     return jax.jvp(f, (x,), (jnp.ones_like(x),))
 
 
-def _search(f: Function, start: Array, low: Array, high: Array) -> Array:
+def _search(f: Function, start: Array, *bracket: Number) -> Array:
     """Newton's method, giving way to bisection when it leaves the bracket or stops gaining."""
     tolerance = 4 * epsilon(start)
 
-    def advance(state: Array) -> Array:
+    def advance(state: Arrays) -> Arrays:
         count, x, low, high, last, before_last, done = state
         value, slope = with_slope(f, x)
         below = value < 0  # NaN counts as above: it is what lies past the end of a support.
@@ -40,12 +40,12 @@ def _search(f: Function, start: Array, low: Array, high: Array) -> Array:
         return count + 1, moved, low, high, step, last, done
 
     wide = jnp.full_like(start, jnp.inf)
-    low, high = (jnp.broadcast_to(end, start.shape).astype(start.dtype) for end in (low, high))
-    state = (0, start, low, high, wide, wide, jnp.zeros(start.shape, bool))
+    low, high = (jnp.broadcast_to(end, start.shape).astype(start.dtype) for end in bracket)
+    state: Arrays = (jnp.int32(0), start, low, high, wide, wide, jnp.zeros(start.shape, bool))
     return lax.while_loop(lambda s: (s[0] < 200) & ~s[-1].all(), advance, state)[1]
 
 
-def solve_between(f: Function, start: Array, low: Array, high: Array) -> Array:
+def solve_between(f: Function, start: Array, low: Number, high: Number) -> Array:
     """Where an increasing f crosses 0 in [low, high]; the nearer end if it does not."""
     low, high = lax.stop_gradient((low, high))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .precision import by_precision, platform
-from .types import Array
+from .types import Array, Arrays, Pair
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
@@ -32,8 +32,8 @@ class Logged(NamedTuple):
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Horner's rule, constant term first."""
-    result = coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
+    result = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
         result = result * x + coefficient
     return result
 
@@ -188,7 +188,7 @@ def exp_remainder(y: Array, order: int = 2) -> Array:
 
 
 @exp_remainder.defjvp
-def _(order: int, primals: Array, tangents: Array) -> Array:
+def _(order: int, primals: Arrays, tangents: Arrays) -> Pair:
     value = exp_remainder(primals[0], order)
     return value, tangents[0] * (value - order * exp_remainder(primals[0], order + 1))
 

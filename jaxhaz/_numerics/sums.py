@@ -1,7 +1,8 @@
-"""Reductions over the last axis, in the forms that XLA runs fastest on short rows."""
+"""Reductions, mostly over the last axis, in the forms that XLA runs fastest on short rows."""
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable, Sequence
 
 import jax.numpy as jnp
 
@@ -14,7 +15,8 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     size = x.shape[-1]
     whole = [size // width for width in (32, 16, 8) if size % width == 0 and size < 8 * width]
     slices = next(count for count in (*whole, 4, 5, 2, 1) if size % count == 0)
-    return functools.reduce(combine, jnp.split(x, slices, axis=-1))
+    parts: Sequence[Array] = jnp.split(x, slices, axis=-1)
+    return functools.reduce(combine, parts)
 
 
 def total(x: Array) -> Array:
@@ -34,3 +36,8 @@ def total_of_costly(x: Array) -> Array:
     if x.shape[-1] > 1024:
         return x.sum(-1)  # A tree of sums loses less to rounding.
     return jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest")
+
+
+def added(terms: Iterable[Array]) -> Array:
+    """`sum`, of one term or more."""
+    return functools.reduce(operator.add, terms)

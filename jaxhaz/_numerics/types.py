@@ -18,6 +18,9 @@ class HasArray(Protocol):
 # NumPy or JAX, concrete or traced: most of the library serves all four with one body of code.
 Array: TypeAlias = jax.Array | np.ndarray
 Number: TypeAlias = Array | float
+Flag: TypeAlias = Array | np.bool_ | bool
+Arrays: TypeAlias = tuple[Array, ...]  # Such as the state of a loop.
+Pair: TypeAlias = tuple[Array, Array]
 
 # What a user may pass.
 Values: TypeAlias = float | HasArray | Sequence[float | HasArray | Sequence[float]]

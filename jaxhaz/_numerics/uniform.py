@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from .batching import on_cpu
 from .precision import epsilon
@@ -26,7 +27,7 @@ def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
     return a, b
 
 
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: Array) -> Array:
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniform draws that are never 0 or 1."""
     words = jax.random.key_data(key)
     usual = str(jax.random.key_impl(key)) == "threefry2x32" and words.shape == (2,)

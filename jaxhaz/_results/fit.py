@@ -13,12 +13,13 @@ from .._data.lifetimes import Lifetimes, verified
 from .._data.status import Status, as_status
 from .._likelihood.empirical import Residuals, residuals
 from .._likelihood.terms import log_likelihood
+from .._model.base import Model
 from .._model.contract import diagnose
 from .._model.parameters import Parametric
 from .._model.values import per_row
 from .._numerics.bands import SCALES, Estimate, Side, critical_value
 from .._numerics.precision import evaluate, is_traced, namespace
-from .._numerics.types import Array, Index, Values
+from .._numerics.types import Array, Index, Number, Values
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.objective import Cause
 from .._search.problem import Solved
@@ -64,7 +65,7 @@ class Fit(Generic[M]):
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the optimum was found and verified, inside the domain or on its edge."""
         ok = self._optimum.status <= int(Status.BOUNDARY)
-        return ok if self.shape or is_traced(ok) else bool(ok)
+        return ok if self.shape or is_traced(ok) else cast(Array, bool(ok))
 
     @property
     def message(self) -> str:
@@ -75,7 +76,7 @@ class Fit(Generic[M]):
         failed = self.status in (Status.NO_SOLUTION, Status.NOT_CONVERGED)
         if failed and self._optimum.cause != Cause.NO_FAILURES and self._fault:
             return f"{layout.title} has no estimate: {self._fault}"
-        limit = self._limit and self._limit._estimator.layout.title
+        limit = self._limit._estimator.layout.title if self._limit else None
         return explain(self._estimator, self._optimum, limit)
 
     @property
@@ -100,7 +101,7 @@ class Fit(Generic[M]):
     @property
     def model(self) -> M:
         """The fitted model, whose parameters have the shape of the batch."""
-        return self._estimator.layout.exposed(list(self.params.values()))
+        return cast(M, self._estimator.layout.exposed(list(self.params.values())))
 
     @property
     def _errors(self) -> Array:
@@ -123,8 +124,7 @@ class Fit(Generic[M]):
         """The log-likelihood at the estimate, with all constants."""
         if self._estimator.objective.wald:
             return -self._optimum.objective
-        model = per_row(self.model)
-        return log_likelihood(model, self.data).sum(-1)
+        return log_likelihood(per_row(cast(Model, self.model)), self.data).sum(-1)
 
     @property
     def sse(self) -> Float[Array, "*batch"]:
@@ -141,10 +141,11 @@ class Fit(Generic[M]):
     def residuals(self) -> Residuals:
         """Each failure in order of age, beside the model's quantile at its plotting position."""
         solved(self).need_lifetimes("A residual")
-        return residuals(self.model, self.data, self._estimator.objective.positions or 0.0)
+        offset = self._estimator.objective.positions or 0.0
+        return residuals(cast(Model, self.model), self.data, offset)
 
     @property
-    def degrees_of_freedom(self) -> Array:
+    def degrees_of_freedom(self) -> Number:
         """The number of free parameters. Under a penalty it is their effective number: the trace
         of the information times the inverse of the penalised information."""
         return len(self._estimator.free) if self._optimum.degrees is None else self._optimum.degrees

@@ -55,6 +55,6 @@ def limit_of(estimator: Estimator, optimum: Optimum, data: Lifetimes) -> Solved 
     for simple in dict.fromkeys(map(Layout.of, _simpler(layout.blank))):
         if len(simple.names) < len(layout.names):
             found = attempt(estimator.objective, simple.blank, data)
-            if abs(found.optimum.objective - optimum.reached) < _CLOSE:
+            if abs(float(found.optimum.objective - optimum.reached)) < _CLOSE:
                 return found
     return None

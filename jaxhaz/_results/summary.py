@@ -11,10 +11,14 @@ from .._data.lifetimes import records
 from .._data.status import count_statuses
 from .._model.contract import Trait, has
 from .._numerics.bands import Side
+from .._numerics.types import Number
 from .._search.problem import Solved
 
 if TYPE_CHECKING:
     from .fit import Fit
+
+
+Cell = str | Number
 
 
 def limit_names(level: float) -> list[str]:
@@ -29,12 +33,12 @@ def plain(text: str) -> str:
 @dataclasses.dataclass(frozen=True)
 class Table:
     header: Sequence[str]
-    rows: Sequence[Sequence[str | float]]
+    rows: Sequence[Sequence[Cell]]
     title: str = ""
     notes: Sequence[str] = ()
 
     def _cells(self) -> list[list[str]]:
-        def text(x: str | float) -> str:
+        def text(x: Cell) -> str:
             return plain(x) if isinstance(x, str) else "" if np.isnan(x) else f"{x:.7g}"
 
         return [[text(x) for x in row] for row in [self.header, *self.rows]] if self.rows else []
@@ -69,13 +73,13 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
     if not fit.ok:
         return Table([], [], title, [fit.message])
     estimator, wald = held.estimator, held.estimator.objective.wald
-    rows = [[name, value, "", "", ""] for name, value in fit.params.items()]
+    rows: list[list[Cell]] = [[name, value, "", "", ""] for name, value in fit.params.items()]
     limits = fit.confint(level, side=side) if wald else {}
-    for i, row in enumerate(rows):
+    for i, (name, row) in enumerate(zip(fit.params, rows, strict=True)):
         if i not in estimator.free or held.optimum.on_edge[i]:
             row[2] = "on edge" if i in estimator.free else "fixed"
         elif wald:
-            row[2:] = fit.stderr[row[0]], *limits[row[0]]
+            row[2:] = fit.stderr[name], *limits[name]
     if wald:
         scores = f"AIC {fit.aic:.7g}, AICc {fit.aicc:.7g}, BIC {fit.bic:.7g}"
         notes = [f"log-likelihood {fit.loglik:.10g}, {scores}"]
@@ -97,7 +101,7 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
 
 
 def _batch(fit: "Fit", title: str) -> Table:
-    kinds, ok = count_statuses(fit.status), np.asarray(fit.ok)
+    kinds, ok = count_statuses(np.asarray(fit.status)), np.asarray(fit.ok)
     rows = [
         [name, *np.quantile(np.asarray(values)[ok], [0.05, 0.5, 0.95])]
         for name, values in fit.params.items()

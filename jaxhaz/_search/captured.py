@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from .._formula.algebra import POSITIVE, UNKNOWN, Term
-from .._formula.interpreter import Interpreter
+from .._formula.interpreter import Interpreter, type_of
 from .._model.layout import Layout
 from .._model.written import parameter_term
 from .._numerics.precision import (
@@ -37,8 +37,9 @@ def _inner_constants(jaxpr: Jaxpr) -> Iterator[object]:
             for inner in value if isinstance(value, tuple) else [value]:
                 if isinstance(inner, ClosedJaxpr):
                     yield from inner.consts
-                if isinstance(inner, ClosedJaxpr | Jaxpr):
-                    yield from _inner_constants(getattr(inner, "jaxpr", inner))
+                    yield from _inner_constants(inner.jaxpr)
+                elif isinstance(inner, Jaxpr):
+                    yield from _inner_constants(inner)
 
 
 def _fingerprint(jaxpr: Jaxpr) -> str:
@@ -59,11 +60,11 @@ class Captured:
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         given = [*self.jaxpr.constvars, *self.jaxpr.invars]
-        return [x.aval.shape for x in given[: len(self.signs)]]
+        return [type_of(x).shape for x in given[: len(self.signs)]]
 
     @property
     def terms(self) -> int:
-        return int(self.jaxpr.outvars[0].aval.size)
+        return int(type_of(self.jaxpr.outvars[0]).size)
 
     def __call__(self, layout: Layout, model: object, inputs: Sequence[Array]) -> Array:
         given = [
@@ -74,11 +75,11 @@ class Captured:
         given += [parameter_term(slot.domain, x) for slot, x in pairs if x is not None]
         (result,) = Interpreter().evaluate(self.jaxpr, given)
         dtype = jnp.result_type(*jax.tree.leaves(model))
-        return jnp.broadcast_to(result.value, self.jaxpr.outvars[0].aval.shape).astype(dtype)
+        return jnp.broadcast_to(result.value, type_of(self.jaxpr.outvars[0]).shape).astype(dtype)
 
 
 def capture(
-    f: Callable[..., Array],
+    f: Callable[..., ArrayLike],
     layout: Layout,
     data: Sequence[Array],
     batched: bool,
@@ -99,7 +100,7 @@ def capture(
                 raise TypeError(
                     f"The function must return a number or an array, not {result!r:.60}."
                 )
-            return jnp.ravel(result).astype(dtype) if jnp.ndim(result) != 1 else result
+            return jnp.ravel(result).astype(dtype) if jnp.ndim(result) != 1 else jnp.asarray(result)
 
         model = jax.eval_shape(layout.build, jax.ShapeDtypeStruct((len(layout.names),), dtype))
         try:

@@ -180,9 +180,16 @@ class Estimator(Kernel[Settings, Optimum]):
         cause = self.objective.judge(model, columns, rows, value, jnp.bool(True))
         cause = jnp.where(jnp.isfinite(value) & is_allowed(model), cause, Cause.IMPOSSIBLE)
         optimum = Optimum(
-            extras.fixed, value, Status.CONVERGED, cause, zeros, jnp.diag(zeros), zeros != 0,
-            zeros, self.objective.units(columns),
-        )  # fmt: skip
+            extras.fixed,
+            value,
+            jnp.int32(Status.CONVERGED),
+            cause,
+            zeros,
+            jnp.diag(zeros),
+            zeros != 0,
+            zeros,
+            self.objective.units(columns),
+        )
         valid = self.accepts(columns) & self._admits(extras.fixed)
         return conclude(optimum, valid & (cause == Cause.NONE), valid)
 

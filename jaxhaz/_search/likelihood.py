@@ -51,7 +51,7 @@ class Likelihood(Objective[P, Rows]):
     def starts_at_the_answer(self, chart: Chart, rows: Rows) -> bool:
         """The sketch's anchor is the estimate of a Weibull, unless there are intervals."""
         return (
-            chart.is_free.all()
+            bool(chart.is_free.all())
             and not (rows.upper or rows.horizon)
             and is_power_law(chart.layout.blank)
         )

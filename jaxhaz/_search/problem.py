@@ -16,14 +16,14 @@ from .._model.contract import Trait, for_data, has, own_data
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._numerics.precision import as_real, is_traced, namespace
-from .._numerics.types import Array
+from .._numerics.types import Array, Values
 from .captured import capture
 from .estimator import Estimator, Optimum, Settings
 from .objective import Objective, Targets
 from .penalty import Penalty
 from .regression import RegressionEstimator
 
-Fixed = Mapping[str, ArrayLike | Sequence[float]] | None
+Fixed = Mapping[str, Values] | None
 
 
 class Solved(NamedTuple):
@@ -108,8 +108,8 @@ def attempt(
     given = any(value is not None for value in start)
     settings = Settings(vector(held), vector(start) if given else None, targets)
     if penalty is not None:
-        others = None if records(data).checked else records(data).columns, held, start
-        others = [x for x in jax.tree.leaves(others) if is_traced(x)]
+        rows = None if records(data).checked else records(data).columns
+        others = [x for x in jax.tree.leaves((rows, held, start)) if is_traced(x)]
         function, inputs, dtype = capture(penalty, layout, (), False, others, dtype)
         settings = settings._replace(penalty=Penalty(function, inputs))
     free = tuple(i for i, value in enumerate(held) if value is None)

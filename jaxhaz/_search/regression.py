@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._data.columns import Columns
+from .._data.columns import Columns, Covariates
 from .._data.status import Status
 from .._families.regression import Regression, effects_of, movable, restated, stretches_time, under
 from .._likelihood import terms as likelihood
@@ -17,7 +17,7 @@ from .._likelihood.terms import Rows
 from .._model.base import Model
 from .._model.chart import Chart, Frame
 from .._model.values import is_allowed, replaced
-from .._numerics.derivatives import Quadratic, term_derivatives
+from .._numerics.derivatives import Quadratic, Vector, term_derivatives
 from .._numerics.linalg import inverse
 from .._numerics.types import Array
 from .estimator import Estimator, Optimum, Settings, conclude
@@ -68,7 +68,7 @@ class _OnDesign(Likelihood[Regression]):
         own = sum(i < first for i in chart.free)
         effects = _sums(chart.model(u, frame), rows)
 
-        def local(v: Sequence[Array]) -> Array:
+        def local(v: Vector) -> Array:
             model = chart.model([*v[:own], *u[own:]], frame)
             return self._of_units(
                 under(model.baseline, dict(zip(effects, v[own:], strict=True))), rows
@@ -119,7 +119,7 @@ class RegressionEstimator(Estimator):
 
         fixed = extras.fixed * jnp.append(jnp.ones(len(extras.fixed) - len(unit), unit.dtype), unit)
         start = None if extras.start is None else moved(extras.start, centre, unit)
-        standard = {_DESIGN: (design - centre[:, None]) / unit[:, None]}
+        standard: Covariates = {_DESIGN: (design - centre[:, None]) / unit[:, None]}
         assert isinstance(self.objective, Likelihood)
         estimator = Estimator(self.layout, self.free, _OnDesign(self.objective.zeros))
         restoring = -centre / unit, 1 / unit
@@ -129,15 +129,15 @@ class RegressionEstimator(Estimator):
 
         # A failed member's NaN must not reach the gradients of what the batch shares.
         ok = inner.status <= Status.BOUNDARY
-        values, errors = (jnp.where(ok, x, 0.5) for x in (inner.values, inner.spread))
-        moves = jax.jacfwd(back)(values) * errors
+        found, errors = (jnp.where(ok, x, 0.5) for x in (inner.values, inner.spread))
+        moves = jax.jacfwd(back)(found) * errors
         size = lax.stop_gradient(jnp.abs(moves).max(1))
         moves /= jnp.where(size > 0, size, 1.0)[:, None]
         covariance = (
             moves @ jnp.where(ok, inner.correlation, np.eye(len(size), dtype=bool)) @ moves.T
         )
         error = jnp.sqrt(jnp.where(size > 0, jnp.diagonal(covariance), 1.0))
-        values = back(values)
+        values = back(found)
         lost = ok & ~(is_allowed(self.layout.build(values)) & jnp.isfinite(size).all())
         outer = inner._replace(
             values=values,

@@ -20,11 +20,12 @@ from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.newton import FAR, MAX_STEPS, Approach, Outcome, Solution, approach, minimise
 from .._numerics.newton_step import negligible
 from .._numerics.precision import cast_floats
-from .._numerics.types import Array
+from .._numerics.types import Array, Flag
 from .objective import Cause, Objective
 from .penalty import Penalty
 
 Found = tuple[Solution, Frame]
+_Contest = tuple[Found, Array, Array]  # The leader, and the starts still wanted and spare.
 # The rows, scale and penalty of one data set; its fixed values; and the user's start.
 _Member = tuple[tuple[object, Array, Penalty | None], Array, Array | None]
 
@@ -43,6 +44,9 @@ class Starts(NamedTuple):
     wanted: Array
     spare: Array  # Those to follow as well, if no minimum is found.
 
+    def then(self, others: "Starts") -> "Starts":
+        return Starts(*(jnp.concatenate(pair) for pair in zip(self, others, strict=True)))
+
 
 class Search(NamedTuple):
     chart: Chart
@@ -52,7 +56,7 @@ class Search(NamedTuple):
     penalty: Penalty | None = None
 
     @property
-    def spikes(self) -> Array:
+    def spikes(self) -> Flag:
         """Only a density is unbounded, so it takes an exact failure."""
         able = self.objective.unbounded and has(self.chart.layout.blank, Trait.SPIKES)
         return able and self.objective.evidence(self.rows) > 0
@@ -84,20 +88,19 @@ class Search(NamedTuple):
             scant &= not is_power_law(typical_unit(partial))
         elif len(origins) > tries:
             origins = self._promising(origins, tries, scant)
-        wanted = np.arange(len(origins)) < tries
+        wanted: Array = np.arange(len(origins)) < tries
         wanted = wanted if wanted.all() else wanted | scant
         starts = Starts(origins, wanted, np.full(len(origins), matched))
         if steps := self.objective.steps(partial, self.rows):
             more = jnp.where(jnp.isnan(stacked(steps)), middle, stacked(steps))
-            added = more, jnp.full(len(more), evidence == 0), np.zeros(len(more), bool)
-            starts = Starts(*map(jnp.concatenate, map(list, zip(starts, added, strict=True))))
+            wanted = jnp.full(len(more), evidence == 0)
+            starts = starts.then(Starts(more, wanted, np.zeros(len(more), bool)))
         if own is not None:
             first = jnp.where(jnp.isnan(own) | ~self.chart.is_free, origins[0], own)
-            added = first[None], np.ones(1, bool), np.zeros(1, bool)
-            starts = Starts(*map(jnp.concatenate, map(list, zip(added, starts, strict=True))))
+            starts = Starts(first[None], np.ones(1, bool), np.zeros(1, bool)).then(starts)
         return starts
 
-    def _promising(self, origins: Array, tries: int, scant: Array) -> Array:
+    def _promising(self, origins: Array, tries: int, scant: Flag) -> Array:
         """The best of each run of neighbours: the best few of all would share one basin."""
 
         def score(origin: Array) -> Array:
@@ -147,7 +150,7 @@ class Search(NamedTuple):
             solution, frame = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
             leader = solution._replace(value=solution.value + jnp.inf), frame
 
-        def challenge(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
+        def challenge(state: _Contest) -> _Contest:
             leader, wanted, spare = state
             place = jnp.argmax(2 * wanted + spare)
             solution, frame = follow(starts.origins[place])
@@ -163,7 +166,11 @@ class Search(NamedTuple):
             failed = ~(wanted & rest).any() & (leader[0].outcome != Outcome.MINIMUM)
             return leader, (wanted | (spare & failed)) & rest, spare & rest
 
-        state = leader, jnp.asarray(starts.wanted), jnp.asarray(starts.spare)
+        state: tuple[Found, Array, Array] = (
+            leader,
+            jnp.asarray(starts.wanted),
+            jnp.asarray(starts.spare),
+        )
         return lax.while_loop(lambda state: state[1].any(), challenge, state)[0]
 
     def _scout(self, origin: Array) -> tuple[Approach, Frame]:

@@ -51,5 +51,6 @@ class Checkpoint:
         if (start := time.monotonic()) < self.due and not final:
             return
         with replacing(self.path) as file:
-            np.savez(file, header=json.dumps(self.header), probe=self.probe, **state)
+            header = json.dumps(self.header)
+            np.savez(file, allow_pickle=False, header=header, probe=self.probe, **state)
         self.due = start + 20 * (time.monotonic() - start)

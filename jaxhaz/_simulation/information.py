@@ -81,7 +81,7 @@ def fisher_information(
     if (
         isinstance(censoring, CensorAfter)
         and not is_traced(units)
-        and np.min(units) < censoring.failures
+        and np.min(as_real(units)) < censoring.failures
     ):
         raise ValueError(f"Give `units`: at least the {censoring.failures} that are to fail.")
     return evaluate(_information, model, censoring or Plan(), as_real(units))

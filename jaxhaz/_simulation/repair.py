@@ -3,7 +3,6 @@
 import functools
 import operator
 import warnings
-from collections.abc import Sequence
 from typing import Literal
 
 import equinox as eqx
@@ -20,7 +19,7 @@ from .._model.draws import exponentials
 from .._model.values import broadcast
 from .._numerics.bands import Estimate, Side, critical_value, linear
 from .._numerics.precision import as_real, evaluate, is_traced
-from .._numerics.types import Array, Number, Values
+from .._numerics.types import Array, Number, Pair, Values
 
 _AGE_KEPT = {"renewal": 0.0, "minimal": 1.0}
 
@@ -109,7 +108,7 @@ def _histories(
     like = broadcast(model, kept if downtime is None else broadcast(downtime, kept))
     zeros = jnp.zeros((systems, *like.shape), like.dtype)
 
-    def cycle(state: Sequence[Array], place: Array) -> tuple[Sequence[Array], Sequence[Array]]:
+    def cycle(state: Pair, place: Array) -> tuple[Pair, Pair]:
         clock, age = state
         e = exponentials(jax.random.fold_in(key, place), (2, *zeros.shape), zeros.dtype, "plain", 0)
         reached = model.from_exponential(model.cumulative_hazard(age) + e[0])
@@ -120,7 +119,8 @@ def _histories(
         state = jnp.where(going, restored, jnp.inf), age + kept * jnp.where(going, run, 0.0)
         return state, (jnp.where(going, failure, jnp.inf), state[0])
 
-    _, times = lax.scan(cycle, (zeros, zeros), jnp.arange(places))
+    new: Pair = zeros, zeros
+    _, times = lax.scan(cycle, new, jnp.arange(places))
     return Histories(*(jnp.moveaxis(x, 0, -1) for x in times), horizon)  # type: ignore[call-arg]
 
 

@@ -31,7 +31,7 @@ class Replacement(NamedTuple):
         return f"{advice}, at a cost of {self.cost_rate:.6g} per unit of time."
 
 
-def _cycle(model: Model, log_e: Array) -> tuple[Array, Array, Array]:
+def _cycle(model: Model, log_e: Array) -> tuple[Logged, Array, Array]:
     """At this cumulative hazard: the age, the chance of failing first, and a cycle's length."""
     e = Logged.exp(log_e)
     age = time_at(model, e)

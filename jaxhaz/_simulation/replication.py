@@ -68,6 +68,7 @@ class Replication:
             known |= stated if isinstance(stated, Mapping) else {"value": stated}
         labels, rows = [], []
         for name, estimator in self.estimators:
+            result: Result
             if estimator in _NEED_A_FAMILY:
                 result = estimator(self.layout.blank, data)
             else:

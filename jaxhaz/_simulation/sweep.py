@@ -66,8 +66,8 @@ class Sweep:
 def _grid(model: Model, params: Mapping[str, Values]) -> tuple[Layout, Array]:
     layout = Layout.of(model)
     options = layout.values(model)
-    for name, values in params.items():
-        options[layout.index(name)] = values
+    for name, given in params.items():
+        options[layout.index(name)] = np.asarray(given)
     for name, values in zip(layout.names, options, strict=True):
         if values is None or not np.size(values):
             raise ValueError(f"Give one or more true values of {name!r} in `params`.")
@@ -94,7 +94,7 @@ def _readings(
     if hosts > 1:
         with standalone():
             found = np.asarray(multihost_utils.process_allgather(found, tiled=True))
-    return found[: len(indices)]
+    return np.asarray(found)[: len(indices)]
 
 
 def _bytes_of(replication: Replication, values: Array, plan: Plan | None) -> int:

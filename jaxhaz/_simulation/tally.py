@@ -5,6 +5,8 @@ from math import comb
 import numpy as np
 
 from .._data.status import Status
+from .._numerics.sums import added
+from .._numerics.types import Array
 
 # A tally's last axis. Checkpoints store it, so its order is part of their format.
 _FIELDS = (
@@ -29,12 +31,11 @@ def tally(readings: np.ndarray) -> np.ndarray:
     return np.stack([count, mean, *powers, truth[:, 0], *(flag.sum(1) for flag in flags)], 1)
 
 
-def _about(part: np.ndarray, centre: np.ndarray, power: int) -> np.ndarray:
+def _about(part: np.ndarray, centre: np.ndarray, power: int) -> Array:
     """The sum of (value - centre)^power."""
-    sums = [part[..., 0], 0, part[..., 2], part[..., 3], part[..., 4]]
-    return sum(
-        comb(power, k) * sums[k] * (part[..., 1] - centre) ** (power - k) for k in range(power + 1)
-    )
+    sums = [part[..., 0], np.zeros(()), part[..., 2], part[..., 3], part[..., 4]]
+    offset = part[..., 1] - centre
+    return added(comb(power, k) * sums[k] * offset ** (power - k) for k in range(power + 1))
 
 
 def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ def _special_data(ax: Axes, data: Lifetimes, curve: str) -> None:
         ax.plot([], [], " ", label="These data have no such curve of their own")
         return
     rows = (columns.exposure > 0) & (data.weight > 0)
-    rates = columns.deaths[rows] / columns.exposure[rows]
+    rates = columns.filled("deaths")[rows] / columns.exposure[rows]
     middles = (data.lower + data.upper)[rows] / 2
     ax.plot(middles, rates, "o", color=DATA, markersize=3.5, label="Deaths over exposure")
 

@@ -72,7 +72,8 @@ def quantiles(fit: Fit, ax: Axes | None = None) -> Axes:
     ages, failed = _points(single(fit))
     ax = axes(ax, xlabel="Actual age", ylabel="Fitted age")
     _scatter(ax, ages, fit.model.quantile(failed))
-    ax.axline((ages.mean(), ages.mean()), slope=1, linewidth=1.5)
+    middle = float(ages.mean())
+    ax.axline((middle, middle), slope=1, linewidth=1.5)
     return ax
 
 
@@ -122,8 +123,8 @@ def contours(
         )
         if domain.closed and domain.low == 0:
             low, high = (
-                max(value - 5 * fit.stderr[name], 0),
-                min(value + 6 * fit.stderr[name], domain.high * 0.999),
+                np.maximum(value - 5 * fit.stderr[name], 0),
+                np.minimum(value + 6 * fit.stderr[name], domain.high * 0.999),
             )
         sides.append((np.geomspace if low > 0 and high > 20 * low else np.linspace)(low, high, 51))
     grid = dict(zip(names, np.meshgrid(*sides), strict=True))

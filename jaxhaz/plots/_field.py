@@ -12,7 +12,7 @@ from .._inference import forecast as forecasting
 from .._model.contract import Trait, has
 from .._nonparametric.field import aalen_johansen, mean_cumulative
 from .._numerics.bands import Side
-from .._numerics.types import Array
+from .._numerics.types import Array, Number
 from .._results.fit import Fit
 from .._simulation.repair import simulate_repairs
 from ._common import DATA, Axes, axes, exits, literal, shade, single, title
@@ -74,7 +74,7 @@ def mean_failures(
     return ax
 
 
-def _expected(fit: Fit, t: Array, seen: float) -> Array:
+def _expected(fit: Fit, t: Array, seen: Number) -> Array:
     if not has(fit.model, Trait.REPAIRS):
         return fit.model.cumulative_hazard(t)
     fleet = simulate_repairs(
@@ -112,7 +112,8 @@ def life_stress(
     if (stress := stress or next(iter(numeric), None)) not in numeric:
         raise ValueError(f"`stress` must be a numeric covariate, among: {', '.join(numeric)}.")
     columns, present = data.covariates, data.weight > 0
-    x = np.linspace(*(span or (columns[stress].min(), columns[stress].max())), 100)
+    low, high = span or (float(columns[stress].min()), float(columns[stress].max()))
+    x = np.linspace(low, high, 100)
     others = {
         name: levels[0] if levels else np.quantile(columns[name], 0.5, method="lower")
         for name, levels in schema.items()
