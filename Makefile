@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-exhaustive lint docs bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxhaz fit main_rotor_blade --plot overview.png
@@ -10,12 +10,18 @@ demo: $(VENV)/.core
 	$(BIN)/python examples/batch.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --dist worksteal
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "not exhaustive"
+
+test-exhaustive: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist worksteal -m exhaustive
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks

@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import jaxhaz as jh
@@ -32,3 +33,20 @@ def test_every_public_family_is_in_the_catalogue_and_the_shared_tests():
         "Repaired",
     }
     assert families <= BUILT_IN.keys() & set(map(str, CASES))
+
+
+def test_private_members_are_used_only_where_they_are_defined():
+    """Or else by the contract between families and the rest."""
+    strangers = []
+    for path in PACKAGE.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        own = {"_asdict", "_fields", "_make", "_replace", "_exit"}
+        own |= {getattr(x, "name", None) or getattr(x, "id", None) for x in nodes}
+        strangers += [
+            f"{path.name}: {ast.unparse(x)}"
+            for x in nodes
+            if isinstance(x, ast.Attribute) and re.match("_[a-z]", x.attr) and x.attr not in own
+            if ast.unparse(x.value) not in ("self", "cls", "super()")
+            if path.name not in ("contract.py", "numpyro.py")
+        ]
+    assert strangers == []

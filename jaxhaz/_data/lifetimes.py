@@ -29,9 +29,13 @@ class Lifetimes:
         covariates: For regression: a DataFrame, a dict of columns, or an array with a column each.
             Text and categorical columns are categories.
         horizon: The age by which a unit had to fail to be in the data (right truncation).
-        cause: A label for each failure, or None where it is unknown. Traced causes are places
-            among those of the family, with -1 for unknown.
+        cause: A label for each failure, or None where it is unknown. Traced causes are places among
+            those of the family, with -1 for unknown.
         unit: What timedeltas are measured in, from "milliseconds" to "years" of 365.25 days.
+
+    Examples:
+        >>> jh.Lifetimes([5, 8, 9], event=[1, 0, 1], weight=[1, 40, 1])
+        Lifetimes(42 units: 2 failed, 40 still running)
     """
 
     origin: str | None = None
@@ -85,6 +89,15 @@ class Lifetimes:
 
         Equal bounds are an exact failure, `upper` = inf a unit still running, and `lower` = 0 one
         that had failed by `upper` (and after `entry`, if given).
+
+        Args:
+            lower: The last age at which each unit was known to work.
+            upper: The first age at which it was known to have failed.
+            entry: The age at which a unit came under observation (left truncation).
+            weight: How many units a row stands for.
+            covariates: As in `Lifetimes`.
+            horizon: As in `Lifetimes`.
+            unit: For timedeltas, as in `Lifetimes`.
         """
         given = _gather(
             {}, unit, lower=lower, upper=upper, entry=entry, weight=weight, horizon=horizon
@@ -95,7 +108,12 @@ class Lifetimes:
 
     @classmethod
     def grouped(cls, edges: Values, counts: Values) -> Self:
-        """Counts of failures in bins. With as many edges as counts, the last bin is open."""
+        """Counts of failures in bins. With as many edges as counts, the last bin is open.
+
+        Args:
+            edges: The ages that part the bins, rising.
+            counts: The failures in each bin.
+        """
         edges, counts = convert.numbers("edges", edges), convert.numbers("counts", counts)
         if edges.ndim and edges.shape[-1:] == counts.shape[-1:]:
             edges = _append(edges, np.inf)
@@ -110,7 +128,12 @@ class Lifetimes:
 
     @classmethod
     def life_table(cls, age: Values, survivors: Values) -> Self:
-        """A cohort with so many `survivors` at each age. It enters at the first age."""
+        """A cohort with so many `survivors` at each age. It enters at the first age.
+
+        Args:
+            age: Ages, rising.
+            survivors: How many are alive at each.
+        """
         given = _gather(age=age, survivors=survivors, ready={})
         age, alive = given["age"], given["survivors"]
         deaths = alive - _append(alive[..., 1:], 0.0)
@@ -125,7 +148,12 @@ class Lifetimes:
 
     @classmethod
     def stopped(cls, failures: Values, units: Values) -> Self:
-        """A test of so many `units` that was stopped at the last of these `failures`."""
+        """A test of so many `units` that was stopped at the last of these `failures`.
+
+        Args:
+            failures: The ages at failure.
+            units: All that were on test, the failed ones too.
+        """
         time = _gather(failures=failures, ready={})["failures"]
         count = time.shape[-1]
         running = convert.numbers("units", units)[..., None] - count
@@ -207,6 +235,9 @@ class Lifetimes:
 
         Estimators take sets of like size together, so that small ones do not pay for large ones.
         The columns, and JAX transformations, see all sets padded with rows of weight 0.
+
+        Args:
+            data_sets: `Lifetimes`, or bare failure times, for each.
         """
         return cls._of(Records.stacked([records(verified(part)) for part in data_sets]))
 
@@ -261,10 +292,12 @@ class Lifetimes:
 
     @property
     def entry(self) -> Array:
+        """The age at which each unit came under observation; 0 if from new."""
         return self._columns.filled("entry")
 
     @property
     def weight(self) -> Array:
+        """How many units each row stands for."""
         return self._columns.filled("weight")
 
     @property

@@ -10,12 +10,15 @@ class Status(enum.IntEnum):
     """How a fit ended. A batch holds these as integers: `fit.status == Status.CONVERGED`."""
 
     CONVERGED = 0
+    """The gradient and the curvature were verified at the answer."""
     BOUNDARY = 1
     """A true optimum on the edge of the domain. The parameter there has no Wald error."""
     NO_SOLUTION = 2
     """The likelihood has no maximum, or the estimating equations have no root."""
     NOT_CONVERGED = 3
+    """The search ended at a point that could not be verified."""
     INVALID_DATA = 4
+    """Traced data or fixed values are invalid."""
 
     def __str__(self) -> str:
         return self.name

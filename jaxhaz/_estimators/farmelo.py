@@ -51,6 +51,11 @@ def fit_truncated_normal(
     For complete data the normal is Cohen's estimate, which exists only if the standard deviation
     is below the mean. The method is not consistent, since that hazard is convex: it is here to be
     compared with `jh.fit`.
+
+    Args:
+        data: `Lifetimes`, or bare failure times.
+        age: The second age at which the two hazards meet.
+        dtype: The precision, as in `jh.fit`.
     """
     age = as_real(age)
     if not is_traced(age) and not ((age > 0) & (age < jnp.inf)).all():

@@ -140,9 +140,16 @@ def fit_percentiles(
 ) -> Fit[M]:
     """Match one quantile for each free parameter. For a bathtub, Acar's three-percentile method.
 
-    Give either `data` or the `quantiles` themselves. A sample quantile is the first failure at
-    which the Kaplan-Meier estimate reaches the probability, and is interpolated within a bin.
-    `probabilities` are by default spread evenly from 0.1 to 0.9. The rest is as `jh.fit`.
+    A sample quantile is the first failure at which the Kaplan-Meier estimate reaches the
+    probability, and is interpolated within a bin.
+
+    Args:
+        family: A family, or a model to start from.
+        data: `Lifetimes`, or bare failure times.
+        probabilities: By default spread evenly from 0.1 to 0.9.
+        quantiles: The ages at those probabilities, in place of `data`.
+        fixed: Parameters to hold at given values.
+        dtype: The precision, as in `jh.fit`.
     """
     count = free_count(family, fixed)
     source = quantiles if data is None else data
@@ -168,6 +175,10 @@ def fit_moments(
 ) -> Fit[M]:
     """Match the first moments (divisor n) of complete data, one for each free parameter.
 
-    The rest is as `jh.fit`.
+    Args:
+        family: A family, or a model to start from.
+        data: `Lifetimes`, or bare failure times.
+        fixed: Parameters to hold at given values.
+        dtype: The precision, as in `jh.fit`.
     """
     return estimate(attempt(Moments(free_count(family, fixed)), family, data, fixed, dtype=dtype))

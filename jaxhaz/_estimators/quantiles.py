@@ -88,10 +88,17 @@ def fit_quantiles(
 ) -> Fit[M]:
     """Minimise the sum of squares between the ordered failures and the model's quantiles.
 
-    `positions` places the i-th of n: "mean" is i / (n + 1); "median", "blom", "gringorten",
-    "hazen" or a number give the a of (i - a) / (n + 1 - 2a). Ranks are adjusted for censoring,
-    and a row of weight w counts w times at its middle rank. Grouped data and life tables give
-    one point at the end of each bin. See `fit.sse` and `fit.residuals()`; the rest is as `jh.fit`.
+    Ranks are adjusted for censoring, and a row of weight w counts w times at its middle rank.
+    Grouped data and life tables give one point at the end of each bin. See `fit.sse` and
+    `fit.residuals()`.
+
+    Args:
+        family: A family, or a model to start from.
+        data: `Lifetimes`, or bare failure times.
+        positions: Places the i-th of n. "mean" is i / (n + 1); "median", "blom", "gringorten",
+            "hazen" or a number give the a of (i - a) / (n + 1 - 2a).
+        fixed: Parameters to hold at given values.
+        dtype: The precision, as in `jh.fit`.
     """
     return estimate(
         attempt(LeastSquares(empirical.offset_of(positions)), family, data, fixed, dtype=dtype)

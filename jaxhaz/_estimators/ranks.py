@@ -103,11 +103,14 @@ def fit_ranks(
     """The least-squares line through the failures on the family's probability paper.
 
     Ranks are adjusted for suspensions after Johnson, and placed at (rank - 0.3) / (n + 0.4) after
-    Benard. The families are `Weibull`, `Exponential`, `LogNormal`, `Normal`, `LogLogistic` and
-    `Loglog`. The other arguments are as in `jh.fit`; for errors use `jh.bootstrap`.
+    Benard. For errors use `jh.bootstrap`.
 
     Args:
+        family: `Weibull`, `Exponential`, `LogNormal`, `Normal`, `LogLogistic` or `Loglog`.
+        data: `Lifetimes`, or bare failure times.
         on: "x" minimises the misfit along the axis of age, and "y" along that of probability.
+        fixed: Parameters to hold at given values.
+        dtype: The precision, as in `jh.fit`.
 
     Examples:
         >>> print(f"{jh.fit_ranks(jh.Weibull, [16, 34, 53, 75, 93, 120]).params['shape']:.3f}")

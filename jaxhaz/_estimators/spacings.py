@@ -71,14 +71,19 @@ def fit_spacings(
 ) -> Fit[M]:
     """Maximise the sum of log(F(tᵢ) - F(tᵢ₋₁)) over the n + 1 gaps between ordered failures.
 
-    It answers where the likelihood is unbounded, as for `Shifted(jh.Weibull)` with a shape below
-    1. A tie takes the density in place of its empty gap, a unit still running adds log S, and each
-    unit's term is conditional on its entry. Arguments are as in `jh.fit`; for errors use
-    `jh.bootstrap`.
+    It answers where the likelihood is unbounded, as for `Shifted(jh.Weibull)` with a shape below 1.
+    A tie takes the density in place of its empty gap, a unit still running adds log S, and each
+    unit's term is conditional on its entry. For errors use `jh.bootstrap`.
+
+    Args:
+        family: A family, or a model to start from.
+        data: Exact and right-censored times, with any late entry.
+        fixed: Parameters to hold at given values.
+        dtype: The precision, as in `jh.fit`.
 
     Examples:
         >>> lives = [12, 21, 26, 27, 29, 29, 48, 57, 59, 70, 74, 153, 326, 386, 502]
-        >>> print(f"{jh.fit_spacings(jh.Shifted(jh.Weibull), lives).params['origin']:.2f}")
-        10.33
+        >>> print(f"{jh.fit_spacings(jh.Shifted(jh.Weibull), lives).params['origin']:.1f}")
+        10.3
     """
     return estimate(attempt(Spacings(), family, data, fixed, dtype=dtype))

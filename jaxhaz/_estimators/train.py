@@ -28,11 +28,19 @@ def train(
     batch_size: int = 256,
     progress: bool | None = None,
 ) -> tuple[T, np.ndarray]:
-    """Minimise `loss(params, batch)` with an Optax optimiser, in JAX's current precision.
+    """Minimise a loss by minibatches with an Optax optimiser, in JAX's current precision.
 
-    `params` is any pytree, whose floating arrays are trained. `data` is any pytree with the units
-    on the first axis, such as `(features, lifetimes)`. Each epoch shuffles them into whole batches.
-    Returns the trained parameters and each epoch's mean loss.
+    It returns the trained parameters and each epoch's mean loss.
+
+    Args:
+        loss: A JAX function of the parameters and a batch.
+        params: Any pytree, whose floating arrays are trained.
+        data: Any pytree with the units on the first axis, such as `(features, lifetimes)`.
+        optimizer: Such as `optax.adam(0.01)`.
+        key: A JAX random key.
+        epochs: Each shuffles the units into whole batches.
+        batch_size: Units in each step.
+        progress: Whether to show a progress bar; by default only on a terminal.
     """
     data = jax.tree.map(jnp.asarray, data)
     lengths = {x.shape[:1] for x in jax.tree.leaves(data)}

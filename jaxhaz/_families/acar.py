@@ -21,14 +21,19 @@ class AcarConstruction(Model):
     Subclass it, declare more parameters, and write `left`, which rises to 1 and shortens the
     early lives, and `right`, which falls from 1 and shortens the late ones. T must rise with X,
     or it is no quantile function: concrete values are refused, and traced ones give NaN.
+
+    Args:
+        rate: Of X.
     """
 
     rate: Parameter = positive(time=-1)
 
     def left(self, x: Array) -> Number:
+        """L(x), which rises to 1. By default it is 1."""
         return 1.0
 
     def right(self, x: Array) -> Number:
+        """R(x), which falls from 1. By default it is 1."""
         return 1.0
 
     def from_exponential(self, e: Argument) -> Array:
@@ -41,6 +46,12 @@ class AcarGammaBathtub(Model):
 
     At gamma = 1 it is `AcarBathtub`. Below, no age is the last: the tail is a Weibull's of shape
     1 / (1 - gamma). At alpha = beta the family folds over, and has no Wald errors.
+
+    Args:
+        rate: Acar's lambda.
+        alpha: The larger it is, the sooner early failures die away.
+        beta: The larger it is, the sooner wear-out begins. It may be 0.
+        gamma: The strength of wear-out, in (0, 1].
     """
 
     rate: Parameter = positive(time=-1)
@@ -77,7 +88,12 @@ class AcarGammaBathtub(Model):
 
 
 class AcarDecreasing(Model):
-    """T = X (1 + c X), for X exponential with this `rate`: h = rate / sqrt(1 + 4 c t)."""
+    """T = X (1 + c X), for X exponential with this `rate`: h = rate / sqrt(1 + 4 c t).
+
+    Args:
+        rate: The hazard at age 0.
+        c: How fast it falls. At 0 the law is the exponential.
+    """
 
     rate: Parameter = positive(time=-1)
     c: Parameter = nonnegative(time=-1)

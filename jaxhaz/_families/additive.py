@@ -47,14 +47,28 @@ class _Additive(Model):
 
 
 class AdditiveBathtub(_Additive):
-    """h = early / (t + offset) + wearout t + random. Acar's symbols are A, alpha, B and lambda."""
+    """h = early / (t + offset) + wearout t + random. Acar's symbols are A, alpha, B and lambda.
+
+    Args:
+        early: The weight of the falling part. Like `wearout` and `random`, it may be 0.
+        offset: An age that keeps the falling part finite at 0.
+        wearout: The slope of the rising part.
+        random: The constant part.
+    """
 
     def _falling(self, t: Array, offset: Array) -> Array:
         return jnp.log1p(t / offset)
 
 
 class AdditiveSquareBathtub(_Additive):
-    """h = early / (t + offset)^2 + wearout t + random: early failures die away sooner."""
+    """h = early / (t + offset)^2 + wearout t + random: early failures die away sooner.
+
+    Args:
+        early: The weight of the falling part. Like `wearout` and `random`, it may be 0.
+        offset: An age that keeps the falling part finite at 0.
+        wearout: The slope of the rising part.
+        random: The constant part.
+    """
 
     early: Parameter = nonnegative(time=1)
 
@@ -63,7 +77,13 @@ class AdditiveSquareBathtub(_Additive):
 
 
 class Hjorth(Model):
-    """h = delta t + theta / (1 + beta t) (Hjorth 1980): a bathtub if 0 < delta < theta beta."""
+    """h = delta t + theta / (1 + beta t) (Hjorth 1980): a bathtub if 0 < delta < theta beta.
+
+    Args:
+        delta: The slope of the rising part. Like the others, it may be 0.
+        theta: The falling part at age 0.
+        beta: How fast that part falls.
+    """
 
     delta: Parameter = nonnegative(time=-2)
     theta: Parameter = nonnegative(time=-1)

@@ -38,7 +38,12 @@ class Altered(Model):
 
 
 class Cured(Altered):
-    """A fraction `cured` never fails; the rest follow `base`, a model or a family."""
+    """A fraction never fails: S = cured + (1 - cured) S₀.
+
+    Args:
+        base: The model or family of the rest, whose survival is S₀.
+        cured: In [0, 1). Leave it out to fit it.
+    """
 
     cured: Parameter = fraction(closed=0.0)
 
@@ -95,6 +100,10 @@ class Shifted(Altered):
 
     Where the base's density can be infinite at 0, the likelihood is unbounded as the origin nears
     the first failure. A fit is a local maximum short of that, or else NO_SOLUTION.
+
+    Args:
+        base: A model or a family.
+        origin: The age before which no unit fails. Leave it out to fit it.
     """
 
     origin: Parameter = nonnegative(time=1)

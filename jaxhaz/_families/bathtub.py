@@ -54,6 +54,16 @@ class Bathtub(Model):
 
     `early` makes the hazard fall from infinity at first, `random` sets its floor, and `wearout`
     makes it rise to infinity at the limiting age 1 / wearout. Any of them may be 0.
+
+    Args:
+        early: The strength of early failures, as a rate.
+        random: The rate of random failures.
+        wearout: The reciprocal of the limiting age.
+
+    Examples:
+        >>> model = jh.Bathtub(early=0.01, random=0.1, wearout=0.05)
+        >>> print(model.hazard_shape(), model.limiting_age())
+        bathtub 20.0
     """
 
     early: Parameter = nonnegative(time=-1)
@@ -143,6 +153,11 @@ class AcarBathtub(Model):
     Exchanging the two factors gives other values for the same law, so fits report alpha >= beta.
     Where they meet, the family has an edge with no Wald errors. `Bathtub` contains this family
     and goes on past that edge.
+
+    Args:
+        rate: Acar's lambda.
+        alpha: The larger it is, the sooner early failures die away.
+        beta: The reciprocal of the limiting age. It may be 0.
     """
 
     rate: Parameter = positive(time=-1)
@@ -151,12 +166,19 @@ class AcarBathtub(Model):
 
     @classmethod
     def from_rho(cls, rho1: Values, rho2: Values, rho3: Values) -> Self:
-        """From the form that Acar fits: rho = (1, alpha, beta) / rate."""
+        """From the form that Acar fits: rho = (1, alpha, beta) / rate.
+
+        Args:
+            rho1: 1 / rate.
+            rho2: alpha / rate.
+            rho3: beta / rate.
+        """
         rho1 = as_real(rho1)
         return cls(1 / rho1, as_real(rho2) / rho1, as_real(rho3) / rho1)
 
     @property
     def rho(self) -> tuple[Array, Array, Array]:
+        """The parameters in the form that Acar fits: see `from_rho`."""
         return 1 / self.rate, self.alpha / self.rate, self.beta / self.rate
 
     def _through(self, e: Array, t: Array) -> "AcarBathtub":

@@ -53,11 +53,20 @@ class CompetingRisks(Series):
         return self.causes.index(str(cause))
 
     def incidence(self, cause: str, t: Values) -> Array:
-        """The probability of failing of this cause by age t, with the others competing: ∫ hⱼ S."""
+        """The probability of failing of this cause by age t, with the others competing: ∫ hⱼ S.
+
+        Args:
+            cause: Its label.
+            t: Ages.
+        """
         return evaluate(_incidence, self, self._place(cause), as_real(t))
 
     def without(self, *causes: str) -> "CompetingRisks":
-        """The model if these causes were removed, and the others stayed as they are."""
+        """The model if these causes were removed, and the others stayed as they are.
+
+        Args:
+            *causes: Their labels.
+        """
         kept = sorted(set(range(len(self.causes))) - set(map(self._place, causes)))
         if not kept:
             raise ValueError("With no cause left, nothing would fail. Keep at least one.")

@@ -12,7 +12,13 @@ from .._numerics.types import Argument, Array, Parameter
 
 
 class ExponentiatedWeibull(Model):
-    """F = (1 - exp(-(t / scale)^shape))^power: a bathtub if shape > 1 and shape power < 1."""
+    """F = (1 - exp(-(t / scale)^shape))^power: a bathtub if shape > 1 and shape power < 1.
+
+    Args:
+        shape: Of the inner Weibull.
+        scale: Of the inner Weibull.
+        power: To which its cdf is raised. At 1 the law is that Weibull.
+    """
 
     shape: Parameter = positive(time=0)
     scale: Parameter = positive(time=1)
@@ -53,7 +59,13 @@ class ExponentiatedWeibull(Model):
 
 
 class ModifiedWeibull(Model):
-    """H = (t / scale)^shape exp(rate t) (Lai, Xie and Murthy 2003): a bathtub if shape < 1."""
+    """H = (t / scale)^shape exp(rate t) (Lai, Xie and Murthy 2003): a bathtub if shape < 1.
+
+    Args:
+        shape: The Weibull slope at early ages.
+        scale: The Weibull scale at early ages.
+        rate: The growth that late ages add. At 0 the law is a Weibull.
+    """
 
     shape: Parameter = positive(time=0)
     scale: Parameter = positive(time=1)

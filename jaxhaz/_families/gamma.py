@@ -16,7 +16,12 @@ from .normal import LogNormal
 
 
 class Gamma(Model):
-    """T / scale has the gamma law of this shape."""
+    """T / scale has the gamma law: its density is x^(shape - 1) exp(-x) / Γ(shape).
+
+    Args:
+        shape: The hazard falls if it is below 1, and rises if it is above.
+        scale: The mean life is shape · scale.
+    """
 
     shape: Parameter = positive(time=0)
     scale: Parameter = positive(time=1)
@@ -47,6 +52,11 @@ class GeneralizedGamma(Model):
 
     q = 1 is the Weibull, q = 0 the lognormal, and q = sigma the gamma. Small samples often
     favour a limit, a power or Pareto law: a fit that passes |q| = 50 has NO_SOLUTION.
+
+    Args:
+        mu: The location of log T.
+        sigma: Its spread.
+        q: The shape, of either sign.
     """
 
     mu: Parameter = log_time()

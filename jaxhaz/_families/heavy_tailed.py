@@ -14,7 +14,12 @@ from .._numerics.types import Argument, Array, Number, Parameter
 
 
 class LogLogistic(Model):
-    """S = 1 / (1 + (t / scale)^shape). The hazard has a hump if shape > 1."""
+    """S = 1 / (1 + (t / scale)^shape). The hazard has a hump if shape > 1.
+
+    Args:
+        shape: Moments exist only of orders below it.
+        scale: The median life.
+    """
 
     shape: Parameter = positive(time=0)
     scale: Parameter = positive(time=1)
@@ -47,7 +52,12 @@ class LogLogistic(Model):
 
 
 class Lomax(Model):
-    """S = (1 + t / scale)^-shape: an exponential whose rate varies among units."""
+    """S = (1 + t / scale)^-shape: an exponential whose rate varies among units.
+
+    Args:
+        shape: Moments exist only of orders below it.
+        scale: The age by which the hazard has halved.
+    """
 
     shape: Parameter = positive(time=0)
     scale: Parameter = positive(time=1)

@@ -9,7 +9,12 @@ from .._numerics.types import Argument, Array, Parameter
 
 
 class LinearHazard(Model):
-    """h = a + 2 b t, so H = a t + b t^2 (Farmelo 1970). Either of a and b may be 0."""
+    """h = a + 2 b t, so H = a t + b t^2 (Farmelo 1970). Either of a and b may be 0.
+
+    Args:
+        a: The hazard at age 0.
+        b: Half its slope.
+    """
 
     a: Parameter = nonnegative(time=-1)
     b: Parameter = nonnegative(time=-2)

@@ -15,6 +15,10 @@ class Loglog(Model):
 
     Pham writes H = a^(t^alpha) - 1. His alpha is `shape`. His a lies so close to 1, and moves so
     closely with alpha, that it is offered only as a conversion: `a` and `from_pham`.
+
+    Args:
+        shape: Pham's alpha.
+        scale: The age at which H is e - 1.
     """
 
     shape: Parameter = positive(time=0)
@@ -22,7 +26,12 @@ class Loglog(Model):
 
     @classmethod
     def from_pham(cls, a: Values, alpha: Values) -> Self:
-        """The model with Pham's parameters, a > 1 and alpha > 0."""
+        """The model with Pham's parameters, a > 1 and alpha > 0.
+
+        Args:
+            a: The base, above 1.
+            alpha: The power of age, above 0.
+        """
         a, alpha = as_real(a), as_real(alpha)
         if namespace(a) is not jnp and not (a > 1).all():
             raise ValueError(f"Pham's a must be above 1, not {a}.")

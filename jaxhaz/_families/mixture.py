@@ -29,10 +29,14 @@ def _shares(weights: Sequence[Array]) -> tuple[Array, ...]:
 
 
 class Mixture(Composite):
-    """Each unit is of one component, drawn with these `weights`, which must add up to 1.
+    """Each unit is of one component, so S is the weighted sum of the components' S.
 
     The parameters are `shares`: each component's part of what the ones before it leave. With two
     components, "shares[0]" is the weight of the first.
+
+    Args:
+        *components: Two or more models, or families to fit.
+        weights: Each component's share of all units. They must add up to 1.
     """
 
     shares: tuple[Array, ...] = fraction(size="any")
@@ -54,7 +58,11 @@ class Mixture(Composite):
         return self.shares[0], *map(operator.mul, left, self.shares[1:]), left[-1]
 
     def membership(self, data: Data) -> Array:
-        """Each row's probability of being of each component, on a last axis, given its life."""
+        """Each row's probability of being of each component, on a last axis, given its life.
+
+        Args:
+            data: `Lifetimes`, or bare failure times.
+        """
         data = verified(data)
         # Entry and horizon bear on who is seen, and not on what a life says of its unit.
         rows = records(data).columns

@@ -32,7 +32,12 @@ def _wall(step: Sketch) -> tuple[Array, Array]:
 
 
 class Gompertz(Model):
-    """h = rate exp(shape t). If shape < 0, a share exp(rate / shape) never fails."""
+    """h = rate exp(shape t). If shape < 0, a share exp(rate / shape) never fails.
+
+    Args:
+        shape: The growth of the log hazard per unit of time, of either sign.
+        rate: The hazard at age 0.
+    """
 
     shape: Parameter = real(time=-1)
     rate: Parameter = positive(time=-1)
@@ -64,7 +69,13 @@ class Gompertz(Model):
 
 
 class GompertzMakeham(Model):
-    """h = constant + rate exp(shape t), with shape > 0."""
+    """h = constant + rate exp(shape t), with shape > 0.
+
+    Args:
+        shape: The growth of the ageing part, per unit of time.
+        rate: That part at age 0.
+        constant: The part that age does not change. It may be 0.
+    """
 
     shape: Parameter = positive(time=-1)
     rate: Parameter = positive(time=-1)
@@ -94,7 +105,15 @@ class GompertzMakeham(Model):
 
 
 class Siler(Model):
-    """h = early exp(-decay t) + random + wearout exp(growth t): the bathtub of mortality."""
+    """h = early exp(-decay t) + random + wearout exp(growth t): the bathtub of mortality.
+
+    Args:
+        early: The falling part at age 0. It may be 0.
+        decay: How fast that part falls.
+        random: The constant part. It may be 0.
+        wearout: The rising part at age 0.
+        growth: How fast that part rises.
+    """
 
     early: Parameter = nonnegative(time=-1)
     decay: Parameter = positive(time=-1)

@@ -29,7 +29,12 @@ def _matching(sketch: Sketch) -> tuple[Logged, Array, Array]:
 
 
 class LogNormal(Model):
-    """log T is normal with mean `mu` and standard deviation `sigma`."""
+    """log T is normal with mean `mu` and standard deviation `sigma`.
+
+    Args:
+        mu: The log of the median life.
+        sigma: Above 0.
+    """
 
     mu: Parameter = log_time()
     sigma: Parameter = positive(time=0)
@@ -65,7 +70,12 @@ def _location_and_spread(sketch: Sketch) -> tuple[Array, Array]:
 
 
 class Normal(Model):
-    """T is normal, so some lifetimes are negative, and the survival at 0 is below 1."""
+    """T is normal, so some lifetimes are negative, and the survival at 0 is below 1.
+
+    Args:
+        mu: The mean life.
+        sigma: Its standard deviation.
+    """
 
     mu: Parameter = real(time=1)
     sigma: Parameter = positive(time=1)
@@ -84,7 +94,12 @@ class Normal(Model):
 
 
 class TruncatedNormal(Model):
-    """A normal with parameters `mu` and `sigma`, given that it is positive."""
+    """A normal with parameters `mu` and `sigma`, given that it is positive.
+
+    Args:
+        mu: The mean before truncation, of either sign.
+        sigma: The standard deviation before truncation.
+    """
 
     mu: Parameter = real(time=1)
     sigma: Parameter = positive(time=1)

@@ -37,6 +37,10 @@ class PiecewiseExponential(Model):
     """A hazard of `rates[j]` up to and including `edges[j]`, and of the last rate after them all.
 
     `PiecewiseExponential([10, 50])` is the family, to be fitted.
+
+    Args:
+        edges: The ages at which the hazard steps. They are not fitted.
+        rates: One more than the edges, each at least 0. Leave them out to fit them.
     """
 
     edges: tuple[float, ...] = setting()
@@ -89,10 +93,13 @@ class PiecewiseExponential(Model):
 class RoystonParmar(Model):
     """log H is a natural cubic spline in log t (Royston and Parmar 2002).
 
-    `knots` are the ages of all the knots, or the number of inner ones, which a fit then places at
-    quantiles of the failures. `level` is log H at the first knot. `slopes` are the B-spline
-    coefficients of the spline's derivative, of which the first and last are the Weibull shapes
-    of the two tails. They cannot be negative, so neither can the hazard.
+    Args:
+        knots: The ages of all the knots, or the number of inner ones, which a fit then places at
+            quantiles of the failures.
+        level: log H at the first knot.
+        slopes: The B-spline coefficients of the spline's derivative, of which the first and last
+            are the Weibull shapes of the two tails. They cannot be negative, so neither can the
+            hazard.
     """
 
     knots: tuple[float, ...] | int = setting()

@@ -61,6 +61,11 @@ class Regression(Parametric):
     list means every covariate. Give the covariates with the data, in `Lifetimes`.
 
     A string that is no column's name is a formula: "arrhenius(celsius) * log(volts) + C(maker)".
+
+    Args:
+        family: The baseline: any family or model.
+        **effects: For each parameter that varies, its covariates: a name, a formula, or a list of
+            those.
     """
 
     baseline: Model
@@ -137,14 +142,30 @@ class Regression(Parametric):
 
 
 class AcceleratedTime(Regression):
-    """Every life is multiplied by exp(b'x). Coefficients are named as "time:age"."""
+    """Every life is multiplied by exp(b'x). Coefficients are named as "time:age".
+
+    Args:
+        family: The baseline: any family or model.
+        covariates: A name, a formula, or a list of those. By default every covariate of the data.
+
+    Examples:
+        >>> data = jh.Lifetimes([10, 30, 100, 300], covariates={"volts": [20, 20, 10, 10]})
+        >>> fit = jh.fit(jh.AcceleratedTime(jh.Exponential, "log(volts)"), data)
+        >>> print(f"{fit.model.given(volts=5).mean():.0f}")
+        2000
+    """
 
     def __init__(self, family: Family[Model], covariates: Names = None):
         super().__init__(family, time=covariates)
 
 
 class ProportionalHazards(Regression):
-    """The hazard is multiplied by exp(b'x). Coefficients are named as "hazard:age"."""
+    """The hazard is multiplied by exp(b'x). Coefficients are named as "hazard:age".
+
+    Args:
+        family: The baseline: any family or model.
+        covariates: A name, a formula, or a list of those. By default every covariate of the data.
+    """
 
     def __init__(self, family: Family[Model], covariates: Names = None):
         super().__init__(family, hazard=covariates)

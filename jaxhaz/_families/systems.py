@@ -31,7 +31,15 @@ from .composite import (
 
 
 class Series(Composite):
-    """Fails with its first component, so the hazards add: competing risks of unknown cause."""
+    """Fails with its first component, so the hazards add: competing risks of unknown cause.
+
+    Args:
+        *components: Two or more models, or families to fit. Parameters are named as "0.shape".
+
+    Examples:
+        >>> print(jh.Series(jh.Weibull(0.6, 30.0), jh.Weibull(5.0, 10.0)).hazard_shape())
+        bathtub
+    """
 
     _rank_at = 1e-4
 
@@ -63,8 +71,11 @@ class Series(Composite):
 class KOutOfN(Composite):
     """Works while at least `k` of its components work.
 
-    With `copies`, each component stands for that many alike, which share its parameters:
-    `KOutOfN(2, jh.Weibull, copies=3)`.
+    Args:
+        k: How many must work.
+        *components: Models, or families to fit.
+        copies: Each component stands for that many alike, which share its parameters: `KOutOfN(2,
+            jh.Weibull, copies=3)`.
     """
 
     k: int = setting()
@@ -128,7 +139,12 @@ class KOutOfN(Composite):
 
 
 class Parallel(KOutOfN):
-    """Works while any component works. See `KOutOfN` for `copies`."""
+    """Works while any component works: F is the product of the components' F.
+
+    Args:
+        *components: Models, or families to fit.
+        copies: Each component stands for that many alike.
+    """
 
     def __init__(self, *components: Family[Model], copies: int = 1):
         super().__init__(1, *components, copies=copies)

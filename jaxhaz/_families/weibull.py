@@ -13,7 +13,11 @@ from .._numerics.types import Argument, Array, Number, Parameter, Values
 
 
 class Exponential(Model):
-    """A constant hazard: H = rate t."""
+    """A constant hazard: H = rate t.
+
+    Args:
+        rate: Failures per unit of time: the reciprocal of the mean life.
+    """
 
     rate: Parameter = positive(time=-1)
 
@@ -35,7 +39,17 @@ class Exponential(Model):
 
 
 class Weibull(Model):
-    """H = (t / scale)^shape. The hazard falls if shape < 1 and rises if shape > 1."""
+    """H = (t / scale)^shape. The hazard falls if shape < 1 and rises if shape > 1.
+
+    Args:
+        shape: The Weibull slope, often written β.
+        scale: The characteristic life η, by which 63.2% have failed.
+
+    Examples:
+        >>> model = jh.Weibull(shape=2.0, scale=100.0)
+        >>> print(f"{model.survival(100):.4f}, {model.quantile(0.1):.2f}, {model.hazard_shape()}")
+        0.3679, 32.46, increasing
+    """
 
     shape: Parameter = positive(time=0)
     scale: Parameter = positive(time=1)

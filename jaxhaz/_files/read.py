@@ -147,30 +147,46 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Lifetimes:
-    """Read a table of up to 256 MiB: text, xlsx, xls, ods or Parquet, "-" for standard input, or
-    a DataFrame.
+    """Read a table of life data, of up to 256 MiB.
 
-    Columns are found by their names and values, or named here; "none" says that there is none.
-    What could mean two things is a `DataError`, and what is left aside but could matter is a
-    warning. The result's `origin` says how it was read.
+    Columns are found by their names and values, or named here; "none" says that there is none. What
+    could mean two things is a `DataError`, and what is left aside but could matter is a warning.
+    The result's `origin` says how it was read.
 
     Args:
+        source: A text, xlsx, xls, ods or Parquet file, by its path or open; "-" for standard input;
+            or a DataFrame.
+        time: The column of ages at failure or last sight.
+        event: A status column in which true means failed.
         censored: A status column in which true means still running.
+        lower: The starts of intervals.
+        upper: The ends of intervals.
+        entry: The ages at which watching began.
+        weight: The number of units in each row.
         survivors: The survivors of a life table, whose ages are `time`.
         horizon: The ages, or dates, by which units had to fail to be in the table.
         cause: The cause of each failure. Without a status, a blank is a unit still running.
         system: The label of each row's system, in a table of repairs.
+        deaths: The deaths in each band of age.
         exposure: The time lived in each band of age, beside its `deaths`.
-        covariates: Columns, or a formula of them, for regression.
         start: The dates on which units began to age.
         end: The dates on which they failed or, by their status, were last seen.
         until: The date to which units with no end have run, or a column of such dates.
         unit: For dates (by default "days") and durations (by default "hours").
         dayfirst: Whether 03/04/2024 is in April, if no date in the table shows it.
+        covariates: Columns, or a formula of them, for regression.
         by: A column that splits the rows into a batch, whose labels are the result's `groups`.
         failed: The status, or several, that means a failure. Any other is a unit still running.
         skip_incomplete: Leave out, and count, the rows that have an empty cell in a column used.
         decimal: "." or ",".
+        separator: One character, "tab" or "space".
+        encoding: Such as "cp1250".
+        sheet: The sheet of a workbook.
+
+    Examples:
+        >>> import io
+        >>> jh.read(io.StringIO("Hours,Status\\n120,Failed\\n450,Suspended\\n"))
+        Lifetimes(2 units: 1 failed, 1 still running)
     """
     if decimal not in (None, ".", ",") or (event and censored):
         raise ValueError('`decimal` is "." or ",", and `event` excludes `censored`.')

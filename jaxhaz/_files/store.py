@@ -158,7 +158,12 @@ def _digest(content: object) -> str:
 
 
 def save(result: Parametric | Fit[Parametric], path: str | os.PathLike[str]) -> None:
-    """Write a model, or a fit with its data, exactly. The file appears whole or not at all."""
+    """Write a model, or a fit with its data, exactly. The file appears whole or not at all.
+
+    Args:
+        result: A model, or a fit by any estimator but `fit_likelihood`.
+        path: The JSON file to write.
+    """
     if not isinstance(result, Parametric | Fit):
         raise TypeError(f"jh.save(result, path) takes a model or a fit, not {result!r:.60}.")
     if isinstance(result, Fit):
@@ -175,7 +180,12 @@ def save(result: Parametric | Fit[Parametric], path: str | os.PathLike[str]) -> 
 
 
 def load(path: str | os.PathLike[str], families: Iterable[type[Parametric]] = ()) -> Parsed:
-    """Read what `save` wrote. `families` are the classes of your own that the file holds."""
+    """Read the model or the fit that `save` wrote. No code from the file is run.
+
+    Args:
+        path: The file.
+        families: The classes of your own that the file holds.
+    """
     try:
         document = json.loads(Path(path).read_bytes())
         if document["format"] != FORMAT:

@@ -52,11 +52,18 @@ class Bootstrap(eqx.Module, Generic[P]):
 
     @property
     def stderr(self) -> dict[str, Array]:
+        """Each parameter's standard deviation over the refits."""
         return {name: found.stderr for name, found in self._each(0.95).items()}
 
     def confint(
         self, level: float = 0.95, *, side: Side = "both"
     ) -> dict[str, tuple[Array, Array]]:
+        """Each parameter's percentile limits.
+
+        Args:
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+        """
         found, domains = self._each(level, side), solved(self.original).layout.domains
         return {
             name: (x.lower.clip(domain.low, None), x.upper.clip(None, domain.high))
@@ -66,7 +73,13 @@ class Bootstrap(eqx.Module, Generic[P]):
     def estimate(
         self, function: Callable[[P], ArrayLike], level: float = 0.95, *, side: Side = "both"
     ) -> Estimate:
-        """Any JAX function of one model, with its bootstrap error and limits."""
+        """Any JAX function of one model, with its bootstrap error and limits.
+
+        Args:
+            function: Such as `lambda model: model.mean()`.
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+        """
         return _spread(
             self.original.estimate(function).value, self.fits.estimate(function).value, level, side
         )
@@ -120,6 +133,8 @@ def bootstrap(
     """Refit by the same estimator, as one batch, to data like the fit's own.
 
     Args:
+        fit: A fit, or a batch of them.
+        resamples: How many.
         method: "resample" draws units with replacement. "parametric" draws lives from the fitted
             model, and keeps the bins, entries and covariates of the data.
         censoring: The test plan for parametric draws. By default, the censoring that the data show.

@@ -19,6 +19,16 @@ from .._results.fit import Fit, solved
 
 
 class ChiSquare(NamedTuple):
+    """Pearson's test.
+
+    Attributes:
+        statistic: Σ (observed - expected)² / expected.
+        degrees_of_freedom: The bins, less one, less the free parameters.
+        pvalue: From the chi-square law.
+        observed: The count in each bin.
+        expected: The model's count in each bin.
+    """
+
     statistic: Array
     degrees_of_freedom: Array
     pvalue: Array
@@ -62,10 +72,11 @@ def _test(model: Model, columns: Columns, estimated: int) -> ChiSquare:
 
 
 def chi_square(fit: Fit[Model] | Model, data: Lifetimes | None = None) -> ChiSquare:
-    """Expected counts and Pearson's statistic for grouped data, with no pooling of bins.
+    """Expected counts and Pearson's statistic, Σ (O - E)² / E, with no pooling of bins.
 
-    Give a fit, whose free parameters each take a degree of freedom, or a model. `data` is by
-    default the fit's own.
+    Args:
+        fit: A fit, whose free parameters each take a degree of freedom, or a model.
+        data: Grouped data; by default the fit's own.
     """
     estimated = len(solved(fit).estimator.free) if isinstance(fit, Fit) else 0
     if data is None:

@@ -73,6 +73,7 @@ class Comparison:
 
     @property
     def best(self) -> Fit:
+        """The fit of least AICc."""
         if not self._ranked:
             raise FitError(f"No family has an estimate. {self._rows()[0]['reason']}")
         return self.fits[self._ranked[0]]
@@ -133,8 +134,17 @@ def compare(
 ) -> Comparison:
     """Fit each family by maximum likelihood, and rank them by AICc.
 
-    By default: Exponential, Weibull, LogNormal, LogLogistic, Gamma, Gompertz, Loglog and Bathtub.
-    A dict gives the families your own names. One that fails is a marked row with its reason.
+    A family that has no estimate is a marked row, with its reason.
+
+    Args:
+        data: `Lifetimes`, or bare failure times.
+        families: A list, or a dict that gives them your own names. By default: Exponential,
+            Weibull, LogNormal, LogLogistic, Gamma, Gompertz, Loglog and Bathtub.
+
+    Examples:
+        >>> ranking = jh.compare(jh.datasets.main_rotor_blade(), [jh.Exponential, jh.Loglog])
+        >>> print(list(ranking.to_frame().family))
+        ['Loglog', 'Exponential']
     """
     data = verified(data)
     if not records(data).checked:

@@ -27,11 +27,26 @@ from .resampling import redraw
 
 
 class Test(NamedTuple):
+    """The outcome of a test.
+
+    Attributes:
+        statistic: Large values speak against the hypothesis.
+        pvalue: The chance of one at least so large, if the hypothesis holds.
+    """
+
     statistic: Array
     pvalue: Array
 
 
 class GoodnessOfFit(NamedTuple):
+    """Three tests of one fit.
+
+    Attributes:
+        kolmogorov_smirnov: By the greatest distance between the two cdfs.
+        anderson_darling: By their squared distance, weighted towards the tails.
+        cramer_von_mises: By their squared distance.
+    """
+
     kolmogorov_smirnov: Test
     anderson_darling: Test
     cramer_von_mises: Test
@@ -77,7 +92,11 @@ def _residuals(fit: Fit[Parametric]) -> Lifetimes:
 
 
 def cox_snell(fit: Fit[Parametric]) -> Lifetimes:
-    """Each time as its fitted cumulative hazard: unit exponential lives, if the family is right."""
+    """Each time as its fitted cumulative hazard: unit exponential lives, if the family is right.
+
+    Args:
+        fit: A fit, or a batch of them.
+    """
     residuals = _residuals(fit)
     if is_traced(residuals):
         lower = jnp.where(jnp.asarray(fit.ok)[..., None], residuals.lower, jnp.nan)
@@ -123,16 +142,27 @@ def _distances(fit: Fit[Parametric]) -> Array:
 
 
 def mean_squared_error(fit: Fit[Parametric]) -> Array:
-    """Pham's criterion: the mean, over the failures, of (fitted - empirical survival)^2."""
+    """Pham's criterion: the mean, over the failures, of (fitted - empirical survival)^2.
+
+    Args:
+        fit: A fit, or a batch of them.
+    """
     return _distances(fit)[..., 3][()]
 
 
 def goodness_of_fit(
     fit: Fit[Parametric], resamples: int = 999, *, censoring: Plan | None = None, seed: Seed = 0
 ) -> GoodnessOfFit:
-    """Three tests, whose p-values allow for the estimation and for right censoring.
+    """The Kolmogorov-Smirnov, Anderson-Darling and Cramér-von Mises tests of a fit.
 
-    They come from a parametric bootstrap: see `jh.bootstrap` for the arguments.
+    Their p-values come from a parametric bootstrap, so they allow for the estimation and for right
+    censoring.
+
+    Args:
+        fit: A fit, or a batch of them.
+        resamples: How many.
+        censoring: The test plan of the draws. By default, the censoring that the data show.
+        seed: A number or a JAX key.
     """
     observed = _distances(fit)
     refits = refit(fit, redraw(fit, resamples, seed, censoring))
@@ -146,11 +176,14 @@ def goodness_of_fit(
 
 
 def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = False) -> Test:
-    """Test a fit against a fuller one, of the same data, whose family contains it.
+    """Test a fit against a fuller one by twice the gain in log-likelihood.
 
-    Say `on_edge` if the simple model puts one parameter of the full one on the edge of its domain,
-    as the exponential does the b of `LinearHazard`: the p-value is then from an even mixture of
-    two chi-square laws.
+    Args:
+        simple: The fit of the smaller family.
+        full: A fit to the same data, whose family contains the other.
+        on_edge: Whether the simple model puts one parameter of the full one on the edge of its
+            domain, as the exponential does the b of `LinearHazard`. The p-value is then from an
+            even mixture of two chi-square laws.
     """
     solved(simple).need_wald()
     solved(full).need_wald()

@@ -49,8 +49,13 @@ def _slopes(fit: Fit[Parametric]) -> Array:
 
 
 def influence(fit: Fit[Parametric]) -> dict[str, Array]:
-    """For each parameter, its derivative in each row's weight: about what one more such unit
-    would add to it."""
+    """For each parameter, its derivative in each row's weight.
+
+    That is about what one more such unit would add to it.
+
+    Args:
+        fit: A fit, or a batch of them.
+    """
     slopes = _slopes(fit)
     return {name: slopes[..., i, :] for i, name in enumerate(fit.params)}
 
@@ -64,7 +69,11 @@ def _by_system(slopes: Array, weight: Array, system: Array) -> Array:
 
 
 def sandwich(fit: Fit[Parametric]) -> Float[Array, "*batch params params"]:
-    """The covariance that holds even if the family is wrong, in the order of `fit.params`."""
+    """The covariance that holds even if the family is wrong, in the order of `fit.params`.
+
+    Args:
+        fit: A fit, or a batch of them.
+    """
     slopes = _slopes(fit)
     if (system := records(fit.data).columns.system) is None:
         return (slopes * fit.data.weight[..., None, :]) @ slopes.swapaxes(-1, -2)

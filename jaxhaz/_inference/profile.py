@@ -33,6 +33,13 @@ _Extras = tuple[Array, Array, Array, Array, Settings]
 
 
 class Interval(NamedTuple):
+    """Confidence limits.
+
+    Attributes:
+        lower: The lower limit.
+        upper: The upper limit.
+    """
+
     lower: Array
     upper: Array
 
@@ -190,10 +197,16 @@ def profile_interval(
 ) -> Interval:
     """The values of a quantity that a likelihood-ratio test would not reject.
 
-    `quantity` is a parameter's name, or a scalar JAX function of the model. Say that a function is
-    `positive`, as a life or a hazard is, and it is searched on the log scale, where limits that
-    span many powers of ten are found. A limit is at the end of the range if the likelihood never
-    falls far enough, and NaN, with a warning, if the search fails.
+    A limit is at the end of the range if the likelihood never falls far enough, and NaN, with a
+    warning, if the search fails.
+
+    Args:
+        fit: A fit, or a batch of them.
+        quantity: A parameter's name, or a scalar JAX function of the model.
+        level: The confidence of the limits.
+        positive: Whether the function is positive, as a life or a hazard is. It is then searched on
+            the log scale, where limits that span many powers of ten are found.
+        side: "both", or "lower" or "upper" for a one-sided limit.
     """
     solved(fit).need_wald()
     layout, optimum = solved(fit).layout, solved(fit).optimum

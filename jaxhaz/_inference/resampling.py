@@ -86,7 +86,12 @@ def resample(data: Data, resamples: int = 2000, *, seed: Seed = 0) -> Lifetimes:
     """Units drawn with replacement, as a batch on a new first axis, for any estimator to take.
 
     Weights are counts of units, which are drawn one by one. Repairs are drawn a whole system at a
-    time, and the deaths in a band of exposure from Poisson's law. `seed` is a number or a JAX key.
+    time, and the deaths in a band of exposure from Poisson's law.
+
+    Args:
+        data: `Lifetimes`, or bare failure times.
+        resamples: How many.
+        seed: A number or a JAX key.
     """
     data = verified(data)
     return _drawn(_Rows(_has_counts(data)), data, _keys(seed, resamples, data.shape[:-1]))

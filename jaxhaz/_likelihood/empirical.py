@@ -86,7 +86,17 @@ def sample_quantiles(columns: Columns, probabilities: Array) -> Array:
 
 
 class Residuals(NamedTuple):
-    """For one concrete data set, a row for each point. Otherwise, spare rows have weight 0."""
+    """The failures of a fit beside its quantiles.
+
+    For one concrete data set there is a row for each point. Otherwise, spare rows have weight 0.
+
+    Attributes:
+        actual: The ages at failure, in order.
+        fitted: The model's quantile at each plotting position.
+        residual: Actual less fitted.
+        probability: The plotting positions.
+        weight: How many failures each point stands for.
+    """
 
     actual: Array
     fitted: Array

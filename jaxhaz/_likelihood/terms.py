@@ -259,6 +259,15 @@ def log_likelihood(model: Parametric, data: Data) -> Array:
 
     Parameters broadcast against the rows, so that each unit may have its own. They may instead
     have the shape of the batch, one for each data set, as those of a batched fit do.
+
+    Args:
+        model: A model with values, or a fitted regression.
+        data: `Lifetimes`, or bare failure times.
+
+    Examples:
+        >>> data = jh.Lifetimes([1.0, 3.0], event=[1, 0])
+        >>> print(jh.log_likelihood(jh.Exponential(1.0), data))
+        [-1. -3.]
     """
     if not isinstance(model, Parametric):
         raise TypeError(f"Expected a model with values, as jh.Weibull(1.5, 10.0), not {model!r}.")

@@ -59,17 +59,20 @@ class Model(Parametric):
     """A lifetime distribution: an immutable pytree whose parameters broadcast.
 
     To make a family, declare its parameters and write one of `cumulative_hazard`, `hazard` or
-    `from_exponential` in `jax.numpy`, for positive arguments. The rest is derived::
-
-        class Chen(jh.Model):
-            shape: float = jh.positive()
-            rate: float = jh.positive()
-
-            def cumulative_hazard(self, t):
-                return self.rate * jnp.expm1(t**self.shape)
+    `from_exponential` in `jax.numpy`, for positive arguments. The rest is derived.
 
     Given Python or NumPy numbers, methods compute in float64 and return NumPy. Given any JAX
     array, as a parameter or an argument, they are ordinary JAX functions in its precision.
+
+    Examples:
+        >>> class Chen(jh.Model):
+        ...     shape: float = jh.positive()
+        ...     rate: float = jh.positive()
+        ...
+        ...     def cumulative_hazard(self, t):
+        ...         return self.rate * (jnp.exp(t**self.shape) - 1)
+        >>> print(f"{Chen(0.5, 0.1).hazard(4.0):.4f}")
+        0.1847
     """
 
     _formula: ClassVar[Formula | None] = None  # The hazard or its integral, if either is written.
@@ -171,8 +174,12 @@ class Model(Parametric):
         return jnp.exp(hazards_anywhere(self, t).log_hazard)
 
     def survival(self, t: Values, *, age: Values | None = None) -> Array:
-        """The probability of outliving age t: the reliability. With `age`, it is that of a unit
-        which has already reached that age."""
+        """The probability of outliving age t: the reliability.
+
+        Args:
+            t: Ages.
+            age: If given, the probability is that of a unit which has already reached this age.
+        """
         return self._survival(t) if age is None else self._survival_from(t, age)
 
     @_of_ages
@@ -229,6 +236,8 @@ class Model(Parametric):
         Models sampled with one key and shape have common random numbers.
 
         Args:
+            key: A JAX random key.
+            shape: How many draws, on one axis or several.
             method: How draws relate along the last axis of `shape`: "plain", "antithetic" (in
                 neighbouring pairs), "stratified" (one from each equal slice of probability, in
                 order) or "sorted" (a plain sample, in order, at no cost of sorting).
@@ -263,10 +272,12 @@ class Model(Parametric):
 
     @compiled
     def variance(self) -> Array:
+        """The variance of the life."""
         return checked(self, self._central_moment(2))
 
     @compiled
     def skewness(self) -> Array:
+        """The third central moment over the variance to the power 3/2."""
         return checked(self, self._central_moment(3) / self._central_moment(2) ** 1.5)
 
     @compiled

@@ -97,19 +97,35 @@ def positive(*, time: float | None = None, size: Size = None) -> Declaration:
 
 
 def nonnegative(*, time: float | None = None, size: Size = None) -> Declaration:
-    """Declare a parameter of at least 0, which a fit can put at exactly 0. See `positive`."""
+    """Declare a parameter of at least 0, which a fit can put at exactly 0.
+
+    Args:
+        time: As in `positive`.
+        size: As in `positive`.
+    """
     return parameter(Domain(0.0, jnp.inf, 0.0, time), size)
 
 
 def real(*, time: float | None = None, size: Size = None) -> Declaration:
-    """Declare a parameter of either sign. See `positive`."""
+    """Declare a parameter of either sign.
+
+    Args:
+        time: As in `positive`.
+        size: As in `positive`.
+    """
     return parameter(Domain(-jnp.inf, jnp.inf, None, time), size)
 
 
 def fraction(
     *, closed: float | None = None, size: Size = None, **field: Declaration
 ) -> Declaration:
-    """Declare a parameter between 0 and 1. `closed` is the end, if any, that it may reach."""
+    """Declare a parameter between 0 and 1.
+
+    Args:
+        closed: The end, 0.0 or 1.0, that a fit may reach. By default neither.
+        size: As in `positive`.
+        **field: Passed to `equinox.field`.
+    """
     return parameter(Domain(0.0, 1.0, closed, 0), size, **field)
 
 

@@ -23,8 +23,10 @@ def from_unconstrained(family: Family[P], values: Values, *, longest: Values | N
     Positive parameters are their exponentials, and fractions their logistic function.
 
     Args:
-        longest: For the bathtubs whose support ends: the longest time that the model will meet.
-            The limiting age is then kept beyond it, so that no loss is ever infinite.
+        family: Any family.
+        values: An array whose last axis has an entry for each parameter, in their order.
+        longest: For the bathtubs whose support ends: the longest time that the model will meet. The
+            limiting age is then kept beyond it, so that no loss is ever infinite.
     """
     layout, values = Layout.of(template(family)), as_real(values)
     if values.shape[-1:] != (len(layout.names),):
@@ -41,7 +43,12 @@ def from_unconstrained(family: Family[P], values: Values, *, longest: Values | N
 
 
 def to_unconstrained(model: Parametric, *, longest: Values | None = None) -> Array:
-    """The inverse of `from_unconstrained`. A parameter on its edge gives an infinity."""
+    """The inverse of `from_unconstrained`. A parameter on its edge gives an infinity.
+
+    Args:
+        model: A model with values.
+        longest: As in `from_unconstrained`.
+    """
 
     def flatten(model: Parametric, longest: Array | None) -> Array:
         def one(domain: Domain, x: Array) -> Array:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class HazardShape(enum.IntEnum):
-    """Batched or traced models give these as integers."""
+    """How a hazard moves with age. Batched or traced models give these as integers."""
 
     CONSTANT = 0
     INCREASING = 1

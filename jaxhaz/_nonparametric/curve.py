@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Self, TypeVar, cast
+from typing import TYPE_CHECKING, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -32,10 +32,12 @@ class Estimated(eqx.Module):
 
     @property
     def status(self) -> Status | Array:
+        """A `Status`, or an array of their codes."""
         return as_status(self._status)
 
     @property
     def ok(self) -> Array:
+        """Whether there is an estimate."""
         return self._status == int(Status.CONVERGED)
 
     def _call(self, method: Callable[..., T], t: Values, *args: Number) -> T:
@@ -60,6 +62,11 @@ E = TypeVar("E", bound=Estimated)
 class Curve(Estimated):
     """The law of a lifetime. With late entry, survival is conditional on the first entry age."""
 
+    if TYPE_CHECKING:
+
+        @property
+        def _end(self) -> Array: ...
+
     def _hazard(self, t: Array) -> Array:
         raise NotImplementedError
 
@@ -70,12 +77,15 @@ class Curve(Estimated):
         return jnp.exp(-self._cumulative(t))
 
     def hazard(self, t: Values) -> Array:
+        """The failure rate at each age."""
         return self._call(self._hazard, t)
 
     def cumulative_hazard(self, t: Values) -> Array:
+        """The hazard integrated up to each age."""
         return self._call(self._cumulative, t)
 
     def survival(self, t: Values) -> Array:
+        """The share that outlives each age."""
         return self._call(self._survival, t)
 
 
@@ -89,7 +99,7 @@ def _apply(curve: Estimated, t: Array, args: tuple[Array, ...], method: str) -> 
 
 
 def last_age_seen(curve: Curve) -> Array:
-    return curve._end  # type: ignore[attr-defined]
+    return curve._end
 
 
 def span(columns: Columns, time: Array) -> tuple[Array, Array]:

@@ -25,6 +25,8 @@ _MOST_CELLS = 1024  # In a grid of equal cells, whose number depends on the data
 
 
 class GridHazard(StepHazard):
+    """A hazard that is constant on each cell of a grid."""
+
     _exposure: Array  # In each cell: the units at risk times its width.
 
     def _hazard_band(self, t: Array, z: Array) -> Estimate:
@@ -195,12 +197,13 @@ def grid_hazard(
 
     Args:
         data: Exact and right-censored times, grouped counts or a life table.
-        grid: The edges; or "order", for the failures of rank floor(j n^(1 - alpha)). By default
-            the bins of grouped data, and otherwise cells of width c n^(-alpha).
+        grid: The edges; or "order", for the failures of rank floor(j n^(1 - alpha)). By default the
+            bins of grouped data, and otherwise cells of width c n^(-alpha).
         method: "basic" is the share that fails in a cell over its width: Barlow and van Zwet's
             (2.1), and Acar's empirical hazard. "graphical" is the slope of -log S, their (2.2).
         monotone: "increasing" or "decreasing" gives their isotonic forms, (2.7) and (2.8).
         weights: For the isotonic regression, in place of the paper's.
+        alpha: How fast cells narrow as the sample grows.
         c: By default the standard deviation of the times.
     """
     if method not in ("basic", "graphical") or monotone not in (None, "increasing", "decreasing"):

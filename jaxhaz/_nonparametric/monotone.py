@@ -114,6 +114,9 @@ def increasing_hazard(data: Data) -> StepHazard:
 
     It is 0 before the first failure. It is infinite from the last failure on, unless a unit
     outlives that: then it is NaN beyond the data.
+
+    Args:
+        data: Exact and right-censored times, with any late entry and weights.
     """
     return estimated(_Monotone(rising=True), data, None)
 
@@ -122,6 +125,9 @@ def decreasing_hazard(data: Data) -> StepHazard:
     """The maximum-likelihood hazard that never rises, continuous from the left.
 
     It is 0 over any stretch watched after the last failure, and NaN beyond the data.
+
+    Args:
+        data: Exact and right-censored times, with any late entry and weights.
     """
     return estimated(_Monotone(rising=False), data, None)
 
@@ -130,5 +136,8 @@ def u_shaped_hazard(data: Data) -> UShapedHazard:
     """The maximum-likelihood hazard that falls and then rises (Bray, Crawford and Proschan 1967).
 
     See its `turning_point`. Its ends are as those of the two monotone estimates.
+
+    Args:
+        data: Exact and right-censored times, with any late entry and weights.
     """
     return estimated(_UShaped(), data, None)

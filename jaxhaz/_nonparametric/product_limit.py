@@ -15,7 +15,7 @@ from .._numerics.bands import Estimate, Side, critical_value, logarithmic, survi
 from .._numerics.precision import is_traced
 from .._numerics.special import log1p
 from .._numerics.types import Array, Values
-from .curve import Curve, CurveKernel, estimated, span
+from .curve import Curve, CurveKernel, Estimated, estimated, span
 
 
 class Jumps(Curve):
@@ -61,9 +61,11 @@ class BandedJumps(Jumps):
     def cumulative_hazard_band(
         self, t: Values, level: float = 0.95, *, side: Side = "both"
     ) -> Estimate:
+        """The cumulative hazard at each age, with its error and limits."""
         return self._call(self._cumulative_band, t, critical_value(level, side))
 
     def survival_band(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
+        """The survival at each age, with its error and limits."""
         return self._call(self._survival_band, t, critical_value(level, side))
 
 
@@ -98,23 +100,43 @@ class _ProductLimit(CurveKernel[None, BandedJumps]):
 
 
 def kaplan_meier(data: Data) -> BandedJumps:
-    """The product-limit estimate, with Greenwood's variance. NaN after a last censored unit."""
+    """The product-limit estimate, S = Π (1 - failures / at risk), with Greenwood's variance.
+
+    It is NaN after a last censored unit.
+
+    Args:
+        data: Exact and right-censored times, with any late entry and weights.
+
+    Examples:
+        >>> curve = jh.kaplan_meier(jh.Lifetimes([1, 2, 3, 4], event=[1, 0, 1, 0]))
+        >>> print(curve.survival([1, 3]).round(3))
+        [0.75  0.375]
+    """
     return estimated(_ProductLimit(kaplan_meier=True), data, None)
 
 
 def nelson_aalen(data: Data) -> BandedJumps:
-    """The cumulative hazard as the sum of failures over units at risk, with Aalen's variance."""
+    """The cumulative hazard as the sum of failures over units at risk, with Aalen's variance.
+
+    Args:
+        data: Exact and right-censored times, with any late entry and weights.
+    """
     return estimated(_ProductLimit(kaplan_meier=False), data, None)
 
 
 class TotalTime(NamedTuple):
-    """Points from (0, 0) on. In a batch, or when traced, some repeat."""
+    """Points from (0, 0) on. In a batch, or when traced, some repeat.
+
+    Attributes:
+        failed: The share of the failures so far.
+        time_on_test: The share of the time on test so far.
+    """
 
     failed: Array
     time_on_test: Array
 
 
-class _Scaled(Curve):
+class _Scaled(Estimated):
     points: TotalTime
 
 
@@ -135,6 +157,9 @@ def total_time_on_test(data: Data) -> TotalTime:
 
     Concave means increasing, convex decreasing, convex and then concave a bathtub. With
     censoring it is the Kaplan-Meier form, with both axes scaled to end at the last failure.
+
+    Args:
+        data: Exact and right-censored times, with any late entry and weights.
     """
     points = estimated(_TotalTime(), data, None, failure="It needs a failure after time 0.").points
     if is_traced(points) or points.failed.ndim > 1:

@@ -18,6 +18,8 @@ _CELLS = 128  # So many of equal width, and as many again of equal numbers of fa
 
 
 class SmoothHazard(Curve):
+    """A kernel-smoothed hazard."""
+
     bandwidth: Array
     """The standard deviation of the Gaussian kernel."""
     _ages: Array
@@ -96,8 +98,12 @@ class _Smooth(CurveKernel[Array | None, SmoothHazard]):
 def kernel_hazard(data: Data, bandwidth: Values | None = None) -> SmoothHazard:
     """A smooth hazard, corrected at both boundaries. NaN outside the ages observed.
 
-    `bandwidth` is the standard deviation of a Gaussian kernel; by default cross-validation
-    chooses it. The data are gathered in 255 cells first, so the cost hardly grows with them.
+    The data are gathered in 255 cells first, so the cost hardly grows with them.
+
+    Args:
+        data: Exact and right-censored times, with any late entry and weights.
+        bandwidth: The standard deviation of a Gaussian kernel. By default cross-validation chooses
+            it.
     """
     if bandwidth is not None:
         bandwidth = as_real(bandwidth)[..., None]

@@ -148,5 +148,9 @@ class _Turnbull(CurveKernel[None, IntervalMasses]):
 
 
 def turnbull(data: Data) -> IntervalMasses:
-    """Turnbull's (1976) estimate, for interval-censored data in any mix with the other kinds."""
+    """Turnbull's (1976) estimate, for interval-censored data in any mix with the other kinds.
+
+    Args:
+        data: `Lifetimes`, with any mix of censoring and late entry.
+    """
     return estimated(_Turnbull(), data, None, failure="Turnbull's estimate did not converge.")

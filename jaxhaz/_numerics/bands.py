@@ -20,6 +20,12 @@ class Estimate(NamedTuple):
 
     Under `side="lower"` the upper limit is the end of the quantity's range, and likewise the
     other way.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error.
+        lower: Its lower limit.
+        upper: Its upper limit.
     """
 
     value: Array

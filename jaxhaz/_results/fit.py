@@ -40,6 +40,14 @@ class Fit(Generic[M]):
     In a batch, every result has the batch's axes first. On the edge of the domain, errors and
     bands are those of the fit with the edge parameter held there. Estimators other than maximum
     likelihood have no Wald errors: their bands are NaN, and `stderr` raises.
+
+    Attributes:
+        data: What was fitted.
+
+    Examples:
+        >>> fit = jh.fit(jh.Exponential, [10, 20, 30, 40])
+        >>> print(f"{fit.status}: {fit.params['rate']:.2f} ± {fit.stderr['rate']:.2f}")
+        CONVERGED: 0.04 ± 0.02
     """
 
     _optimum: Optimum
@@ -54,6 +62,7 @@ class Fit(Generic[M]):
 
     @property
     def method(self) -> str:
+        """The estimator's name, in words."""
         return self._estimator.objective.name
 
     @property
@@ -173,7 +182,12 @@ class Fit(Generic[M]):
     def confint(
         self, level: float = 0.95, *, side: Side = "both"
     ) -> dict[str, tuple[Array, Array]]:
-        """Wald limits, formed on each parameter's unconstrained scale and mapped back."""
+        """Wald limits, formed on each parameter's unconstrained scale and mapped back.
+
+        Args:
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+        """
         layout, z = self._estimator.layout, critical_value(level, side)
         lower, upper = evaluate(wald.limits, self._optimum.values, self._errors, z, layout=layout)
         lower, upper = self._named(lower), self._named(upper)
@@ -189,7 +203,11 @@ class Fit(Generic[M]):
     ) -> Estimate:
         """Any JAX function of one model, with its delta-method error and limits.
 
-        The limits are symmetric on the given `scale`: "linear", "log" or "logit".
+        Args:
+            function: Such as `lambda model: model.mean()`.
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+            scale: The scale on which the limits are symmetric: "linear", "log" or "logit".
         """
         if scale not in SCALES:
             raise ValueError(f"`scale` must be one of {', '.join(SCALES)}, not {scale!r}.")
@@ -207,27 +225,54 @@ class Fit(Generic[M]):
     ) -> Estimate:
         """The reliability at each age, with limits formed on log H.
 
-        For a regression, `given` is a table or dict of new units, whose axis comes before t's.
-        With `age`, it is the chance that a unit which has reached that age goes on to reach t.
+        Args:
+            t: Ages.
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+            given: For a regression, the covariates of new units, as a table or a dict. Their axis
+                comes before t's.
+            age: If given, it is the chance that a unit which has reached this age goes on to reach
+                t.
         """
         return wald.curve(solved(self), "survival", t, level, given, side, age)
 
     def hazard(
         self, t: Values, level: float = 0.95, *, side: Side = "both", given: Table | None = None
     ) -> Estimate:
-        """The hazard at each age, with limits formed on its logarithm."""
+        """The hazard at each age, with limits formed on its logarithm.
+
+        Args:
+            t: Ages.
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+            given: For a regression, the covariates of new units, as a table or a dict.
+        """
         return wald.curve(solved(self), "hazard", t, level, given, side)
 
     def cumulative_hazard(
         self, t: Values, level: float = 0.95, *, side: Side = "both", given: Table | None = None
     ) -> Estimate:
-        """The cumulative hazard at each age, with limits formed on its logarithm."""
+        """The cumulative hazard at each age, with limits formed on its logarithm.
+
+        Args:
+            t: Ages.
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+            given: For a regression, the covariates of new units, as a table or a dict.
+        """
         return wald.curve(solved(self), "cumulative_hazard", t, level, given, side)
 
     def quantile(
         self, p: Values, level: float = 0.95, *, side: Side = "both", given: Table | None = None
     ) -> Estimate:
-        """The age by which each fraction has failed, with limits formed on its logarithm."""
+        """The age by which each fraction has failed, with limits formed on its logarithm.
+
+        Args:
+            p: Fractions failed: 0.1 gives the B10 life.
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+            given: For a regression, the covariates of new units, as a table or a dict.
+        """
         return wald.curve(solved(self), "quantile", p, level, given, side)
 
     def __len__(self) -> int:

@@ -166,11 +166,7 @@ class Search(NamedTuple):
             failed = ~(wanted & rest).any() & (leader[0].outcome != Outcome.MINIMUM)
             return leader, (wanted | (spare & failed)) & rest, spare & rest
 
-        state: tuple[Found, Array, Array] = (
-            leader,
-            jnp.asarray(starts.wanted),
-            jnp.asarray(starts.spare),
-        )
+        state: _Contest = leader, jnp.asarray(starts.wanted), jnp.asarray(starts.spare)
         return lax.while_loop(lambda state: state[1].any(), challenge, state)[0]
 
     def _scout(self, origin: Array) -> tuple[Approach, Frame]:

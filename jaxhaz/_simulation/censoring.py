@@ -56,7 +56,11 @@ def _censored(lives: Values, limit: Array) -> Lifetimes:
 
 
 class CensorAt(Plan):
-    """The test stops at a fixed time (type I)."""
+    """The test stops at a fixed time (type I).
+
+    Args:
+        time: When it stops.
+    """
 
     time: Parameter = eqx.field(converter=_positive)
 
@@ -65,7 +69,11 @@ class CensorAt(Plan):
 
 
 class CensorAfter(Plan):
-    """The test stops when so many units have failed (type II)."""
+    """The test stops when so many units have failed (type II).
+
+    Args:
+        failures: How many.
+    """
 
     failures: int = eqx.field(static=True, converter=_count)
 
@@ -85,7 +93,11 @@ class CensorAfter(Plan):
 
 
 class CensorRandomly(Plan):
-    """Each unit is lost at its own age, drawn from `model`."""
+    """Each unit is lost at its own age, drawn from `model`.
+
+    Args:
+        model: The law of the ages at which units are lost.
+    """
 
     model: Model
 
@@ -108,7 +120,12 @@ class CensorRandomly(Plan):
 
 
 class Inspections(Plan):
-    """Units are inspected `count` times, once every `period`, and the test then stops."""
+    """Units are inspected `count` times, once every `period`, and the test then stops.
+
+    Args:
+        period: The time between inspections.
+        count: How many there are.
+    """
 
     period: Parameter = eqx.field(converter=_positive)
     count: int = eqx.field(static=True, converter=_count)
@@ -130,10 +147,18 @@ def simulate(
     *,
     method: Method = "plain",
 ) -> Lifetimes:
-    """Draw data sets of the given shape, whose last axis is the units, under a test plan.
+    """Draw data sets under a test plan. Gradients flow from the times to the model and the plan.
 
-    Parameters broadcast against that shape, as in `jh.log_likelihood`. `method` is as in
-    `Model.sample`. Gradients flow from the times to the model and the plan.
+    Args:
+        model: Its parameters broadcast against `shape`, as in `jh.log_likelihood`.
+        key: A JAX random key.
+        shape: Of the batch, and last the number of units.
+        censoring: A test plan such as `jh.CensorAt(100)`; by default none.
+        method: As in `Model.sample`.
+
+    Examples:
+        >>> jh.simulate(jh.Weibull(2.0, 10.0), jax.random.key(0), 30, jh.CensorAfter(10))
+        Lifetimes(30 units: 10 failed, 20 still running)
     """
     sizes = tuple(shape) if isinstance(shape, Sequence) else (operator.index(shape),)
     batch = Layout.of(model).batch(model)

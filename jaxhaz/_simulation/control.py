@@ -20,9 +20,14 @@ def _regress(values: Array, control: Array, z: Array) -> Estimate:
 def control_variate(
     values: Values, control: Values, mean: Values, level: float = 0.95, *, side: Side = "both"
 ) -> Estimate:
-    """The mean of `values` over the last axis, sharpened by a `control` whose `mean` is known.
+    """The mean of some draws, sharpened by regression on others whose mean is known.
 
-    Any simpler model sampled with the same key is such a control.
+    Args:
+        values: Draws, on a last axis.
+        control: Draws that move with them: any simpler model sampled with the same key.
+        mean: The true mean of `control`.
+        level: The confidence of the limits.
+        side: "both", or "lower" or "upper" for a one-sided limit.
     """
     centred = as_real(control) - as_real(mean)[..., None]
     return evaluate(_regress, as_real(values), centred, critical_value(level, side))

@@ -75,6 +75,11 @@ def fisher_information(
 
     Its inverse is the covariance to expect of a fit. It is differentiable in the model, in the
     plan's times and, except under `CensorAfter`, in `units`. All three broadcast.
+
+    Args:
+        model: A model with values.
+        censoring: A test plan such as `jh.CensorAt(100)`; by default none.
+        units: How many are on test.
     """
     if has(model, Trait.NEEDS_LIKELIHOOD):
         raise TypeError("The expected information takes no account of known causes or of repairs.")

@@ -25,15 +25,19 @@ _AGE_KEPT = {"renewal": 0.0, "minimal": 1.0}
 
 
 class Histories(eqx.Module):
-    """Systems on the first axis, then the parameters' axes, then each system's failures in turn.
+    """The failures of simulated systems: what `jh.simulate_repairs` gives.
 
-    A summary is NaN at a time past the horizon, or past the end of a history that was cut off.
+    Systems are on the first axis, then the parameters' axes, then each system's failures in turn. A
+    summary is NaN at a time past the horizon, or past the end of a history that was cut off.
+
+    Args:
+        failures: When each failure came; inf if after the horizon.
+        restorations: When each repair ended.
+        horizon: The time up to which the systems were followed.
     """
 
     failures: Array
-    """When each failure came; inf if after the horizon."""
     restorations: Array
-    """When each repair ended."""
     horizon: Array
 
     @property
@@ -134,12 +138,18 @@ def simulate_repairs(
     downtime: Model | None = None,
     max_failures: int = 64,
 ) -> Histories:
-    """Follow systems that are repaired at each failure, up to the `horizon`.
+    """Follow systems that are repaired at each failure.
 
-    `repair` is "renewal" (as good as new), "minimal" (as bad as old), or the share of each run
-    that stays on the system's virtual age (Kijima's first model). By default it is renewal, or the
-    `repair` of a `Repaired` model. `downtime` is the model of the
-    time that a repair takes, during which the system does not age.
+    Args:
+        model: The law of the first failure.
+        key: A JAX random key.
+        horizon: The time up to which they are followed.
+        systems: How many.
+        repair: "renewal" (as good as new), "minimal" (as bad as old), or the share of each run that
+            stays on the system's virtual age (Kijima's first model). By default it is renewal, or
+            the `repair` of a `Repaired` model.
+        downtime: The model of the time that a repair takes, during which the system does not age.
+        max_failures: The most that one history can hold.
     """
     if repair is None:
         repair = age_kept(model) if has(model, Trait.REPAIRS) else "renewal"

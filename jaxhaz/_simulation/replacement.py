@@ -18,6 +18,12 @@ from .._numerics.types import Array, Values
 
 
 class Replacement(NamedTuple):
+    """The best policy of replacement by age.
+
+    Attributes:
+        run_to_failure: Whether no age saves anything.
+    """
+
     age: Array
     """inf if running to failure is best."""
     cost_rate: Array
@@ -74,7 +80,12 @@ def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
 def replacement_age(model: Model, planned_cost: Values, failure_cost: Values) -> Replacement:
     """The age of replacement that costs least in the long run, differentiable in every argument.
 
-    `failure_cost` is the whole cost of a replacement after a failure.
+    The cost per unit of time is (planned S(t) + failure F(t)) / ∫₀ᵗ S.
+
+    Args:
+        model: A model with values.
+        planned_cost: Of a replacement before failure.
+        failure_cost: The whole cost of a replacement after a failure.
     """
     costs = as_real(planned_cost), as_real(failure_cost)
     if not is_traced(costs) and not all(((c > 0) & (c < np.inf)).all() for c in costs):

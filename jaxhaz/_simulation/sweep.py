@@ -149,20 +149,24 @@ def sweep(
     Args:
         family: The true family or model.
         params: One or several true values for each parameter that `family` does not give.
-        estimators: One, or several by name: `jh.fit` and its kin, a nonparametric estimator, or
-            any JAX function of the data that returns a fit, an `Estimate`, an array, or a dict
-            of these. If it has an argument `model` or `key`, it gets the true model or a key.
-        truth: A function of the true model that gives the true value of what the estimators
-            return, in a dict by name if there are several. Parameters need none.
+        sizes: The units in a data set: one count or several.
+        replications: For each combination.
+        estimators: One, or several by name: `jh.fit` and its kin, a nonparametric estimator, or any
+            JAX function of the data that returns a fit, an `Estimate`, an array, or a dict of
+            these. If it has an argument `model` or `key`, it gets the true model or a key.
+        censoring: A test plan such as `jh.CensorAt(100)`; by default none.
+        truth: A function of the true model that gives the true value of what the estimators return,
+            in a dict by name if there are several. Parameters need none.
         at: The ages at which a nonparametric hazard is judged.
         level: Of the fits' Wald intervals.
         side: Of those intervals: "both", "lower" or "upper".
         method: As in `Model.sample`.
-        seed: A replication's draws depend on this and on its index alone, so every cell of the
-            grid has common random numbers.
+        seed: A replication's draws depend on this and on its index alone, so every cell of the grid
+            has common random numbers.
         keep: Whether to keep every estimate, in `.estimates`.
         checkpoint: A file in which to save progress, and from which the same sweep resumes.
         block: How many replications to vectorise. It affects the results only by rounding.
+        progress: Whether to show a progress bar; by default only on a terminal.
     """
     layout, grid = _grid(template(family), params or {})
     counts = [operator.index(size) for size in np.ravel(sizes)]

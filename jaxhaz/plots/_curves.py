@@ -110,9 +110,16 @@ def hazard(
     data: bool = True,
     side: Side = "both",
 ) -> Axes:
-    """The hazard of a fit, a model or a nonparametric estimate, at the ages `t`.
+    """The hazard of a fit, with pointwise limits, or of a model or an estimate.
 
-    A fit gets pointwise limits and, unless `data` is false, the data's own estimate beneath.
+    Args:
+        subject: One fit, model or nonparametric estimate.
+        ax: The Matplotlib axes to draw on; by default new ones.
+        t: The ages to draw at; by default up to the last seen.
+        label: For the legend; by default the family's name.
+        level: The confidence of the limits.
+        data: Whether to draw the data's own estimate beneath a fit.
+        side: "both", or "lower" or "upper" for a one-sided limit.
     """
     return _draw("hazard", subject, ax, t, label, level, data, side)
 
@@ -127,7 +134,17 @@ def survival(
     data: bool = True,
     side: Side = "both",
 ) -> Axes:
-    """As `hazard`, for the survival."""
+    """The survival of a fit, with pointwise limits, or of a model or an estimate.
+
+    Args:
+        subject: One fit, model or nonparametric estimate.
+        ax: The Matplotlib axes to draw on; by default new ones.
+        t: The ages to draw at; by default up to the last seen.
+        label: For the legend; by default the family's name.
+        level: The confidence of the limits.
+        data: Whether to draw the data's own estimate beneath a fit.
+        side: "both", or "lower" or "upper" for a one-sided limit.
+    """
     return _draw("survival", subject, ax, t, label, level, data, side)
 
 
@@ -141,5 +158,15 @@ def cumulative_hazard(
     data: bool = True,
     side: Side = "both",
 ) -> Axes:
-    """As `hazard`, for the cumulative hazard."""
+    """The cumulative hazard of a fit, with pointwise limits, or of a model or an estimate.
+
+    Args:
+        subject: One fit, model or nonparametric estimate.
+        ax: The Matplotlib axes to draw on; by default new ones.
+        t: The ages to draw at; by default up to the last seen.
+        label: For the legend; by default the family's name.
+        level: The confidence of the limits.
+        data: Whether to draw the data's own estimate beneath a fit.
+        side: "both", or "lower" or "upper" for a one-sided limit.
+    """
     return _draw("cumulative_hazard", subject, ax, t, label, level, data, side)

@@ -49,7 +49,14 @@ def _scatter(ax: Axes, x: Array, y: Array, label: str | None = None) -> None:
 def probability(
     fit: Fit, ax: Axes | None = None, *, level: float = 0.95, side: Side = "both"
 ) -> Axes:
-    """The data and the fit on Weibull paper, where a Weibull is a straight line."""
+    """The data and the fit on Weibull paper, where a Weibull is a straight line.
+
+    Args:
+        fit: One fit.
+        ax: The Matplotlib axes to draw on; by default new ones.
+        level: The confidence of the limits.
+        side: "both", or "lower" or "upper" for a one-sided limit.
+    """
     ages, failed = _points(single(fit))
     ax = axes(ax, xlabel="Age", ylabel="Percent failed")
     height, ages = -np.log1p(-failed[ages > 0]), ages[ages > 0]
@@ -68,7 +75,12 @@ def probability(
 
 
 def quantiles(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Each failure's age against the fitted quantile at its plotting position."""
+    """Each failure's age against the fitted quantile at its plotting position.
+
+    Args:
+        fit: One fit.
+        ax: The Matplotlib axes to draw on; by default new ones.
+    """
     ages, failed = _points(single(fit))
     ax = axes(ax, xlabel="Actual age", ylabel="Fitted age")
     _scatter(ax, ages, fit.model.quantile(failed))
@@ -78,7 +90,12 @@ def quantiles(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
-    """What `quantiles` leaves: the actual age less the fitted."""
+    """What `quantiles` leaves: the actual age less the fitted.
+
+    Args:
+        fit: One fit.
+        ax: The Matplotlib axes to draw on; by default new ones.
+    """
     ages, failed = _points(single(fit))
     ax = axes(ax, xlabel="Actual age", ylabel="Actual less fitted age")
     _scatter(ax, ages, ages - fit.model.quantile(failed))
@@ -87,7 +104,12 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def total_time_on_test(data: Data, ax: Axes | None = None) -> Axes:
-    """Above the diagonal the hazard rises, below it falls, and below then above is a bathtub."""
+    """Above the diagonal the hazard rises, below it falls, and below then above is a bathtub.
+
+    Args:
+        data: `Lifetimes`, or bare failure times.
+        ax: The Matplotlib axes to draw on; by default new ones.
+    """
     points = product_limit.total_time_on_test(data)
     ax = axes(ax, xlabel="Share of the failures", ylabel="Share of the time on test")
     ax.plot([0, 1], [0, 1], color=DATA, linestyle="--", linewidth=1, label="Constant hazard")
@@ -104,7 +126,14 @@ def contours(
     parameters: Sequence[str] | None = None,
     levels: Sequence[float] = (0.5, 0.9, 0.95, 0.99),
 ) -> Axes:
-    """Likelihood-ratio confidence regions for two parameters, with any others refitted."""
+    """Likelihood-ratio confidence regions for two parameters, with any others refitted.
+
+    Args:
+        fit: One fit, by maximum likelihood.
+        ax: The Matplotlib axes to draw on; by default new ones.
+        parameters: Two names; by default the first two that are free.
+        levels: The confidence of each region.
+    """
     layout, free = solved(single(fit)).layout, solved(fit).estimator.free
     if solved(fit).is_penalised:
         raise TypeError("Contours cannot take a penalty into account. Use jh.profile_interval.")

@@ -12,7 +12,12 @@ from ._field import incidence, mean_failures
 
 
 def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
-    """How far each family's AICc is behind the best, with its weight."""
+    """How far each family's AICc is behind the best, with its weight.
+
+    Args:
+        result: From `jh.compare`.
+        ax: The Matplotlib axes to draw on; by default new ones.
+    """
     best, frame = result.best, result.to_frame()
     ax = axes(ax, xlabel="AICc above the best")
     behind = np.nan_to_num(frame.aicc - best.aicc, posinf=0)
@@ -35,6 +40,13 @@ def sweep(
     """A statistic of one quantity, with two Monte Carlo errors, against the size or a true value.
 
     There is a line for each estimator and each combination of whatever else varies.
+
+    Args:
+        result: From `jh.sweep`.
+        ax: The Matplotlib axes to draw on; by default new ones.
+        statistic: A column of its frame.
+        quantity: By default the first.
+        x: "size", or the name of a parameter.
     """
     frame = result.to_frame()
     quantity = quantity or frame.quantity[0]
@@ -64,8 +76,12 @@ def sweep(
 
 
 def overview(result: Fit | Comparison, ax: np.ndarray | None = None) -> np.ndarray:
-    """Four panels, on a 2 by 2 array of axes: hazard, survival, Weibull paper, and the residuals
-    of a fit or the ranking of a comparison."""
+    """Four panels: hazard, survival, Weibull paper, and the residuals or the ranking.
+
+    Args:
+        result: One fit, or a comparison.
+        ax: A 2 by 2 array of axes; by default new ones.
+    """
     fit = single(result.best if isinstance(result, Comparison) else result)
     if ax is None:
         import matplotlib.pyplot as plt
