@@ -38,6 +38,13 @@ def test_least_squares_reaches_the_optimum_from_any_start():
     assert_allclose(fit.sse, 56417.417, atol=1e-3)
 
 
+def test_the_starts_of_acars_table_ii_reach_one_optimum():
+    for rho in [(50, 2, 30), (10, 10, 0.5), (80, 80, 5), (1, 1, 1)]:
+        fit = jh.fit_quantiles(jh.AcarBathtub.from_rho(*rho), IRRIGATORS[:96])
+        assert fit.sse == pytest.approx(56417.417, abs=1e-3)
+        assert_allclose(fit.model.rho, [1452.904, 1.632478, 1.632478], 1e-6)
+
+
 def test_least_squares_on_the_life_table():
     assert jh.fit_quantiles(jh.AcarBathtub, TABLE).sse == pytest.approx(4289.890, abs=1e-3)
     free = jh.fit_quantiles(jh.AcarGammaBathtub, TABLE)

@@ -18,7 +18,19 @@ SMALL = jh.Lifetimes(TIMES, EVENTS)
 def test_a_regular_maximum_is_the_estimate_whatever_the_spike():
     veterans = jh.Lifetimes(FIELD["veteran"]["time"], FIELD["veteran"]["status"])
     fit = jh.fit(jh.GompertzMakeham, veterans)
-    assert fit.loglik == pytest.approx(-746.9061, abs=1e-4) and "local maximum" in fit.summary()
+    t, failed = veterans.time, veterans.event
+
+    def loglik(x):
+        """In terms of the ageing part's height at the last age."""
+        growth, last, constant = x
+        ageing = last * np.exp(growth * (t - t.max()))
+        return np.log(constant + ageing)[failed].sum() - (constant * t + ageing / growth).sum()
+
+    assert fit.loglik == pytest.approx(maximum(loglik, [0.3, 0.5, 0.01])[1], abs=1e-6)
+    assert "local maximum" in fit.summary()
+    # With a shape of either sign there is a second maximum, at which the hazard falls.
+    falling = jh.fit(jh.Series(jh.Gompertz(-0.01, 0.01), jh.Exponential(0.005)), veterans)
+    assert falling.loglik == pytest.approx(-746.9061, abs=1e-4)
     fit = jh.fit(jh.Mixture(jh.Weibull, jh.Weibull), jh.datasets.main_rotor_blade())
     assert fit.loglik == pytest.approx(-424.1213, abs=1e-4)
 

@@ -81,8 +81,6 @@ class GompertzMakeham(Model):
     rate: Parameter = positive(time=-1)
     constant: Parameter = nonnegative(time=-1)
 
-    _tries = 3
-
     def _traits(self) -> Trait:
         return Trait.SPIKES
 
@@ -99,9 +97,10 @@ class GompertzMakeham(Model):
                 shape, share * _level(sketch, shape), (1 - share) * _level(sketch, 0.0)
             )
 
-        return for_each(
-            start, list(itertools.product((1, 4, 15), (0.1, 0.5, 0.95))), sketch.weight.dtype
-        )
+        # A few late failures close together can hold a maximum that is all but a wall.
+        walls = [(x * by_precision(sketch.log_time, 1, 0.15), 0.02) for x in (40, 120, 300)]
+        smooth = itertools.product((1, 4, 15), (0.5, 0.1, 0.95))
+        return for_each(start, [*walls, *smooth], sketch.weight.dtype)
 
 
 class Siler(Model):
