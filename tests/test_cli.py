@@ -119,7 +119,8 @@ def test_errors_are_one_line(run, tmp_path, line, message):
 def test_small_data(run, tmp_path):
     (tmp_path / "a.csv").write_text("hours\n" + "\n".join(map(str, AIRCRAFT)))
     code, out, err = run("fit a.csv --model weibull3")
-    assert code == 0 and "spacings" in err and "10.33" in out
+    assert code == 0 and "spacings" in err
+    assert float(out.split("origin")[1].split()[0]) == pytest.approx(10.33, abs=0.005)
     code, out, _ = run("fit a.csv --model exponential --method ranks --json")
     e = -np.log1p(-(np.arange(1, 16) - 0.3) / 15.4)
     assert json.loads(out)["params"]["rate"]["value"] == pytest.approx(e @ e / (e @ AIRCRAFT))

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from reference import PAPERS, recomputed
 from scipy import optimize, stats
 
+pytestmark = pytest.mark.exhaustive
+
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 

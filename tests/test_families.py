@@ -14,7 +14,14 @@ from scipy import integrate, stats
 import jaxhaz as jh
 from jaxhaz._model.contract import Trait, has
 
-pytestmark = pytest.mark.parametrize("case", CASES, ids=str)
+pytestmark = pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(x, marks=() if str(x) in ("Weibull", "Bathtub") else pytest.mark.exhaustive)
+        for x in CASES
+    ],
+    ids=str,
+)
 
 LEVELS = np.array([1e-12, 1e-5, 0.03, 0.4, 1.0, 3.0, 12.0, 150.0])  # Of the cumulative hazard.
 

@@ -252,7 +252,7 @@ def test_a_formula_has_the_columns_that_one_would_make_by_hand():
 def test_the_forecast_of_the_fans():
     fit = jh.fit(jh.Weibull, FANS)
     found = jh.forecast(fit, [0, 5000])
-    assert_allclose(found.value, [0, 9.868], 1e-4)
+    assert_allclose(found.value, [0, 9.868], 1e-4, atol=1e-12)
     centre = np.array(list(fit.params.values()))
     k, s = np.exp(
         RNG.multivariate_normal(

@@ -147,5 +147,5 @@ def test_bad_covariates_are_named():
     none_failed = Lifetimes(
         LUNG["time"], np.array(LUNG["event"]) * (TABLE.ecog != 3), covariates=TABLE
     )
-    with pytest.raises(jh.FitError, match=r"ecog\[3\] grows"):
+    with pytest.raises(jh.FitError, match="category ecog = 3 has no failures"):
         jh.fit(family, none_failed)

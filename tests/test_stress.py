@@ -9,7 +9,10 @@ import jaxhaz as jh
 from benchmarks.scenarios import RoughLomax
 from benchmarks.stress import trial
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxhaz.FitWarning", "ignore::RuntimeWarning")
+pytestmark = [
+    pytest.mark.exhaustive,
+    pytest.mark.filterwarnings("ignore::jaxhaz.FitWarning", "ignore::RuntimeWarning"),
+]
 
 
 def inspected(failed, running):

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import Protocol, Self, TypeAlias, cast, runtime_checkable
 
@@ -411,6 +412,11 @@ def verified(data: Data) -> Lifetimes:
     data = as_lifetimes(data)
     held = data._records.verified()
     return data if held is data._records else Lifetimes._of(held)
+
+
+def with_schema(data: Lifetimes, schema: Schema) -> Lifetimes:
+    """With labels for the categories that its covariates hold as codes."""
+    return Lifetimes._of(dataclasses.replace(data._records, schema=schema))
 
 
 def relabelled(data: Lifetimes, causes: tuple[str, ...]) -> Lifetimes:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data import convert
-from .._data.lifetimes import Lifetimes
+from .._data.covariates import encode
+from .._data.lifetimes import Lifetimes, with_schema
 from .._errors import DataError
 from . import status
 from . import vocabulary as words
@@ -202,7 +203,14 @@ def maker(
         return {name: x[rows] for name, x in columns.items()}
 
     def making(kind: Callable[..., Lifetimes], given: Mapping[str, np.ndarray]) -> Maker:
-        return lambda at: kind(**taken(given, at), covariates=taken(table, at) or None)
+        """Every group has the categories of the whole table."""
+        codes, schema = encode(table)
+
+        def make(at: slice | np.ndarray) -> Lifetimes:
+            coded = {name: x[at] for name, x in codes.items()}
+            return with_schema(kind(**taken(given, at), covariates=coded or None), schema)
+
+        return make
 
     if "exposure" in roles:
         only("exposure", "exposure", "deaths", "lower", "upper")

@@ -78,6 +78,7 @@ class _Forecast(Kernel[tuple[Array, ...], Estimate]):
             model = for_units(self.layout.build(values), columns.covariates)
             now, later = (model.cumulative_hazard(t) for t in (age, age + ahead))
             rise = jnp.where(now < jnp.inf, later - now, jnp.inf)
+            rise = jnp.where(rise < 0, 0.0, rise)  # By rounding alone.
             # A system under minimal repair may fail again and again: its count is Poisson.
             each = jnp.where(running, rise if repaired else -jnp.expm1(-rise), 0.0)
             return (weight * each).sum(), (weight * each**2).sum() * (not repaired)

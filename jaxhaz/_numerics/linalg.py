@@ -28,7 +28,7 @@ def conjugate_axes(matrix: Array) -> tuple[Array, Array]:
         row = jnp.where(jnp.arange(size) > k, rest[k], 0.0)
         floor = eps**0.5 * jnp.abs(row).max() + eps**2
         share = row * (1 / jnp.where(jnp.abs(rest[k, k]) > floor, rest[k, k], floor))
-        return rest - row[:, None] * share, axes - axes[:, k][:, None] * share
+        return rest - row[:, None] * share[None], axes - axes[:, k][:, None] * share[None]
 
     state: Pair = matrix, jnp.eye(size, dtype=matrix.dtype)
     if size > 3:
@@ -46,6 +46,6 @@ def diagonal(matrix: Array) -> Array:
 def inverse(matrix: Array) -> Array:
     """The inverse of a positive definite matrix, however its rows are scaled."""
     unit = lax.rsqrt(lax.stop_gradient(diagonal(matrix)))
-    curvature, axes = conjugate_axes(matrix * unit[:, None] * unit)
+    curvature, axes = conjugate_axes(matrix * unit[:, None] * unit[None])
     axes = axes * unit[:, None]
-    return (axes[:, None, :] * (axes / curvature)[None, :, :]).sum(-1)
+    return (axes[:, None, :] * (axes / curvature[None])[None]).sum(-1)

@@ -52,17 +52,18 @@ _CAUSES = {
 
 
 def explain(estimator: Estimator, optimum: Optimum, limit: str | None) -> str:
-    if limit:
-        return (
-            f"{estimator.layout.title} has no estimate: it fits best in its limit, {limit}, so it "
-            f"has no single maximum. Fit {limit} instead: a FitError holds that fit as `.limit`."
-        )
     unsure = int(optimum.status) == Status.NOT_CONVERGED or (
         int(optimum.status) == Status.NO_SOLUTION and int(optimum.cause) in _UNRESOLVED
     )
     doubt = " Float32 cannot resolve a shallow maximum: try float64."
-    return _outcome(estimator, optimum) + doubt * bool(
-        unsure and optimum.values.dtype == np.float32
+    text = _at_limit(estimator.layout.title, limit) if limit else _outcome(estimator, optimum)
+    return text + doubt * bool(unsure and optimum.values.dtype == np.float32)
+
+
+def _at_limit(family: str, limit: str) -> str:
+    return (
+        f"{family} has no estimate: it fits best in its limit, {limit}, so it has no single "
+        f"maximum. Fit {limit} instead: a FitError holds that fit as `.limit`."
     )
 
 

@@ -7,8 +7,8 @@ from .._numerics.types import Array, Values
 
 
 @jax.jit
-def _regress(values: Array, control: Array, z: Array) -> Estimate:
-    count = values.shape[-1]
+def _regress(values: Array, control: Array, mean: Array, z: Array) -> Estimate:
+    count, control = values.shape[-1], control - mean[..., None]
     x, y = (a - a.mean(-1, keepdims=True) for a in jnp.broadcast_arrays(control, values))
     squares = (x * x).sum(-1)
     slope = (x * y).sum(-1) / squares
@@ -29,5 +29,4 @@ def control_variate(
         level: The confidence of the limits.
         side: "both", or "lower" or "upper" for a one-sided limit.
     """
-    centred = as_real(control) - as_real(mean)[..., None]
-    return evaluate(_regress, as_real(values), centred, critical_value(level, side))
+    return evaluate(_regress, *map(as_real, (values, control, mean)), critical_value(level, side))
