@@ -1,5 +1,6 @@
 """Do intervals and p-values mean what they say? `python -m benchmarks.calibration`."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,21 @@ def censoring(model: jh.Model) -> jh.CensorRandomly:
     )
 
 
+def forecasts(units: int, stop: float, ahead: float, sets: int = 2000) -> None:
+    """Fleets of one age, and how many of their survivors then do fail."""
+    lives = 100 * np.random.default_rng(units).weibull(1.5, (sets, units))
+    with warnings.catch_warnings(action="ignore", category=jh.FitWarning):
+        fit = jh.fit(jh.Weibull, jh.CensorAt(stop)(lives))
+    found, came = jh.forecast(fit, ahead), ((lives > stop) & (lives <= stop + ahead)).sum(1)
+    covered = ((found.lower <= came) & (came <= found.upper))[fit.ok]
+    error = covered.std() / len(covered) ** 0.5
+    line(
+        "Weibull",
+        f"forecast, from {(lives <= stop).sum(1).mean():.0f} failures among {units}",
+        f"covers {covered.mean():.1%} ± {error:.1%} of {len(covered):,}",
+    )
+
+
 def main() -> None:
     line("Family", "Interval or test", "Result")
     line("---", "---", "---")
@@ -55,6 +71,8 @@ def main() -> None:
         for test, p in zip(result.to_frame().quantity, result.estimates, strict=True):
             distance = stats.kstest(p - 0.0025, "uniform").statistic
             line(name, test, f"rejects {np.mean(p <= 0.05):.1%} at 5%; {distance:.3f} from uniform")
+    for units, stop, ahead in [(50, 40, 40), (200, 10, 20), (1000, 15, 15)]:
+        forecasts(units, stop, ahead)
 
 
 if __name__ == "__main__":

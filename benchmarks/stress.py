@@ -82,16 +82,19 @@ def trial(
     if dtype != np.float64:
         widened = jax.tree.map(lambda x: x.astype(float)[:, None], fit.model)
         loglik, slack = jh.log_likelihood(widened, data).sum(1), 1e-2
-    again = jh.fit(jax.tree.map(lambda x: x[:, 0], truth), data) if small else fit
+    spikes = has(model, Trait.SPIKES)
+    again = jh.fit(jax.tree.map(lambda x: x[:, 0], truth), data) if small or spikes else fit
+    below = fit.ok & own & ~(loglik >= jh.log_likelihood(truth, data).sum(1) - slack)
+    # A search from the truth can only rise. If it changes nothing, it went up a spike.
+    by_spike = below & spikes & (np.abs(again.loglik - loglik) < slack)
     best, clear = _by_scipy(model, data, truth, searched, rng)
     beaten = fit.ok & (best > loglik + 10 * slack)
     return {
         "ok": fit.ok,
         "NO_SOLUTION": fit.status == jh.Status.NO_SOLUTION,
         "NOT_CONVERGED": fit.status == jh.Status.NOT_CONVERGED,
-        "below the truth": fit.ok
-        & own
-        & ~(loglik >= jh.log_likelihood(truth, data).sum(1) - slack),
+        "below the truth": below & ~by_spike,
+        "truth by a spike": by_spike,
         "restart: lower": again.ok & fit.ok & (again.loglik > loglik + slack),
         "restart: missed": again.ok & ~fit.ok,
         "SciPy: lower": beaten & clear,

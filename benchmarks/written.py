@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxhaz as jh
 
 from . import peers
-from .harness import race, report
+from .harness import duration, line, measure, race, report
 from .scenarios import FAMILIES
 
 
@@ -86,4 +86,36 @@ def costly_families() -> None:
         assert_allclose(fit.loglik[:20], alone, rtol=0, atol=1e-6)
 
 
-BENCHMARKS = [written_families, costly_families]
+def written_likelihood() -> None:
+    times, events = peers.censored_weibull(10_000, 100)
+
+    def weibull(p, data):
+        (t, failed), k, s = data, jnp.exp(p["log shape"]), jnp.exp(p["log scale"])
+        return failed * jnp.log(k / s * (t / s) ** (k - 1)) - (t / s) ** k
+
+    start = {"log shape": 0.0, "log scale": np.log(50)}
+    work = partial(jh.fit_likelihood, weibull, start, (times, events), batch=True)
+    fit = _against_rust("A Weibull likelihood written by hand", work, len(times), 1)
+    found = np.exp([fit.params[name][:100] for name in start]).T
+    assert_allclose(found, peers.rust(times[:100], events[:100]), 1e-6)
+
+
+def fifty_parameters() -> None:
+    edges = np.arange(50) * 2.0
+    widths = np.append(np.diff(edges), np.inf)
+
+    class Steps(jh.Model):
+        rate: jax.Array = jh.positive(size=50)
+
+        def cumulative_hazard(self, t):
+            return (self.rate * jnp.clip(t - edges, 0, widths)).sum(-1)
+
+    (times,), (events,) = peers.censored_weibull(1, 5000)
+    timing = measure(partial(jh.fit, Steps, jh.Lifetimes(times, events)), 3)
+    deaths = np.histogram(times[events], [*edges, np.inf])[0]
+    exposure = np.clip(times[:, None] - edges, 0, widths).sum(0)
+    assert_allclose(timing.result.model.rate, deaths / exposure, 1e-6)
+    line("One fit of 50 parameters to 5,000 units", *map(duration, timing[1:]), *[""] * 4)
+
+
+BENCHMARKS = [written_families, written_likelihood, fifty_parameters, costly_families]

@@ -194,3 +194,19 @@ def test_lowers_for_accelerators_with_no_host_callback(work):
         np.ones((3, 8), np.float32)
     ).mlir_module()
     assert "stablehlo.multiply" in text and "stablehlo.custom_call" not in text
+
+
+def test_a_round_is_capped_by_its_bytes(monkeypatch):
+    module, lengths = sys.modules[jh.sweep.__module__], []
+    readings = module._readings
+
+    def counted(replication, values, plan, indices, block):
+        lengths.append(len(indices))
+        return readings(replication, values, plan, indices, block)
+
+    monkeypatch.setattr(module, "_readings", counted)
+    monkeypatch.setattr(module, "_BYTES_PER_ROUND", 2**20)
+    study = {"sizes": 2, "replications": 100_000, "block": 4096}
+    frame = jh.sweep(jh.Exponential(1.0), estimators=lambda x: x.time.mean(), **study).to_frame()
+    assert 5 * 8 * max(lengths) <= 2**20 and frame.finite[0] == 100_000
+    assert frame["mean"][0] == pytest.approx(1, abs=0.01)
