@@ -116,6 +116,7 @@ def test_errors_are_one_line(run, tmp_path, line, message):
     assert code and not out and message in err and err.count("\n") == 1
 
 
+@pytest.mark.exhaustive
 def test_small_data(run, tmp_path):
     (tmp_path / "a.csv").write_text("hours\n" + "\n".join(map(str, AIRCRAFT)))
     code, out, err = run("fit a.csv --model weibull3")
@@ -126,9 +127,10 @@ def test_small_data(run, tmp_path):
     assert json.loads(out)["params"]["rate"]["value"] == pytest.approx(e @ e / (e @ AIRCRAFT))
     (tmp_path / "b.csv").write_text("hours,status,count\n1000,S,3")
     code, out, _ = run("fit b.csv --model weibull --fix shape=2 --life-bound")
-    assert code == 0 and f"{1000 * (3 / np.log(10)) ** 0.5:.2f}" in out and "no estimate" in out
+    assert code == 0 and f"{1000 * (3 / np.log(10)) ** 0.5:.7g}" in out and "no estimate" in out
 
 
+@pytest.mark.exhaustive
 def test_field_data(run, tmp_path):
     (tmp_path / "a.csv").write_text(
         "Installed,Removed,Status,Mode,Volts\n01/02/2020,03/02/2020,F,seal,1\n"
@@ -146,6 +148,7 @@ def test_field_data(run, tmp_path):
     assert code == 0 and json.loads(out)["params"]["rate"]["value"] == pytest.approx(2 / 20)
 
 
+@pytest.mark.exhaustive
 def test_the_check_of_devices(run):
     code, out, _ = run("devices --sets 2")
     assert code == 0 and out.count("yes") == 4

@@ -10,6 +10,7 @@ from jaxhaz import Lifetimes, Status
 RANKS = (np.arange(60) + 0.5) / 60
 
 
+@pytest.mark.exhaustive
 def test_components_come_in_a_stable_order():
     truth = jh.Mixture(jh.Weibull(6.0, 12.0), jh.Weibull(1.2, 1.0), weights=[0.7, 0.3])
     times = truth.quantile(RANKS)
@@ -19,6 +20,7 @@ def test_components_come_in_a_stable_order():
     assert "local maximum" in fit.summary()
 
 
+@pytest.mark.exhaustive
 def test_nested_models():
     inner = jh.Mixture(
         jh.Exponential(2.0), jh.Exponential(0.1), jh.Exponential(0.5), weights=[0.2, 0.5, 0.3]
@@ -31,6 +33,7 @@ def test_nested_models():
     assert list(model.params)[-3:] == ["0.shares[1]", "1.rate", "origin"]
 
 
+@pytest.mark.exhaustive
 def test_a_nested_family_is_fitted():
     truth = jh.Cured(jh.Series(jh.Exponential(0.1), jh.Weibull(6.0, 8.0)), 0.2)
     lives = truth.quantile(RANKS)

@@ -32,6 +32,7 @@ def test_least_squares_on_the_irrigators():
     assert (points.residual**2).sum() == pytest.approx(fold.sse)
 
 
+@pytest.mark.exhaustive
 def test_least_squares_reaches_the_optimum_from_any_start():
     rho = np.array(list(itertools.product([1, 100, 1400, 1e5], *[[0.01, 1, 1.6, 100]] * 2)))
     fit = jh.fit_quantiles(jh.AcarBathtub.from_rho(*rho.T), IRRIGATORS[:96])
@@ -45,6 +46,7 @@ def test_the_starts_of_acars_table_ii_reach_one_optimum():
         assert_allclose(fit.model.rho, [1452.904, 1.632478, 1.632478], 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_least_squares_on_the_life_table():
     assert jh.fit_quantiles(jh.AcarBathtub, TABLE).sse == pytest.approx(4289.890, abs=1e-3)
     free = jh.fit_quantiles(jh.AcarGammaBathtub, TABLE)
@@ -116,6 +118,7 @@ def test_three_percentiles_from_a_life_table():
     assert fit.params == pytest.approx(acar_values(entry), rel=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_three_percentiles_from_samples_of_which_half_have_no_solution():
     x = np.random.default_rng(0).exponential(10, (400, 50))
     samples = x**2 / (1 + x) / (1 + 0.05 * x)
@@ -174,6 +177,7 @@ def test_farmelos_methods(name, method):
             run()
 
 
+@pytest.mark.exhaustive
 def test_three_moments():
     t = IRRIGATORS.time[:96]
     model = jh.fit_moments(jh.Bathtub, t).model

@@ -101,6 +101,7 @@ def test_unknown_causes_and_mistaken_ones():
         jh.fit(RISKS, TIMES)
 
 
+@pytest.mark.exhaustive
 def test_causes_under_grad_and_in_a_stack():
     family = jh.CompetingRisks(b=jh.Exponential, a=jh.Exponential)
 
@@ -153,6 +154,7 @@ def test_repairs_are_resampled_and_sandwiched_by_system():
     assert jh.sandwich(jh.fit(jh.Exponential, SEATS)).item() == pytest.approx(robust)
 
 
+@pytest.mark.exhaustive
 def test_imperfect_repair_reaches_both_ends(x64):
     truths = np.array([0.3, 0, 0, 0, 1, 1, 1, 1])
     fleet = jh.simulate_repairs(

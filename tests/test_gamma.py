@@ -16,6 +16,7 @@ POINTS = [
 ]
 
 
+@pytest.mark.exhaustive
 def test_log_incomplete_gamma_and_two_derivatives_in_the_shape(x64):
     def ours(a, x):
         return jh.log_likelihood(jh.Gamma(a, 1.0), jh.Lifetimes.between([x, 0.0], [np.inf, x]))

@@ -57,6 +57,7 @@ def test_a_profile_that_never_falls_has_no_limit():
     assert jh.profile_interval(jh.fit(jh.Lomax, times), "shape").upper == np.inf
 
 
+@pytest.mark.exhaustive
 def test_resampling_the_exponential_mean():
     t = BLADE.time
     for data in (BLADE, Lifetimes(*np.unique(t)[None], weight=np.unique(t, return_counts=True)[1])):
@@ -76,6 +77,7 @@ def test_parametric_bootstrap_against_the_exact_law():
     )
 
 
+@pytest.mark.exhaustive
 def test_parametric_bootstrap_keeps_the_censoring_and_the_bins():
     fit = jh.fit(jh.Exponential, jh.CensorAt(2000.0)(BLADE.time))
     drawn = jh.bootstrap(fit, 4000, method="parametric").fits.data
@@ -120,6 +122,7 @@ def test_statistics_of_fit_match_scipy():
         jh.goodness_of_fit(jh.fit(jh.Weibull, datasets.davis_fifth_bus_motor()))
 
 
+@pytest.mark.exhaustive
 def test_p_values_are_uniform_under_the_true_model_with_censoring():
     def pvalues(data, key):
         tests = jh.goodness_of_fit(jh.fit(jh.Exponential, data), 99, seed=key)

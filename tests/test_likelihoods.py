@@ -150,6 +150,7 @@ class Polynomial(jh.Model):
         return jnp.exp(self.c[0] + self.c[1] * t)
 
 
+@pytest.mark.exhaustive
 def test_a_vector_is_on_the_last_axis_of_a_batch(tmp_path):
     fit = jh.fit(Polynomial, TIMES[:3])
     start = [-5.0, 0.01]
@@ -165,6 +166,7 @@ def test_a_vector_is_on_the_last_axis_of_a_batch(tmp_path):
         Polynomial([1.0, 2.0, 3.0])
 
 
+@pytest.mark.exhaustive
 def test_arrays_on_other_devices_stay_there():
     program = """
 import jax, numpy as np, jaxhaz as jh
@@ -191,6 +193,7 @@ assert made.devices() == {where} and made.dtype == float
     assert "negative" in subprocess.check_output([sys.executable, "-c", program], text=True)
 
 
+@pytest.mark.exhaustive
 def test_new_paths_lower_for_accelerators_in_full_precision():
     def everything(t):
         data = jh.Lifetimes(t, horizon=9.0, covariates={"x": t[::-1]})

@@ -36,6 +36,7 @@ def test_a_long_sample_with_no_failure():
         jh.fit(jh.Weibull, Lifetimes(LIVES, False))
 
 
+@pytest.mark.exhaustive
 def test_repeated_rows_of_every_kind_are_as_weights():
     lower, copies = np.array([0, 1, 2, 2, 3, 5, 7.0]), 80_000
     upper, entry = np.array([2, 1, 4, np.inf, 3, 9, np.inf]), np.array([0, 0, 1, 1, 0, 2, 0.0])

@@ -15,6 +15,7 @@ TIMES, EVENTS = np.array([3.0, 5, 5, 7, 9, 12, 15, 20]), np.array([1, 1, 1, 0, 1
 SMALL = jh.Lifetimes(TIMES, EVENTS)
 
 
+@pytest.mark.exhaustive
 def test_a_regular_maximum_is_the_estimate_whatever_the_spike():
     veterans = jh.Lifetimes(FIELD["veteran"]["time"], FIELD["veteran"]["status"])
     fit = jh.fit(jh.GompertzMakeham, veterans)
@@ -121,6 +122,7 @@ def test_each_paper(family, x, y, parameters, on):
     assert_allclose(list(found), parameters(slope, x.mean() - slope * y.mean()), 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_the_bound_on_life():
     events = np.array([[0] * 8, EVENTS])
     with pytest.raises(jh.FitError, match="life_bound"):

@@ -144,6 +144,7 @@ def in_one_process(replications):
     return list(study.to_frame().iloc[0][["mean", "mse", "coverage", "converged"]])
 
 
+@pytest.mark.exhaustive
 def test_a_killed_sweep_resumes_on_several_devices(tmp_path):
     path, total = tmp_path / "sweep.npz", 200_000
     with launch(path, total) as first:
@@ -155,6 +156,7 @@ def test_a_killed_sweep_resumes_on_several_devices(tmp_path):
     assert_allclose(finish(launch(path, total, devices=3)), [3, *in_one_process(total)], 1e-12)
 
 
+@pytest.mark.exhaustive
 def test_two_hosts_give_the_answer_of_one(tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's collectives would listen on this host's name, which is not loopback")

@@ -70,6 +70,7 @@ def test_a_step_that_moves_has_its_slope(x64):
 
 
 @pytest.mark.parametrize("sets", [1, 400])
+@pytest.mark.exhaustive
 def test_a_step_fits_deaths_over_exposure(sets):
     t = 100 * np.random.default_rng(1).weibull(1.5, (sets, 60))
     fit = jh.fit(by_h(lambda a, b, t: jnp.where(t < 100, a, b)), t)
@@ -85,6 +86,7 @@ def test_a_batch_of_written_hazards_is_the_weibull_in_any_unit():
     assert_allclose(fit.params["b"], [weibull_estimate(*x)[0] for x in zip(t, event, strict=True)])
 
 
+@pytest.mark.exhaustive
 def test_a_written_hazard_as_a_part_and_in_a_regression():
     own = by_h(lambda a, b, t: a / b * (t / b) ** (a - 1))
     data = jh.Lifetimes(DATA.time, DATA.event, covariates={"x": np.arange(60) % 3})
@@ -95,6 +97,7 @@ def test_a_written_hazard_as_a_part_and_in_a_regression():
         assert jh.fit(ours, data).loglik == pytest.approx(jh.fit(built_in, data).loglik, abs=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_the_incomplete_gamma_fits():
     fit = jh.fit(by_cumulative(lambda a, b, t: -jnp.log(gammaincc(a, t / b))), LIVES)
     assert_allclose(list(fit.params.values()), stats.gamma.fit(LIVES, floc=0)[::2], 1e-7)
@@ -176,6 +179,7 @@ class Traced:
 
 @settings(max_examples=200)
 @given(EXPRESSIONS)
+@pytest.mark.exhaustive
 def test_the_interpreted_formula_is_the_written_one(text):
     formula = eval(f"lambda m, a, b, t: {text}")
     plain = jax.jit(lambda t: formula(Traced(), jnp.float64(1.3), jnp.float64(-0.7), t) + 0 * t)

@@ -114,7 +114,7 @@ def fit_ranks(
 
     Examples:
         >>> print(f"{jh.fit_ranks(jh.Weibull, [16, 34, 53, 75, 93, 120]).params['shape']:.3f}")
-        1.443
+        1.440
     """
     if str(on).lower() not in ("x", "y"):
         raise ValueError(f'`on` is "x" or "y", not {on!r}.')

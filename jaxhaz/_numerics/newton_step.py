@@ -39,7 +39,7 @@ def _plan(point: Array, here: Quadratic, held: Array, radius: Array) -> Plan:
     unit = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(hessian)), jnp.abs(gradient)) + eps**2)
     curvature, axes = conjugate_axes(hessian * unit[:, None] * unit[None, :])
     shrink = 1 / (axes * axes).sum(0)
-    curvature, axes = curvature * shrink, axes * jnp.sqrt(shrink) * unit[:, None]
+    curvature, axes = curvature * shrink, axes * jnp.sqrt(shrink)[None] * unit[:, None]
     slope = (axes * gradient[:, None]).sum(0)
     limit = 1 / jnp.abs(axes).max(0)
     newton = jnp.abs(slope) / jnp.maximum(curvature, eps)
@@ -73,7 +73,7 @@ def bounded_plan(
     # The others can drag a coordinate through its bound: plan again without it.
     dragged = at_bound & (plan.step < 0) & ~plan.verified
     # One that only their last small errors press against it may be at the end of a level ridge.
-    pressure = here.gradient + (here.hessian * plan.step).sum(1)
+    pressure = here.gradient + (here.hessian * plan.step[None]).sum(1)
     loose = pressed & plan.verified & (pressure < negligible(here.value))
     second = only_if(
         (dragged | loose).any(),
