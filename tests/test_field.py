@@ -208,7 +208,7 @@ def test_arrhenius_on_the_motors(tmp_path):
     assert_allclose(values(fit), [-13.85750, 0.596787, 0.855258, -148.53731], 1e-6)
     median = np.exp(-13.85750 + 0.855258 * 11604.518 / 403.15)
     assert fit.quantile(0.5, given={"temp": 130}).value == pytest.approx(median, rel=1e-4)
-    assert jh.plots.life_stress(fit, span=(130, 220)).lines[2].get_ydata()[0] == pytest.approx(
+    assert jh.plots.life_stress(fit, span=(130, 220)).lines[0].get_ydata()[0] == pytest.approx(
         median, rel=1e-4
     )
 
@@ -255,19 +255,29 @@ def test_the_forecast_of_the_fans():
     fit = jh.fit(jh.Weibull, FANS)
     found = jh.forecast(fit, [0, 5000])
     assert_allclose(found.value, [0, 9.868], 1e-4, atol=1e-12)
-    centre = np.array(list(fit.params.values()))
-    k, s = np.exp(
-        RNG.multivariate_normal(
-            np.log(centre), fit.covariance / np.outer(centre, centre), 100_000
-        ).T
-    )[..., None]
-    t = FANS.time[~FANS.event]
-    counts = (RNG.exponential(size=(100_000, len(t))) < ((t + 5000) / s) ** k - (t / s) ** k).sum(1)
+    centre, t = np.array(list(fit.params.values())), FANS.time[~FANS.event]
+
+    def rise(k, s):
+        return ((t + 5000) / s) ** k - (t / s) ** k
+
+    steps = 1e-6 * np.diag(centre)
+    logs = [np.log(rise(*(centre + x)).sum() / rise(*(centre - x)).sum()) for x in steps]
+    slopes = np.array(logs) / (2e-6 * centre)
+    factors = RNG.lognormal(0, (slopes @ fit.covariance @ slopes) ** 0.5, (100_000, 1))
+    counts = (RNG.exponential(size=(100_000, len(t))) < factors * rise(*centre)).sum(1)
     assert_allclose([found.lower[1], found.upper[1]], np.quantile(counts, [0.025, 0.975]), atol=1)
     assert found.stderr[1] == pytest.approx(counts.std(), rel=0.03) and found.upper[0] == 0
     new = jh.forecast(fit, [0, 5000], ages=np.zeros(70), side="lower")
     assert new.value[1] == pytest.approx(70 * fit.model.cdf(5000)) and new.upper[1] == 70
     assert jh.plots.forecast(fit, 5000).lines[0].get_ydata()[-1] == pytest.approx(9.868, rel=1e-4)
+
+
+def test_a_forecast_from_few_failures_keeps_its_level_on_both_sides():
+    lives = 100 * np.random.default_rng(0).weibull(1.5, (1000, 256))
+    lives = lives[(lives < 8).sum(1) > 1]
+    found = jh.forecast(jh.fit(jh.Weibull, jh.CensorAt(8.0)(lives)), 8)
+    came = ((lives > 8) & (lives <= 16)).sum(1)
+    assert 0.005 < np.mean(came < found.lower) < 0.04 and np.mean(came > found.upper) < 0.04
 
 
 def test_a_forecast_of_repairs_and_its_gradient():
@@ -298,3 +308,25 @@ def test_stored_files_of_format_2_open():
     assert jh.load(DATA / "saved_2" / "exposure.json").params["rate"] == pytest.approx(6 / 210)
     assert jh.load(DATA / "saved_2" / "ranks.json").params["shape"] == pytest.approx(1.251151)
     assert jh.load(DATA / "saved_2" / "spacings.json").params["rate"] == pytest.approx(np.log(2))
+
+
+@pytest.mark.parametrize(
+    ("own", "other", "laws"),
+    [
+        (jh.Weibull(0.3, 1e4), jh.LogNormal(5.0, 0.01), (0.3, 0.01)),
+        (jh.Weibull(0.5, 1e4), jh.LogNormal(5.0, 0.1), (0.5, 0.1)),
+    ],
+)
+def test_incidence_of_causes_on_different_scales(own, other, laws):
+    slow, sharp = stats.weibull_min(laws[0], scale=1e4), stats.lognorm(laws[1], scale=np.exp(5))
+    expected = sharp.expect(slow.sf, lb=sharp.ppf(1e-13), ub=sharp.isf(1e-13))
+    model = jh.CompetingRisks(a=own, b=other)
+    assert_allclose([model.incidence(x, 1e3) for x in "ab"], [1 - expected, expected], 1e-7)
+
+
+def test_causes_that_spare_some_units():
+    model = jh.CompetingRisks(a=jh.Gompertz(-0.1, 0.01), b=jh.Gompertz(-0.5, 0.1))
+    assert model.survival(np.inf) == pytest.approx(np.exp(-0.3))
+    t = np.linspace(0, 400, 400_001)
+    density = 0.01 * np.exp(-0.1 * t + 0.1 * np.expm1(-0.1 * t) + 0.2 * np.expm1(-0.5 * t))
+    assert_allclose(model.incidence("a", [1e3, np.inf]), np.trapezoid(density, t), 1e-7)

@@ -28,6 +28,10 @@ def rows(data):
 
 
 READ = [
+    ("hours,Result\n5,F\n9,P", {}, ONE_EACH),
+    ("hours,Mode\n5,B\n9,C", {}, [(5, 5, 1), (9, 9, 1)]),
+    ("hours,status,Policies\n5,F,2\n9,S,30", {}, COUNTED),
+    ("Sold,Failed\n2021-01-01,2021-02-15\n2021-01-01,9999-12-31", {"until": "2021-03-02"}, DAYS),
     ("hours,Suspended flag\n5,no\n9,yes", {}, ONE_EACH),
     ("hours,Status (1 = censored)\n5,0\n9,1", {}, ONE_EACH),
     ("hours,Verdict\n5,FAILED\n9,Passed", {}, ONE_EACH),
@@ -214,3 +218,28 @@ def test_writing_keeps_permissions_and_goes_through_a_pipe(tmp_path):
     with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
         jh.save(jh.Exponential(2.0), pipe)
         assert pipe.is_fifo() and reader.read() == path.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("hours,Cumulative failures\n1,2\n2,5", {}, "running total"),
+        ("hours,status,Widgets\n1,F,1\n2,F,1\n3,S,30", {}, "count of units"),
+        ("hours,status\n1,F\n2,S\n3,Failed", {"failed": "F"}, "'failed' is read as still"),
+        ("hours,status\n1,1\n2,0\n3,2", {"cause": "status"}, "0 is read as a unit still"),
+        ("Born,Entry date,Died\n1950-01-01,2000-01-01,2010-01-01", {}, "Entry date"),
+        (
+            "Installed,Failed,Scrapped\n2020-01-01,2021-01-01,\n2020-01-01,,2020-06-01",
+            {"until": "2024-01-01"},
+            "Scrapped",
+        ),
+    ],
+)
+def test_what_could_change_the_answer_is_named(text, options, message):
+    with pytest.warns(UserWarning, match=message):
+        read(text, **options)
+
+
+def test_failures_among_those_in_service_are_not_the_whole_fleet():
+    with pytest.raises(jh.DataError, match="In service"):
+        read("Month,Failures,In service\n1,2,100\n2,5,98")

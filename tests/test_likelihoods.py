@@ -209,3 +209,28 @@ def test_new_paths_lower_for_accelerators_in_full_precision():
     ).mlir_module()
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
     assert products and all("HIGHEST" in line for line in products) and "callback" not in text
+
+
+def test_a_prior_gives_an_estimate_where_no_unit_failed():
+    t = np.array([10.0, 20.0, 30.0])
+
+    def prior(shape, scale, log):
+        return 10 * log(shape / 2) ** 2 + log(scale / 50) ** 2
+
+    expected = maximum(lambda x: -((t / x[1]) ** x[0]).sum() - prior(*x, np.log), [2.0, 50.0])[0]
+    data = jh.Lifetimes(t, False)
+    fit = jh.fit(jh.Weibull, data, penalty=lambda m: prior(m.shape, m.scale, jnp.log))
+    assert_allclose(list(fit.params.values()), expected, 1e-6)
+
+
+def test_a_start_may_hold_a_model_with_an_array():
+    t = np.arange(1, 9.0).reshape(4, 2)
+    fit = jh.fit_likelihood(lambda p, x: p.log_prob(x), jh.Exponential(np.ones(2)), t)
+    assert_allclose(fit.model.rate, 1 / t.mean(0))
+
+
+def test_a_likelihood_that_rises_without_end_has_no_maximum():
+    times = np.array([[0.0, 0.0], [1.0, 3.0]])
+    with pytest.warns(jh.FitWarning, match="1 NO_SOLUTION"):
+        fit = jh.fit_likelihood(lambda p, x: p - jnp.exp(p) * x, 0.0, times, batch=True)
+    assert fit.model[1] == pytest.approx(np.log(0.5))

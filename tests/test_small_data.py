@@ -1,5 +1,7 @@
 """Few failures, none, or a likelihood with no maximum."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -102,6 +104,9 @@ def test_rank_regression_is_the_line_through_the_plotted_points():
     assert jh.fit_ranks(jh.Weibull, counted).params == pytest.approx(
         jh.fit_ranks(jh.Weibull, SMALL).params
     )
+    both = jh.Lifetimes.stack([counted, SMALL])
+    for fits in (jh.fit_ranks(jh.Weibull, both), jax.jit(partial(jh.fit_ranks, jh.Weibull))(both)):
+        assert_allclose(fits.params["shape"], jh.fit_ranks(jh.Weibull, SMALL).params["shape"], 1e-4)
     with pytest.raises(TypeError, match="no probability paper"):
         jh.fit_ranks(jh.Gamma, SMALL)
 

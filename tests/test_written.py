@@ -197,3 +197,35 @@ def test_the_interpreted_formula_is_the_written_one(text):
         assert float(at.log_cumulative) == pytest.approx(np.log(value), abs=1e-6)
     if np.isfinite(value) and 1e-9 < slope < np.inf:
         assert float(at.log_hazard) == pytest.approx(np.log(slope), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("bump", "area"),
+    [
+        (lambda t: jnp.where((t - 20) ** 2 < 0.01, 1.0, 0.0), 0.2),
+        (lambda t: jnp.where((t - 19.9) * (t - 20.1) < 0, 1.0, 0.0), 0.2),
+        (lambda t: jnp.exp(-(((t - 20) / 0.05) ** 2)), 0.05 * np.pi**0.5),
+    ],
+)
+def test_a_narrow_peak_is_not_stepped_over(bump, area):
+    class Peaked(jh.Model):
+        a: float = jh.positive()
+
+        def hazard(self, t):
+            return self.a * (0.01 + bump(t))
+
+    t = np.array([31.0, 1000.0])
+    assert_allclose(Peaked(1.0).cumulative_hazard(t), 0.01 * t + area, 1e-9)
+
+
+def test_a_formula_sees_a_value_that_has_changed():
+    power, t = 1.0, np.array([10, 20, 35, 50, 60.0])
+
+    class Known(jh.Model):
+        scale: float = jh.positive()
+
+        def cumulative_hazard(self, t):
+            return (t / self.scale) ** power
+
+    for power in (1.0, 3.0):
+        assert jh.fit(Known, t).params["scale"] == pytest.approx(np.mean(t**power) ** (1 / power))

@@ -79,7 +79,7 @@ def life_bound(
     Args:
         family: Any family.
         data: Exact and right-censored times, with any late entry.
-        fixed: Every parameter but one.
+        fixed: Every parameter but one, which must lengthen or shorten all lives, as a scale does.
         level: The confidence that lives are at least this long.
         dtype: The precision, as in `jh.fit`.
 

@@ -14,7 +14,7 @@ from .._data.columns import Columns
 from .._errors import DataError
 from .._model.chart import Chart, Frame
 from .._model.contract import is_family
-from .._model.layout import Layout, Slot, slots_of_tree
+from .._model.layout import Layout, Slot, is_unset, slots_of_tree
 from .._model.parameters import Parametric
 from .._model.values import unchecked
 from .._numerics.linalg import diagonal
@@ -23,7 +23,7 @@ from .._numerics.types import Array, Values
 from .._results.fit import Fit, fit_of
 from .._search.captured import Captured, capture
 from .._search.estimator import Estimator, Settings
-from .._search.objective import Objective, Targets
+from .._search.objective import Cause, Objective, Targets
 from .._search.problem import Fixed, held_values, solve, vector
 from .run import reported
 
@@ -88,6 +88,13 @@ class Written(Objective[Tree, Rows]):
     def starts(self, partial: Tree, rows: Rows, chart: Chart) -> Sequence[Tree]:
         return [self.layout.build(rows[0])]
 
+    def judge(self, model: Tree, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
+        """A search that fails far out, at the brink of NaN, has run into an overflow."""
+        values = self.layout.vector(model)
+        beyond = self.terms(self.layout.build(1.01 * values), rows).sum()
+        overflow = ~found & jnp.isfinite(value) & jnp.isnan(beyond) & (jnp.abs(values).max() > 80)
+        return jnp.where(overflow, Cause.RUNAWAY, Cause.NONE)
+
     def frame(self, chart: Chart, origin: Array, rows: Rows) -> Frame:
         """Nothing is known of the parameters' units, so the curvature at the start shows them."""
         plain = Frame(origin, jnp.where(origin == 0, 1.0, jnp.abs(origin)))
@@ -102,7 +109,7 @@ class Written(Objective[Tree, Rows]):
 
 def _start_of(start: object) -> Tree:
     def leaf(x: object) -> object:
-        if isinstance(x, type) or (is_family(x) and None in x.params.values()):
+        if isinstance(x, type) or (is_family(x) and any(map(is_unset, x.params.values()))):
             raise TypeError("`start` needs values: give a model such as jh.Weibull(1.0, 100.0).")
         if callable(x) and not is_family(x):
             return jax.tree_util.Partial(x)

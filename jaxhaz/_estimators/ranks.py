@@ -1,33 +1,37 @@
 """Median-rank regression on probability paper."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Literal
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 
-from .._data.lifetimes import Data, Lifetimes, like, records, verified
+from .._data.columns import Columns, Fault
+from .._data.lifetimes import Data
+from .._data.risk import Risk, in_order
 from .._families.heavy_tailed import LogLogistic
 from .._families.loglog import Loglog
 from .._families.normal import LogNormal, Normal
 from .._families.weibull import Exponential
+from .._likelihood import empirical
+from .._likelihood import terms as likelihood
 from .._likelihood.empirical import POSITIONS
 from .._model.base import M, Model, is_power_law
-from .._model.chart import Chart
 from .._model.contract import hazards_at, time_at
 from .._model.parameters import Family, template
+from .._model.sketch import Sketch
 from .._numerics import normal
-from .._numerics.special import Logged, log_cdf, log_softplus
+from .._numerics.special import Logged, log, log1p, log_cdf, log_softplus
 from .._numerics.sums import total
-from .._numerics.types import Array
+from .._numerics.types import Array, Pair
 from .._results.fit import Fit
+from .._search.objective import Cause, Objective, Targets
 from .._search.problem import Fixed, attempt
-from .quantiles import LeastSquares, Scatter
 from .run import estimate
 
-_MOST_SPELT_OUT = 10**6
+_MOST_TIED = 2**16  # Beyond, this many stand evenly for all the failures of a row.
 # Whether age is on a logarithmic axis, and the height of a point from its log H.
 Paper = tuple[bool, Callable[[Array], Array]]
 _PAPERS: dict[type, Paper] = {
@@ -50,46 +54,90 @@ def _paper(model: Model) -> Paper:
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class Ranks(LeastSquares):
-    in_ages = False
+class Plotted(NamedTuple):
+    """Tied failures have ranks of their own, so a row has their heights' mean and variance."""
 
+    age: Logged
+    height: Array
+    variance: Array
+    weight: Array
+    sketch: Sketch
+
+
+def _of_ties(rise: Callable[[Array], Array], count: Array) -> Pair:
+    """The mean and variance of `rise` at so many places, one apart and centred on 0."""
+    taken = jnp.clip(count, 1, _MOST_TIED)
+
+    def add(i: Array, sums: Pair) -> Pair:
+        x = rise(jnp.where(i < taken, count * ((i + 0.5) / taken - 0.5), 0.0))
+        return sums[0] + x / taken, sums[1] + x * x / taken
+
+    zeros: Pair = jnp.zeros_like(count), jnp.zeros_like(count)
+    mean, square = lax.fori_loop(0, taken.max().astype(int), add, zeros)
+    return mean, square - mean**2
+
+
+@dataclasses.dataclass(frozen=True)
+class Ranks(Objective[Model, Plotted]):
+    offset: float = 0.0
     on: str = "x"
 
     @property
     def name(self) -> str:  # type: ignore[override]
         return f"median-rank regression on {self.on.upper()}"
 
-    def terms(self, model: Model, rows: Scatter) -> Array:
-        logarithmic, height = _paper(model)
-        longest = jnp.max(jnp.where(rows.weight > 0, rows.time, 0.0))
-        age = Logged.of(jnp.where(rows.weight > 0, rows.time, longest))
-        if self.on == "y":
-            misfit = height(hazards_at(model, age).log_cumulative) - height(rows.exponential.log)
-        else:
-            fitted = time_at(model, rows.exponential)
-            misfit = fitted.log - age.log if logarithmic else (fitted.value - age.value) / longest
-        return rows.weight * misfit**2
+    @property
+    def positions(self) -> float:
+        return self.offset
 
-    def scale(self, rows: Scatter) -> Array:
+    def order(self, columns: Columns) -> Columns:
+        return in_order(columns)
+
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        return empirical.faults(columns)
+
+    def prepare(self, blank: Model, columns: Columns, targets: Targets) -> Plotted:
+        def height(probability: Array) -> Array:
+            return _paper(blank)[1](log(-log1p(-probability)))
+
+        time, probability, weight = empirical.plotting_points(columns, self.offset)
+        age = Logged.of(jnp.where(weight > 0, time, jnp.max(jnp.where(weight > 0, time, 0.0))))
+        ties: Pair = jnp.zeros_like(time), jnp.zeros_like(time)
+        if columns.weight is not None:
+            units = columns.weight.sum()
+            step = empirical.rank_step(Risk.of(columns), units) / (units + 1 - 2 * self.offset)
+            p, step, count = lax.stop_gradient((probability, step, weight))
+            count = jnp.where(count % 1 == 0, count, 1.0)
+            ties = _of_ties(lambda x: height(p + x * step) - height(p), count)
+        return Plotted(
+            age, height(probability) + ties[0], ties[1], weight, likelihood.sketch_of(columns)
+        )
+
+    def terms(self, model: Model, rows: Plotted) -> Array:
+        logarithmic, height = _paper(model)
+        if self.on == "y":
+            fitted = height(hazards_at(model, rows.age).log_cumulative)
+            return rows.weight * (fitted - rows.height) ** 2
+
+        def across(age: Logged) -> Array:
+            return age.log if logarithmic else age.value / rows.age.value.max()
+
+        levels = Logged.exp(jnp.array([-1, 0], rows.height.dtype))
+        x, y = across(time_at(model, levels)), height(levels.log)
+        slope = (x[1] - x[0]) / (y[1] - y[0])
+        misfit = x[0] + slope * (rows.height - y[0]) - across(rows.age)
+        return rows.weight * (misfit**2 + slope**2 * rows.variance)
+
+    def scale(self, rows: Plotted) -> Array:
         return jnp.maximum(total(rows.weight), 1) / 10
 
-    def starts(self, partial: Model, rows: Scatter, chart: Chart) -> Sequence[Model]:
-        return partial.starting_points(rows.sketch)
+    def sketch(self, rows: Plotted) -> Sketch:
+        return rows.sketch
 
-
-def _a_row_for_each_failure(data: Lifetimes) -> Lifetimes:
-    """Tied failures have ranks of their own."""
-    counts = np.where(data.event, data.weight, 1) if records(data).checked else np.ones(1)
-    grouped = records(data).checked and (data.upper > data.lower)[data.event].any()
-    if grouped or (counts <= 1).all() or (counts % 1).any() or counts.sum() > _MOST_SPELT_OUT:
-        return data
-    if len(data.shape) > 1:
-        batch = Lifetimes.stack(map(_a_row_for_each_failure, data))
-        batch.groups = data.groups
-        return batch
-    rows = records(data[np.repeat(np.arange(len(data)), counts.astype(int))]).columns
-    return like(data, rows._replace(weight=np.where(rows.event, 1.0, rows.filled("weight"))))
+    def judge(
+        self, model: Model, columns: Columns, rows: Plotted, value: Array, found: Array
+    ) -> Array:
+        return jnp.where((rows.weight > 0).any(), Cause.NONE, Cause.NO_FAILURES)
 
 
 def fit_ranks(
@@ -119,7 +167,6 @@ def fit_ranks(
     if str(on).lower() not in ("x", "y"):
         raise ValueError(f'`on` is "x" or "y", not {on!r}.')
     _paper(template(family))
-    data = _a_row_for_each_failure(verified(data))
     return estimate(
         attempt(Ranks(POSITIONS["median"], on.lower()), family, data, fixed, dtype=dtype)
     )

@@ -1,5 +1,6 @@
 """Failures of known cause."""
 
+import functools
 from collections.abc import Iterable
 from typing import Self
 
@@ -11,12 +12,12 @@ from .._data.lifetimes import Lifetimes, records, relabelled
 from .._errors import DataError
 from .._model import moments
 from .._model.base import Model, has_default_starts
-from .._model.contract import Trait, hazards_at, log_share, time_at, tries_of
+from .._model.contract import Trait, hazards_at, kinks, time_at, tries_of
 from .._model.domains import setting
 from .._model.edges import hazards_anywhere
 from .._model.parameters import Family
 from .._model.sketch import Sketch
-from .._model.values import broadcast, checked, replaced
+from .._model.values import broadcast, checked, in_precision, replaced
 from .._numerics.precision import as_real, evaluate
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
@@ -59,7 +60,7 @@ class CompetingRisks(Series):
             cause: Its label.
             t: Ages.
         """
-        return evaluate(_incidence, self, self._place(cause), as_real(t))
+        return evaluate(lambda m, t: _incidence(m, self._place(cause), t), self, as_real(t))
 
     def without(self, *causes: str) -> "CompetingRisks":
         """The model if these causes were removed, and the others stayed as they are.
@@ -129,16 +130,22 @@ class CompetingRisks(Series):
         ]
 
 
-@jax.jit
-def _incidence(model: CompetingRisks, cause: Array, t: Array) -> Array:
-    """The mean, over the failures by then, of the cause's share of the hazard."""
-    reached = broadcast(model, hazards_anywhere(model, t).cumulative)
+@functools.partial(jax.jit, static_argnums=1)
+def _incidence(model: CompetingRisks, cause: int, t: Array) -> Array:
+    """The mean, over the ages at which this cause alone would strike, of the others' survival."""
+    own, others = model.components[cause], model.components[:cause] + model.components[cause + 1 :]
+    reached = broadcast(model, hazards_anywhere(own, t).cumulative)
     begun = reached > 0
     upto = jnp.where(begun, jnp.minimum(reached, 50.0), 1e-3)
-    nodes, log_weight = moments.exponential_nodes(upto, moments.kink_levels(model), upto)
-    frozen, levels = jax.lax.stop_gradient((model, nodes))
-    usable = jnp.isfinite(hazards_at(frozen, time_at(frozen, levels)).log_hazard)
-    middle = Logged.of(upto / 2)
-    age = time_at(model, Logged(*map(jnp.where, [usable] * 2, nodes, middle)))
-    terms = jnp.where(usable, jnp.exp(log_weight + log_share(model, age, cause)), 0.0)
+    frozen, rivals = jax.lax.stop_gradient((own, others))
+    # Another cause may do all its work within a sliver of this one's range.
+    levels = in_precision(model, np.array([1e-6, 0.01, 1, 8]).reshape(-1, *(1,) * upto.ndim))
+    ages = [x for c in rivals for x in (*time_at(c, Logged.of(levels)).value, *kinks(c))]
+    ages = [broadcast(model, x) + jnp.zeros_like(upto) for x in (*ages, *kinks(frozen))]
+    cuts = list(hazards_anywhere(frozen, jnp.stack(ages)).cumulative) if ages else []
+    nodes, log_weight = moments.exponential_nodes(upto, cuts, upto)
+    usable = jnp.isfinite(time_at(frozen, jax.lax.stop_gradient(nodes)).log)
+    age = time_at(own, Logged(*map(jnp.where, [usable] * 2, nodes, Logged.of(upto / 2))))
+    spent = sum(hazards_at(c, age).cumulative for c in others)
+    terms = jnp.where(usable, jnp.exp(log_weight - spent), 0.0)
     return checked(model, jnp.where(begun, terms.sum(0), reached))

@@ -26,9 +26,9 @@ from .._numerics.types import Array, Arrays, Number
 
 def part(family: Family[Model]) -> Model:
     model = template(family)
-    if not isinstance(model, Model) or has(model, Trait.NEGATIVE_TIMES):
+    if has(model, Trait.NEGATIVE_TIMES):
         raise TypeError(f"A component must be a law of positive lifetimes, not {model!r}.")
-    if has(model, Trait.NEEDS_LIKELIHOOD):
+    if not isinstance(model, Model) or has(model, Trait.NEEDS_LIKELIHOOD):
         raise TypeError(f"{title_of(model)} cannot be a part of another family. Put it outermost.")
     return model
 

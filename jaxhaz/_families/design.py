@@ -100,7 +100,7 @@ Resolved = tuple[str, tuple[tuple[str, float | None, tuple[float, ...]], ...]]
 
 
 def is_formula(text: str, columns: Collection[str]) -> bool:
-    return text not in columns and bool(re.search(r"[()+*:/`{~]", text))
+    return text not in columns and bool(re.search(r"[()+*:/`{~^]| - ", text))
 
 
 def columns_in(expression: str, columns: Collection[str] = ()) -> list[str]:

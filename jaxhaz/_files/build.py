@@ -62,7 +62,9 @@ def outcomes(
         roles["failure date"].check()
         found = (~roles["failure date"].missing).astype(np.int8)
     elif "cause" in roles and ages.ended is None and ages.marks is None:
-        running = roles["cause"].each(lambda x: is_missing(x) or code(x) in words.RUNNING, bool)
+        alive = status.no_failure(roles["cause"])
+        running = roles["cause"].each(lambda x: is_missing(x) or code(x) in alive, bool)
+        status.doubt_letters(roles["cause"], report)
         found = (~running).astype(np.int8)
         if roles["cause"].missing.any():
             report.warn(

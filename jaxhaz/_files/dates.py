@@ -102,6 +102,8 @@ def instant(cell: Cell, dayfirst: bool | None) -> float:
         moment = _parsed(text, dayfirst)
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{cell!r:.60} is not a date ({error}). Correct it.") from None
+    if moment.year >= 2099:  # Databases write 9999-12-31 and the like for "not yet".
+        return np.nan
     offset = moment.utcoffset() or dt.timedelta()
     return (moment.replace(tzinfo=None) - offset - _EPOCH).total_seconds()
 

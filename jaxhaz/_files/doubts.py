@@ -109,6 +109,13 @@ def _of_spare(
         )
     if kind in ("at risk", "exposure", "running count") and "weight named" not in settled:
         yield "a count of other units", f"Give them rows of their own, or name {option('weight')}"
+    if kind == "cumulative" and not settled & {"weight", "failed count", "event named"}:
+        yield "a running total of failures", "Give each row its own count, and add the survivors"
+    if kind in ("date", "end") and "end" in settled and not column.missing.all():
+        yield (
+            "the start or the end of the watch",
+            f"Name it with {option('entry')} or {option('until')} if it is, or else remove it",
+        )
     if kind in ("last good", "lower", "upper") and "time named" not in settled:
         yield "a bound", f"Name the intervals with {option('lower')} and {option('upper')}"
     if kind in ("start", "other time") and "time named" not in settled and (ages.kind != "time"):
@@ -144,7 +151,11 @@ def _of_spare(
             yield f"a {what}", f"Name it with {option(role)}, or set {option(role, 'none')}"
             return
     rising = alone and kind is None and "weight" not in settled and (np.diff(ages.rough) > 0).all()
-    if rising and column.could_count and not column.is_flag and (np.diff(column.rough) < 0).any():
+    rising = rising and column.could_count and (np.diff(column.rough) < 0).any()
+    # Counts are mostly 1, with a few that are large.
+    lumpy = kind is None and "weight" not in settled and column.could_count
+    lumpy = lumpy and np.nanmin(column.rough) == np.nanmedian(column.rough) == 1
+    if (rising and not column.is_flag) or (lumpy and np.nanmax(column.rough) >= 10):
         yield (
             "a count of units",
             f"Name it with {option('weight')}, or set {option('weight', 'none')}",

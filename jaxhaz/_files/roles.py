@@ -187,7 +187,7 @@ class _Casting:
         found = self.of(*STATUSES[:3]) or list(filter(status.in_words, self.kinds))
         if len(found) > 1:
             raise _unsettled(found, "could each be the event column", "event", "censored")
-        modes = [c for c in self.of("cause") if c.codes & words.RUNNING]
+        modes = [c for c in self.of("cause") if c.codes and status.no_failure(c)]
         for column in found or modes[:1]:
             kind = self.kinds.pop(column)
             role = kind if kind in STATUSES else "event"

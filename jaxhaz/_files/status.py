@@ -19,13 +19,27 @@ def in_words(column: Column) -> bool:
     """Whether its values can only be statuses, whatever its name."""
     found = column.codes
     telling = {x for x in found if len(x) > 1} - {"left", "right", "ok", "active", "complete"}
-    return bool(telling) and found <= KNOWN
+    return (bool(telling) and found <= KNOWN) or found == words.PASS_FAIL.keys()
 
 
 def looks_like_status(column: Column) -> bool:
     found = column.codes
     letters = found <= words.FAILED | words.RUNNING - {"right"}
     return len(found) > 1 and (found <= words.YES | words.NO or letters)
+
+
+def no_failure(causes: Column) -> set[str]:
+    """Among causes, the labels of units still running. C is none if it follows B."""
+    found = {code(x) for x in causes.distinct}
+    return found & (words.RUNNING | {"0"}) - ({"c"} if "b" in found else set())
+
+
+def doubt_letters(causes: Column, report: Report) -> None:
+    if letters := sorted(x for x in no_failure(causes) if len(x) == 1):
+        report.warn(
+            f"In {causes.name!r}, {letters[0].upper()} is read as a unit still running. If it is a "
+            f"cause, give it a longer label, or name a status with {option('event')}."
+        )
 
 
 def _meant(failed: object) -> set[str]:
@@ -64,7 +78,7 @@ def _as_told(column: Column, failed: object, report: Report) -> dict[str, int]:
         if not meant & found:
             raise DataError(problem)
         report.warn(problem)
-    doubtful = words.VAGUE | words.LEFT | words.INTERVAL | {"-1"}
+    doubtful = words.VAGUE | words.LEFT | words.INTERVAL | {"-1"} | words.FAILED - {"f"}
     if odd := (found - meant) & doubtful:
         report.warn(
             f"In column {column.name!r}, {' and '.join(map(repr, sorted(odd)))} is read as still "
@@ -82,7 +96,9 @@ def _meanings(column: Column, role: str) -> tuple[dict[str, int], str]:
     if found == {"f"}:
         return {}, "{} could mean false or failed. " + _REMEDY
     if role == "cause":
-        return {x: int(x not in words.RUNNING) for x in found}, unknown
+        return {x: int(x not in no_failure(column)) for x in found}, unknown
+    if found == words.PASS_FAIL.keys():
+        return words.PASS_FAIL, unknown
     if found <= {"1", "2"} and "2" in found:
         return {"1": 0}, "codes 1 and 2 could run either way (in R, 2 is a failure). " + _REMEDY
     if len(found & KNOWN) >= len(found & (_YES | _NO)):
@@ -100,6 +116,8 @@ def statuses(column: Column, role: str, failed: object, report: Report) -> np.nd
         return column.each(lambda x: 1 - yes if x == "" else yes, np.int8)
     if failed is None:
         meanings, problem = _meanings(column, role)
+        if role == "cause" and not column.codes <= KNOWN:
+            doubt_letters(column, report)
     else:
         meanings, problem = _as_told(column, failed, report), ""
     if failed is None and not column.is_flag and column.could_count and np.nanmax(column.rough) > 2:

@@ -12,10 +12,12 @@ _LIFE = (
 _USE = (
     r"(kilo|mega|k|m)(cycles|hours|miles)|kilomet(er|re)s|odometer|revolutions|revs|landings|"
     "actuations|operations|shots|hour|day|week|month|year|cycle|hr|yrs|wks|lifespan|longevity|"
-    "uptime|tenure|stime|survtime|follow ?up|laufzeit|lebensdauer|stunden"
+    "uptime|tenure|(rfs|pfs|dfs|os|surv|[drs])time|follow ?up|laufzeit|lebensdauer|stunden"
 )
 _ANY = rf"({_LIFE}|{_USE}|age|t)"
-_THINGS = "units|items|parts|pieces|samples|specimens|devices|components|subjects|patients|obs"
+_THINGS = (
+    "units|items|parts|pieces|samples|specimens|devices|components|subjects|patients|obs|policies"
+)
 _COUNT = r"(number|no|num|nr|n|count|qty|quantity|total)( of)?"
 _FAILED = r"(failures?|failed|fails|deaths?|dead|died|events|claims|returns)"
 _RUNNING = (
@@ -42,7 +44,8 @@ NAMES = {
     "survivors": r"survivors|lx|l x|number alive|surviving",
     "exposure": r"(central )?exposures?( years)?|exposed to risk|person (years|time)|pyears|ex",
     "at risk": rf"({_COUNT} |units )?(at ?risk|risk|inspected|tested|on test|exposed|shipped|sold)|"
-    r"population|sample size|fleet size|risk set",
+    r"population|sample size|fleet size|risk set|(units )?(in (service|the field|field)|remaining)",
+    "cumulative": rf"(cum|cumul|cumulative|percent|percentage|pct|fraction) ({_COUNT} )?{_FAILED}",
     "failed count": rf"{_COUNT} {_FAILED}( units)?|(units {_FAILED})|{_FAILED} (count|units|qty)|"
     r"dx|d x",
     "running count": rf"{_COUNT} {_RUNNING}( units)?|units {_RUNNING}|"
@@ -109,6 +112,7 @@ RUNNING = {
     "survived", "working", "right", "pass", "passed", "ok", "survivor", "runout", "run out",
     "unfailed", "not failed", "no failure", "still running", "in service", "operating", "active",
 }  # fmt: skip
+PASS_FAIL = {"p": 0, "f": 1}
 LEFT, INTERVAL = {"left", "left censored"}, {"interval", "interval censored"}
 
 

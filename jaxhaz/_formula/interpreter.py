@@ -94,7 +94,7 @@ def _as_written(eqn: JaxprEqn, inputs: Sequence[Term], sign: int) -> list[Term]:
 
 class Interpreter:
     def __init__(self) -> None:
-        self.corners: list[Term] = []  # Where one of these is 0, the formula is not smooth.
+        self.corners: list[Term] = []  # Where one of these is 0, the formula may turn sharply.
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[Term]) -> list[Term]:
         return self.evaluate(closed.jaxpr, [*map(given, closed.consts), *inputs])
@@ -125,6 +125,8 @@ class Interpreter:
         floats = [x for x, var in zip(inputs, eqn.invars, strict=True) if is_float(var.aval)]
         if name in rules.CORNERED and any(x.derive for x in floats):
             self.corners.append(floats[0] - floats[1] if floats[1:] else floats[0])
+        if name in rules.PEAKED and (name != "mul" or all(x.derive for x in floats)):
+            self.corners += [x for x in dict.fromkeys(floats[: 1 + (name == "mul")]) if not x.sign]
         if floats and all(is_float(var.aval) for var in eqn.outvars):
             rule = (rules.FUNCTIONS if body else rules.PRIMITIVES).get(name)
             # Terms broadcast, so a single number stands for any array of it.

@@ -139,3 +139,5 @@ SIGN_KEEPING = {
 }  # fmt: skip
 # These are not smooth where their operands are equal, or where their one operand is 0.
 CORNERED = {"abs", "ge", "gt", "le", "lt", "max", "min", "relu", "sign", "searchsorted", "_interp"}
+# A narrow peak or window, which a quadrature could step over, lies where an operand of these is 0.
+PEAKED = {"cosh", "integer_pow", "logistic", "mul", "pow", "square", "tanh"}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import betainc
+from jax.scipy.special import ndtr
 
 from .._data.columns import Columns
 from .._data.lifetimes import Data, HasLifetimes, Lifetimes, lifetimes_of, like, records
@@ -17,44 +17,42 @@ from .._model.contract import Trait, for_units, has
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.bands import Estimate, Side, critical_value
-from .._numerics.precision import as_real, is_traced
+from .._numerics.precision import as_real, epsilon, is_traced
+from .._numerics.roots import with_slope
+from .._numerics.special import log1p_ratio
 from .._numerics.types import Array, Number, Pair, Values
 from .._results.fit import Fit, solved
 
-_DRAWS, _THINNING = 2000, 5
+# A grid for the error of the estimate, in standard errors, and the normal law's weights on it.
+_SCORES = np.linspace(-5, 5, 401)
+_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 
 
-def _drawn(layout: Layout, values: Array, spread: Array, correlation: Array) -> Array:
-    """Parameters from their normal law on the unconstrained scale, a row each. The draws are
-    fixed, and have exactly that law's mean and covariance."""
-    half = np.random.default_rng(0).normal(size=(max(_DRAWS // 2, 2 * len(values)), len(values)))
-    half = np.linalg.qr(half)[0] * len(half) ** 0.5
-    free = spread > 0
-    root = jnp.linalg.cholesky(jnp.where(free[:, None] & free, correlation, np.eye(len(free))))
-    scores = jnp.concatenate([half, -half]).astype(values.dtype) @ root.T.astype(values.dtype)
-    columns = []
-    for domain, x, error, z in zip(layout.domains, values, spread, scores.T, strict=True):
-        centre, size = jax.jvp(domain.unconstrain, (x,), (error,))
-        columns.append(jnp.where(error > 0, domain.constrain(centre + size * z), x))
-    return jnp.stack(columns, 1)
+def _average(x: Array) -> Array:
+    return (x * _WEIGHTS.astype(x.dtype)).sum()
+
+
+def _binomial_cdf(k: Array, mean: Array, p: Array) -> Array:
+    """Exact at 0, and above by Camp and Paulson's cube root, which is good to some 0.005 and
+    hundreds of times faster than the beta function. As p falls it becomes Poisson's."""
+    left = jnp.maximum(mean - k * p, epsilon(p) * p)
+    root, inverse = jnp.cbrt(left / ((k + 1) * (1 - p))), p / left
+    score = (9 - 1 / (k + 1) - root * (9 - inverse)) / jnp.sqrt(root**2 * inverse + 1 / (k + 1))
+    cdf = jnp.where(k == 0, jnp.exp(-mean * log1p_ratio(-p)), ndtr(score / 3))
+    return jnp.where(inverse > 2, 1.0, cdf)  # No trial is left.
 
 
 def _quantile(mean: Array, shortfall: Array, chance: Array, most: Number) -> Array:
     """Of a mixture of counts, each binomial with this mean, and a variance so much below it."""
-    p = jnp.clip(shortfall / jnp.where(mean > 0, mean, 1.0), 1e-7, 1)
-    trials = mean / p
+    p = jnp.clip(shortfall / jnp.where(mean > 0, mean, 1.0), 1e-12, 1 - epsilon(mean))
 
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(bracket: Pair) -> Pair:
         low, high = bracket
         k = jnp.floor((low + high) / 2)
-        cdf = jnp.where(
-            k >= trials - 1e-6, 1.0, betainc(jnp.maximum(trials - k, 1e-6), k + 1, 1 - p)
-        )
-        poisson = jax.scipy.special.gammaincc(k + 1, mean)
-        reached = jnp.nanmean(jnp.where(p < 1e-4, poisson, cdf)) >= chance
+        reached = _average(_binomial_cdf(k, mean, p)) >= chance
         return jnp.where(reached, low, k), jnp.where(reached, k, high)
 
-    top = jnp.ceil(jnp.minimum(most, jnp.nanmax(mean + 10 * jnp.sqrt(mean) + 20)))
+    top = jnp.ceil(jnp.minimum(most, jnp.max(mean + 10 * jnp.sqrt(mean) + 20)))
     start: Pair = jnp.full_like(top, -1), top
     return lax.while_loop(lambda x: x[1] - x[0] > jnp.maximum(1, 1e-6 * x[1]), halve, start)[1]
 
@@ -74,35 +72,38 @@ class _Forecast(Kernel[tuple[Array, ...], Estimate]):
         running, repaired = ~columns.event & (weight > 0), columns.system is not None
         age = jnp.where(running, columns.lower, columns.lower.min())
 
-        def moments(values: Array, ahead: Array) -> tuple[Array, Array]:
+        def rises(values: Array, ahead: Array) -> Array:
             model = for_units(self.layout.build(values), columns.covariates)
             now, later = (model.cumulative_hazard(t) for t in (age, age + ahead))
             rise = jnp.where(now < jnp.inf, later - now, jnp.inf)
-            rise = jnp.where(rise < 0, 0.0, rise)  # By rounding alone.
+            return jnp.where(running & ~(rise < 0), rise, 0.0)
+
+        def moments(rise: Array) -> Pair:
             # A system under minimal repair may fail again and again: its count is Poisson.
-            each = jnp.where(running, rise if repaired else -jnp.expm1(-rise), 0.0)
+            each = rise if repaired else -jnp.expm1(-jnp.where(rise > 50, 50.0, rise))
             return (weight * each).sum(), (weight * each**2).sum() * (not repaired)
 
-        frozen = lax.stop_gradient((values, spread, correlation.reshape(len(values), -1)))
-        draws, most = (
-            _drawn(self.layout, *frozen),
-            jnp.inf if repaired else (weight * running).sum(),
-        )
+        centre, errors, correlation = lax.stop_gradient((values, spread, correlation))
+        most = jnp.inf if repaired else (weight * running).sum()
 
         def interval(ahead: Array) -> Array:
-            step = max(1, 2**16 // len(age))
-            mean, shortfall = lax.map(
-                lambda x: moments(x, ahead), draws, batch_size=min(step, len(draws))
-            )
-            mean, shortfall = lax.stop_gradient((mean, shortfall))
-            error = jnp.sqrt(jnp.nanvar(mean) + jnp.nanmean(mean - shortfall))
-            # An even sample of them, in order of their means, gives the quantiles as well.
-            some = jnp.argsort(mean)[_THINNING // 2 :: _THINNING]
-            mean, shortfall = mean[some], shortfall[some]
+            """The error of the estimate is taken as a lognormal factor on every unit's hazard.
+            Drawing the parameters themselves covers too seldom when failures are few."""
+            rise = rises(centre, ahead)
+            slopes = jax.jacfwd(lambda x: moments(rises(x, ahead))[0])(centre)
+            unit = with_slope(lambda x: moments(x * rise)[0], jnp.ones_like(ahead))[1]
+            moves = jnp.where((errors > 0) & (unit > 0), slopes * errors / unit, 0.0)
+            size = jnp.sqrt(moves @ correlation.reshape(len(moves), -1) @ moves)
+            factors = jnp.exp(jnp.minimum(size * _SCORES.astype(size.dtype), 40))
+            step = max(1, min(2**16 // len(age), len(factors)))
+            found = lax.map(lambda x: moments(x * rise), factors, batch_size=step)
+            mean, shortfall = lax.stop_gradient(found)
+            error = jnp.sqrt(_average((mean - _average(mean)) ** 2 + mean - shortfall))
             lower, upper = (_quantile(mean, shortfall, x, most) for x in lax.stop_gradient(tails))
-            return jnp.stack([error, lower, jnp.where(tails[1] < 1, upper, most)])
+            limits = jnp.stack([error, lower, jnp.where(tails[1] < 1, upper, most)])
+            return jnp.where(jnp.isnan(mean).any(), jnp.nan, limits)
 
-        value = jax.vmap(lambda ahead: moments(values, ahead)[0])(aheads)
+        value = jax.vmap(lambda ahead: moments(rises(values, ahead))[0])(aheads)
         limits = lax.map(interval, lax.stop_gradient(aheads)).T
         return Estimate(*(jnp.where(ok, x, jnp.nan) for x in (value, *limits)))
 
@@ -122,6 +123,8 @@ def _fleet(fit: Fit[Parametric], ages: Data | None) -> Lifetimes:
     if "system" in records(fit.data).special - records(ages).special:
         ages = like(ages, records(ages).columns._replace(system=0 * ages.time))
     if isinstance(blank := solved(fit).layout.blank, Regression):
+        if not ages.covariates:
+            raise DataError("For a regression, give `ages` as Lifetimes(ages, False, covariates=).")
         effects = effects_of(blank)
         encoded = effects.encoded(ages.covariates)
         return lifetimes_of(records(ages).columns._replace(covariates=encoded), effects.schema)
@@ -140,8 +143,8 @@ def forecast(
 
     `value` is the expected number under the fitted model. `lower` to `upper` is a prediction
     interval, and `stderr` the spread of the number: both allow for chance and for the error of the
-    estimate, with the parameters drawn from their normal law on the unconstrained scale. For
-    repaired systems it counts all their failures under minimal repair.
+    estimate, by the delta method on the log of the hazard to come. For repaired systems it counts
+    all their failures under minimal repair.
 
     Args:
         fit: By maximum likelihood.

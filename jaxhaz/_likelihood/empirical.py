@@ -43,11 +43,15 @@ def faults(columns: Columns) -> Iterator[Fault]:
     return bin_faults(columns, "Use jh.fit, or jh.turnbull for the distribution itself.")
 
 
+def rank_step(risk: Risk, units: Array) -> Array:
+    """By how much each failure of a row raises Johnson's rank."""
+    return (units + 1) * previous(risk.survival(extra=1.0), 1.0) / (risk.at_risk + 1)
+
+
 def _ranked(risk: Risk, units: Array, offset: float) -> Points:
     """Johnson's ranks, which share out the places of censored units among the later failures."""
-    after = risk.survival(extra=1.0)
-    step = previous(after, 1.0) / (risk.at_risk + 1)
-    rank = (units + 1) * (1 - after - step * (risk.failed - 1) / 2)
+    last = (units + 1) * (1 - risk.survival(extra=1.0))
+    rank = last - rank_step(risk, units) * (risk.failed - 1) / 2
     return Points(risk.time, (rank - offset) / (units + 1 - 2 * offset), risk.failed)
 
 

@@ -23,6 +23,7 @@ from .._model.contract import (
     hazards_at,
     log_share,
     own_data,
+    refresh,
 )
 from .._model.edges import just_after_zero, limits_of
 from .._model.hazards import Hazards
@@ -286,6 +287,7 @@ def log_likelihood(model: Parametric, data: Data) -> Array:
 
     model = for_data(model, data)
     need_values(model)
+    refresh(model)
     data = own_data(model, data)
     aligned = Layout.of(model).reshaped(model, align)
     result = evaluate(_log_likelihood, aligned, records(data).columns, zeros=may_end_at_zero(data))

@@ -14,7 +14,7 @@ from .._numerics.special import Logged, log1p
 from .._numerics.types import Argument, Array, Number, Values
 from . import hazards, moments, starts
 from .audit import audit
-from .contract import Trait, has, hazards_at, last_age, parts_of, time_at
+from .contract import Trait, has, hazards_at, last_age, parts_of, refresh, time_at
 from .draws import METHODS, Method, exponentials
 from .edges import hazards_anywhere
 from .hazards import Hazards
@@ -43,6 +43,7 @@ def _of_ages(method: F) -> F:
 
     @functools.wraps(method)
     def wrapper(self: "Model", t: Array) -> Array:
+        refresh(self)
         result = run(self, t)
         if has(self, Trait.USERS) and not is_traced(result):
             t = np.asarray(t, float)

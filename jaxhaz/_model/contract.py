@@ -160,6 +160,16 @@ def formula_of(model: Parametric) -> Formula | None:
     return getattr(model, "_formula", None)
 
 
+def refresh(model: Parametric) -> None:
+    """Forget all compiled code if a user's formula no longer means what it did."""
+    written = formula_of(model), getattr(model, "_inverse", None)
+    if has(model, Trait.USERS):
+        if any(formula and formula.is_stale() for formula in written):
+            jax.clear_caches()
+        for part in parts_of(model):
+            refresh(part)
+
+
 def first_age(model: Model) -> Number:
     """The age before which no unit fails."""
     return model._beginning()

@@ -41,7 +41,7 @@ def limits_of(model: "Model") -> Limits:
     log_hazard, cumulative, _ = hazards_at(lax.stop_gradient(model), Logged.of(ages))
     change = log_hazard[1::2] - log_hazard[::2]
     drift = jnp.where(jnp.abs(change) > epsilon(like) ** 0.5, change * jnp.inf, 0.0)
-    level = (cumulative[2] == cumulative[3]) & (cumulative[2] > 0)
+    level = jnp.abs(cumulative[3] - cumulative[2]) < 1000 * epsilon(like) * cumulative[2]
     return Limits(drift[0], log_hazard[2] + drift[1], jnp.where(level, cumulative[2], jnp.inf))
 
 

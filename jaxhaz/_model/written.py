@@ -21,6 +21,7 @@ from .contract import Trait, has
 from .domains import Domain
 from .hazards import Hazards
 from .layout import Layout
+from .surroundings import snapshot
 from .values import broadcast, in_precision
 
 if TYPE_CHECKING:
@@ -83,6 +84,14 @@ class Formula:
 
     name: str
     function: Callable[["Model", Array], Array]
+    _seen: list[object] = dataclasses.field(default_factory=list, compare=False)
+
+    def is_stale(self) -> bool:
+        """Whether a value that it reads from outside has changed since it was last traced."""
+        stale = bool(self._seen) and self._seen != [snapshot(self.function)]
+        if stale:
+            self._seen.clear()
+        return stale
 
     def _traced(self, model: "Model", like: Array) -> ClosedJaxpr:
         def scalar(model: "Model", x: Array) -> Array:
@@ -96,7 +105,9 @@ class Formula:
 
         title = f"{type(model).__name__}.{self.name}"
         try:
-            return jax.make_jaxpr(scalar)(model, jax.ShapeDtypeStruct((), like.dtype))
+            traced = jax.make_jaxpr(scalar)(model, jax.ShapeDtypeStruct((), like.dtype))
+            self._seen[:] = [snapshot(self.function)]
+            return traced
         except jax.errors.TracerBoolConversionError:
             remedy = "branches on a value: write jnp.where, jnp.maximum or jnp.minimum instead"
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):

@@ -79,8 +79,9 @@ def _outcome(estimator: Estimator, optimum: Optimum) -> str:
         return "The data or a fixed value are invalid. Call outside `jit` to learn which rows."
     if status == Status.NOT_CONVERGED:
         return (
-            f"The {family} fit did not converge to a point that could be verified. "
-            f"Pass a model to start from. Or: {_SIMPLER}"
+            f"The {family.removeprefix('The ')} fit did not converge to a point that could be "
+            "verified. A corner cannot be, as under abs() or at a fitted change point: hold that "
+            "parameter at several values with `fixed=`. Otherwise, start from other values."
         )
     moves = np.asarray(optimum.drift)
     drift = " and ".join(

@@ -81,7 +81,8 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
         elif wald:
             row[2:] = fit.stderr[name], *limits[name]
     if wald:
-        scores = f"AIC {fit.aic:.7g}, AICc {fit.aicc:.7g}, BIC {fit.bic:.7g}"
+        known = {"AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic}
+        scores = ", ".join(f"{name} {x:.7g}" for name, x in known.items() if not np.isnan(x))
         notes = [f"log-likelihood {fit.loglik:.10g}, {scores}"]
         if held.optimum.degrees is not None:
             notes += [f"Penalised: {fit.degrees_of_freedom:.4g} effective degrees of freedom."]

@@ -48,6 +48,10 @@ class Likelihood(Objective[P, Rows]):
     def hurried(self, rows: Rows) -> Rows:
         return _HurriedRows(*rows)
 
+    def as_if_failed(self, rows: Rows) -> Rows:
+        none = likelihood.sketch(rows).failed.sum() == 0
+        return rows._replace(exact=rows.exact | (none & rows.lower.used))
+
     def starts_at_the_answer(self, chart: Chart, rows: Rows) -> bool:
         """The sketch's anchor is the estimate of a Weibull, unless there are intervals."""
         return (

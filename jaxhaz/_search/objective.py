@@ -111,6 +111,10 @@ class Objective(Generic[P, R]):
         """The rows, marked for any short cut that gives NaN where it falls short."""
         return rows
 
+    def as_if_failed(self, rows: R) -> R:
+        """Rows to take starts from where, under a penalty, even no failure has an estimate."""
+        return rows
+
     def starts_at_the_answer(self, chart: Chart[P], rows: R) -> bool:
         return False
 

@@ -1,6 +1,7 @@
 """From a user's arguments to a solved problem, with any failure left in its status."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.wrapper import run
 from .._errors import FitError
 from .._families.regression import Regression
-from .._model.contract import Trait, for_data, has, own_data
+from .._model.contract import Trait, for_data, has, own_data, refresh
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._numerics.precision import as_real, is_traced, namespace
@@ -101,6 +102,7 @@ def attempt(
     data = verified(data)
     model = for_data(template(family), data)
     data = own_data(model, data, fitting=True)
+    refresh(model)
     layout, regression = Layout.of(model), isinstance(model, Regression)
     if not objective.wald and (regression or has(model, Trait.NEEDS_LIKELIHOOD)):
         raise TypeError(f"{layout.title} is fitted by likelihood: use jh.fit.")
@@ -122,7 +124,15 @@ def solve(
 ) -> Solved:
     data = None if data is None else verified(data)
     suited = dataclasses.replace(estimator, objective=estimator.objective.for_data(data))
-    optimum = run(suited, data, settings, dtype)
+    try:
+        optimum = run(suited, data, settings, dtype)
+    except (NotImplementedError, ValueError) as error:
+        if not re.search("gradient with respect|Differentiation rule", str(error)):
+            raise
+        raise TypeError(
+            f"JAX cannot differentiate a function in this formula ({error}). Fix the parameters "
+            "that it takes, or write the `hazard` without it."
+        ) from error
     batch = optimum.status.shape
 
     def spread(x: Array) -> Array:

@@ -61,6 +61,10 @@ class Search(NamedTuple):
         able = self.objective.unbounded and has(self.chart.layout.blank, Trait.SPIKES)
         return able and self.objective.evidence(self.rows) > 0
 
+    @property
+    def sketched(self) -> object:
+        return self.objective.as_if_failed(self.rows) if self.penalty else self.rows
+
     def derivatives(self, u: Array, frame: Frame) -> Quadratic:
         found = self.objective.quadratic(self.chart, u, frame, self.rows)
         if penalty := self.penalty:
@@ -80,7 +84,7 @@ class Search(NamedTuple):
             values = jnp.stack([layout.vector(x).astype(fixed.dtype) for x in models])
             return jnp.where(self.chart.is_free, values, fixed)
 
-        origins = stacked(self.objective.starts(partial, self.rows, self.chart))
+        origins = stacked(self.objective.starts(partial, self.sketched, self.chart))
         middle, evidence = origins[len(origins) // 2], self.objective.evidence(self.rows)
         scant, tries = evidence < min(15 * count, 50), tries_of(partial)
         if matched := len(origins) > 1 and has_default_starts(typical_unit(partial)):
@@ -130,7 +134,7 @@ class Search(NamedTuple):
         return solution, frame
 
     def _follow(self, origin: Array) -> Found:
-        frame = self.objective.frame(self.chart, origin, self.rows)
+        frame = self.objective.frame(self.chart, origin, self.sketched)
         return self._descend(frame, self.chart.coordinates(origin, frame))
 
     def _rank(self, solution: Solution) -> Array:
@@ -171,7 +175,7 @@ class Search(NamedTuple):
 
     def _scout(self, origin: Array) -> tuple[Approach, Frame]:
         """A few steps in single precision, which cost half as much."""
-        frame = self.objective.frame(self.chart, origin, self.rows)
+        frame = self.objective.frame(self.chart, origin, self.sketched)
         rows, scale, near, start = cast_floats(
             (self.rows, self.scale, frame, self.chart.coordinates(origin, frame)), jnp.float32
         )

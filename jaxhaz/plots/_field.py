@@ -4,7 +4,9 @@ from collections.abc import Mapping
 
 import jax
 import numpy as np
+from matplotlib.colors import to_rgba_array
 
+from .._data.covariates import label
 from .._data.lifetimes import Data, as_lifetimes, records
 from .._families.causes import CompetingRisks
 from .._families.regression import Regression, effects_of
@@ -95,6 +97,8 @@ def life_stress(
 ) -> Axes:
     """The median life, with its limits, and the 10% and 90% lives, against one covariate.
 
+    Units whose other covariates differ from those `given` are drawn faint.
+
     Args:
         fit: A regression.
         stress: A numeric covariate; by default the first.
@@ -120,12 +124,14 @@ def life_stress(
         if name != stress
     } | dict(given or {})
     band = fit.quantile([0.1, 0.5, 0.9], level, side=side, given=others | {stress: x})
-    held = ", ".join(f"{name} = {value}" for name, value in others.items())
+    held = ", ".join(f"{name} = {label(value)}" for name, value in others.items())
     ax = axes(ax, xlabel=stress, ylabel="Life", title=held and f"At {held}")
+    alike = np.all(np.stack([present, *(columns[name] == x for name, x in others.items())]), 0)
     for rows, marker, name in ((data.event, "o", "Failed"), (~data.event, "^", "Still running")):
         if (rows := rows & present).any():
             ages = np.where(data.event, data.upper, data.lower)[rows]
-            ax.plot(columns[stress][rows], ages, marker, color=DATA, markersize=4, label=name)
+            colors = to_rgba_array(DATA, np.where(alike[rows], 1.0, 0.25).tolist())
+            ax.scatter(columns[stress][rows], ages, 16, colors, marker=marker, label=name)
     (line,) = ax.plot(x, band.value[:, 1], linewidth=2, label="Median")
     ax.plot(
         x,
