@@ -91,8 +91,8 @@ class Written(Objective[Tree, Rows]):
     def judge(self, model: Tree, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
         """A search that fails far out, at the brink of NaN, has run into an overflow."""
         values = self.layout.vector(model)
-        beyond = self.terms(self.layout.build(1.01 * values), rows).sum()
-        overflow = ~found & jnp.isfinite(value) & jnp.isnan(beyond) & (jnp.abs(values).max() > 80)
+        beyond = self.terms(self.layout.build(1.25 * values), rows).sum()
+        overflow = ~found & jnp.isfinite(value) & jnp.isnan(beyond) & (jnp.abs(values).max() > 60)
         return jnp.where(overflow, Cause.RUNAWAY, Cause.NONE)
 
     def frame(self, chart: Chart, origin: Array, rows: Rows) -> Frame:
