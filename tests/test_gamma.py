@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxhaz as jh
+from jaxhaz._numerics import gamma_series
 
 SHAPES = [0.003, 0.05, 0.5, 1, 3, 9.9, 10.1, 150, 4000]
 POINTS = [
@@ -57,3 +58,37 @@ def test_generalized_gamma_is_smooth_through_the_lognormal(x64):
     )
     assert_allclose(jh.GeneralizedGamma(0.0, 1.0, [0, 1, -1]).mean(), [np.exp(0.5), 1, np.inf])
     assert jh.Gamma(2.5, 1.0).kurtosis() == pytest.approx(3 + 6 / 2.5)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 2e-2)])
+def test_the_quick_series_is_right_or_nan(dtype, tolerance, x64):
+    def exact(a, log_x):
+        return -mp.log(mp.gammainc(a, mp.exp(log_x), mp.inf, regularized=True))
+
+    def cumulative(x):
+        return gamma_series.hazards(*x)[1]
+
+    points = np.array(
+        [(a, np.log(x)) for a in (0.05, 2, 9, 200) for x in (1e-6, 0.7, 6, 25, 190)], dtype
+    )
+    both = jax.jit(jax.vmap(lambda x: (cumulative(x), jax.hessian(cumulative)(x))))
+    values, curvatures = map(np.asarray, both(points))
+    assert np.isfinite(values.reshape(4, 5)[:3, :3]).all() and np.isnan(values[-1])
+    shown = values > 1e-20
+    for point, value, curvature in zip(
+        points[shown], values[shown], curvatures[shown], strict=True
+    ):
+        point = point.tolist()
+        expected = [exact(*point), *(mp.diff(exact, point, x) for x in [(2, 0), (1, 1), (0, 2)])]
+        assert_allclose(
+            [value, *curvature[np.triu_indices(2)]], np.array(expected, float), tolerance
+        )
+
+
+@pytest.mark.exhaustive
+def test_a_batch_of_gammas_beyond_the_series_is_fitted_all_the_same():
+    shapes = np.geomspace(0.3, 300, 256)[:, None]
+    times = np.random.default_rng(0).gamma(shapes, size=(256, 64))
+    expected = [stats.gamma.fit(t, floc=0)[0] for t in times]
+    assert_allclose(jh.fit(jh.Gamma, times).params["shape"], expected, 1e-6)

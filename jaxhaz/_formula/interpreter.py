@@ -93,7 +93,8 @@ def _as_written(eqn: JaxprEqn, inputs: Sequence[Term], sign: int) -> list[Term]:
 
 
 class Interpreter:
-    def __init__(self) -> None:
+    def __init__(self, hurried: bool = False) -> None:
+        self.primitives = rules.HURRIED if hurried else rules.PRIMITIVES
         self.corners: list[Term] = []  # Where one of these is 0, the formula may turn sharply.
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[Term]) -> list[Term]:
@@ -128,7 +129,7 @@ class Interpreter:
         if name in rules.PEAKED and (name != "mul" or all(x.derive for x in floats)):
             self.corners += [x for x in dict.fromkeys(floats[: 1 + (name == "mul")]) if not x.sign]
         if floats and all(is_float(var.aval) for var in eqn.outvars):
-            rule = (rules.FUNCTIONS if body else rules.PRIMITIVES).get(name)
+            rule = (rules.FUNCTIONS if body else self.primitives).get(name)
             # Terms broadcast, so a single number stands for any array of it.
             single = not type_of(eqn.invars[0]).shape
             if name in ("convert_element_type", "copy") or (name in _RESHAPING and single):

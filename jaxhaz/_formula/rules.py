@@ -1,11 +1,13 @@
 """What JAX's operations are in the algebra of terms. Any other operation runs as written."""
 
+import functools
 import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 
-from .._numerics import gamma, normal, special
+from .._numerics import gamma, gamma_series, normal, special
 from .._numerics.types import Array
 from . import algebra
 from .algebra import ONE, POSITIVE, UNKNOWN, Term, constant, exp, log1p, of, power, select
@@ -29,8 +31,11 @@ def _erfc(x: Term) -> Term:
     return _TWO * exp(-_normal(constant(math.sqrt(2)) * x))
 
 
-def _upper_gamma(shape: Term, x: Term) -> Term | None:
+def _upper_gamma(shape: Term, x: Term, hurried: bool = False) -> Term | None:
     def hazards() -> gamma.Hazards:
+        if hurried and not np.ndim(shape.value):
+            log_x = jnp.asarray(x.log.value)
+            return gamma_series.hazards(jnp.asarray(shape.value, log_x.dtype), log_x)
         root = jnp.sqrt(shape.value)
         w = (x.log.value - shape.log.value) * root
         return gamma.hazards(w, 1 / root, shape.log.value / 2)
@@ -43,11 +48,11 @@ def _upper_gamma(shape: Term, x: Term) -> Term | None:
     started = of(lambda: x.value != 0, UNKNOWN, lambda: algebra.ZERO, x)
     safe = select(started, ONE, x)
     safe.sign = POSITIVE  # Or else NaN, as written.
-    return select(started, ONE, _upper_gamma(shape, safe) or tail)
+    return select(started, ONE, _upper_gamma(shape, safe, hurried) or tail)
 
 
-def _lower_gamma(shape: Term, x: Term) -> Term | None:
-    upper = _upper_gamma(shape, x)
+def _lower_gamma(shape: Term, x: Term, hurried: bool = False) -> Term | None:
+    upper = _upper_gamma(shape, x, hurried)
     return upper and ONE - upper
 
 
@@ -122,6 +127,10 @@ PRIMITIVES: dict[str, Rule] = {
     "igammac": _upper_gamma,
 }
 
+# These may give NaN where a quick form falls short.
+HURRIED = PRIMITIVES | {
+    name: functools.partial(PRIMITIVES[name], hurried=True) for name in ("igamma", "igammac")
+}
 # Functions of JAX's and ours that are known by name, and not by what they are made of.
 FUNCTIONS: dict[str, Rule] = {
     "ndtr": normal_cdf,

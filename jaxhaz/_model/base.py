@@ -14,7 +14,7 @@ from .._numerics.special import Logged, log1p
 from .._numerics.types import Argument, Array, Number, Values
 from . import hazards, moments, starts
 from .audit import audit
-from .contract import Trait, has, hazards_at, last_age, parts_of, refresh, time_at
+from .contract import Trait, formula_of, has, hazards_at, last_age, parts_of, refresh, time_at
 from .draws import METHODS, Method, exponentials
 from .edges import hazards_anywhere
 from .hazards import Hazards
@@ -357,7 +357,7 @@ def _sample(
 
 
 class Hurried(Model):
-    """A written hazard under the quick rule of quadrature, which gives NaN where it falls short."""
+    """A formula under quick rules, such as for quadrature, which give NaN where they fall short."""
 
     exact: Model
 
@@ -368,7 +368,7 @@ class Hurried(Model):
     @classmethod
     def throughout(cls, model: Model) -> Model:
         return jax.tree.map(
-            lambda x: unchecked(cls, exact=x) if _is_integrated(x) else x,
+            lambda x: unchecked(cls, exact=x) if formula_of(x) else x,
             model,
-            is_leaf=_is_integrated,
+            is_leaf=lambda x: bool(formula_of(x)),
         )

@@ -114,21 +114,27 @@ class Formula:
             remedy = "uses numpy, scipy or math: write it with jax.numpy or jax.scipy instead"
         raise TypeError(f"{title} {remedy}.")
 
-    def _run(self, model: "Model", x: Term, like: Array) -> tuple[Term, list[Term]]:
+    def _run(
+        self, model: "Model", x: Term, like: Array, hurried: bool = False
+    ) -> tuple[Term, list[Term]]:
         """The formula's result, and the terms at whose zeros it is not smooth."""
-        layout, interpreter = Layout.of(model), Interpreter()
+        layout, interpreter = Layout.of(model), Interpreter(hurried)
         pairs = zip(layout.slots, layout.leaves(model), strict=True)
         parameters = [parameter_term(slot.domain, x) for slot, x in pairs if x is not None]
         (result,) = interpreter.run(self._traced(model, like), [*parameters, x])
         return result, interpreter.corners
 
     def _read(
-        self, model: "Model", x: Logged, forms: Callable[[Term, Term], Sequence[Term]]
+        self,
+        model: "Model",
+        x: Logged,
+        forms: Callable[[Term, Term], Sequence[Term]],
+        hurried: bool = False,
     ) -> list[Array]:
         def one(model: "Model", value: Array, log: Array) -> list[Array]:
             signed = has(model, Trait.NEGATIVE_TIMES) and self.name != "from_exponential"
             variable = _variable(Logged(value, log), UNKNOWN if signed else POSITIVE, signed)
-            terms = forms(self._run(model, variable, value)[0], variable)
+            terms = forms(self._run(model, variable, value, hurried)[0], variable)
             return [jnp.asarray(term.value, value.dtype) for term in terms]
 
         x = Logged(*(in_precision(model, y) for y in x))
@@ -174,10 +180,10 @@ class Formula:
         return Logged(*self._read(model, x, lambda y, _: (y, y.log)))
 
     def hazards(self, model: "Model", age: Logged, hurried: bool = False) -> Hazards:
-        """In a hurry, a hazard gets one fixed rule, which gives NaN where it is not enough."""
+        """In a hurry, quick forms are used, which give NaN where they are not enough."""
         if self.name == "cumulative_hazard":
             return Hazards(
-                *self._read(model, age, lambda y, t: ((y.slope / t.slope).log, y, y.log))
+                *self._read(model, age, lambda y, t: ((y.slope / t.slope).log, y, y.log), hurried)
             )
 
         def integral(model: "Model", log_ages: Array) -> Array:

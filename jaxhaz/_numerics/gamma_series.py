@@ -1,0 +1,61 @@
+"""The gamma law by its power series, which is quick, and NaN where it is not enough.
+
+The series' coefficients depend on the shape alone, so a row costs one polynomial for each
+derivative in it. Those in x have a closed form.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .gamma import Hazards, stirling_error
+from .precision import by_precision, epsilon
+from .roots import with_slope
+from .special import cumulative_from, log
+from .types import Array, Pair
+
+_UNIT = 16.0  # Of x. It keeps the coefficients within single precision.
+
+
+def _coefficients(a: Array) -> Array:
+    n = np.arange(1, by_precision(a, 64, 40), dtype=a.dtype)
+    return jnp.cumprod(_UNIT / (a + n))
+
+
+def _sum(order: int, a: Array, log_x: Array) -> Array:
+    """1 + x / (a + 1) + x^2 / ((a + 1)(a + 2)) + ..., or a derivative of it in a."""
+    coefficients = _coefficients
+    for _ in range(order):
+        coefficients = functools.partial(lambda f, a: with_slope(f, a)[1], coefficients)
+    x = jnp.exp(log_x) / _UNIT
+    total, _ = lax.scan(
+        lambda total, c: ((total + c) * x, None), 0 * x, coefficients(a), reverse=True, unroll=True
+    )
+    return total + (order == 0)
+
+
+_series = jax.custom_jvp(_sum, nondiff_argnums=(0,))
+
+
+@_series.defjvp
+def _(order: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Pair:
+    (a, log_x), value = primals, _series(order, *primals)
+    rest = a if order == 0 else (order == 1) - order * _series(order - 1, a, log_x)
+    along_x = rest + (jnp.exp(log_x) - a) * value
+    return value, tangents[0] * _series(order + 1, a, log_x) + tangents[1] * along_x
+
+
+def hazards(a: Array, log_x: Array) -> Hazards:
+    """Those of log X at one point, for X of shape a."""
+    log_gamma = (a - 0.5) * log(a) - a + math.log(math.tau) / 2 + stirling_error(1 / a)
+    density, total = a * log_x - jnp.exp(log_x) - log_gamma, _series(0, a, log_x)
+    log_cdf, coefficients = density + log(total / a), _coefficients(lax.stop_gradient(a))
+    last = coefficients[-1] * (jnp.exp(log_x) / _UNIT) ** len(coefficients)
+    # Far up, the survival is lost to rounding in the cdf.
+    sound = (last < 10 * epsilon(a) * total) & (log_cdf < -by_precision(a, 1e-6, 3e-5))
+    cumulative = cumulative_from(np.array(True), log_cdf + jnp.where(sound, 0.0, jnp.nan))
+    return density + cumulative.value, *cumulative
