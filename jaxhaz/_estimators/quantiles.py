@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -33,10 +33,19 @@ class Scatter(NamedTuple):
     sketch: Sketch
 
 
+class Weighed(Protocol):
+    @property
+    def weight(self) -> Array: ...
+    @property
+    def sketch(self) -> Sketch: ...
+
+
+R = TypeVar("R", bound=Weighed)
+
+
 @dataclasses.dataclass(frozen=True)
-class LeastSquares(Objective[Model, Scatter]):
-    name = "least squares on quantiles"
-    in_ages = True
+class AtPositions(Objective[Model, R]):
+    """A sum of squares over the failures, each at its plotting position."""
 
     offset: float = 0.0
 
@@ -50,14 +59,23 @@ class LeastSquares(Objective[Model, Scatter]):
     def faults(self, columns: Columns) -> Iterator[Fault]:
         return empirical.faults(columns)
 
+    def sketch(self, rows: R) -> Sketch:
+        return rows.sketch
+
+    def judge(self, model: Model, columns: Columns, rows: R, value: Array, found: Array) -> Array:
+        return jnp.where((rows.weight > 0).any(), Cause.NONE, Cause.NO_FAILURES)
+
+
+@dataclasses.dataclass(frozen=True)
+class LeastSquares(AtPositions[Scatter]):
+    name = "least squares on quantiles"
+    in_ages = True
+
     def prepare(self, blank: Model, columns: Columns, targets: Targets) -> Scatter:
         time, probability, weight = empirical.plotting_points(columns, self.offset)
         harmless = jnp.min(jnp.where(weight > 0, probability, 0.5))
         exponential = Logged.of(-log1p(-jnp.where(weight > 0, probability, harmless)))
         return Scatter(time, exponential, weight, likelihood.sketch_of(columns))
-
-    def sketch(self, rows: Scatter) -> Sketch:
-        return rows.sketch
 
     def terms(self, model: Model, rows: Scatter) -> Array:
         return rows.weight * (rows.time - time_at(model, rows.exponential).value) ** 2
@@ -71,11 +89,6 @@ class LeastSquares(Objective[Model, Scatter]):
             partial, rows.exponential.value, rows.time, rows.weight
         )
         return [near] if near else super().starts(partial, rows, chart)
-
-    def judge(
-        self, model: Model, columns: Columns, rows: Scatter, value: Array, found: Array
-    ) -> Array:
-        return jnp.where((rows.weight > 0).any(), Cause.NONE, Cause.NO_FAILURES)
 
 
 def fit_quantiles(

@@ -1,16 +1,16 @@
 """Median-rank regression on probability paper."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
-from .._data.columns import Columns, Fault
+from .._data.columns import Columns
 from .._data.lifetimes import Data
-from .._data.risk import Risk, in_order
+from .._data.risk import Risk
 from .._families.heavy_tailed import LogLogistic
 from .._families.loglog import Loglog
 from .._families.normal import LogNormal, Normal
@@ -27,8 +27,9 @@ from .._numerics.special import Logged, log, log1p, log_cdf, log_softplus
 from .._numerics.sums import total
 from .._numerics.types import Array, Pair
 from .._results.fit import Fit
-from .._search.objective import Cause, Objective, Targets
+from .._search.objective import Targets
 from .._search.problem import Fixed, attempt
+from .quantiles import AtPositions
 from .run import estimate
 
 _MOST_TIED = 2**16  # Beyond, this many stand evenly for all the failures of a row.
@@ -78,23 +79,12 @@ def _of_ties(rise: Callable[[Array], Array], count: Array) -> Pair:
 
 
 @dataclasses.dataclass(frozen=True)
-class Ranks(Objective[Model, Plotted]):
-    offset: float = 0.0
+class Ranks(AtPositions[Plotted]):
     on: str = "x"
 
     @property
     def name(self) -> str:  # type: ignore[override]
         return f"median-rank regression on {self.on.upper()}"
-
-    @property
-    def positions(self) -> float:
-        return self.offset
-
-    def order(self, columns: Columns) -> Columns:
-        return in_order(columns)
-
-    def faults(self, columns: Columns) -> Iterator[Fault]:
-        return empirical.faults(columns)
 
     def prepare(self, blank: Model, columns: Columns, targets: Targets) -> Plotted:
         def height(probability: Array) -> Array:
@@ -130,14 +120,6 @@ class Ranks(Objective[Model, Plotted]):
 
     def scale(self, rows: Plotted) -> Array:
         return jnp.maximum(total(rows.weight), 1) / 10
-
-    def sketch(self, rows: Plotted) -> Sketch:
-        return rows.sketch
-
-    def judge(
-        self, model: Model, columns: Columns, rows: Plotted, value: Array, found: Array
-    ) -> Array:
-        return jnp.where((rows.weight > 0).any(), Cause.NONE, Cause.NO_FAILURES)
 
 
 def fit_ranks(
