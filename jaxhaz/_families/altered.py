@@ -90,7 +90,7 @@ class Cured(Altered):
             cured = share * running.sum() / sketch.weight.sum()
             return replaced(self, base=middle_start(self.base, view), cured=cured)
 
-        # From so sharp a start, a spike could not be told from its foot.
+        # A base that can spike would only do so from so sharp a start.
         sharp = [] if has(self, Trait.SPIKES) else [[1.0, 1]]
         return for_each(start, [*sharp, [0, 0], [0.5, 0], [0.98, 0]], running.dtype)
 
