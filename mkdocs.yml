@@ -47,6 +47,8 @@ plugins:
       handlers:
         python:
           options:
+            # Griffe cannot see that a model's fields are its arguments. A test checks those.
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
             filters: ["!^_", "!^tree_"]
             heading_level: 3
