@@ -17,6 +17,7 @@ from .._model.contract import is_family
 from .._model.layout import Layout, Slot, is_unset, slots_of_tree
 from .._model.parameters import Parametric
 from .._model.values import unchecked
+from .._numerics.batching import only_if
 from .._numerics.linalg import diagonal
 from .._numerics.precision import as_real, is_resident, is_traced
 from .._numerics.types import Array, Values
@@ -91,9 +92,12 @@ class Written(Objective[Tree, Rows]):
     def judge(self, model: Tree, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
         """A search that fails far out, at the brink of NaN, has run into an overflow."""
         values = self.layout.vector(model)
-        beyond = self.terms(self.layout.build(1.25 * values), rows).sum()
-        overflow = ~found & jnp.isfinite(value) & jnp.isnan(beyond) & (jnp.abs(values).max() > 60)
-        return jnp.where(overflow, Cause.RUNAWAY, Cause.NONE)
+        far = ~found & jnp.isfinite(value) & (jnp.abs(values).max() > 60)
+
+        def beyond() -> Array:
+            return jnp.isnan(self.terms(self.layout.build(1.25 * values), rows).sum())
+
+        return jnp.where(only_if(far, beyond, jnp.bool(False)), Cause.RUNAWAY, Cause.NONE)
 
     def frame(self, chart: Chart, origin: Array, rows: Rows) -> Frame:
         """Nothing is known of the parameters' units, so the curvature at the start shows them."""

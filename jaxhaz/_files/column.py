@@ -4,14 +4,14 @@ import dataclasses
 import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import DataError
+from .._numerics.types import T
 from . import vocabulary
 
-T = TypeVar("T")
 SPACES = " \u00a0\u202f\u2009'\u2019"
 _FEW, _SAMPLE = 200, 1000
 

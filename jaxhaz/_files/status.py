@@ -96,7 +96,8 @@ def _meanings(column: Column, role: str) -> tuple[dict[str, int], str]:
     if found == {"f"}:
         return {}, "{} could mean false or failed. " + _REMEDY
     if role == "cause":
-        return {x: int(x not in no_failure(column)) for x in found}, unknown
+        running = no_failure(column)
+        return {x: int(x not in running) for x in found}, unknown
     if found == words.PASS_FAIL.keys():
         return words.PASS_FAIL, unknown
     if found <= {"1", "2"} and "2" in found:

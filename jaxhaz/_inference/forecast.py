@@ -33,8 +33,8 @@ def _average(x: Array) -> Array:
 
 
 def _binomial_cdf(k: Array, mean: Array, p: Array) -> Array:
-    """Exact at 0, and above by Camp and Paulson's cube root, which is good to some 0.005 and
-    hundreds of times faster than the beta function. As p falls it becomes Poisson's."""
+    """Exact at 0, and above by Camp and Paulson's cube root, which is approximate but
+    needs no iteration, as the beta function does. As p falls it becomes Poisson's."""
     left = jnp.maximum(mean - k * p, epsilon(p) * p)
     root, inverse = jnp.cbrt(left / ((k + 1) * (1 - p))), p / left
     score = (9 - 1 / (k + 1) - root * (9 - inverse)) / jnp.sqrt(root**2 * inverse + 1 / (k + 1))

@@ -162,8 +162,8 @@ def formula_of(model: Parametric) -> Formula | None:
 
 def refresh(model: Parametric) -> None:
     """Forget all compiled code if a user's formula no longer means what it did."""
-    written = formula_of(model), getattr(model, "_inverse", None)
     if has(model, Trait.USERS):
+        written = formula_of(model), getattr(model, "_inverse", None)
         if any(formula and formula.is_stale() for formula in written):
             jax.clear_caches()
         for part in parts_of(model):

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from .._formula.interpreter import Interpreter
 from .._numerics import antiderivative, special
 from .._numerics.precision import is_float
 from .._numerics.special import Logged
-from .._numerics.types import Array
+from .._numerics.types import Array, T
 from .contract import Trait, has
 from .domains import Domain
 from .hazards import Hazards
@@ -26,8 +26,6 @@ from .values import broadcast, in_precision
 
 if TYPE_CHECKING:
     from .base import Model
-
-T = TypeVar("T")
 
 
 def parameter_term(domain: Domain, value: Array) -> Term:
