@@ -7,7 +7,7 @@ import numpy as np
 
 from .._model.base import Model
 from .._model.domains import fraction, nonnegative, positive
-from .._model.sketch import Sketch
+from .._model.sketch import Sketch, for_each
 from .._numerics.batching import choose
 from .._numerics.precision import epsilon
 from .._numerics.special import Logged, log1p, softplus
@@ -75,16 +75,21 @@ class AcarGammaBathtub(Model):
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
         age, cumulative, _ = sketch.anchor()
-        starts = []
-        for gamma, bend, ratio in np.ndindex(3, 3, 3):
-            # With beta X and alpha X chosen at the anchor, X follows from the age there.
-            power = jnp.where(jnp.isnan(self.gamma), (0.5, 0.85, 0.97)[gamma], self.gamma)
-            late = (0.3, 3.0, 15.0)[bend] * age.value / sketch.longest.value
-            early = late * (0.4, 2.0, 20.0)[ratio]
+        longest = sketch.longest.value
+
+        def start(power: Array, early: Array, late: Array) -> Self:
+            """With alpha X and beta X chosen at the anchor, X follows from the age there."""
+            power = jnp.where(jnp.isnan(self.gamma), power, self.gamma)
+            early, late = (x * age.value / longest for x in (early, late))
             x = age.value * (1 + 1 / early) * (1 + late) ** power
-            beta = jnp.where(power < 1, late / x, jnp.minimum(late / x, 0.9 / sketch.longest.value))
-            starts.append(type(self)(cumulative.value / x, early / x, beta, power))
-        return starts
+            beta = jnp.where(power < 1, late / x, jnp.minimum(late / x, 0.9 / longest))
+            return type(self)(cumulative.value / x, early / x, beta, power)
+
+        # The likelihood is nearly mirrored about alpha = beta, so each side can hold a maximum.
+        sides = [(0.5, 10), (3, 40), (6, 3), (0.6, 0.3), (6, 0.3), (60, 3)]
+        endless_beta = [(1, 1000), (8, 1000)]
+        settings = [(gamma, *x) for x in endless_beta + sides for gamma in (0.85, 0.5, 0.97)]
+        return for_each(start, settings, longest.dtype)
 
 
 class AcarDecreasing(Model):

@@ -40,7 +40,9 @@ class ExponentiatedWeibull(Model):
             mirrored, inner = reflect(cumulative.log)
             z, outer = reflect(mirrored - jnp.log(power))
             shape = softening * slope * jnp.exp(inner + outer)
-            log_scale = jnp.maximum(age.log - z / shape, sketch.longest.log - 2.5 / shape)
+            # No further out than where the longest life has a cumulative hazard of about 12.
+            furthest = jnp.log(12 + jnp.log(jnp.maximum(power, 1)))
+            log_scale = jnp.maximum(age.log - z / shape, sketch.longest.log - furthest / shape)
             return type(self)(shape, jnp.exp(log_scale), power)
 
         def power_law(softening: Array) -> ExponentiatedWeibull:

@@ -19,7 +19,7 @@ from .precision import own_settings, platform, standalone
 from .types import Array, T, U
 
 Option = bool | int | str
-Effort = Literal["tiny", "small", "large", "threaded"]
+Effort = Literal["tiny", "small", "several", "large", "threaded"]
 
 USUAL_WORK = 18
 # This code generator compiles in half the time, in the one release of JAX that still has it.
@@ -29,12 +29,14 @@ _WIDE: dict[str, Option] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+# Where each core has a call of its own, XLA's threads would only get in its way.
+_UNSPLIT: dict[str, Option] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _OPTIONS: dict[Effort, dict[str, Option]] = {
     "tiny": {**_QUICK, "xla_backend_optimization_level": 0},
     "small": {**_QUICK},
+    "several": {**_QUICK, **_UNSPLIT},
     "large": _WIDE,
-    # Where each core has a call of its own, XLA's threads would only get in its way.
-    "threaded": {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+    "threaded": {**_WIDE, **_UNSPLIT},
 }
 
 
@@ -200,6 +202,7 @@ def map_host(
     rows = devices * (blocks * block if many else min(block, power_of_four(share)))
     # Optimising takes longer than thousands of tiny calls.
     small: Effort = "tiny" if count == 1 and block * work >= 256 else "small"
+    small = "several" if rows >= block else small
     effort: Effort = "threaded" if many else "large" if block == 1 else small
     function = _compile(f, block, _mesh(jax.local_devices()[:devices]), effort, keep)
 

@@ -63,12 +63,11 @@ class _Record(NamedTuple):
     outcome: Array
 
 
-def _step(state: _State, there: Quadratic, lower: Array) -> _State:
+def _step(state: _State, there: Quadratic, lower: Array, noise: Array) -> _State:
     """Take the trial point or leave it, and plan the next."""
     finite = jnp.isfinite(there.value + there.gradient.sum() + there.hessian.sum())
     # Near the end the gradient still guides where differences of values are only noise.
     # So too where a bound within rounding of the point cuts the step short.
-    noise = 100 * negligible(there.value)
     promise = state.plan.gain * jnp.where(state.blocked > 0, state.plan.length, 1)
     allowance = jnp.where(promise < noise, noise, 0.0)
     accept = finite & (there.value <= state.here.value + allowance)
@@ -128,7 +127,7 @@ def _first(start: Array) -> _State:
 class Approach(NamedTuple):
     point: Array
     value: Array
-    gain: Array  # What the next step promised.
+    gain: Array  # The least that the last few steps promised. A single promise can be wild.
     arrived: Array
 
 
@@ -143,15 +142,26 @@ def approach(
     square is lost in single precision, or promises less than this `share` of the value."""
 
     def arrived(state: _State) -> Array:
-        return (state.plan.length < 4e-4) & (state.plan.length < state.radius / 2)
+        short = (state.plan.length < 4e-4) & (state.plan.length < state.radius / 2)
+        return short & (
+            (state.blocked == 0) | (state.plan.gain < 1e-4)
+        )  # A bound can cut it short.
 
-    def going(state: _State) -> Array:
+    def advance(search: tuple[_State, Array]) -> tuple[_State, Array]:
+        old, gain = search
+        there = derivatives(old.trial)
+        new = _step(old, there, lower, 30 * epsilon(start) * (1 + jnp.abs(there.value)))
+        return new, jnp.minimum(new.plan.gain, gain * (1 + (new.here.value < old.here.value)))
+
+    def going(search: tuple[_State, Array]) -> Array:
+        state = search[0]
         worthwhile = ~(state.plan.gain < share * state.here.value) & (state.here.value < jnp.inf)
         return (state.steps == 0) | ((state.steps < steps) & worthwhile & ~arrived(state))
 
-    end = lax.while_loop(going, lambda s: _step(s, derivatives(s.trial), lower), _first(start))
+    state = _first(start)
+    end, gain = lax.while_loop(going, advance, (state, state.here.value))
     there = arrived(end) & (end.here.value < jnp.inf)
-    return Approach(jnp.where(there, end.trial, end.point), end.here.value, end.plan.gain, there)
+    return Approach(jnp.where(there, end.trial, end.point), end.here.value, gain, there)
 
 
 def minimise(
@@ -162,15 +172,18 @@ def minimise(
     patience: Array | int = MAX_STEPS,
     at_limit: Callable[[Array], Array] = lambda u: np.array(False),
     steps: int = MAX_STEPS,
+    ahead: Array | None = None,
 ) -> Solution:
     """Minimise from `start`. `canonical` picks one among points that are equivalent. A search
     that is FAR from its start is given up after `patience` steps, and one that comes to be
-    `at_limit` is on an asymptote. One that has fewer `steps` than it needs is left RUNNING."""
+    `at_limit` is on an asymptote. One that has fewer `steps` than it needs is left RUNNING.
+    `ahead` is a point that it is known to reach, to go on from."""
     eps = epsilon(start)
 
     def advance(search: tuple[_State, _Record]) -> tuple[_State, _Record]:
         old, record = search
-        new = _step(old, derivatives(old.trial), lower)
+        there = derivatives(old.trial)
+        new = _step(old, there, lower, 100 * negligible(there.value))
         record = _review(record, old, new, start, lower, patience)
         outcome = jnp.where(
             at_limit(new.point) & ~at_limit(start), int(Outcome.FLAT), record.outcome
@@ -178,7 +191,7 @@ def minimise(
         return new._replace(trial=canonical(new.trial)), record._replace(outcome=outcome)
 
     start, none = canonical(start), jnp.int32(0)
-    state = _first(start)
+    state = _first(start if ahead is None else canonical(ahead))
     end, record = lax.while_loop(
         lambda search: (search[1].outcome == Outcome.RUNNING) & (search[0].steps <= steps),
         advance,

@@ -221,11 +221,29 @@ def diluted(growth: Array, t: Array) -> Array:
     return t * log1p_ratio(growth * t)
 
 
+@jax.custom_jvp
+def _reflected(z: Array) -> Arrays:
+    """`reflect`; and e, u = e / (exp(e) - 1) and the size of the slope, where e = exp(z). The
+    derivative of each is a polynomial in these."""
+    e = jnp.exp(z)
+    far, small = z > by_precision(z, 3.6, 2.9), z < _negligible_log(z)
+    left, gone = _decay(e)
+    other = jnp.where(small, z - e / 2, _log(gone, -left))
+    value = jnp.where(far, -e, log(-other))
+    u = jnp.where(small, 1 - e / 2, e * left) / jnp.where(small, 1.0, gone)
+    size = jnp.where(far, e, -u) / jnp.where(far, 1.0, other)
+    return value, jnp.where(far, z, z - other - e - value), e, u, size
+
+
+@_reflected.defjvp
+def _(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+    *_, e, u, size = found = _reflected(*primals)
+    bend = 1 - u + (size - e)
+    slopes = -size, bend, e, u * (1 - e - u), size * bend
+    return found, tuple(tangents[0] * x for x in slopes)
+
+
 def reflect(z: Array) -> tuple[Array, Array]:
     """From log(-log S) to log(-log(1 - S)) and back, with the log of the size of its slope."""
-    far = z > by_precision(z, 3.6, 2.9)
-    near = jnp.where(far, 0.0, z)
-    other = log_cdf(near)
-    value = log(-other)
-    slope = near - other - jnp.exp(near) - value
-    return jnp.where(far, -jnp.exp(jnp.where(far, z, 0.0)), value), jnp.where(far, z, slope)
+    value, steepness, *_ = _reflected(z)
+    return value, steepness

@@ -43,9 +43,10 @@ class Starts(NamedTuple):
     origins: Array
     wanted: Array
     spare: Array  # Those to follow as well, if no minimum is found.
+    ahead: Array | None = None  # The coordinates that a scout has reached; NaN for none.
 
     def then(self, others: "Starts") -> "Starts":
-        return Starts(*(jnp.concatenate(pair) for pair in zip(self, others, strict=True)))
+        return jax.tree.map(lambda *pair: jnp.concatenate(pair), self, others)
 
 
 class Search(NamedTuple):
@@ -115,12 +116,14 @@ class Search(NamedTuple):
             in_run = np.arange(len(origins)) * runs // len(origins) == np.arange(runs)[:, None]
             return origins[jnp.argmin(jnp.where(in_run, scores, jnp.inf), axis=1)]
 
-        scores = jax.vmap(score)(origins)
+        scores = in_turn(score, origins)
         scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(scores.dtype).max)
         rounds = min(len(origins) // tries, _MOST_ROUNDS)
         return jnp.where(scant, best_of(rounds * tries), jnp.tile(best_of(tries), (rounds, 1)))
 
-    def _descend(self, frame: Frame, start: Array, steps: int = MAX_STEPS) -> Found:
+    def _descend(
+        self, frame: Frame, start: Array, steps: int = MAX_STEPS, ahead: Array | None = None
+    ) -> Found:
         chart = self.chart
         solution = minimise(
             lambda u: self.derivatives(u, frame),
@@ -130,12 +133,18 @@ class Search(NamedTuple):
             patience=jnp.where(self.spikes, 30, MAX_STEPS),
             at_limit=lambda u: at_limit(chart.model(u, frame)),
             steps=steps,
+            ahead=ahead,
         )
         return solution, frame
 
-    def _follow(self, origin: Array) -> Found:
+    def _follow(self, starts: Starts, place: Array | int) -> Found:
+        origin = starts.origins[place]
         frame = self.objective.frame(self.chart, origin, self.sketched)
-        return self._descend(frame, self.chart.coordinates(origin, frame))
+        start = self.chart.coordinates(origin, frame)
+        if starts.ahead is None:
+            return self._descend(frame, start)
+        ahead = starts.ahead[place]
+        return self._descend(frame, start, ahead=jnp.where(jnp.isnan(ahead), start, ahead))
 
     def _rank(self, solution: Solution) -> Array:
         """A failed search wins only if it got clearly lower: then the minima found are not global.
@@ -147,17 +156,17 @@ class Search(NamedTuple):
     def _thorough(self, starts: Starts, leader: Found | None = None) -> Found:
         """Follow each start that is wanted to its end, and keep the best."""
         if leader is None and len(starts.origins) == 1:
-            return self._follow(starts.origins[0])
+            return self._follow(starts, 0)
         follow = jax.jit(self._follow)  # To trace it once.
         if leader is None:
-            shapes = jax.eval_shape(follow, starts.origins[0])
+            shapes = jax.eval_shape(follow, starts, jnp.int32(0))
             solution, frame = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
             leader = solution._replace(value=solution.value + jnp.inf), frame
 
         def challenge(state: _Contest) -> _Contest:
             leader, wanted, spare = state
-            place = jnp.argmax(2 * wanted + spare)
-            solution, frame = follow(starts.origins[place])
+            place = jnp.argmax(2 * wanted + spare).astype(jnp.int32)
+            solution, frame = follow(starts, place)
             # A search that ran off into rounding error must not hide a maximum that another found.
             noise = self.objective.is_noise(self.chart.model(solution.point, frame), self.rows)
             noise &= solution.outcome != Outcome.MINIMUM
@@ -184,7 +193,9 @@ class Search(NamedTuple):
         end = approach(lambda u: rough.derivatives(u, near), start, lower, _SCOUTING_STEPS)
         end = cast_floats(end, origin.dtype)
         # Far along an asymptote, rounding can pass for arrival.
-        return end._replace(arrived=end.arrived & (jnp.abs(end.point - start).max() < FAR)), frame
+        sound = (jnp.abs(end.point - start).max() < FAR) & (end.value < jnp.inf)
+        point = jnp.where(sound, end.point, jnp.nan)
+        return end._replace(point=point, arrived=end.arrived & sound), frame
 
     def _hasty(self, fixed: Array, own: Array | None) -> tuple[Starts, Found]:
         """What a block of members can do in step: scout the starts, and finish the best. The
@@ -210,8 +221,13 @@ class Search(NamedTuple):
             end, frame = jax.tree.map(lambda x: x[best], (ends, frames))
             point = jnp.where(end.arrived, end.point, self.chart.coordinates(frame.origin, frame))
             behind = (ends.value - end.value) * self.scale > 0.5 + 10 * ends.gain * self.scale
-            tied = (ends.value < end.value + 1e-4) & (self._apart(ends, frames, end, frame) > 0.02)
-            ruled_out = jnp.where(ends.arrived, ~tied, behind & (ends.value < jnp.inf))
+            behind = jnp.where(ends.arrived, ends.value > end.value + 1e-4, behind)
+            joined = self._apart(ends, frames, end, frame) < 0.02
+            ruled_out = joined | (behind & (ends.value < jnp.inf))
+            if len(origins) > 1:
+                starts = starts._replace(
+                    ahead=jnp.where(starts.wanted[:, None], ends.point, jnp.nan)
+                )
             open_ = starts.wanted & (places != best) & ~(ruled_out & end.arrived)
         solution, frame = self._descend(frame, point, _FINISHING_STEPS)
         found = solution.outcome == Outcome.MINIMUM
