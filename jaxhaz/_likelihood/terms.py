@@ -145,9 +145,15 @@ def _failing_by(model: Model, end: Point, at: Hazards, begun: Array) -> Array:
     return jnp.where(early, log_top, 0.0) + log1mexp(jnp.where(certain, 1000.0, rise))
 
 
-def terms(model: Model, rows: Rows) -> Array:
+def _failing_by_unguarded(model: Model, end: Point, at: Hazards, begun: Array) -> Array:
+    rise = hazards_at(model, end.age).cumulative - jnp.where(begun, at.cumulative, 0.0)
+    return log1mexp(jnp.where(end.used, rise, 1.0))
+
+
+def terms(model: Model, rows: Rows, hurried: bool = False) -> Array:
     """Each row's weighted log-likelihood, with a failure at 0 put just after it. For a row that
-    is impossible it may be NaN."""
+    is impossible it may be NaN. In a hurry, a row far out in a tail may not be finite either."""
+    failing_by = _failing_by_unguarded if hurried else _failing_by
     if rows.deaths is not None:
         return rows.weight * _of_deaths(model, rows)
     if has(model, Trait.REPAIRS):
@@ -157,14 +163,14 @@ def terms(model: Model, rows: Rows) -> Array:
     result = jnp.where(rows.exact, at.log_hazard + share, 0.0)
     result -= jnp.where(rows.lower.used, at.cumulative, 0.0)
     if rows.upper is not None and rows.log_width is not None:
-        chance = _failing_by(model, rows.upper, at, rows.lower.used)
+        chance = failing_by(model, rows.upper, at, rows.lower.used)
         result += jnp.where(rows.upper.used, chance, rows.log_width)
     entered: Array = np.array(False)
     if rows.entry is not None:
         at, entered = hazards_at(model, rows.entry.age), rows.entry.used
         result += jnp.where(entered, at.cumulative, 0.0)
     if rows.horizon is not None:
-        result -= jnp.where(rows.horizon.used, _failing_by(model, rows.horizon, at, entered), 0.0)
+        result -= jnp.where(rows.horizon.used, failing_by(model, rows.horizon, at, entered), 0.0)
     return rows.weight * result
 
 

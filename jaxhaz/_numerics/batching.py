@@ -19,7 +19,7 @@ from .precision import own_settings, platform, standalone
 from .types import Array, T, U
 
 Option = bool | int | str
-Effort = Literal["tiny", "small", "several", "large", "threaded"]
+Effort = Literal["tiny", "small", "large", "threaded"]
 
 USUAL_WORK = 18
 # This code generator compiles in half the time, in the one release of JAX that still has it.
@@ -29,14 +29,12 @@ _WIDE: dict[str, Option] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-# Where each core has a call of its own, XLA's threads would only get in its way.
-_UNSPLIT: dict[str, Option] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _OPTIONS: dict[Effort, dict[str, Option]] = {
     "tiny": {**_QUICK, "xla_backend_optimization_level": 0},
     "small": {**_QUICK},
-    "several": {**_QUICK, **_UNSPLIT},
     "large": _WIDE,
-    "threaded": {**_WIDE, **_UNSPLIT},
+    # Where each core has a call of its own, XLA's threads would only get in its way.
+    "threaded": {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
 }
 
 
@@ -164,7 +162,7 @@ def _cores() -> int:
 def in_threads(f: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """f of each item, in order. XLA gives small work one core, so one CPU gets many threads."""
     pool = ThreadPoolExecutor(_cores() if on_cpu() and jax.local_device_count() == 1 else 1)
-    device, double = jax.config.values["jax_default_device"], jax.config.values["jax_enable_x64"]
+    device, double = jax.default_device.value, jax.enable_x64.value
 
     def as_the_caller(item: T) -> U:
         """JAX's settings belong to a thread."""
@@ -192,18 +190,20 @@ def map_host(
     returns, lets a later process skip tracing f, which must then have no side effect.
     """
     count = len(jax.tree.leaves(members)[0])
-    chosen = jax.config.values["jax_default_device"] is not None
+    chosen = jax.default_device.value is not None
     devices = jax.local_device_count() if count > 1 and not chosen else 1
     share = -(-count // devices)
     # Light work has large blocks, and a call costs as much as one of them.
     fewest, most = (3, 10) if work <= 3 else (6, 6)
     many = on_cpu() and share >= 2 * fewest * block
     blocks = most if share >= 1.75 * most * block * _cores() else fewest
-    rows = devices * (blocks * block if many else min(block, power_of_four(share)))
+    # Half blocks share a few out more evenly among the cores.
+    few = min(-(-block // 2) if on_cpu() else block, power_of_four(share))
+    rows = devices * (blocks * block if many else few)
     # Optimising takes longer than thousands of tiny calls.
     small: Effort = "tiny" if count == 1 and block * work >= 256 else "small"
-    small = "several" if rows >= block else small
-    effort: Effort = "threaded" if many else "large" if block == 1 else small
+    busy = many or (on_cpu() and share > block > 1)
+    effort: Effort = "threaded" if busy else "large" if block == 1 else small
     function = _compile(f, block, _mesh(jax.local_devices()[:devices]), effort, keep)
 
     def call(first: int) -> U:

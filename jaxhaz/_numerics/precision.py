@@ -29,7 +29,7 @@ def is_resident(tree: object) -> bool:
 
 def platform() -> str:
     """Of the device on which new work runs."""
-    device = jax.config.values["jax_default_device"]
+    device = jax.default_device.value
     return str(getattr(device, "platform", device) or jax.default_backend()).lower()
 
 

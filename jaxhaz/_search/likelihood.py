@@ -67,8 +67,8 @@ class Likelihood(Objective[P, Rows]):
         return self._of_units(self._units(model, rows), rows)
 
     def _of_units(self, units: Model, rows: Rows) -> Array:
-        units = Hurried.throughout(units) if isinstance(rows, _HurriedRows) else units
-        return -likelihood.terms(units, rows)
+        hurried = isinstance(rows, _HurriedRows)
+        return -likelihood.terms(Hurried.throughout(units) if hurried else units, rows, hurried)
 
     def _units(self, model: P, rows: Rows) -> Model:
         return for_units(model, rows.covariates)

@@ -254,9 +254,10 @@ class Search(NamedTuple):
 
         def together(members: _Member) -> Found:
             count, rows = len(members[1]), max(x.size for x in jax.tree.leaves(self.rows))
-            block = block_size(self.objective.length(rows), self.chart.work)
-            if count < max(block / 2, 4):  # Too few to repay the compiling.
+            length, work = self.objective.length(rows), self.chart.work
+            if count < max(block_size(length, work) / 2, 4):  # Too few to repay the compiling.
                 return in_turn(alone, members)
+            block = block_size(length, 8 * work)  # The fewer in step, the fewer wait.
             block = -(-count // max(round(count / block), 1))
             starts, leaders = map_blocks(lambda x: search(x)._hasty(*x[1:]), members, block)
             rest = functools.partial(in_turn, lambda x: search(x[0])._thorough(*x[1:]))
