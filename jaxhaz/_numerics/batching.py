@@ -24,13 +24,19 @@ Effort = Literal["tiny", "small", "large", "threaded"]
 USUAL_WORK = 18
 # This code generator compiles in half the time, in the one release of JAX that still has it.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
-_WIDE: dict[str, Option] = {
-    "xla_cpu_prefer_vector_width": 512,
+_PLAIN: dict[str, Option] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+_WIDE: dict[str, Option] = {**_PLAIN, "xla_cpu_prefer_vector_width": 512}
+_UNPOLISHED: dict[str, Option] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
+    "while-loop-constant-sinking,while-loop-trip-count-annotator,cpu-parallel-task-assigner",
+}
 _OPTIONS: dict[Effort, dict[str, Option]] = {
-    "tiny": {**_QUICK, "xla_backend_optimization_level": 0},
+    "tiny": {**_QUICK, **_PLAIN, **_UNPOLISHED},
     "small": {**_QUICK},
     "large": _WIDE,
     # Where each core has a call of its own, XLA's threads would only get in its way.
