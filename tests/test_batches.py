@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import weibull_estimate
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxhaz as jh
 from jaxhaz import Lifetimes, Status
@@ -161,3 +161,19 @@ def test_large_batches_which_start_in_single_precision_end_in_double(family, law
     assert_allclose(fit.loglik, loglik(0, 0), 1e-12)
     for step in 1e-5 * np.eye(2):
         assert_allclose((loglik(*step) - loglik(*-step)) / 2e-5, 0, atol=5e-8)
+
+
+def test_a_large_batch_takes_intervals_far_out_in_either_tail():
+    times = 1e9 * np.random.default_rng(1).weibull(1.5, (600, 30))
+    lower = np.floor(times / 3e8) * 3e8
+    upper = lower + 3e8
+    upper[0, 0], (lower[1, 0], upper[1, 0]) = 1e300, (0, 1e-30)
+    fit = jh.fit(jh.Weibull, Lifetimes.between(lower, upper))
+    for i in range(2):
+
+        def loss(x, i=i):
+            law = stats.weibull_min(np.exp(x[0]), scale=1e9 * np.exp(x[1]))
+            return -np.log(law.cdf(np.minimum(upper[i], 1e50)) - law.cdf(lower[i])).sum()
+
+        best = optimize.minimize(loss, [0, 0], method="Nelder-Mead", tol=1e-11)
+        assert fit.loglik[i] == pytest.approx(-best.fun, abs=1e-8)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from jaxhaz._numerics import linalg, normal, special
 from jaxhaz._numerics.derivatives import Quadratic
-from jaxhaz._numerics.newton import Outcome, minimise
+from jaxhaz._numerics.newton import Outcome, approach, minimise
 from jaxhaz._numerics.uniform import open_uniform
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -16,6 +16,12 @@ pytestmark = pytest.mark.usefixtures("x64")
 WIDE = np.geomspace(1e-300, 1e300, 41)
 SIGNED = np.concatenate([-np.geomspace(1e-3, 600, 25), np.geomspace(1e-3, 600, 25)])
 SCORES = np.concatenate([np.linspace(-35, 35, 57), [0.1, -0.1, 1.5, 200.0]])
+TAILS = np.concatenate([SIGNED[SIGNED < 5], [-19.1, -18.9, 3.59, 3.61]])
+
+
+def reflected(z):
+    e = mp.exp(z)
+    return mp.log(-(mp.log(-mp.expm1(-e)) if z < 0 else mp.log1p(-mp.exp(-e))))
 
 
 def normal_log_hazard(z):
@@ -30,6 +36,8 @@ def normal_log_hazard(z):
         (special.log1mexp, lambda x: mp.log(-mp.expm1(-x)), np.geomspace(1e-30, 60, 40)),
         (special.log_cdf, lambda x: mp.log(-mp.expm1(-mp.exp(x))), SIGNED[SIGNED < 4]),
         (special.log_softplus, lambda x: mp.log(mp.log1p(mp.exp(x))), SIGNED),
+        (lambda z: special.reflect(z)[0], reflected, TAILS),
+        (lambda z: z - sum(special.reflect(z)), lambda z: mp.log(mp.expm1(mp.exp(z))), TAILS),
         (lambda z: normal.hazards(z)[0], normal_log_hazard, SCORES),
         (lambda z: normal.hazards(z)[1], exact_normal, SCORES),
         (normal.log_cumulative_hazard, lambda z: mp.log(exact_normal(z)), SCORES),
@@ -84,3 +92,13 @@ def test_a_bound_within_rounding_of_the_start_does_not_jam_the_search(x64):
     found = minimise(derivatives, start, np.array([0, -np.inf]))
     assert found.outcome == Outcome.MINIMUM
     assert found.point.tolist() == pytest.approx([0, 0.5], abs=1e-14)
+
+
+def test_a_step_that_a_bound_cuts_short_is_no_arrival(x64):
+    def derivatives(u):
+        gap = u - jnp.array([-1.0, 0.5])
+        return Quadratic(gap @ gap / 2, gap, jnp.eye(2))
+
+    end = approach(derivatives, jnp.array([1e-4, 0.0]), np.array([0, -np.inf]), 24)
+    assert end.arrived
+    assert end.point.tolist() == pytest.approx([0, 0.5], abs=1e-6)

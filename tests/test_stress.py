@@ -109,6 +109,38 @@ def test_a_local_maximum_below_the_power_law_is_refused():
         jh.fit(jh.ExponentiatedWeibull, t)
 
 
+def acar_gamma_loss(values, t, failed):
+    """With X found by bisection, and the density from the slope of log T in log X."""
+    rate, alpha, beta, gamma = values
+    low, high = np.full((2, len(t)), [[-60.0], [60.0]])
+    for _ in range(60):
+        x = np.exp(middle := (low + high) / 2)
+        above = alpha * x**2 / (1 + alpha * x) / (1 + beta * x) ** gamma > t
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    slope = 1 + 1 / (1 + alpha * x) - gamma * beta * x / (1 + beta * x)
+    return (rate * x - failed * np.log(rate * x / t / slope)).sum()
+
+
+def test_both_sides_of_the_fold_are_searched():
+    x = np.random.default_rng(0).exponential(10, (2, 1000, 100))[:, [351, 637]]
+    x[1] *= 7 / 3
+    lives, limits = 2 * x**2 / (1 + 2 * x) / (1 + 0.1 * x) ** 0.8
+    t, failed = np.minimum(lives, limits), lives <= limits
+
+    def best(i, start):
+        loss = lambda u: acar_gamma_loss(np.exp(u), t[i], failed[i])  # noqa: E731
+        bounds = [(-25, 25)] * 3 + [(-5, 0)]
+        return optimize.minimize(loss, np.log(start), method="Nelder-Mead", bounds=bounds, tol=1e-9)
+
+    fit = jh.fit(jh.AcarGammaBathtub, jh.Lifetimes(t, failed))
+    near, far = best(0, [0.1, 2, 0.1, 0.8]), best(0, [0.004, 0.006, 0.5, 0.7])
+    assert far.fun < near.fun - 0.1
+    assert fit.loglik[0] == pytest.approx(-far.fun, abs=1e-6)
+    near, endless = best(1, [0.1, 2, 0.1, 0.8]), best(1, [1e-8, 1e-8, 1, 0.8])
+    assert endless.fun < near.fun - 0.1
+    assert fit.status[1] == jh.Status.NO_SOLUTION
+
+
 def test_a_local_maximum_below_a_step_is_refused():
     """If 7 in 11 fail at 0.4 and the rest never, the log-likelihood is -7.21. The best with no
     step, where none is cured, is -7.63."""

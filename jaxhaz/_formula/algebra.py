@@ -221,7 +221,7 @@ def _minus_log_cdf(u: Term) -> Term:
     both = cache(lambda: special.reflect(u.log.value))
     steepness = of(lambda: both()[1], UNKNOWN, _never, u)
     log = of(lambda: both()[0], UNKNOWN, lambda: -exp(steepness) * u.log.slope, u)
-    result = of(lambda: -special.log_cdf(u.log.value), POSITIVE, lambda: result * log.slope, u)
+    result = of(lambda: jnp.exp(log.value), POSITIVE, lambda: result * log.slope, u)
     result.logarithm = lambda: log
     return result
 
