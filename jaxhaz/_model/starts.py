@@ -11,6 +11,7 @@ import numpy as np
 from .._numerics.derivatives import Quadratic, Vector
 from .._numerics.newton import approach
 from .._numerics.special import Logged, log
+from .._numerics.sums import total_of_costly
 from .._numerics.types import Array, Number
 from .chart import Chart
 from .contract import hazards_at
@@ -69,7 +70,7 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
         return weight * (hazards_at(layout.build(values), ages).log_hazard - target)
 
     candidates = jnp.where(held, fixed, _candidates(layout, sketch))
-    scores = jax.vmap(lambda values: (misfit(values) ** 2).sum())(candidates)
+    scores = jax.vmap(lambda values: total_of_costly(misfit(values) ** 2))(candidates)
     scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(fixed.dtype).max)
     frame = chart.frame(candidates[jnp.argmin(scores)], age.value, misfit)
 

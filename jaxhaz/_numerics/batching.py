@@ -58,6 +58,12 @@ def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
+def evened(count: int, block: int) -> int:
+    """A block of about this size that leaves least to pad, since padding copies every member."""
+    near = range(min(-(-3 * block // 4), count), min(4 * block // 3, count) + 1)
+    return min(near, key=lambda size: (-count % size, abs(size - block)))
+
+
 def power_of_four(count: int) -> int:
     return 1 << round_up((count - 1).bit_length(), 2)
 

@@ -33,9 +33,10 @@ def _sum(order: int, a: Array, log_x: Array) -> Array:
         coefficients = functools.partial(lambda f, a: with_slope(f, a)[1], coefficients)
     x = jnp.exp(log_x) / _UNIT
     total, _ = lax.scan(
-        lambda total, c: ((total + c) * x, None), 0 * x, coefficients(a), reverse=True, unroll=True
+        lambda total, c: (total * x + c, None), 0 * x, coefficients(a), reverse=True, unroll=True
     )
-    return total + (order == 0)
+    # XLA computes a quotient once, not in each derivative. The clip keeps it a quotient.
+    return total / jnp.exp(math.log(_UNIT) - log_x).clip(0) + (order == 0)
 
 
 _series = jax.custom_jvp(_sum, nondiff_argnums=(0,))

@@ -15,7 +15,15 @@ from .._model.chart import Chart, Frame
 from .._model.contract import Trait, at_limit, has, tries_of, typical_unit
 from .._model.parameters import Parametric
 from .._model.values import is_allowed
-from .._numerics.batching import block_size, choose, in_turn, map_blocks, only_if, when_mapped
+from .._numerics.batching import (
+    block_size,
+    choose,
+    evened,
+    in_turn,
+    map_blocks,
+    only_if,
+    when_mapped,
+)
 from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.newton import FAR, MAX_STEPS, Approach, Outcome, Solution, approach, minimise
 from .._numerics.newton_step import negligible
@@ -197,17 +205,11 @@ class Search(NamedTuple):
         point = jnp.where(sound, end.point, jnp.nan)
         return end._replace(point=point, arrived=end.arrived & sound), frame
 
-    def _hasty(self, fixed: Array, own: Array | None) -> tuple[Starts, Found]:
+    def _hasty(self, starts: Starts, scouting: bool) -> tuple[Starts, Found]:
         """What a block of members can do in step: scout the starts, and finish the best. The
         starts left wanted are those that this does not rule out."""
-        self = self._replace(rows=self.objective.hurried(self.rows))
-        starts = self._starts(fixed, own)
         origins, places = starts.origins, np.arange(len(starts.origins))
-        if (
-            own is None
-            and not self.penalty
-            and self.objective.starts_at_the_answer(self.chart, self.rows)
-        ):
+        if not scouting:
             frame = self.objective.frame(self.chart, origins[0], self.rows)
             point, open_ = self.chart.coordinates(origins[0], frame), places < 0
         else:
@@ -248,6 +250,9 @@ class Search(NamedTuple):
         def search(member: _Member) -> Search:
             return Search(self.chart, self.objective, *member[0])
 
+        def hurried(member: _Member) -> Search:
+            return search(member)._replace(rows=self.objective.hurried(member[0][0]))
+
         @jax.jit
         def alone(member: _Member) -> Found:
             return search(member)._thorough(search(member)._starts(*member[1:]))
@@ -257,9 +262,15 @@ class Search(NamedTuple):
             length, work = self.objective.length(rows), self.chart.work
             if count < max(block_size(length, work) / 2, 4):  # Too few to repay the compiling.
                 return in_turn(alone, members)
-            block = block_size(length, 8 * work)  # The fewer in step, the fewer wait.
-            block = -(-count // max(round(count / block), 1))
-            starts, leaders = map_blocks(lambda x: search(x)._hasty(*x[1:]), members, block)
+            plain = own is None and not self.penalty
+            scouting = not (plain and self.objective.starts_at_the_answer(self.chart, self.rows))
+            # Scouts go in small groups, since each waits for its slowest.
+            block = evened(count, block_size(length, work))
+            group = evened(count, block_size(length, 8 * work)) if scouting else block
+            starts = map_blocks(lambda x: hurried(x)._starts(*x[1:]), members, block)
+            starts, leaders = map_blocks(
+                lambda x: hurried(x[0])._hasty(x[1], scouting), (members, starts), group
+            )
             rest = functools.partial(in_turn, lambda x: search(x[0])._thorough(*x[1:]))
             return lax.cond(starts.wanted.any(), rest, lambda x: x[2], (members, starts, leaders))
 
