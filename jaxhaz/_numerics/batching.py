@@ -118,6 +118,16 @@ def when_mapped(one: Callable[[T], U], many: Callable[[T], U]) -> Callable[[T], 
     return single
 
 
+def in_blocks(f: Callable[[T], U], block: int) -> Callable[[T], U]:
+    """f, which a wide `vmap` then runs a block at a time, within the cache."""
+    once = jax.jit(f)  # To trace it once.
+
+    def many(members: T) -> U:
+        return map_blocks(once, members, evened(len(jax.tree.leaves(members)[0]), block))
+
+    return when_mapped(once, many)
+
+
 def in_turn(f: Callable[[T], U], members: T) -> U:
     """Map work whose length varies. On a CPU no member then waits for another."""
     return lax.map(f, members) if on_cpu() else jax.vmap(f)(members)

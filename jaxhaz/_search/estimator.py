@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._data.columns import Columns, Fault
+from .._data.columns import Checked, Columns, Fault
 from .._data.status import Status
 from .._data.wrapper import Kernel
 from .._model.chart import Chart, Frame
 from .._model.contract import on_fold
 from .._model.layout import Layout
 from .._model.values import is_allowed
+from .._numerics.batching import block_size, in_blocks
 from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.linalg import hold, inverse
 from .._numerics.newton import Outcome, Solution, differentiable
@@ -24,6 +25,9 @@ from .._numerics.types import Array
 from .objective import Cause, Objective, Targets
 from .penalty import Penalty
 from .search import Search
+
+# The end of a search, the objective's scale, any `Cause` of failure, and whether input is valid.
+_Searched = tuple[Solution, Frame, Array, Array, Array]
 
 
 class Optimum(NamedTuple):
@@ -100,18 +104,25 @@ class Estimator(Kernel[Settings, Optimum]):
             objective=optimum.objective - cost.value, degrees=degrees, reached=None
         )
 
-    def solve(self, columns: Columns, extras: Settings) -> Optimum:
-        frozen, settings = lax.stop_gradient((columns, extras))
-        rows = self.objective.prepare(self.layout.blank, frozen, settings.targets)
+    def _search(self, member: tuple[Columns, Settings]) -> _Searched:
+        columns, settings = member
+        rows = self.objective.prepare(self.layout.blank, columns, settings.targets)
         scale = self.objective.scale(rows)
-        if not self.free:
-            return self._evaluate(columns, extras, rows)
         search = Search(self.chart, self.objective, rows, scale, settings.penalty)
         solution, frame = search.run(settings.fixed, settings.start)
         model = self.chart.model(solution.point, frame)
+        cause = search.cause(model, columns, solution, self.chart.drift(solution.point, frame))
+        return solution, frame, scale, cause, self.accepts(columns) & self._admits(settings.fixed)
+
+    def solve(self, columns: Columns, extras: Settings) -> Optimum:
+        if not self.free:
+            return self._evaluate(columns, extras)
+        search: Callable[[tuple[Columns, Settings]], _Searched] = self._search
+        if not isinstance(columns, Checked):  # It may be under a caller's `vmap` of any width.
+            search = in_blocks(search, block_size(self.length(len(columns.lower)), self.work))
+        solution, frame, scale, cause, valid = search(lax.stop_gradient((columns, extras)))
+        model = self.chart.model(solution.point, frame)
         drift = self.chart.drift(solution.point, frame)
-        cause = search.cause(model, frozen, solution, drift)
-        valid = self.accepts(frozen) & self._admits(settings.fixed)
         ok = valid & (cause == Cause.NONE) & (solution.outcome == Outcome.MINIMUM)
 
         def derivatives(u: Array, inputs: tuple[Columns, Settings, Frame, Array]) -> Quadratic:
@@ -172,12 +183,12 @@ class Estimator(Kernel[Settings, Optimum]):
         correlation = self._widen(covariance / error[:, None] / error[None, :])
         return sign * slope, sign[:, None] * correlation * sign
 
-    def _evaluate(self, columns: Columns, extras: Settings, rows: object) -> Optimum:
+    def _evaluate(self, columns: Columns, extras: Settings) -> Optimum:
         """With every parameter fixed there is only the objective to report."""
         model, zeros = self.layout.build(extras.fixed), jnp.zeros_like(extras.fixed)
         live = self.objective.prepare(self.layout.blank, columns, extras.targets)
         value = self.objective.terms(model, live).sum()
-        cause = self.objective.judge(model, columns, rows, value, jnp.bool(True))
+        cause = self.objective.judge(model, columns, lax.stop_gradient(live), value, jnp.bool(True))
         cause = jnp.where(jnp.isfinite(value) & is_allowed(model), cause, Cause.IMPOSSIBLE)
         optimum = Optimum(
             extras.fixed,
