@@ -73,11 +73,11 @@ class AcarGammaBathtub(Model):
         closed = jnp.abs(self.beta / self.alpha - 1) < epsilon(self.beta) ** 0.5
         return closed & np.array([True, True, True, False])
 
-    def starting_points(self, sketch: Sketch) -> list[Self]:
+    def starting_points(self, sketch: Sketch) -> list["AcarGammaBathtub"]:
         age, cumulative, _ = sketch.anchor()
         longest = sketch.longest.value
 
-        def start(power: Array, early: Array, late: Array) -> Self:
+        def start(power: Array, early: Array, late: Array) -> AcarGammaBathtub:
             """With alpha X and beta X chosen at the anchor, X follows from the age there."""
             power = jnp.where(jnp.isnan(self.gamma), power, self.gamma)
             early, late = (x * age.value / longest for x in (early, late))

@@ -22,6 +22,7 @@ from .._numerics.derivatives import Quadratic, sum_derivatives
 from .._numerics.linalg import hold, inverse
 from .._numerics.newton import Outcome, Solution, differentiable
 from .._numerics.types import Array
+from .contest import best_end
 from .objective import Cause, Objective, Targets
 from .penalty import Penalty
 from .search import Search
@@ -109,7 +110,7 @@ class Estimator(Kernel[Settings, Optimum]):
         rows = self.objective.prepare(self.layout.blank, columns, settings.targets)
         scale = self.objective.scale(rows)
         search = Search(self.chart, self.objective, rows, scale, settings.penalty)
-        solution, frame = search.run(settings.fixed, settings.start)
+        solution, frame = best_end(search, settings.fixed, settings.start)
         model = self.chart.model(solution.point, frame)
         cause = search.cause(model, columns, solution, self.chart.drift(solution.point, frame))
         return solution, frame, scale, cause, self.accepts(columns) & self._admits(settings.fixed)
