@@ -1,5 +1,6 @@
 """Whole new processes: import, compilation and all."""
 
+import compileall
 import io
 import os
 import statistics
@@ -35,6 +36,7 @@ def _median(shape: float, *arguments: str, env: dict[str, str]) -> float:
 def new_process() -> None:
     times, events = peers.censored_weibull(1, 100)
     shape = peers.rust(times, events)[0, 0]
+    compileall.compile_dir(Path(jh.__file__).parent, quiet=1)  # As installing did for the peers.
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "lives.csv"))
         np.savetxt(
