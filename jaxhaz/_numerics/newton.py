@@ -143,9 +143,8 @@ def approach(
 
     def arrived(state: _State) -> Array:
         short = (state.plan.length < 4e-4) & (state.plan.length < state.radius / 2)
-        return short & (
-            (state.blocked == 0) | (state.plan.gain < 1e-4)
-        )  # A bound can cut it short.
+        # A bound can cut a long step short.
+        return short & ((state.blocked == 0) | (state.plan.gain < 1e-4))
 
     def advance(search: tuple[_State, Array]) -> tuple[_State, Array]:
         old, gain = search

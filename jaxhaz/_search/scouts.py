@@ -8,9 +8,7 @@ import numpy as np
 from jax import lax
 
 from .._model.chart import Frame
-from .._numerics.batching import (
-    only_if,
-)
+from .._numerics.batching import only_if
 from .._numerics.newton import FAR, Approach, Outcome, approach
 from .._numerics.precision import cast_floats
 from .._numerics.types import Array
