@@ -37,7 +37,8 @@ class ByHazard(jh.Model):
     scale: float = jh.positive()
 
     def hazard(self, t):
-        return self.shape / self.scale * (t / self.scale) ** (self.shape - 1)
+        # The comparison hides the power law, which would spare it the quadrature.
+        return jnp.where(t > 0, self.shape / self.scale * (t / self.scale) ** (self.shape - 1), 0)
 
 
 class ByMap(jh.Model):

@@ -78,21 +78,45 @@ def test_a_step_fits_deaths_over_exposure(sets):
     assert_allclose(fit.params["b"], (t > 100).sum(1) / np.maximum(t - 100, 0).sum(1), 1e-9)
 
 
-def test_a_batch_of_written_hazards_is_the_weibull_in_any_unit():
+def test_a_power_of_age_is_integrated_exactly_or_diverges():
+    power = by_h(lambda a, b, t: a * t**b, b=jh.real)
+    assert power(2.0, -0.999).cumulative_hazard(1.0) == pytest.approx(2000, rel=1e-12)
+    early = jh.log_likelihood(power(50.0, 49.0), jh.Lifetimes.between([0.0], [1e-9]))
+    assert early == pytest.approx([50 * np.log(1e-9)], rel=1e-14)
+    assert power(2.0, -1.5).survival(1.0) == 0
+
+
+@pytest.mark.parametrize(
+    "step", [lambda a, b, t: jnp.where(t < 100, a, b), lambda a, b, t: a * b ** (t > 100)]
+)
+def test_a_step_is_not_taken_for_a_weibull(step):
+    with pytest.raises(TypeError, match="no probability paper"):
+        jh.fit_ranks(by_h(step), DATA)
+
+
+@pytest.mark.parametrize(
+    "hazard",
+    [
+        pytest.param(lambda a, b, t: a * b * t ** (b - 1), marks=pytest.mark.exhaustive),
+        lambda a, b, t: jnp.where(t > 0, a * b * t ** (b - 1), 0),
+    ],
+    ids=["in closed form", "by quadrature"],
+)
+def test_a_batch_of_written_hazards_is_the_weibull_in_any_unit(hazard):
     rng = np.random.default_rng(2)
     t = rng.weibull(rng.uniform(0.4, 6, (400, 1)), (400, 60)) * 10 ** rng.uniform(-6, 6, (400, 1))
     event = rng.random(t.shape) < 0.7
-    fit = jh.fit(by_h(lambda a, b, t: a * b * t ** (b - 1)), jh.Lifetimes(t, event))
+    fit = jh.fit(by_h(hazard), jh.Lifetimes(t, event))
     assert_allclose(fit.params["b"], [weibull_estimate(*x)[0] for x in zip(t, event, strict=True)])
 
 
 @pytest.mark.exhaustive
 def test_a_written_hazard_as_a_part_and_in_a_regression():
-    own = by_h(lambda a, b, t: a / b * (t / b) ** (a - 1))
+    own = by_h(lambda a, b, t: a * t ** (a - 1) / (b**a + t**a))
     data = jh.Lifetimes(DATA.time, DATA.event, covariates={"x": np.arange(60) % 3})
     for ours, built_in in [
-        (jh.Cured(own), jh.Cured(jh.Weibull)),
-        (jh.Regression(own, b="x"), jh.Regression(jh.Weibull, scale="x")),
+        (jh.Cured(own), jh.Cured(jh.LogLogistic)),
+        (jh.Regression(own, b="x"), jh.Regression(jh.LogLogistic, scale="x")),
     ]:
         assert jh.fit(ours, data).loglik == pytest.approx(jh.fit(built_in, data).loglik, abs=1e-8)
 
@@ -116,6 +140,16 @@ def test_a_formula_that_is_no_lifetime_gets_a_warning():
         assert model.survival(5.0) == pytest.approx(np.exp(-3.75))
         with pytest.warns(jh.FitWarning, match="negative at age 10"):
             model.survival(15.0)
+
+
+def test_pieces_of_h_that_do_not_meet_get_a_warning():
+    broken = by_cumulative(lambda a, b, t: jnp.where(t < 100, a * t, b * t))
+    assert broken(0.02, 0.01).survival(50.0) == pytest.approx(np.exp(-1))
+    for rates in [(0.02, 0.01), (0.01, np.array([0.01, 0.01, 0.02]))]:
+        with pytest.warns(jh.FitWarning, match="H jumps at age 100"):
+            broken(*rates).survival(150.0)
+    steep = by_cumulative(lambda a, b, t: a * t + jnp.where(t > 100, jnp.abs(t - 100) ** b, 0))
+    assert steep(0.01, 0.1).cumulative_hazard(101.0) == pytest.approx(2.01)
 
 
 @pytest.mark.parametrize(

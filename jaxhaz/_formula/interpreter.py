@@ -96,6 +96,7 @@ class Interpreter:
     def __init__(self, hurried: bool = False) -> None:
         self.primitives = rules.HURRIED if hurried else rules.PRIMITIVES
         self.corners: list[Term] = []  # Where one of these is 0, the formula may turn sharply.
+        self.may_jump = False  # Whether the variable decides a flag or an index: no slope shows it.
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[Term]) -> list[Term]:
         return self.evaluate(closed.jaxpr, [*map(given, closed.consts), *inputs])
@@ -124,7 +125,9 @@ class Interpreter:
     def _apply(self, eqn: JaxprEqn, inputs: list[Term]) -> list[Term]:
         name, body = _inner(eqn)
         floats = [x for x, var in zip(inputs, eqn.invars, strict=True) if is_float(var.aval)]
-        if name in rules.CORNERED and any(x.derive for x in floats):
+        varies = any(x.derive for x in floats)
+        self.may_jump |= varies and not all(is_float(var.aval) for var in eqn.outvars)
+        if name in rules.CORNERED and varies:
             self.corners.append(floats[0] - floats[1] if floats[1:] else floats[0])
         if name in rules.PEAKED and (name != "mul" or all(x.derive for x in floats)):
             self.corners += [x for x in dict.fromkeys(floats[: 1 + (name == "mul")]) if not x.sign]

@@ -44,6 +44,23 @@ def _first_negative(model: "Model", longest: Array) -> Array:
     return jnp.where(hazard < -noise, ages, jnp.inf).min(-1)
 
 
+@jax.jit
+def _first_jump(model: "Model") -> Array:
+    """The first corner at which the pieces of H do not meet; inf if there is none."""
+    formula = formula_of(model)
+    assert formula
+    corners = formula.corners(model)
+    ages = jnp.where(corners < jnp.inf, corners, 1.0)
+
+    def at(shift: float) -> Array:
+        return formula.logged(per_row(model), Logged.of(ages * (1 + shift))).value
+
+    # Across a steep rise the gap shrinks with the span. Across a jump it does not.
+    gap, wider = at(1e-13) - at(-1e-13), at(1e-11) - at(-1e-11)
+    jumps = (jnp.abs(gap) > 1e-7) & (jnp.abs(wider - gap) < 0.01 * jnp.abs(gap))
+    return jnp.where(jumps, corners, jnp.inf).min(-1, initial=jnp.inf)
+
+
 def _faults(model: "Model", longest: Array) -> list[str]:
     formula, layout, found = formula_of(model), Layout.of(model), []
     assert formula
@@ -61,6 +78,13 @@ def _faults(model: "Model", longest: Array) -> list[str]:
                 f"the hazard is negative at age {age:.4g}, where H falls. Change the formula, or "
                 "the domains of its parameters, so that the hazard cannot be"
             )
+        if formula.name == "cumulative_hazard":
+            ages = evaluate(_first_jump, model)
+            if (age := np.where(ages <= longest[..., None], ages, np.inf).min()) < np.inf:
+                found.append(
+                    f"H jumps at age {age:.4g}. Start each piece from the H at which the last "
+                    "one ends, or write hazard instead"
+                )
     return found
 
 

@@ -114,13 +114,13 @@ class Formula:
 
     def _run(
         self, model: "Model", x: Term, like: Array, hurried: bool = False
-    ) -> tuple[Term, list[Term]]:
-        """The formula's result, and the terms at whose zeros it is not smooth."""
+    ) -> tuple[Term, Interpreter]:
+        """The formula's result, and what was seen on the way."""
         layout, interpreter = Layout.of(model), Interpreter(hurried)
         pairs = zip(layout.slots, layout.leaves(model), strict=True)
         parameters = [parameter_term(slot.domain, x) for slot, x in pairs if x is not None]
         (result,) = interpreter.run(self._traced(model, like), [*parameters, x])
-        return result, interpreter.corners
+        return result, interpreter
 
     def _read(
         self,
@@ -144,8 +144,8 @@ class Formula:
         answers, layout = [], Layout.of(model)
 
         def ask(values: Array, x: Array) -> None:
-            variable = _variable(Logged(x, x), POSITIVE)
-            answers.append(question(self._run(layout.build(values), variable, x)[0]))
+            result, seen = self._run(layout.build(values), _variable(Logged(x, x), POSITIVE), x)
+            answers.append(not seen.may_jump and question(result))
 
         jax.eval_shape(ask, np.ones(len(layout.names), np.float32), np.float32(1))
         return answers[0]
@@ -165,7 +165,7 @@ class Formula:
                 x = _variable(
                     Logged(0 * one, one) if linear else Logged(one, 0 * one), POSITIVE, linear
                 )
-                for gap in self._run(model, x, one)[1]:
+                for gap in self._run(model, x, one)[1].corners:
                     if gap.derive and not gap.slope.derive and gap.slope.number != 0:
                         root = jnp.ravel(-gap.value / jnp.asarray(gap.slope.value, one.dtype))
                         ages.append(root if linear else jnp.exp(root))
@@ -183,6 +183,14 @@ class Formula:
             return Hazards(
                 *self._read(model, age, lambda y, t: ((y.slope / t.slope).log, y, y.log), hurried)
             )
+        if self.is_power_law(model):
+            log_hazard, rise, log_rise, power = self._read(
+                model, age, lambda y, t: (y.log, y * t, (y * t).log, (y * t).log.slope)
+            )
+            diverges = power <= 0
+            power = jnp.where(diverges, 1.0, power)
+            found = rise / power, log_rise - special.log(power)
+            return Hazards(log_hazard, *(jnp.where(diverges, jnp.inf, x) for x in found))
 
         def integral(model: "Model", log_ages: Array) -> Array:
             def per_log_age(x: Array) -> Array:
