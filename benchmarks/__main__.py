@@ -5,6 +5,8 @@ import platform
 import sys
 from importlib import metadata
 
+import jax
+
 from . import batches, bathtub, nonparametric, processes, simulation, singles, written
 from .harness import line
 
@@ -22,6 +24,7 @@ def main(names: list[str]) -> None:
     line("Work", "jaxhaz", "First call", "Peer", "Peer's time", "Ratio", "Target")
     line(*["---"] * 7)
     for name in names or known:
+        jax.clear_caches()  # So that a first call compiles, whatever ran before.
         known[name]()
 
 
