@@ -148,6 +148,9 @@ def test_pieces_of_h_that_do_not_meet_get_a_warning():
     for rates in [(0.02, 0.01), (0.01, np.array([0.01, 0.01, 0.02]))]:
         with pytest.warns(jh.FitWarning, match="H jumps at age 100"):
             broken(*rates).survival(150.0)
+    indexed = by_cumulative(lambda a, b, t: jnp.array([a, b])[(t // 100).astype(int)] * t)
+    with pytest.warns(jh.FitWarning, match="at age 10.*H falls"):
+        indexed(0.02, 0.01).survival(150.0)
     steep = by_cumulative(lambda a, b, t: a * t + jnp.where(t > 100, jnp.abs(t - 100) ** b, 0))
     assert steep(0.01, 0.1).cumulative_hazard(101.0) == pytest.approx(2.01)
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._errors import FitWarning
 from .._numerics.antiderivative import MOST_PANELS
@@ -35,13 +36,15 @@ def _at_birth(model: "Model") -> Array:
 
 @jax.jit
 def _first_negative(model: "Model", longest: Array) -> Array:
-    """The first age at which the hazard is below 0; inf if there is none."""
+    """The first age at which the hazard is below 0, or H has dropped; inf if there is none."""
     model, formula, ages = per_row(model), formula_of(model), longest[..., None] * _SHARES
     assert formula
     value, slope = with_slope(lambda t: formula.logged(model, Logged.of(t)).value, ages)
     hazard = value if formula.name == "hazard" else slope
     noise = 1e-12 * jnp.nan_to_num(jnp.abs(hazard), posinf=0).max(-1, keepdims=True)
-    return jnp.where(hazard < -noise, ages, jnp.inf).min(-1)
+    peak = lax.cummax(jnp.nan_to_num(value), value.ndim - 1)
+    fallen = (formula.name != "hazard") & (value < peak - 1e-7 * (1 + jnp.abs(peak)))
+    return jnp.where((hazard < -noise) | fallen, ages, jnp.inf).min(-1)
 
 
 @jax.jit
@@ -64,7 +67,7 @@ def _first_jump(model: "Model") -> Array:
 def _faults(model: "Model", longest: Array) -> list[str]:
     formula, layout, found = formula_of(model), Layout.of(model), []
     assert formula
-    if formula.name == "cumulative_hazard":
+    if cumulative := formula.name == "cumulative_hazard":
         values = np.stack(np.broadcast_arrays(*layout.values(model))).reshape(len(layout.names), -1)
         some = values[:, np.isfinite(values).all(0)][:, :_SAMPLE]
         mass = evaluate(_at_birth, layout.build(some)) if some.size else np.zeros(1)
@@ -73,18 +76,17 @@ def _faults(model: "Model", longest: Array) -> list[str]:
             found.append(f"H(0) is {worst:.3g}, {meaning}. Subtract H(0) from the formula")
     if not formula.surely_rises(model):
         longest = np.broadcast_to(longest, np.broadcast_shapes(longest.shape, layout.batch(model)))
-        if (age := np.min(evaluate(_first_negative, model, longest))) < np.inf:
+        jumps = evaluate(_first_jump, model) if cumulative else np.inf
+        if (age := np.where(jumps <= longest, jumps, np.inf).min()) < np.inf:
+            found.append(
+                f"H jumps at age {age:.4g}. Start each piece from the H at which the last one "
+                "ends, or write hazard instead"
+            )
+        elif (age := np.min(evaluate(_first_negative, model, longest))) < np.inf:
             found.append(
                 f"the hazard is negative at age {age:.4g}, where H falls. Change the formula, or "
                 "the domains of its parameters, so that the hazard cannot be"
             )
-        if formula.name == "cumulative_hazard":
-            ages = evaluate(_first_jump, model)
-            if (age := np.where(ages <= longest[..., None], ages, np.inf).min()) < np.inf:
-                found.append(
-                    f"H jumps at age {age:.4g}. Start each piece from the H at which the last "
-                    "one ends, or write hazard instead"
-                )
     return found
 
 
