@@ -73,8 +73,7 @@ def written_families() -> None:
 
 def costly_families() -> None:
     """On draws from their own laws. A few members are checked against fits made one at a time,
-    which follow every start to its end. Where there are several maxima, either way may reach a
-    higher one, but the batch must not fall short."""
+    which follow every start to its end."""
     rng = np.random.default_rng(0)
     warnings.simplefilter("ignore", jh.FitWarning)  # Some such samples have no maximum.
     for name, cost in BUILT_IN.items():
@@ -84,8 +83,7 @@ def costly_families() -> None:
         blank = jax.tree.map(lambda _: None, FAMILIES[name])
         fit = _against_rust(name, partial(jh.fit, blank, data), len(data), cost)
         alone = [jh.fit(blank, data[i : i + 1]).loglik[0] for i in range(20)]
-        assert (fit.ok[:20] == np.isfinite(alone)).all()
-        assert not (fit.loglik[:20] < np.array(alone) - 1e-6).any()
+        assert_allclose(fit.loglik[:20], alone, rtol=0, atol=1e-6)
 
 
 def written_likelihood() -> None:
