@@ -43,9 +43,10 @@ def python(*arguments: str, env: dict[str, str] | None = None) -> tuple[str, flo
 
 
 def duration(seconds: float) -> str:
+    seconds = float(f"{seconds:.3g}")
     for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
         if seconds >= size:
-            return f"{float(f'{seconds / size:.3g}'):g} {unit}"
+            return f"{seconds / size:g} {unit}"
     return f"{seconds * 1e9:.3g} ns"
 
 
