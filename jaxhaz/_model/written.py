@@ -177,6 +177,19 @@ class Formula:
     def logged(self, model: "Model", x: Logged) -> Logged:
         return Logged(*self._read(model, x, lambda y, _: (y, y.log)))
 
+    def _of_power_law(self, model: "Model", age: Logged) -> Hazards:
+        """Where t h(t) is a power of t, H is t h(t) over that power."""
+
+        def forms(hazard: Term, t: Term) -> Sequence[Term]:
+            rise = hazard * t
+            return hazard.log, rise, rise.log, rise.log.slope
+
+        log_hazard, rise, log_rise, power = self._read(model, age, forms)
+        diverges = power <= 0
+        power = jnp.where(diverges, 1.0, power)
+        found = rise / power, log_rise - special.log(power)
+        return Hazards(log_hazard, *(jnp.where(diverges, jnp.inf, x) for x in found))
+
     def hazards(self, model: "Model", age: Logged, hurried: bool = False) -> Hazards:
         """In a hurry, quick forms are used, which give NaN where they are not enough."""
         if self.name == "cumulative_hazard":
@@ -184,13 +197,7 @@ class Formula:
                 *self._read(model, age, lambda y, t: ((y.slope / t.slope).log, y, y.log), hurried)
             )
         if self.is_power_law(model):
-            log_hazard, rise, log_rise, power = self._read(
-                model, age, lambda y, t: (y.log, y * t, (y * t).log, (y * t).log.slope)
-            )
-            diverges = power <= 0
-            power = jnp.where(diverges, 1.0, power)
-            found = rise / power, log_rise - special.log(power)
-            return Hazards(log_hazard, *(jnp.where(diverges, jnp.inf, x) for x in found))
+            return self._of_power_law(model, age)
 
         def integral(model: "Model", log_ages: Array) -> Array:
             def per_log_age(x: Array) -> Array:
