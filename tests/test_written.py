@@ -110,13 +110,21 @@ def test_a_batch_of_written_hazards_is_the_weibull_in_any_unit(hazard):
     assert_allclose(fit.params["b"], [weibull_estimate(*x)[0] for x in zip(t, event, strict=True)])
 
 
+@pytest.mark.parametrize(
+    ("hazard", "same"),
+    [
+        (lambda a, b, t: a / b * (t / b) ** (a - 1), jh.Weibull),
+        (lambda a, b, t: a * t ** (a - 1) / (b**a + t**a), jh.LogLogistic),
+    ],
+    ids=["in closed form", "by quadrature"],
+)
 @pytest.mark.exhaustive
-def test_a_written_hazard_as_a_part_and_in_a_regression():
-    own = by_h(lambda a, b, t: a * t ** (a - 1) / (b**a + t**a))
+def test_a_written_hazard_as_a_part_and_in_a_regression(hazard, same):
+    own = by_h(hazard)
     data = jh.Lifetimes(DATA.time, DATA.event, covariates={"x": np.arange(60) % 3})
     for ours, built_in in [
-        (jh.Cured(own), jh.Cured(jh.LogLogistic)),
-        (jh.Regression(own, b="x"), jh.Regression(jh.LogLogistic, scale="x")),
+        (jh.Cured(own), jh.Cured(same)),
+        (jh.Regression(own, b="x"), jh.Regression(same, scale="x")),
     ]:
         assert jh.fit(ours, data).loglik == pytest.approx(jh.fit(built_in, data).loglik, abs=1e-8)
 
