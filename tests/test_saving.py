@@ -87,3 +87,19 @@ def test_a_fit_to_resampled_data_is_saved_whole(tmp_path):
     jh.save(jh.fit(jh.Exponential, data), tmp_path / "fit.json")
     assert jh.load(tmp_path / "fit.json").data.time.tolist() == data.time.tolist()
     assert jh.Lifetimes.stack([data, [1.0, 2.0]]).shape == (2, 3)
+
+
+def test_a_stored_penalised_fit_opens():
+    """A gamma prior of shape 4 and rate 20, on three failures in 10 units of time."""
+    fit = jh.load(DATA / "saved_2" / "penalised.json")
+    assert fit.params["rate"] == pytest.approx(6 / 30)
+    assert fit.stderr["rate"] == pytest.approx(0.2 / 6**0.5)
+    assert fit.degrees_of_freedom == pytest.approx(3 / 6)
+    with pytest.raises(jh.FitError, match="penalty"):
+        jh.profile_interval(fit, "rate")
+
+
+@pytest.mark.parametrize("path", sorted((DATA / "saved_2").iterdir()), ids=lambda path: path.stem)
+def test_a_stored_file_of_format_2_is_written_again_as_it_was(path, tmp_path):
+    jh.save(jh.load(path), tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())

@@ -13,59 +13,27 @@ import jax
 import numpy as np
 
 from .._atomic import replacing
-from .._data.columns import Columns
 from .._data.lifetimes import Lifetimes, lifetimes_of, records
 from .._errors import DataError
-from .._estimators.farmelo import Secant, ThroughTruncatedNormal
-from .._estimators.matching import Moments, Percentiles
-from .._estimators.quantiles import LeastSquares
-from .._estimators.ranks import Ranks
-from .._estimators.spacings import Spacings
 from .._families.catalogue import BUILT_IN
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._model.values import unchecked
 from .._results.fit import Fit, solved
-from .._search.estimator import Estimator, Optimum, Settings
-from .._search.likelihood import Likelihood
 from .._search.penalty import Penalty
-from .._search.regression import RegressionEstimator
+from .schema import NAMES, RECORDS, Record
 
 Parsed: TypeAlias = Any  # Only the file says what it holds.
 FORMAT, VERSION = "jaxhaz", 2
 
-# These names, and the fields of these classes and of the families, are the format.
-_RECORDS: dict[str, type] = {
-    "columns": Columns,
-    "optimum": Optimum,
-    "settings": Settings,
-    "fit": Fit,
-    "estimator": Estimator,
-    "regression estimator": RegressionEstimator,
-    "truncated normal estimator": ThroughTruncatedNormal,
-    "likelihood": Likelihood,
-    "least squares": LeastSquares,
-    "percentiles": Percentiles,
-    "moments": Moments,
-    "secant": Secant,
-    "spacings": Spacings,
-    "ranks": Ranks,
-}
-# Format 1 lacks these, which it means to be None.
-_SINCE_2: dict[type, tuple[str, ...]] = {
-    Columns: ("horizon", "cause", "system", "exposure", "deaths"),
-    Optimum: ("reached", "degrees"),
-    Settings: ("penalty",),
-}
-_KINDS = {kind: name for name, kind in _RECORDS.items()}
+
+def _fields_of(family: type[Parametric]) -> Record:
+    return Record(family, {f.name.lstrip("_"): f.name for f in dataclasses.fields(family)})
 
 
-def _names(kind: type) -> list[str]:
-    return list(getattr(kind, "_fields", None) or (f.name for f in dataclasses.fields(kind)))
-
-
-def _fields(node: object) -> dict[str, object]:
-    return {name.lstrip("_"): _encode(getattr(node, name)) for name in _names(type(node))}
+def _written(node: object, record: Record) -> dict[str, object]:
+    held = {name: getattr(node, attribute) for name, attribute in record.attributes.items()}
+    return {name: _encode(value) for name, value in {**held, **record.unused}.items()}
 
 
 def _encode(node: object) -> object:
@@ -78,7 +46,7 @@ def _encode(node: object) -> object:
         return {
             "is": "own model" if own else "model",
             "family": type(node).__name__,
-            "fields": _fields(node),
+            "fields": _written(node, _fields_of(type(node))),
         }
     if isinstance(node, Layout):
         return {"is": "layout", "of": _encode(node.blank)}
@@ -100,8 +68,8 @@ def _encode(node: object) -> object:
         }
     if isinstance(node, Penalty):  # It is code, which no file holds.
         return None
-    if type(node) in _KINDS:
-        return {"is": _KINDS[type(node)], "fields": _fields(node)}
+    if name := NAMES.get(type(node)):
+        return {"is": name, "fields": _written(node, RECORDS[name])}
     if isinstance(node, dict):
         return {"is": "dict", "items": {name: _encode(x) for name, x in node.items()}}
     if isinstance(node, tuple):
@@ -115,11 +83,11 @@ def _encode(node: object) -> object:
 
 
 def _decode(node: Parsed, families: Mapping[str, type[Parametric]]) -> Parsed:
-    def fields(kind: type) -> dict[str, object]:
-        stored = dict.fromkeys(_SINCE_2.get(kind, ())) | node["fields"]
-        if set(stored) != {name.lstrip("_") for name in _names(kind)}:
-            raise ValueError(f"its fields are not those of {kind.__name__}")
-        return {name: _decode(stored[name.lstrip("_")], families) for name in _names(kind)}
+    def read(record: Record) -> dict[str, object]:
+        stored = dict.fromkeys(record.since_2) | node["fields"]
+        if stored.keys() != {*record.attributes, *record.unused}:
+            raise ValueError(f"its fields are not those of {node.get('family', node['is'])}")
+        return {to: _decode(stored[name], families) for name, to in record.attributes.items()}
 
     if isinstance(node, list):
         return tuple(_decode(x, families) for x in node)
@@ -134,7 +102,7 @@ def _decode(node: Parsed, families: Mapping[str, type[Parametric]]) -> Parsed:
             )
         case "model" | "own model":
             family = (BUILT_IN if node["is"] == "model" else families)[node["family"]]
-            return unchecked(family, **fields(family))
+            return unchecked(family, **read(_fields_of(family)))
         case "layout":
             return Layout.of(_decode(node["of"], families))
         case "lifetimes" | "stack":
@@ -150,7 +118,7 @@ def _decode(node: Parsed, families: Mapping[str, type[Parametric]]) -> Parsed:
             return data
         case "dict":
             return {name: _decode(x, families) for name, x in node["items"].items()}
-    return _RECORDS[node["is"]](**fields(_RECORDS[node["is"]]))
+    return RECORDS[node["is"]].kind(**read(RECORDS[node["is"]]))
 
 
 def _digest(content: object) -> str:
