@@ -4,24 +4,14 @@ import dataclasses
 import functools
 import itertools
 import math
-import operator
-from collections.abc import Iterator
-from typing import ClassVar, Generic, TypeVar
+from typing import Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._numerics.batching import (
-    USUAL_WORK,
-    block_size,
-    map_blocks,
-    map_host,
-    map_in_place,
-    power_of_four,
-    round_up,
-)
+from .._numerics.batching import block_size, is_one_cpu, map_blocks, map_host, map_in_place, on_cpu
 from .._numerics.precision import (
     callers_float,
     cast_floats,
@@ -32,51 +22,13 @@ from .._numerics.precision import (
     standalone,
     widest_float,
 )
+from .._numerics.programs import jit
 from .._numerics.types import Array
-from .columns import Checked, Columns, Fault, is_valid
+from .columns import Checked, Columns
 from .convert import refuse
+from .host import on_host, size_class
+from .kernel import Driven, Kernel, X, Y
 from .lifetimes import Lifetimes, records, verified
-
-X = TypeVar("X")
-Y = TypeVar("Y")
-
-_LARGE = 2**16  # Rows in a call from which padding costs more than compiling.
-
-
-@dataclasses.dataclass(frozen=True)
-class Kernel(Generic[X, Y]):
-    """A pure JAX function of one data set and its `extras`. Its fields are its settings."""
-
-    keep: ClassVar[type | None] = None  # What it returns, if later processes may reuse its trace.
-
-    @property
-    def honours(self) -> frozenset[str]:
-        """The columns of field data that it takes into account."""
-        return frozenset()
-
-    def length(self, rows: int) -> int:
-        """How many terms it sums for so many rows."""
-        return rows
-
-    def __call__(self, columns: Columns, extras: X) -> Y:
-        raise NotImplementedError
-
-    @property
-    def work(self) -> int:
-        """About how many passes over the rows a step takes."""
-        return USUAL_WORK
-
-    def prepare(self, columns: Columns) -> Columns:
-        """Work that NumPy does faster than XLA. It must accept either, and batches."""
-        return columns
-
-    def faults(self, columns: Columns) -> Iterator[Fault]:
-        """Valid rows that this kernel cannot take, in NumPy or JAX."""
-        return iter(())
-
-    def accepts(self, columns: Columns) -> Array:
-        checks = (~fault[0].any() for fault in self.faults(columns))
-        return functools.reduce(operator.and_, checks, jnp.asarray(is_valid(columns)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,29 +39,22 @@ class _OfPair(Generic[X, Y]):
         return self.kernel(*member)
 
 
-def _bucket(count: int, size: int) -> int:
-    """One of a few sizes, so that a loop over data sets does not compile for each."""
-    if count * size >= _LARGE:
-        return round_up(size, max(2, 1 << max(size.bit_length() - 5, 0)))
-    return power_of_four(max(size, 64)) if size <= 1024 else 1 << (size - 1).bit_length()
-
-
 def _eager(kernel: Kernel[X, Y], columns: Columns, extras: X, dtype: DTypeLike) -> Y:
     count, size = columns.lower.shape
-    bucket = _bucket(count, size)
+    resident = is_resident((columns, extras))
+    if isinstance(kernel, Driven) and not resident and (is_one_cpu() or (on_cpu() and count == 1)):
+        return on_host(kernel, columns, extras, dtype)
+    padded = size_class(count, size)
 
     def prepare(piece: tuple[Columns, X]) -> tuple[Columns, X]:
         columns, extras = cast_floats(piece, dtype, namespace(piece))
-        columns = Checked(*kernel.prepare(columns))
-        return columns.padded(bucket) if bucket > size or count * size < _LARGE else columns, extras
+        return Checked(*kernel.prepare(columns)).padded(padded), extras
 
-    block = block_size(kernel.length(bucket), kernel.work)
-    if is_resident((columns, extras)):
+    block = block_size(kernel.length(padded), kernel.work)
+    if resident:
         with standalone(dtype):
             return map_in_place(_OfPair(kernel), (columns, extras), block, prepare)
-    return map_host(
-        _OfPair(kernel), (columns, extras), block, dtype, prepare, kernel.work, kernel.keep
-    )
+    return map_host(_OfPair(kernel), (columns, extras), block, dtype, prepare, kernel.work)
 
 
 def _merge(places: list[np.ndarray], *parts: Array) -> Array:
@@ -122,8 +67,8 @@ def _merge(places: list[np.ndarray], *parts: Array) -> Array:
     return np.concatenate(padded)[np.argsort(np.concatenate(places))]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _traced(kernel: Kernel[X, Y], columns: Columns, extras: X) -> Y:
+@jit
+def _traced(columns: Columns, extras: X, kernel: Kernel[X, Y]) -> Y:
     block = block_size(kernel.length(columns.lower.shape[-1]), kernel.work)
     return map_blocks(_OfPair(kernel), (kernel.prepare(columns), extras), block)
 
@@ -159,7 +104,7 @@ def run(
         inputs = (records(data).columns, extras)
         inputs = cast_floats(inputs, callers_float(inputs) if dtype is None else dtype, jnp)
         with own_settings():
-            result = _traced(kernel, *jax.tree.map(flatten, inputs))
+            result = _traced(*jax.tree.map(flatten, inputs), kernel=kernel)
         return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), result)
 
     places = [at for at, _ in records(data).groups]

@@ -11,7 +11,8 @@ from jax.typing import DTypeLike
 from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
 from .._families.gamma import Gamma
-from .._likelihood import terms as likelihood
+from .._likelihood.rows import Rows, prepare, sketch
+from .._likelihood.terms import terms
 from .._model.base import M, Model
 from .._model.contract import time_at
 from .._model.parameters import Family, Parametric
@@ -28,7 +29,7 @@ from .run import reported
 
 
 class _Test(NamedTuple):
-    rows: likelihood.Rows  # With every unit taken as still running.
+    rows: Rows  # With every unit taken as still running.
     log_expected: Array
     sketch: Sketch
 
@@ -52,13 +53,13 @@ class Bound(Matching[_Test]):
         law = unchecked(Gamma, shape=failures + 1, scale=jnp.ones_like(failures))
         expected = time_at(law, Logged.of(-jnp.log1p(-targets[0])))
         running = columns._replace(event=jnp.zeros_like(columns.event), upper=None, cause=None)
-        rows = likelihood.prepare(running, negative_times=False)
-        sketch = likelihood.sketch(rows)
-        failed = sketch.weight * (expected.value / sketch.weight.sum())
-        return _Test(rows, expected.log, sketch._replace(failed=failed))
+        rows = prepare(running)
+        rough = sketch(rows)
+        failed = rough.weight * (expected.value / rough.weight.sum())
+        return _Test(rows, expected.log, rough._replace(failed=failed))
 
     def terms(self, model: Model, rows: _Test) -> Array:
-        spent = -likelihood.terms(model, rows.rows).sum(keepdims=True)
+        spent = -terms(model, rows.rows).sum(keepdims=True)
         return (jnp.log(spent) - rows.log_expected) ** 2
 
 

@@ -1,6 +1,7 @@
 """Farmelo's (1970) estimate of a linear hazard from a fitted truncated normal."""
 
 import dataclasses
+from typing import cast
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -12,8 +13,9 @@ from .._families.linear import LinearHazard
 from .._families.normal import TruncatedNormal
 from .._model.layout import Layout
 from .._model.parameters import template
+from .._numerics.drivers import Driver
 from .._numerics.precision import as_real, is_traced
-from .._numerics.types import Values
+from .._numerics.types import Array, Pair, Values
 from .._results.fit import Fit, fit_of
 from .._search.estimator import Estimator, Optimum, Settings, conclude
 from .._search.likelihood import Likelihood
@@ -27,18 +29,32 @@ class Secant(Objective):
     name = "a fitted truncated normal"
 
 
+def _secant(args: Pair, _: None) -> Array:
+    """The line's parameters, from the normal's and the second age."""
+    values, age = args
+    first, later = _normal().build(list(values)).hazard(jnp.stack([0 * age, age]))
+    return jnp.stack([first, (later - first) / (2 * age)])
+
+
+def _normal() -> Layout[TruncatedNormal]:
+    return Layout.of(template(TruncatedNormal))
+
+
 @dataclasses.dataclass(frozen=True)
 class ThroughTruncatedNormal(Estimator):
-    def __call__(self, columns: Columns, extras: Settings) -> Optimum:
-        layout, age = Layout.of(template(TruncatedNormal)), extras.targets[0]
-        inner = Estimator(layout, (0, 1), Likelihood())(columns, Settings(extras.fixed))
+    @property
+    def separable(self) -> bool:
+        return True
+
+    def solve(self, driver: Driver, columns: Columns, settings: Settings) -> Optimum:
+        xp, age = driver.xp, cast(Array, settings.targets)[..., 0]
+        normal = Estimator(_normal(), (0, 1), Likelihood())
+        inner = normal.solve(driver, columns, Settings(settings.fixed))
         ok = inner.status == Status.CONVERGED
-        normal = layout.build(list(jnp.where(ok, inner.values, 1.0)))
-        first, later = normal.hazard(jnp.stack([0 * age, age]))
         line = inner._replace(
-            values=jnp.stack([first, (later - first) / (2 * age)]),
-            spread=jnp.full_like(inner.spread, jnp.nan),
-            cause=jnp.where(inner.cause == Cause.RUNAWAY, Cause.NO_ROOT, inner.cause),
+            values=driver.map(_secant, (), (xp.where(ok, inner.values, 1.0).T, age)).T,
+            spread=xp.full_like(inner.spread, jnp.nan),
+            cause=xp.where(inner.cause == Cause.RUNAWAY, Cause.NO_ROOT, inner.cause),
         )
         return conclude(line, ok & (age > 0), (inner.status != Status.INVALID_DATA) & (age > 0))
 

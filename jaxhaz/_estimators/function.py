@@ -1,7 +1,8 @@
 """Maximum likelihood for a log-likelihood that the user writes."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator
 from typing import TypeVar, cast
 
 import jax
@@ -12,20 +13,26 @@ from jax.typing import ArrayLike, DTypeLike
 from .._data import covariates
 from .._data.columns import Columns
 from .._errors import DataError
-from .._model.chart import Chart, Frame
+from .._formula.algebra import POSITIVE, UNKNOWN, Term
+from .._formula.interpreter import Interpreter
+from .._model.chart import Frame
 from .._model.contract import is_family
 from .._model.layout import Layout, Slot, is_unset, slots_of_tree
 from .._model.parameters import Parametric
 from .._model.values import unchecked
-from .._numerics.batching import only_if
+from .._model.written import parameter_term
+from .._numerics.drivers import Driver, lanes_last
 from .._numerics.linalg import diagonal
-from .._numerics.precision import as_real, is_resident, is_traced
+from .._numerics.precision import as_real, is_float, is_resident, is_traced, module_of
+from .._numerics.tracing import Captured, captured, type_of
 from .._numerics.types import Array, Values
 from .._results.fit import Fit, fit_of
-from .._search.captured import Captured, capture
+from .._search.captured import traced
 from .._search.estimator import Estimator, Settings
+from .._search.loss import Loss
 from .._search.objective import Cause, Objective, Targets
 from .._search.problem import Fixed, held_values, solve, vector
+from .._search.starts import Starts
 from .run import reported
 
 Params = TypeVar("Params")
@@ -37,8 +44,6 @@ class Tree(Parametric):
     """Any pytree of parameters, in the form that the search takes."""
 
     tree: object
-
-    _tries = 1
 
     def _slots(self, prefix: str) -> Iterator[Slot]:
         return (x._replace(name=x.name or "value") for x in slots_of_tree(self.tree, prefix))
@@ -60,55 +65,75 @@ class Tree(Parametric):
 class Written(Objective[Tree, Rows]):
     name = "maximum likelihood"
     wald = True
+    suspicion = Cause.RUNAWAY
 
     function: Captured
-    layout: Layout
+    shapes: tuple[tuple[int, ...], ...]  # Of its inputs: what it closes over, and then the data.
+    signs: tuple[int, ...]  # The logarithms of positive inputs can be carried through the formula.
 
-    def prepare(self, blank: Parametric, columns: Columns, targets: Targets) -> Rows:
+    @property
+    def count(self) -> int:
+        """Of its terms."""
+        return int(type_of(self.function.jaxpr.outvars[0]).size)
+
+    def rows(self, driver: Driver, layout: Layout, columns: Columns, targets: Targets) -> Rows:
         return tuple(targets)
 
     def terms(self, model: Tree, rows: Rows) -> Array:
-        return -self.function(self.layout, model, rows[1:])
+        layout = Layout.of(model)
+        given = [
+            Term(functools.partial(x.reshape, shape), sign)
+            for x, shape, sign in zip(rows[1:], self.shapes, self.signs, strict=True)
+        ]
+        pairs = zip(layout.slots, layout.leaves(model), strict=True)
+        given += [parameter_term(slot.domain, x) for slot, x in pairs if x is not None]
+        (result,) = Interpreter().evaluate(self.function.jaxpr, given)
+        shape = type_of(self.function.jaxpr.outvars[0]).shape
+        return -jnp.broadcast_to(result.value, shape).ravel().astype(rows[0].dtype)
 
     def units(self, columns: Columns) -> Array:
-        return jnp.asarray(
-            self.function.terms if self.function.terms > 1 else np.nan, columns.lower.dtype
-        )
+        like = columns.lower[..., 0]
+        return module_of(like).full_like(like, self.count if self.count > 1 else np.nan)
 
     def length(self, rows: int) -> int:
-        return max(
-            self.function.terms, *(max(shape, default=1) for shape in self.function.shapes), 1
-        )
+        return max(self.count, *(max(shape, default=1) for shape in self.shapes), 1)
 
     def scale(self, rows: Rows) -> Array:
-        return jnp.asarray(self.length(1), rows[0].dtype)
+        return module_of(rows[0]).full_like(rows[0][..., 0], self.length(1))
 
-    def evidence(self, rows: Rows) -> float:
-        return np.inf
+    def evidence(self, rows: Rows) -> Array:
+        return self.scale(rows)
 
-    def starts(self, partial: Tree, rows: Rows, chart: Chart) -> Sequence[Tree]:
-        return [self.layout.build(rows[0])]
+    def suspect(self, rows: Rows, values: Array, value: Array, found: Array) -> Array:
+        return ~found & (abs(value) < np.inf) & (abs(values).max(0) > 60)
 
-    def judge(self, model: Tree, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
+    def confirm(self, model: Tree, rows: Rows) -> Array:
         """A search that fails far out, at the brink of NaN, has run into an overflow."""
-        values = self.layout.vector(model)
-        far = ~found & jnp.isfinite(value) & (jnp.abs(values).max() > 60)
+        return jnp.isnan(self.terms(jax.tree.map(lambda x: 1.25 * x, model), rows).sum())
 
-        def beyond() -> Array:
-            return jnp.isnan(self.terms(self.layout.build(1.25 * values), rows).sum())
 
-        return jnp.where(only_if(far, beyond, jnp.bool(False)), Cause.RUNAWAY, Cause.NONE)
-
-    def frame(self, chart: Chart, origin: Array, rows: Rows) -> Frame:
+class _FromOneStart(Loss):
+    def starts(self, fixed: Array, own: Array) -> Starts:
         """Nothing is known of the parameters' units, so the curvature at the start shows them."""
-        plain = Frame(origin, jnp.where(origin == 0, 1.0, jnp.abs(origin)))
-        if not any(d.low < 0 or d.closed for d in self.layout.domains):
-            return plain
-        curvature = self.quadratic(chart, chart.coordinates(origin, plain), plain, rows).hessian
-        width = jnp.nan_to_num(jnp.abs(diagonal(curvature) / self.scale(rows)) ** -0.5, nan=1.0)
-        size = jnp.asarray(plain.size).at[np.array(chart.free)].multiply(width)
-        most = 1e3 * jnp.maximum(jnp.abs(origin), 1)
-        return Frame(origin, jnp.clip(size, jnp.maximum(jnp.abs(origin), 1e-8 * plain.size), most))
+        xp, chart, first = self.driver.xp, self.chart, cast(Rows, self.rows)[0]
+        origin = lanes_last(xp.where(chart.is_free, xp.where(xp.isnan(own), first, own), fixed))
+        frame = Frame(origin, xp.where(origin == 0, 1.0, abs(origin)))
+        if any(d.low < 0 or d.closed for d in chart.domains):
+            point, insist = chart.coordinates(origin, frame), xp.ones(origin[0].shape, bool)
+            curvature = diagonal(self.derivatives(point, self.lane(frame), insist).hessian)
+            size = frame.size * chart.widened(xp.nan_to_num(abs(curvature) ** -0.5, nan=1.0))
+            least = xp.maximum(abs(origin), 1e-8 * frame.size)
+            frame = Frame(origin, xp.clip(size, least, 1e3 * xp.maximum(abs(origin), 1)))
+        frames = Frame(*(xp.stack([x.T, x.T], -2) for x in frame))
+        every = xp.ones(frames.origin.shape[:-1], bool)
+        return Starts(frames, every, ~every)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfFunction(Estimator):
+    def loss(self, driver: Driver, columns: Columns, settings: Settings) -> Loss:
+        rows = self.objective.rows(driver, self.layout, columns, settings.targets)
+        return _FromOneStart(driver, self.chart, self.layout, self.objective, rows)
 
 
 def _start_of(start: object) -> Tree:
@@ -188,15 +213,22 @@ def fit_likelihood(
     tree = _start_of(start)
     layout, (arrays, rebuilt) = Layout.of(tree), _arrays_of(data, batch)
     held, first = held_values(layout, fixed), vector(layout.values(tree))
-    function, inputs, dtype = capture(
+    closed, dtype = traced(
         lambda tree, *arrays: log_likelihood(tree.tree, rebuilt(*arrays)),
         layout,
-        arrays,
-        batch,
         (held, first),
         dtype,
+        arrays,
+        batch,
     )
     free = tuple(i for i, value in enumerate(held) if value is None)
-    estimator = Estimator(layout, free, Written(function, layout))
+    function, constants = captured(closed, numbers=False)
+    inputs = (*constants, *(x.reshape(*x.shape[:batch], -1) for x in arrays))
+    shapes = (*function.shapes, *(x.shape[batch:] for x in arrays))
+    signs = tuple(
+        POSITIVE if is_float(x) and not is_traced(x) and x.size and x.min() > 0 else UNKNOWN
+        for x in inputs
+    )
+    estimator = _OfFunction(layout, free, Written(function, shapes, signs))
     settings = Settings(vector(held), targets=(first, *inputs))
     return reported(fit_of(solve(estimator, None, settings, dtype)), stacklevel=3)

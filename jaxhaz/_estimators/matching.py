@@ -12,14 +12,13 @@ from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
 from .._data.risk import in_order
 from .._likelihood import empirical
-from .._likelihood import terms as likelihood
+from .._likelihood.rows import sketch_of
 from .._model.base import M, Model
-from .._model.chart import Chart
 from .._model.contract import Trait, central_moment, has, member_through, time_at
 from .._model.layout import Layout
 from .._model.parameters import Family, template
 from .._model.sketch import Sketch
-from .._numerics.precision import as_real, epsilon, is_traced
+from .._numerics.precision import as_real, epsilon, is_traced, module_of
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
 from .._results.fit import Fit
@@ -49,9 +48,9 @@ class Matching(Objective[Model, R]):
     def sketch(self, rows: R) -> Sketch:
         return rows.sketch
 
-    def judge(self, model: Model, columns: Columns, rows: R, value: Array, found: Array) -> Array:
+    def judge(self, columns: Columns, rows: R, value: Array, found: Array) -> Array:
         missed = (found & (value > epsilon(value) ** 0.9)) | (value == jnp.inf)
-        return jnp.where(missed, Cause.NO_ROOT, Cause.NONE)
+        return module_of(value).where(missed, Cause.NO_ROOT, Cause.NONE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +71,7 @@ class Percentiles(Matching[Equations]):
             quantiles = columns.lower[: len(targets)]
         else:
             quantiles = empirical.sample_quantiles(columns, targets)
-        return Equations(quantiles, likelihood.sketch_of(columns), Logged.of(-jnp.log1p(-targets)))
+        return Equations(quantiles, sketch_of(columns), Logged.of(-jnp.log1p(-targets)))
 
     def terms(self, model: Model, rows: Equations) -> Array:
         assert rows.exponential
@@ -81,16 +80,14 @@ class Percentiles(Matching[Equations]):
             return ((time.value - rows.target) / rows.target.max()) ** 2
         return (time.log - jnp.log(rows.target)) ** 2
 
-    def starts(self, partial: Model, rows: Equations, chart: Chart) -> Sequence[Model]:
+    def starts(self, partial: Model, rows: Equations, all_free: bool) -> Sequence[Model]:
         assert rows.exponential
-        known = chart.is_free.all() and member_through(partial, rows.exponential.value, rows.target)
-        return [known] if known else super().starts(partial, rows, chart)
+        known = all_free and member_through(partial, rows.exponential.value, rows.target)
+        return [known] if known else super().starts(partial, rows, all_free)
 
-    def judge(
-        self, model: Model, columns: Columns, rows: Equations, value: Array, found: Array
-    ) -> Array:
-        cause = super().judge(model, columns, rows, value, found)
-        return jnp.where(jnp.isnan(rows.target).any(), Cause.UNREACHED, cause)
+    def judge(self, columns: Columns, rows: Equations, value: Array, found: Array) -> Array:
+        cause = super().judge(columns, rows, value, found)
+        return module_of(value).where((rows.target != rows.target).any(-1), Cause.UNREACHED, cause)
 
 
 def _comparable(mean: Array, central: Sequence[Array]) -> Array:
@@ -115,7 +112,7 @@ class Moments(Matching[Equations]):
         share = columns.filled("weight") / columns.filled("weight").sum()
         mean = (share * columns.lower).sum()
         central = [(share * (columns.lower - mean) ** k).sum() for k in range(2, self.count + 1)]
-        return Equations(_comparable(mean, central), likelihood.sketch_of(columns))
+        return Equations(_comparable(mean, central), sketch_of(columns))
 
     def terms(self, model: Model, rows: Equations) -> Array:
         central = [central_moment(model, k) for k in range(2, self.count + 1)]
@@ -127,6 +124,10 @@ def free_count(family: Family[M], fixed: Fixed) -> int:
     if not count:
         raise ValueError("Every parameter is fixed, which leaves nothing to match.")
     return count
+
+
+def even_probabilities(count: int) -> Array:
+    return np.linspace(0.1, 0.9, count) if count > 1 else np.array([0.5])
 
 
 def fit_percentiles(
@@ -156,7 +157,7 @@ def fit_percentiles(
     if source is None or (data is not None and quantiles is not None):
         raise ValueError("Give either `data` or `quantiles`.")
     if probabilities is None and quantiles is None:
-        probabilities = np.linspace(0.1, 0.9, count) if count > 1 else [0.5]
+        probabilities = even_probabilities(count)
     if probabilities is None:
         raise ValueError("Give the `probabilities` that these quantiles belong to.")
     p = as_real(probabilities)

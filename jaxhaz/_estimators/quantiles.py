@@ -11,14 +11,13 @@ from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
 from .._data.risk import in_order
 from .._likelihood import empirical
-from .._likelihood import terms as likelihood
+from .._likelihood.rows import sketch_of
 from .._model.base import M, Model
-from .._model.chart import Chart
 from .._model.contract import member_near, time_at
 from .._model.parameters import Family
 from .._model.sketch import Sketch
+from .._numerics.precision import module_of
 from .._numerics.special import Logged, log1p
-from .._numerics.sums import total
 from .._numerics.types import Array
 from .._results.fit import Fit
 from .._search.objective import Cause, Objective, Targets
@@ -62,8 +61,8 @@ class AtPositions(Objective[Model, R]):
     def sketch(self, rows: R) -> Sketch:
         return rows.sketch
 
-    def judge(self, model: Model, columns: Columns, rows: R, value: Array, found: Array) -> Array:
-        return jnp.where((rows.weight > 0).any(), Cause.NONE, Cause.NO_FAILURES)
+    def judge(self, columns: Columns, rows: R, value: Array, found: Array) -> Array:
+        return module_of(value).where((rows.weight > 0).any(-1), Cause.NONE, Cause.NO_FAILURES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,20 +74,18 @@ class LeastSquares(AtPositions[Scatter]):
         time, probability, weight = empirical.plotting_points(columns, self.offset)
         harmless = jnp.min(jnp.where(weight > 0, probability, 0.5))
         exponential = Logged.of(-log1p(-jnp.where(weight > 0, probability, harmless)))
-        return Scatter(time, exponential, weight, likelihood.sketch_of(columns))
+        return Scatter(time, exponential, weight, sketch_of(columns))
 
     def terms(self, model: Model, rows: Scatter) -> Array:
         return rows.weight * (rows.time - time_at(model, rows.exponential).value) ** 2
 
     def scale(self, rows: Scatter) -> Array:
-        mean = total(rows.weight * rows.time) / total(rows.weight)
-        return total(rows.weight * ((rows.time - mean) ** 2 + 1e-4 * mean**2))
+        mean = ((rows.weight * rows.time).sum(-1) / rows.weight.sum(-1))[..., None]
+        return (rows.weight * ((rows.time - mean) ** 2 + 1e-4 * mean**2)).sum(-1)
 
-    def starts(self, partial: Model, rows: Scatter, chart: Chart) -> Sequence[Model]:
-        near = chart.is_free.all() and member_near(
-            partial, rows.exponential.value, rows.time, rows.weight
-        )
-        return [near] if near else super().starts(partial, rows, chart)
+    def starts(self, partial: Model, rows: Scatter, all_free: bool) -> Sequence[Model]:
+        near = all_free and member_near(partial, rows.exponential.value, rows.time, rows.weight)
+        return [near] if near else super().starts(partial, rows, all_free)
 
 
 def fit_quantiles(

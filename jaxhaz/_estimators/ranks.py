@@ -16,15 +16,15 @@ from .._families.loglog import Loglog
 from .._families.normal import LogNormal, Normal
 from .._families.weibull import Exponential
 from .._likelihood import empirical
-from .._likelihood import terms as likelihood
 from .._likelihood.empirical import POSITIONS
+from .._likelihood.rows import sketch_of
 from .._model.base import M, Model, is_power_law
 from .._model.contract import hazards_at, time_at
 from .._model.parameters import Family, template
 from .._model.sketch import Sketch
 from .._numerics import normal
+from .._numerics.precision import module_of
 from .._numerics.special import Logged, log, log1p, log_cdf, log_softplus
-from .._numerics.sums import total
 from .._numerics.types import Array, Pair
 from .._results.fit import Fit
 from .._search.objective import Targets
@@ -99,9 +99,7 @@ class Ranks(AtPositions[Plotted]):
             p, step, count = lax.stop_gradient((probability, step, weight))
             count = jnp.where(count % 1 == 0, count, 1.0)
             ties = _of_ties(lambda x: height(p + x * step) - height(p), count)
-        return Plotted(
-            age, height(probability) + ties[0], ties[1], weight, likelihood.sketch_of(columns)
-        )
+        return Plotted(age, height(probability) + ties[0], ties[1], weight, sketch_of(columns))
 
     def terms(self, model: Model, rows: Plotted) -> Array:
         logarithmic, height = _paper(model)
@@ -119,7 +117,7 @@ class Ranks(AtPositions[Plotted]):
         return rows.weight * (misfit**2 + slope**2 * rows.variance)
 
     def scale(self, rows: Plotted) -> Array:
-        return jnp.maximum(total(rows.weight), 1) / 10
+        return module_of(rows.weight).maximum(rows.weight.sum(-1), 1) / 10
 
 
 def fit_ranks(

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
 from .._data.risk import in_order, previous
-from .._likelihood.terms import Rows
+from .._likelihood.rows import Rows
 from .._model.base import M
 from .._model.parameters import Family, Parametric
 from .._numerics.types import Array
@@ -43,7 +43,7 @@ def _gaps(columns: Columns) -> Columns:
 @dataclasses.dataclass(frozen=True)
 class Spacings(Likelihood[Parametric]):
     name = "maximum product of spacings"
-    wald = False
+    wald = separable = False
     honours = frozenset()
 
     def order(self, columns: Columns) -> Columns:
@@ -60,7 +60,7 @@ class Spacings(Likelihood[Parametric]):
         return super().prepare(blank, _gaps(columns), targets)
 
     def evidence(self, rows: Rows) -> Array:
-        return self.sketch(rows).failed.sum()
+        return self.sketch(rows).failed.sum(-1)
 
     def steps(self, partial: Parametric, rows: Rows) -> Sequence[Parametric]:
         return []

@@ -1,6 +1,5 @@
 """Failures of known cause."""
 
-import functools
 from collections.abc import Iterable
 from typing import Self
 
@@ -19,6 +18,7 @@ from .._model.parameters import Family
 from .._model.sketch import Sketch
 from .._model.values import broadcast, checked, in_precision, replaced
 from .._numerics.precision import as_real, evaluate
+from .._numerics.programs import jit
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
 from .composite import part
@@ -60,7 +60,7 @@ class CompetingRisks(Series):
             cause: Its label.
             t: Ages.
         """
-        return evaluate(lambda m, t: _incidence(m, self._place(cause), t), self, as_real(t))
+        return evaluate(_incidence, self, as_real(t), cause=self._place(cause))
 
     def without(self, *causes: str) -> "CompetingRisks":
         """The model if these causes were removed, and the others stayed as they are.
@@ -130,8 +130,8 @@ class CompetingRisks(Series):
         ]
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _incidence(model: CompetingRisks, cause: int, t: Array) -> Array:
+@jit
+def _incidence(model: CompetingRisks, t: Array, cause: int) -> Array:
     """The mean, over the ages at which this cause alone would strike, of the others' survival."""
     own, others = model.components[cause], model.components[:cause] + model.components[cause + 1 :]
     reached = broadcast(model, hazards_anywhere(own, t).cumulative)

@@ -87,7 +87,8 @@ class Effects(NamedTuple):
         if not self.terms:
             raise DataError("The covariates have one category each. Fit the family without them.")
         if held.checked:
-            self._check(held.columns.covariates or {})
+            for part in held.parts:
+                self._check(part.covariates or {})
         return self
 
     def _check(self, columns: Mapping[str, Array]) -> None:

@@ -18,6 +18,7 @@ from .._model.parameters import Family
 from .._model.sketch import Sketch
 from .._model.values import in_precision, per_row, replaced
 from .._numerics.precision import as_real, evaluate, is_traced
+from .._numerics.programs import jit
 from .._numerics.special import Logged, log1mexp
 from .._numerics.sums import added
 from .._numerics.types import Array, Number, Values
@@ -109,7 +110,7 @@ class Mixture(Composite):
         )
 
 
-@jax.jit
+@jit
 def _membership(mixture: Mixture, lower: Array, upper: Array) -> Array:
     def log_chance(part: Model) -> Array:
         before = part.cumulative_hazard(lower)

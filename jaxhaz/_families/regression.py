@@ -175,18 +175,20 @@ def effects_of(model: Regression) -> Effects:
     return Effects(model._wanted, model._schema)
 
 
+def shifted(baseline: Model, sums: Mapping[str, Array]) -> Model:
+    """The same law as `under` gives, as a member of the baseline's own family. See `movable`."""
+    layout, stretch = Layout.of(baseline), sums.get(TIME, 0.0)
+    named = zip(layout.names, layout.domains, layout.values(baseline), strict=True)
+    return layout.build(
+        [_shifted(d, d.stretched(value, stretch), sums.get(name, 0.0)) for name, d, value in named]
+    )
+
+
 def restated(model: Regression, centre: Array, unit: Array) -> Regression:
-    """The same model, for terms measured as (x - centre) / unit. See `movable`."""
-    sums = effects_of(model).sums(model.coefficients, centre)
-    layout, stretch = Layout.of(model.baseline), sums.get(TIME, 0.0)
-    values = [
-        _shifted(domain, domain.stretched(value, stretch), sums.get(name, 0.0))
-        for name, domain, value in zip(
-            layout.names, layout.domains, layout.values(model.baseline), strict=True
-        )
-    ]
+    """The same model, for terms measured as (x - centre) / unit."""
+    baseline = shifted(model.baseline, effects_of(model).sums(model.coefficients, centre))
     coefficients = tuple(b * size for b, size in zip(model.coefficients, unit, strict=True))
-    return replaced(model, baseline=layout.build(values), coefficients=coefficients)
+    return replaced(model, baseline=baseline, coefficients=coefficients)
 
 
 def movable(model: Regression, free: Sequence[int]) -> Array:

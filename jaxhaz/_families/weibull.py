@@ -7,7 +7,8 @@ from .._model.base import Model
 from .._model.domains import positive
 from .._model.sketch import Sketch
 from .._model.values import broadcast, checked
-from .._numerics.precision import as_real, compiled
+from .._numerics.precision import as_real
+from .._numerics.programs import compiled
 from .._numerics.quadrature import half_line
 from .._numerics.types import Argument, Array, Number, Parameter, Values
 

@@ -3,16 +3,15 @@
 import functools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.scipy.special import ndtr
 
 from .._numerics.precision import is_float
+from .._numerics.tracing import type_of
 from .._numerics.types import Array
 from . import rules
 from .algebra import UNKNOWN, ZERO, Term, constant, of, power
@@ -20,10 +19,6 @@ from .algebra import UNKNOWN, ZERO, Term, constant, of, power
 _LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, Path(__file__).parent))
 _RESHAPING = ("broadcast_in_dim", "reshape")
 _MOST_INLINED = 40  # Operations in an inner function. A longer one has taken its own care.
-
-
-def type_of(x: Var | Literal) -> ShapedArray:
-    return cast(ShapedArray, x.aval)
 
 
 def given(value: Array) -> Term:
@@ -93,8 +88,8 @@ def _as_written(eqn: JaxprEqn, inputs: Sequence[Term], sign: int) -> list[Term]:
 
 
 class Interpreter:
-    def __init__(self, hurried: bool = False) -> None:
-        self.primitives = rules.HURRIED if hurried else rules.PRIMITIVES
+    def __init__(self, quick: bool = False) -> None:
+        self.primitives = rules.QUICK if quick else rules.PRIMITIVES
         self.corners: list[Term] = []  # Where one of these is 0, the formula may turn sharply.
         self.may_jump = False  # Whether the variable decides a flag or an index: no slope shows it.
 

@@ -31,9 +31,9 @@ def _erfc(x: Term) -> Term:
     return _TWO * exp(-_normal(constant(math.sqrt(2)) * x))
 
 
-def _upper_gamma(shape: Term, x: Term, hurried: bool = False) -> Term | None:
+def _upper_gamma(shape: Term, x: Term, quick: bool = False) -> Term | None:
     def hazards() -> gamma.Hazards:
-        if hurried and not np.ndim(shape.value):
+        if quick and not np.ndim(shape.value):
             log_x = jnp.asarray(x.log.value)
             return gamma_series.hazards(jnp.asarray(shape.value, log_x.dtype), log_x)
         root = jnp.sqrt(shape.value)
@@ -48,11 +48,11 @@ def _upper_gamma(shape: Term, x: Term, hurried: bool = False) -> Term | None:
     started = of(lambda: x.value != 0, UNKNOWN, lambda: algebra.ZERO, x)
     safe = select(started, ONE, x)
     safe.sign = POSITIVE  # Or else NaN, as written.
-    return select(started, ONE, _upper_gamma(shape, safe, hurried) or tail)
+    return select(started, ONE, _upper_gamma(shape, safe, quick) or tail)
 
 
-def _lower_gamma(shape: Term, x: Term, hurried: bool = False) -> Term | None:
-    upper = _upper_gamma(shape, x, hurried)
+def _lower_gamma(shape: Term, x: Term, quick: bool = False) -> Term | None:
+    upper = _upper_gamma(shape, x, quick)
     return upper and ONE - upper
 
 
@@ -128,8 +128,8 @@ PRIMITIVES: dict[str, Rule] = {
 }
 
 # These may give NaN where a quick form falls short.
-HURRIED = PRIMITIVES | {
-    name: functools.partial(PRIMITIVES[name], hurried=True) for name in ("igamma", "igammac")
+QUICK = PRIMITIVES | {
+    name: functools.partial(PRIMITIVES[name], quick=True) for name in ("igamma", "igammac")
 }
 # Functions of JAX's and ours that are known by name, and not by what they are made of.
 FUNCTIONS: dict[str, Rule] = {

@@ -1,9 +1,7 @@
 """Pearson's test on grouped data."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
@@ -14,6 +12,7 @@ from .._data.lifetimes import Lifetimes, records, verified
 from .._model.base import Model
 from .._model.values import per_row
 from .._numerics.precision import evaluate, is_traced, namespace
+from .._numerics.programs import jit
 from .._numerics.types import Array, Number
 from .._results.fit import Fit, solved
 
@@ -60,7 +59,7 @@ def expected_counts(model: Model, columns: Columns) -> tuple[Array, Array]:
     return jnp.where(bins(columns)[0], units * share, 0.0), (units * jnp.exp(first - end))[..., -1]
 
 
-@functools.partial(jax.jit, static_argnames="estimated")
+@jit
 def _test(model: Model, columns: Columns, estimated: int) -> ChiSquare:
     (is_bin, broken), observed = bins(columns), columns.filled("weight")
     expected, beyond = expected_counts(per_row(model), columns)

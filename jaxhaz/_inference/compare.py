@@ -22,7 +22,7 @@ from .._model.base import Model
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._model.shape import HazardShape
-from .._numerics.batching import in_threads
+from .._numerics.threads import in_threads
 from .._numerics.types import Array, Index
 from .._results.fit import Fit, fit_of, solved
 from .._results.summary import Table
@@ -170,7 +170,7 @@ def compare(
         except Exception as error:  # A user's family may fail in any way; the rest must go on.
             return error, None
 
-    results = dict(zip(families, in_threads(one, families.values()), strict=True))
+    results = dict(zip(families, in_threads(one, list(families.values())), strict=True))
     return Comparison(
         {name: fit for name, (fit, _) in results.items() if isinstance(fit, Fit)},
         {name: f"{name}: {e}" for name, (e, _) in results.items() if isinstance(e, Exception)},

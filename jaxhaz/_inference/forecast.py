@@ -9,8 +9,9 @@ from jax import lax
 from jax.scipy.special import ndtr
 
 from .._data.columns import Columns
+from .._data.kernel import Kernel
 from .._data.lifetimes import Data, HasLifetimes, Lifetimes, lifetimes_of, like, records
-from .._data.wrapper import Kernel, run
+from .._data.wrapper import run
 from .._errors import DataError
 from .._families.regression import Regression, effects_of
 from .._model.contract import Trait, for_units, has
@@ -108,15 +109,19 @@ class _Forecast(Kernel[tuple[Array, ...], Estimate]):
         return Estimate(*(jnp.where(ok, x, jnp.nan) for x in (value, *limits)))
 
 
+def _ends_at_failure(runs: Columns) -> bool:
+    counted = runs.filled("weight") * (runs.lower > 0)
+    systems = np.sum(counted * (runs.filled("entry") == 0), -1)
+    return bool((np.sum(counted * ~runs.event, -1) < systems).any())
+
+
 def _fleet(fit: Fit[Parametric], ages: Data | None) -> Lifetimes:
     if ages is None:
-        columns = records(fit.data).columns
-        if columns.horizon is not None or columns.exposure is not None:
+        held = records(fit.data)
+        if held.special & {"horizon", "exposure"}:
             raise DataError("These data hold no record of the survivors. Give their `ages`.")
-        if columns.system is not None and records(fit.data).checked:
-            ends = np.sum(fit.data.weight * (fit.data.entry == 0) * (fit.data.time > 0), -1)
-            if (np.sum(fit.data.weight * ~fit.data.event * (fit.data.time > 0), -1) < ends).any():
-                raise DataError("A system's record ends at a failure. Give its last age seen too.")
+        if "system" in held.special and held.checked and any(map(_ends_at_failure, held.parts)):
+            raise DataError("A system's record ends at a failure. Give its last age seen too.")
         return fit.data
     if not isinstance(ages, Lifetimes):
         ages = ages.lifetimes() if isinstance(ages, HasLifetimes) else Lifetimes(ages, False)

@@ -17,6 +17,7 @@ from .._model.parameters import Parametric
 from .._model.values import per_row
 from .._nonparametric.curve import InOrder, span
 from .._numerics.precision import evaluate, is_traced, namespace
+from .._numerics.programs import jit
 from .._numerics.special import log1mexp
 from .._numerics.types import Array, Seed
 from .._results.fit import Fit, solved
@@ -54,7 +55,7 @@ class GoodnessOfFit(NamedTuple):
     """How many refits have no estimate, and were left out."""
 
 
-@jax.jit
+@jit
 def _transform(model: Parametric, columns: Columns, ok: Array) -> Columns:
     model = for_units(per_row(model), columns.covariates)
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._data.columns import Columns
+from .._data.kernel import Kernel
 from .._data.lifetimes import records
-from .._data.wrapper import Kernel, run
+from .._data.wrapper import run
 from .._errors import FitError
 from .._estimators.matching import Percentiles
 from .._model.parameters import Parametric

@@ -3,33 +3,34 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
 from .._data.columns import Columns
-from .._data.wrapper import Kernel, run
+from .._data.kernel import Driven
+from .._data.wrapper import run
 from .._errors import FitWarning
+from .._model.chart import Frame, Jet
+from .._model.layout import Layout
 from .._numerics.bands import Side, critical_value
-from .._numerics.derivatives import Quadratic, sum_derivatives
-from .._numerics.linalg import diagonal
-from .._numerics.newton import Outcome, minimise
-from .._numerics.precision import by_precision, is_traced, namespace
-from .._numerics.types import Array, T
+from .._numerics.derivatives import Quadratic, Vector
+from .._numerics.drivers import Driver, lanes_first, lanes_last
+from .._numerics.linalg import against, diagonal
+from .._numerics.newton import FLAT, MINIMUM, RUNNING, Search, minimise
+from .._numerics.precision import by_precision, constant, is_traced, module_of, namespace
+from .._numerics.tracing import Captured, type_of
+from .._numerics.types import Array, Arrays, T
 from .._results.fit import Fit, solved
+from .._search import captured
 from .._search.estimator import Estimator, Settings
-from .._search.search import Search
+from .._search.kernels import Varied, derivatives_of
+from .._search.loss import Lane, Loss
 
 _MAX_STEPS = 60
 _STIFFNESS = 30.0  # Of the spring, relative to the curvature of the profile at the estimate.
-
-
-# The estimate, its errors and correlations; the critical value; and the fit's own settings.
-_Extras = tuple[Array, Array, Array, Array, Settings]
 
 
 class Interval(NamedTuple):
@@ -44,10 +45,30 @@ class Interval(NamedTuple):
     upper: Array
 
 
-class _Search(NamedTuple):
+class _Given(NamedTuple):
+    values: Array
+    spread: Array
+    correlation: Array  # Flattened.
+    z: Array  # The critical value, with the sign of the side.
+    inputs: Arrays  # Of the quantity.
+    settings: Settings
+
+
+class _Pull(NamedTuple):
+    """A spring on the quantity, which is measured in `unit`s from its estimate, the `centre`."""
+
+    lane: Lane
+    centre: Array
+    unit: Array
+    anchor: Array
+
+
+class _Walk(NamedTuple):
+    pull: _Pull
+    z: Array
+    best: Array
     steps: Array
     point: Array  # The farthest found within the interval.
-    pull: Array  # Where the spring is anchored, in standard errors from the estimate.
     inside: Array
     outside: Array
     place: Array
@@ -55,136 +76,153 @@ class _Search(NamedTuple):
     limit: Array  # NaN until it is known.
 
 
-def _walk(
-    derivatives: Callable[..., Quadratic],
-    g: Callable[..., Array],
-    start: Array,
-    lower: Array,
-    scale: Array,
-    z: Array,
-) -> Array:
-    """How far g rises before the signed root of the likelihood ratio reaches z.
+def _of_function(
+    function: Captured, layout: Layout, free: Varied, log: bool, args: tuple[Jet, Arrays], _: None
+) -> Quadratic:
+    def measured(values: Vector) -> Array:
+        x = function(args[1], layout.build(values))[0][None]
+        return jnp.log(x) if log else x
 
-    A spring pulls g towards an anchor. Wherever the two balance is exactly on the profile, and
-    the tension there is the profile's slope, so Newton's method can move the anchor.
-    """
-    best, tolerance = derivatives(start).value, by_precision(start, 1e-6, 3e-3)
-
-    def advance(s: _Search) -> _Search:
-        def spring(u: Array) -> Array:
-            return _STIFFNESS / 2 * (g(u) - s.pull) ** 2 / scale
-
-        def pulled(u: Array) -> Quadratic:
-            return jax.tree.map(
-                jnp.add, derivatives(u), sum_derivatives(lambda v: spring(jnp.stack(v))[None], u)
-            )
-
-        found = minimise(pulled, s.point, lower)
-        place = g(found.point)
-        root = jnp.sqrt(2 * scale * jnp.maximum(found.value - spring(found.point) - best, 0))
-        slope = _STIFFNESS * (s.pull - place)
-        within = root < z
-        sound = (found.outcome == Outcome.MINIMUM) | (found.outcome == Outcome.FLAT)
-        inside, outside = jnp.where(within, s.pull, s.inside), jnp.where(within, s.outside, s.pull)
-        step = (z - root) * root / slope
-        newton = s.pull + step + slope * (z / root - 1) / _STIFFNESS
-        fallback = jnp.where(outside < jnp.inf, (inside + outside) / 2, 2 * inside)
-        pull = jnp.where(
-            (newton > inside) & (newton < jnp.minimum(outside, 3 * s.pull)), newton, fallback
-        )
-        limit = jnp.where(sound & (jnp.abs(root - z) < tolerance), place + step, jnp.nan)
-        # Never getting there, g has met the edge of the domain, or has no end.
-        open_ended = within & (outside == jnp.inf)
-        limit = jnp.where(
-            open_ended & sound & (jnp.abs(place - s.place) < tolerance * 1e-3), place, limit
-        )
-        limit = jnp.where(
-            open_ended & (jnp.abs(root - s.root) < 10 * tolerance) & (place > s.pull / 2),
-            jnp.inf,
-            limit,
-        )
-        return _Search(
-            s.steps + 1,
-            jnp.where(within, found.point, s.point),
-            pull,
-            inside,
-            outside,
-            place,
-            root,
-            limit,
-        )
-
-    zero = jnp.zeros_like(z)
-    first = _Search(
-        jnp.int32(0),
-        start,
-        z * (1 + 1 / _STIFFNESS),
-        zero,
-        zero + jnp.inf,
-        zero - 1,
-        zero - 1,
-        zero + jnp.nan,
-    )
-    return lax.while_loop(
-        lambda s: (s.steps < _MAX_STEPS) & jnp.isnan(s.limit) & jnp.isfinite(best), advance, first
-    ).limit
+    return derivatives_of(measured, layout, args[0], free)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Profile(Kernel[_Extras, Array]):
+class _Sprung:
+    """The loss, with a spring that pulls the quantity towards an anchor."""
+
+    loss: Loss
+    quantity: Callable[[Jet, Array | None], Quadratic]
+
+    def place(self, u: Array, pull: _Pull) -> Quadratic:
+        value, *slopes = self.quantity(self.loss.chart.jet(u, pull.lane.frame), pull.lane.member)
+        return Quadratic(*(x / pull.unit for x in (value - pull.centre, *slopes)))
+
+    def derivatives(self, u: Array, lane: _Pull, insist: Array) -> Quadratic:
+        value, gradient, hessian = self.loss.derivatives(u, lane.lane, insist)
+        place, stiffness = self.place(u, lane), _STIFFNESS / lane.lane.scale
+        stretch, slope = place.value - lane.anchor, place.gradient
+        return Quadratic(
+            value + stiffness / 2 * stretch**2,
+            gradient + stiffness * stretch * slope,
+            hessian + stiffness * (slope[:, None] * slope[None] + stretch * place.hessian),
+        )
+
+    def canonical(self, u: Array, lane: _Pull) -> Array:
+        return u
+
+    def given_up(self, search: Search[_Pull]) -> Array:
+        return np.array(RUNNING)
+
+    def advance(self, s: _Walk) -> _Walk:
+        """Wherever spring and loss balance is exactly on the profile, and the tension there is
+        the profile's slope, so Newton's method can move the anchor."""
+        driver, anchor, z = self.loss.driver, s.pull.anchor, s.z
+        xp, tolerance = driver.xp, by_precision(s.point, 1e-6, 3e-3)
+        found = minimise(driver, self, s.pull, s.point, self.loss.chart.lower.astype(z.dtype))
+        place = self.place(found.point, s.pull).value
+        rise = s.pull.lane.scale * (found.value - s.best) - _STIFFNESS / 2 * (place - anchor) ** 2
+        root, slope = xp.sqrt(2 * xp.maximum(rise, 0)), _STIFFNESS * (anchor - place)
+        within, sound = root < z, (found.outcome == MINIMUM) | (found.outcome == FLAT)
+        inside, outside = xp.where(within, anchor, s.inside), xp.where(within, s.outside, anchor)
+        step = (z - root) * root / slope
+        newton = anchor + step + slope * (z / root - 1) / _STIFFNESS
+        safe = (newton > inside) & (newton < xp.minimum(outside, 3 * anchor))
+        fallback = xp.where(outside < np.inf, (inside + outside) / 2, 2 * inside)
+
+        limit = xp.where(sound & (abs(root - z) < tolerance), place + step, np.nan)
+        # Never getting there, the quantity has met the edge of the domain, or has no end.
+        open_ended = within & (outside == np.inf)
+        at_edge = open_ended & sound & (abs(place - s.place) < tolerance * 1e-3)
+        endless = open_ended & (abs(root - s.root) < 10 * tolerance) & (place > anchor / 2)
+        return s._replace(
+            pull=s.pull._replace(anchor=xp.where(safe, newton, fallback)),
+            steps=s.steps + 1,
+            point=xp.where(within, found.point, s.point),
+            inside=inside,
+            outside=outside,
+            place=place,
+            root=root,
+            limit=xp.where(endless, np.inf, xp.where(at_edge, place, limit)),
+        )
+
+    def reach(self, pull: _Pull, start: Array, best: Array, z: Array) -> Array:
+        """How far the quantity goes before the signed root of the likelihood ratio reaches z."""
+
+        def running(s: _Walk) -> Array:
+            able = (abs(s.best) < np.inf) & (s.pull.unit != 0)
+            return (s.steps < _MAX_STEPS) & (s.limit != s.limit) & able
+
+        zero = module_of(z).zeros_like(z)
+        unknown = zero + np.inf, zero - 1, zero - 1, zero + np.nan
+        first = _Walk(pull, z, best, zero, start, zero, *unknown)
+        return self.loss.driver.iterate(running, self.advance, first).limit
+
+
+@dataclasses.dataclass(frozen=True)
+class _Profile(Driven[_Given, Array]):
+    """One limit."""
+
     estimator: Estimator
-    quantity: str | Callable[..., ArrayLike]
+    quantity: int | Captured  # A parameter's place, or a function of the model.
     logarithmic: bool
 
     @property
     def honours(self) -> frozenset[str]:
         return self.estimator.honours
 
-    def __call__(self, columns: Columns, extras: _Extras) -> Array:
-        columns, (values, spread, correlation, z, settings) = lax.stop_gradient((columns, extras))
-        chart, objective = self.estimator.chart, self.estimator.objective
-        rows = objective.prepare(chart.layout.blank, columns, settings.targets)
-        scale, frame = objective.scale(rows), objective.frame(chart, values, rows)
-        signed = np.array([domain.low < 0 for domain in chart.layout.domains])
-        frame = frame._replace(
-            size=jnp.where(signed & (spread > 0), spread * scale**0.5, frame.size)
-        )
-        start = chart.coordinates(values, frame)
+    @property
+    def separable(self) -> bool:
+        return self.estimator.separable
 
-        def derivatives(u: Array) -> Quadratic:
-            return Search(chart, objective, rows, scale, settings.penalty).derivatives(u, frame)
+    @property
+    def work(self) -> int:
+        return self.estimator.work
 
-        def measured(values: Array) -> Array:
-            x = (
-                values[chart.layout.index(self.quantity)]
-                if isinstance(self.quantity, str)
-                else self.quantity(chart.layout.exposed(values))
-            )
-            if jnp.shape(x):
-                raise ValueError("A profile is of one number: the function must return a scalar.")
-            return jnp.log(x) if self.logarithmic else jnp.asarray(x)
+    def length(self, rows: int) -> int:
+        return self.estimator.length(rows)
 
-        def at(u: Array) -> Array:
-            return measured(jnp.stack(chart.values(u, frame)))
+    def _of_parameter(self, place: int, jet: Jet) -> Quadratic:
+        xp, (value, slope, curve) = module_of(jet.value), (x[place] for x in jet)
+        if self.logarithmic:
+            value, slope, curve = xp.log(value), slope / value, curve / value - (slope / value) ** 2
+        own = against(np.array(self.estimator.free) == place, jet.value)
+        return Quadratic(value, xp.where(own, slope, 0.0), xp.where(own[:, None] & own, curve, 0.0))
 
+    def drive(self, driver: Driver, columns: Columns, extras: _Given) -> Array:
+        columns, given = constant((columns, extras))
+        xp, chart, layout = driver.xp, self.estimator.chart, self.estimator.layout
+        loss = self.estimator.loss(driver, columns, given.settings)
+
+        def quantity(jet: Jet, member: Array | None) -> Quadratic:
+            if isinstance(self.quantity, int):
+                return self._of_parameter(self.quantity, jet)
+            settings = self.quantity, layout, chart.free, self.logarithmic
+            args = lanes_first(jet), driver.of_members(given.inputs, member)
+            return lanes_last(driver.map(_of_function, settings, args))
+
+        values, spread, correlation, (z,) = lanes_last(given[:4])
+        size = lanes_last(loss.starts(given.settings.fixed, given.values).frames.size[..., 0, :])
+        lane = loss.lane(Frame(values, size))
+        signed = against(np.array([domain.low < 0 for domain in chart.domains]), values)
+        size = xp.where(signed & (spread > 0), spread * lane.scale**0.5, size)
+        lane = lane._replace(frame=Frame(values, size))
+        start = chart.coordinates(values, lane.frame)
+        best = loss.derivatives(start, lane, xp.ones(z.shape, bool))
+
+        centre, moves, _ = quantity(Jet(values, spread, xp.zeros_like(values)), lane.member)
+        moves = xp.where(spread > 0, chart.widened(moves), 0.0)
+        correlation = correlation.reshape(len(values), *values.shape)
+        wald = (moves[:, None] * correlation * moves[None]).sum((0, 1))
         # On an edge there is no Wald error; the error with all else held is a scale all the same.
-        centre, moves = at(start), jnp.where(spread > 0, jax.jacfwd(measured)(values) * spread, 0.0)
-        folded = np.array([chart.layout.domains[i].both for i in chart.free])
-        held = jax.jacfwd(at)(start + 0.3 * folded.astype(start.dtype)) ** 2 / jnp.abs(
-            diagonal(derivatives(start).hessian) * scale
-        )
-        wald = moves @ correlation.reshape(len(values), -1) @ moves
-        unit = jnp.sqrt(jnp.maximum(wald, jnp.where(jnp.isfinite(held), held, 0.0).max()))
+        folded = against(np.array([chart.domains[i].both for i in chart.free]), start)
+        slopes = quantity(chart.jet(xp.where(folded, start + 0.3, start), lane.frame), lane.member)
+        held = slopes.gradient**2 / abs(diagonal(best.hessian) * lane.scale)
+        unit = xp.sign(z) * xp.sqrt(xp.maximum(wald, xp.where(held < np.inf, held, 0.0).max(0)))
 
-        def side(sign: Array) -> Array:
-            lower = chart.lower.astype(start.dtype)
-            reach = _walk(
-                derivatives, lambda u: sign * (at(u) - centre) / unit, start, lower, scale, z[0]
-            )
-            return centre + sign * jnp.where(unit == 0, 0.0, reach * unit)
-
-        limits = jax.vmap(side)(jnp.array([-1, 1], start.dtype))
-        return jnp.exp(limits) if self.logarithmic else limits
+        pull = _Pull(lane, centre, unit, abs(z) * (1 + 1 / _STIFFNESS))
+        reach = _Sprung(loss, quantity).reach(pull, start, best.value, abs(z))
+        limit = centre + xp.where(unit == 0, 0.0, reach * unit)
+        return xp.exp(limit) if self.logarithmic else limit
 
 
 def profile_interval(
@@ -210,29 +248,36 @@ def profile_interval(
     """
     solved(fit).need_wald()
     layout, optimum = solved(fit).layout, solved(fit).optimum
-    if isinstance(quantity, str):
-        domain = layout.domains[layout.index(quantity)]
-        positive = domain.low == 0 and not domain.closed
     if not solved(fit).estimator.free:
         raise ValueError("Every parameter is fixed, so there is nothing to profile.")
     reach = critical_value(level, side)
     if not reach.min() > 0:
         raise ValueError("A one-sided profile limit needs a `level` above 0.5.")
-    z = reach.min(keepdims=True)
-    extras = (
-        optimum.values,
-        optimum.spread,
+    measured: int | Captured
+    if isinstance(quantity, str):
+        measured, inputs = layout.index(quantity), cast(Arrays, ())
+        domain = layout.domains[measured]
+        positive, ends = domain.low == 0 and not domain.closed, (domain.low, domain.high)
+    else:
+        measured, inputs = captured.quantity(quantity, layout, optimum)
+        if type_of(measured.jaxpr.outvars[0]).shape:
+            raise ValueError("A profile is of one number: the function must return a scalar.")
+        ends = 0.0 if positive else -np.inf, np.inf
+    profile = _Profile(solved(fit).estimator, measured, positive)
+    correlation, settings = (
         optimum.correlation.reshape(*fit.shape, -1),
-        z,
         solved(fit).settings_again(),
     )
-    limits = run(_Profile(solved(fit).estimator, quantity, positive), fit.data, extras)
-    limits = namespace(limits).where(
-        reach < np.inf, limits, np.array([0 if positive else -np.inf, np.inf], limits.dtype)
-    )
-    if isinstance(quantity, str):
-        limits = namespace(limits).clip(limits, domain.low, domain.high)
-    if not is_traced(limits) and (failed := np.sum(np.isnan(limits).any(-1) & fit.ok)):
+
+    def limit(z: float) -> Array:
+        given = _Given(optimum.values, optimum.spread, correlation, np.array([z]), inputs, settings)
+        found = run(profile, fit.data, given)
+        return namespace(found).clip(found, *ends)
+
+    found = {i: limit(z) for i, z in enumerate(reach * [-1, 1]) if np.isfinite(z)}
+    like = next(iter(found.values()))
+    lower, upper = (found.get(i, namespace(like).full_like(like, ends[i]))[()] for i in range(2))
+    if not is_traced(like) and (failed := np.sum((np.isnan(lower) | np.isnan(upper)) & fit.ok)):
         message = f"{failed} profile intervals have a limit that was not found, and is NaN."
         warnings.warn(message + " If the function is positive, say so.", FitWarning, stacklevel=2)
-    return Interval(limits[..., 0][()], limits[..., 1][()])
+    return Interval(lower, upper)

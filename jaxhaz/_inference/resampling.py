@@ -10,9 +10,10 @@ from jax import lax
 from jax.tree_util import PyTreeDef
 
 from .._data.columns import Columns, Fault
+from .._data.kernel import Kernel
 from .._data.lifetimes import Data, Lifetimes, lifetimes_of, like, records, verified
 from .._data.risk import Risk, in_order
-from .._data.wrapper import Kernel, run
+from .._data.wrapper import run
 from .._errors import DataError
 from .._model.contract import Trait, for_units, has
 from .._model.draws import exponentials

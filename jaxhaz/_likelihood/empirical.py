@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._data.columns import Columns, Fault
+from .._data.kernel import Kernel
 from .._data.lifetimes import Lifetimes
 from .._data.risk import Risk, bin_faults, in_order, previous
-from .._data.wrapper import Kernel, run
+from .._data.wrapper import run
 from .._model.base import Model
 from .._model.values import per_row
 from .._numerics.precision import epsilon, is_traced

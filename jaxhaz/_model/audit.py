@@ -3,7 +3,6 @@
 import warnings
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,6 +10,7 @@ from jax import lax
 from .._errors import FitWarning
 from .._numerics.antiderivative import MOST_PANELS
 from .._numerics.precision import evaluate, is_traced, to_numpy
+from .._numerics.programs import jit
 from .._numerics.roots import with_slope
 from .._numerics.special import Logged
 from .._numerics.types import Array
@@ -26,7 +26,7 @@ _SHARES = np.concatenate([np.geomspace(1e-6, 0.01, 16), np.linspace(0.02, 1, 112
 _SAMPLE = 16  # Members of a batch that are enough to show a fault in the formula's form.
 
 
-@jax.jit
+@jit
 def _at_birth(model: "Model") -> Array:
     """H at age 0, where it has levelled off."""
     ages = Logged.of(in_precision(model, np.array([1e-300, 1e-150])))
@@ -34,7 +34,7 @@ def _at_birth(model: "Model") -> Array:
     return jnp.where(jnp.abs(later - sooner) < 1e-3 * jnp.abs(sooner), sooner, 0.0)
 
 
-@jax.jit
+@jit
 def _first_negative(model: "Model", longest: Array) -> Array:
     """The first age at which the hazard is below 0, or H has dropped; inf if there is none."""
     model, formula, ages = per_row(model), formula_of(model), longest[..., None] * _SHARES
@@ -47,7 +47,7 @@ def _first_negative(model: "Model", longest: Array) -> Array:
     return jnp.where((hazard < -noise) | fallen, ages, jnp.inf).min(-1)
 
 
-@jax.jit
+@jit
 def _first_jump(model: "Model") -> Array:
     """The first corner at which the pieces of H do not meet; inf if there is none."""
     formula = formula_of(model)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.precision import F, as_real, by_precision, compiled, epsilon, evaluate, is_traced
+from .._numerics.precision import as_real, by_precision, epsilon, evaluate, is_traced
+from .._numerics.programs import F, compiled, jit
 from .._numerics.roots import invert_logs
 from .._numerics.special import Logged, log1p
 from .._numerics.types import Argument, Array, Number, Values
-from . import hazards, moments, starts
+from . import hazards, identity, moments, starts  # noqa: F401 (`identity` registers families.)
 from .audit import audit
-from .contract import Trait, formula_of, has, hazards_at, last_age, parts_of, refresh, time_at
+from .contract import Trait, formula_of, has, hazards_at, last_age, parts_of, time_at
 from .draws import METHODS, Method, exponentials
 from .edges import hazards_anywhere
 from .hazards import Hazards
@@ -43,7 +44,6 @@ def _of_ages(method: F) -> F:
 
     @functools.wraps(method)
     def wrapper(self: "Model", t: Array) -> Array:
-        refresh(self)
         result = run(self, t)
         if has(self, Trait.USERS) and not is_traced(result):
             t = np.asarray(t, float)
@@ -311,10 +311,10 @@ class Model(Parametric):
 
 
 M = TypeVar("M", bound=Model)
-_classify = jax.jit(classify)
+_classify = jit(classify)
 
 
-@jax.jit
+@jit
 def _rises(model: Model) -> Array:
     time = scan(model, 400).value
     peak = lax.cummax(jnp.where(jnp.isnan(time), 0.0, time), axis=0)
@@ -345,7 +345,7 @@ def may_be_bounded(model: Parametric) -> bool:
     return ends or mapped or any(map(may_be_bounded, parts_of(model)))
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "method"))
+@jit
 def _sample(
     model: Model, key: Array, age: Array | None, shape: tuple[int, ...], method: str
 ) -> Array:
@@ -356,14 +356,14 @@ def _sample(
     return jnp.maximum(model.from_exponential(model.cumulative_hazard(age) + e) - age, 0)
 
 
-class Hurried(Model):
+class Quick(Model):
     """A formula under quick rules, such as for quadrature, which give NaN where they fall short."""
 
     exact: Model
 
     def _at(self, age: Logged) -> Hazards:
         assert self.exact._formula
-        return self.exact._formula.hazards(self.exact, age, hurried=True)
+        return self.exact._formula.hazards(self.exact, age, quick=True)
 
     @classmethod
     def throughout(cls, model: Model) -> Model:

@@ -1,20 +1,23 @@
-"""The solver's coordinates: centred on a start, free of units, and able to reach a closed edge."""
+"""The solver's coordinates: centred on a start, free of units, and able to reach a closed edge.
+
+Parameters are on the first axis of each array, and any lanes on the last.
+"""
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from .._numerics.derivatives import Vector
-from .._numerics.precision import epsilon
+from .._numerics.linalg import against
+from .._numerics.precision import constant, epsilon, module_of
 from .._numerics.types import Array
 from .domains import Domain
-from .layout import Layout, P
+from .layout import Layout
 
 
 class Frame(NamedTuple):
@@ -24,120 +27,158 @@ class Frame(NamedTuple):
     size: Array
 
 
-def _stretch(domain: Domain, u: Array) -> Array:
-    """Linear near 0 and logarithmic far out, where it makes a valley along a power law straight."""
-    return u if domain.straight else jnp.sinh(u)
+class Jet(NamedTuple):
+    """Parameters, with the first two derivatives of each in its own coordinate."""
+
+    value: Array
+    slope: Array
+    curve: Array
 
 
-def _shrink(domain: Domain, x: Array) -> Array:
-    return x if domain.straight else jnp.arcsinh(x)
+def frame_at(
+    layout: Layout, origin: Array, typical_time: Array, effect: Callable[[Array], Array]
+) -> Frame:
+    """Where a parameter's unit is not declared, its size is that which changes the `effect`
+    of the parameters by 1."""
+    domains = layout.domains
+    power = np.array([d.time or 0 for d in domains], origin.dtype)
+    unknown = np.array([d.time is None for d in domains])
+    size = jnp.maximum(typical_time**power, jnp.abs(origin) * (power != 0))
+    guess = jnp.where(origin == 0, 1.0, jnp.abs(origin))
+    if any(d.time is None and (d.closed or d.low < 0) for d in domains):
+        slot = np.repeat(np.arange(len(layout.slots)), [s.size for s in layout.slots])
+        slopes = jnp.nan_to_num(jnp.abs(jax.jacfwd(effect)(origin)), posinf=0).max(0)
+        slope = jnp.where(slot[:, None] == slot, slopes, 0).max(1)
+        guess = jnp.where(slope > 0, jnp.maximum(1 / slope, jnp.abs(origin)), guess)
+    return Frame(origin, jnp.where(unknown, guess, size))
 
 
-def _value(domain: Domain, u: Array, origin: Array, size: Array) -> Array:
+def _jet_of_fraction(domain: Domain, u: Array, origin: Array) -> Jet:
+    xp = module_of(u)
     if domain.both:  # It turns back at each end, where an optimum is then a smooth one.
-        share = jnp.sin(u) ** 2
-        end = jnp.round(share)
-        near = jnp.abs(share - end) < epsilon(share) ** 0.8
-        return share - lax.stop_gradient(jnp.where(near, share - end, 0.0))
+        share = xp.sin(u) ** 2
+        gap = share - xp.round(share)
+        share -= constant(xp.where(abs(gap) < epsilon(share) ** 0.8, gap, 0.0))
+        return Jet(share, xp.sin(2 * u), 2 * xp.cos(2 * u))
+    odds = xp.sinh(u) if domain.closed else origin / (1 - origin) * xp.exp(u)
+    rest = 1 / (1 + odds)
+    rise = (xp.cosh(u) if domain.closed else odds) * rest
+    slope, curve = rise * rest, (odds * rest - 2 * rise**2) * rest
+    return Jet(rest, -slope, -curve) if domain.edge == 1 else Jet(odds / (1 + odds), slope, curve)
+
+
+def _jet(domain: Domain, u: Array, origin: Array, size: Array) -> Jet:
+    xp = module_of(u)
     if domain.high == 1:
-        odds = jnp.sinh(u) if domain.closed else origin / (1 - origin) * jnp.exp(u)
-        return (1 if domain.edge == 1 else odds) / (1 + odds)
-    if domain.closed:
-        return size * _stretch(domain, u)
-    return origin * jnp.exp(u) if domain.low == 0 else origin + size * _stretch(domain, u)
+        return _jet_of_fraction(domain, u, origin)
+    if domain.low == 0 and not domain.closed:
+        value = origin * xp.exp(u)
+        return Jet(value, value, value)
+    offset = 0.0 if domain.closed else origin
+    if domain.straight:
+        return Jet(offset + size * u, size, xp.zeros_like(size))
+    # Linear near 0 and logarithmic far out, where it makes a valley along a power law straight.
+    moved = size * xp.sinh(u)
+    return Jet(offset + moved, size * xp.cosh(u), moved)
 
 
 def _coordinate(domain: Domain, value: Array, origin: Array, size: Array) -> Array:
+    xp = module_of(value)
     if domain.both:
-        return jnp.arcsin(jnp.sqrt(value))
+        return xp.arcsin(xp.sqrt(value))
     if domain.high == 1 and domain.closed:
-        return jnp.arcsinh((1 - value) / value if domain.edge == 1 else value / (1 - value))
-    if domain.closed:
-        return _shrink(domain, value / size)
-    if domain.low == 0:
-        return domain.unconstrain(value) - domain.unconstrain(origin)
-    return _shrink(domain, (value - origin) / size)
+        return xp.arcsinh((1 - value) / value if domain.edge == 1 else value / (1 - value))
+    if domain.high == 1:
+        return xp.log(value) - xp.log(origin) - (xp.log1p(-value) - xp.log1p(-origin))
+    if domain.low == 0 and not domain.closed:
+        return xp.log(value) - xp.log(origin)
+    moved = (value if domain.closed else value - origin) / size
+    return moved if domain.straight else xp.arcsinh(moved)
+
+
+class _Run(NamedTuple):
+    """Neighbouring parameters that are treated alike."""
+
+    domain: Domain
+    places: slice
+    coordinates: slice | None  # None if they are fixed.
 
 
 @dataclasses.dataclass(frozen=True)
-class Chart(Generic[P]):
-    layout: Layout[P]
+class Chart:
+    domains: tuple[Domain, ...]
     free: tuple[int, ...]
 
-    @property
+    @functools.cached_property
     def lower(self) -> Array:
-        domains = (self.layout.domains[i] for i in self.free)
+        domains = (self.domains[i] for i in self.free)
         return np.array([0.0 if d.closed and not d.both else -np.inf for d in domains])
 
-    @property
+    @functools.cached_property
     def is_free(self) -> Array:
-        return np.isin(np.arange(len(self.layout.names)), self.free)
-
-    @property
-    def work(self) -> int:
-        """The second derivatives in each step."""
-        return max(len(self.free) * (len(self.free) + 1) // 2, 3)
-
-    def frame(
-        self, origin: Array, typical_time: Array, effect: Callable[[Array], Array] | None = None
-    ) -> Frame:
-        """Where a parameter's unit is not declared, its size is that which changes the `effect`
-        of the parameters by 1."""
-        domains = self.layout.domains
-        power = np.array([d.time or 0 for d in domains], origin.dtype)
-        unknown = np.array([d.time is None for d in domains])
-        size = jnp.maximum(typical_time**power, jnp.abs(origin) * (power != 0))
-        guess = jnp.where(origin == 0, 1.0, jnp.abs(origin))
-        if effect and any(d.time is None and (d.closed or d.low < 0) for d in domains):
-            slot = np.repeat(np.arange(len(self.layout.slots)), [s.size for s in self.layout.slots])
-            slopes = jnp.nan_to_num(jnp.abs(jax.jacfwd(effect)(origin)), posinf=0).max(0)
-            slope = jnp.where(slot[:, None] == slot, slopes, 0).max(1)
-            guess = jnp.where(slope > 0, jnp.maximum(1 / slope, jnp.abs(origin)), guess)
-        return Frame(origin, jnp.where(unknown, guess, size))
+        mask = np.zeros(len(self.domains), bool)
+        mask[list(self.free)] = True
+        return mask
 
     @functools.cached_property
-    def _alike(self) -> list[tuple[Domain, Array]]:
-        """The places, among the free parameters, of those of each domain."""
-        domains = [self.layout.domains[i] for i in self.free]
-        return [(d, np.flatnonzero([d == x for x in domains])) for d in dict.fromkeys(domains)]
+    def _runs(self) -> list[_Run]:
+        runs, place, taken = [], 0, 0
+        for (domain, free), run in itertools.groupby(zip(self.domains, self.is_free, strict=True)):
+            count = len(list(run))
+            coordinates = slice(taken, taken + count) if free else None
+            runs.append(_Run(domain, slice(place, place + count), coordinates))
+            place, taken = place + count, taken + count * bool(free)
+        return runs
 
-    def _mapped(self, f: Callable[..., Array], x: Vector, frame: Frame) -> Vector:
-        """f of each free parameter. Scalars stay apart, which spares most of their derivatives."""
-        if not self.layout.has_arrays:
-            domains = self.layout.domains
-            return [f(domains[i], x[k], *(y[i] for y in frame)) for k, i in enumerate(self.free)]
-        x, free = jnp.asarray(x), np.array(self.free)
-        parts = [f(d, x[at], *(y[free[at]] for y in frame)) for d, at in self._alike]
-        return jnp.concatenate(parts)[np.argsort(np.concatenate([at for _, at in self._alike]))]
+    def jet(self, u: Array, frame: Frame) -> Jet:
+        xp = module_of(u)
 
-    def values(self, u: Vector, frame: Frame) -> Vector:
-        moved = self._mapped(_value, u, frame)
-        if len(self.free) == len(self.layout.names):
-            return moved
-        if self.layout.has_arrays:
-            return jnp.asarray(frame.origin).at[np.array(self.free)].set(moved)
-        new = dict(zip(self.free, moved, strict=True))
-        return [new.get(i, x) for i, x in enumerate(frame.origin)]
+        def of_run(run: _Run) -> Jet:
+            origin = frame.origin[run.places]
+            if run.coordinates is None:
+                return Jet(origin, xp.zeros_like(origin), xp.zeros_like(origin))
+            return _jet(run.domain, u[run.coordinates], origin, frame.size[run.places])
 
-    def model(self, u: Vector, frame: Frame) -> P:
-        return self.layout.build(self.values(u, frame))
+        return Jet(*map(xp.concatenate, zip(*map(of_run, self._runs), strict=True)))
+
+    def values(self, u: Array, frame: Frame) -> Array:
+        return self.jet(u, frame).value
 
     def coordinates(self, values: Array, frame: Frame) -> Array:
-        free = values if self.is_free.all() else values[np.array(self.free)]
-        return jnp.stack(self._mapped(_coordinate, free, frame))
+        parts = [
+            _coordinate(domain, values[places], frame.origin[places], frame.size[places])
+            for domain, places, free in self._runs
+            if free
+        ]
+        return module_of(parts[0]).concatenate(parts)
 
-    def canonical(self, u: Array, frame: Frame) -> Array:
-        """The family's standard form of this point, unless that would move a fixed parameter."""
-        model = self.model(u, frame)
-        if (standard := model.canonical()) is model:
-            return u
-        old, new = map(self.layout.vector, (model, standard))
-        moved = jnp.where((old == new)[np.array(self.free)], u, self.coordinates(new, frame))
-        allowed = ((old == new) | self.is_free).all() & jnp.isfinite(moved).all()
-        return jnp.where(allowed, moved, u)
+    def contains(self, values: Array) -> Array:
+        """Whether each value is in its domain."""
+        parts = [domain.contains(values[places]) for domain, places, _ in self._runs]
+        return module_of(values).concatenate(parts)
+
+    def narrowed(self, x: Array, axes: int = 1) -> Array:
+        """From all the parameters to the free ones, on so many axes."""
+        return x if self.is_free.all() else x[np.ix_(*[self.free] * axes)]
+
+    def widened(self, x: Array, axes: int = 1) -> Array:
+        """From the free parameters to all, with zeros for the fixed."""
+        if self.is_free.all():
+            return x
+        x = module_of(x).pad(x, [(0, 1)] * axes + [(0, 0)] * (x.ndim - axes))
+        places = np.where(self.is_free, np.cumsum(self.is_free) - 1, len(self.free))
+        return x[np.ix_(*[places] * axes)]
+
+    def moved(self, u: Array, frame: Frame, change: Callable[[Array], Array]) -> Array:
+        """The point whose values are the `change` of these, unless that moves a fixed one."""
+        xp, old = module_of(u), self.values(u, frame)
+        new = change(old)
+        moved = xp.where(self.narrowed(old == new), u, self.coordinates(new, frame))
+        allowed = ((old == new) | against(self.is_free, old)).all(0) & xp.isfinite(moved).all(0)
+        return xp.where(allowed, moved, u)
 
     def drift(self, u: Array, frame: Frame) -> Array:
         """How far each free parameter has come from its start, in powers of e."""
-        start = self.coordinates(frame.origin, frame)
-        shrinking = np.isfinite(self.lower) & (u > 0) & (u < start)
-        return jnp.where(shrinking, jnp.log(u / start), u - start)
+        xp, start = module_of(u), self.coordinates(frame.origin, frame)
+        shrinking = against(np.isfinite(self.lower), u) & (u > 0) & (u < start)
+        return xp.where(shrinking, xp.log(u / start), u - start)

@@ -61,9 +61,17 @@ def parts_of(model: Parametric) -> list[Parametric]:
 def has(model: Parametric, trait: Trait) -> bool:
     """A model has the traits of its parts, except that it sets its own range of ages."""
     inherited = trait & ~Trait.NEGATIVE_TIMES
-    ours = type(model).__module__.startswith("jaxhaz.")
-    own = trait & (model._traits() | (Trait.NONE if ours else Trait.USERS))
+    own = trait & (model._traits() | (Trait.NONE if is_ours(type(model)) else Trait.USERS))
     return bool(own or (inherited and any(has(x, inherited) for x in parts_of(model))))
+
+
+def _overrides(model: Parametric, method: str) -> bool:
+    owner = next(kind for kind in type(model).__mro__ if method in vars(kind))
+    return not owner.__module__.startswith("jaxhaz._model.")
+
+
+def is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("jaxhaz.")
 
 
 def slots_of(model: Parametric, prefix: str) -> Iterator[Slot]:
@@ -132,6 +140,22 @@ def member_near(model: Model, e: Array, t: Array, weight: Array) -> Model | None
     return model._near(e, t, weight)
 
 
+def has_canonical_form(model: Parametric) -> bool:
+    return _overrides(model, "canonical")
+
+
+def has_limits(model: Parametric) -> bool:
+    """Whether `at_limit` can be true."""
+    return _overrides(model, "_at_limit") or any(map(has_limits, parts_of(model)))
+
+
+def has_conditions(model: Parametric) -> bool:
+    """Whether it can have `requirements`, or be `on_fold`."""
+    own = _overrides(model, "requirements") or _overrides(model, "_on_fold")
+    mapped = inverse_of(model) and not formula_of(model)
+    return bool(own or mapped or any(map(has_conditions, parts_of(model))))
+
+
 def at_limit(model: Parametric) -> Array:
     """Whether the law is as good as one that the family only approaches."""
     return model._at_limit()
@@ -160,14 +184,9 @@ def formula_of(model: Parametric) -> Formula | None:
     return getattr(model, "_formula", None)
 
 
-def refresh(model: Parametric) -> None:
-    """Forget all compiled code if a user's formula no longer means what it did."""
-    if has(model, Trait.USERS):
-        written = formula_of(model), getattr(model, "_inverse", None)
-        if any(formula and formula.is_stale() for formula in written):
-            jax.clear_caches()
-        for part in parts_of(model):
-            refresh(part)
+def inverse_of(model: Parametric) -> Formula | None:
+    """The map from the exponential to the lifetime, if the family's author wrote it."""
+    return getattr(model, "_inverse", None)
 
 
 def first_age(model: Model) -> Number:

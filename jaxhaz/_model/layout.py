@@ -92,6 +92,11 @@ class Layout(Generic[P]):
         return tuple(slot.domain for slot in self.slots for _ in range(slot.size))
 
     @property
+    def work(self) -> int:
+        """About how many passes over the rows its second derivatives take."""
+        return max(len(self.names) * (len(self.names) + 1) // 2, 3)
+
+    @property
     def has_arrays(self) -> bool:
         return any(slot.shape for slot in self.slots)
 
@@ -163,7 +168,7 @@ class Layout(Generic[P]):
             )
 
 
-@functools.cache
+@functools.lru_cache(maxsize=256)
 def _layout(structure: PyTreeDef) -> Layout:
     slots = tuple(slots_of(structure.unflatten([None] * structure.num_leaves), ""))
     names = [slot.name for slot in slots]

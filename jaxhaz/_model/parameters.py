@@ -15,7 +15,7 @@ from .._data.columns import Covariates
 from .._data.lifetimes import Lifetimes
 from .._numerics.precision import cast_floats, is_traced, standalone
 from .._numerics.types import Array
-from .contract import P, Trait, at_limit, own_data, parts_of, refresh, slots_of, title_of
+from .contract import P, Trait, at_limit, own_data, parts_of, slots_of, title_of
 from .domains import Domain
 from .layout import Layout, Slot, slots_of_tree
 from .sketch import Sketch
@@ -35,7 +35,6 @@ class Parametric(eqx.Module):
             if not field.metadata.keys() & {"domain", "static"}:
                 value = _with_static_functions(self, field.name)
                 object.__setattr__(self, field.name, value)
-        refresh(self)
         layout = Layout.of(self)
         pairs = list(zip(layout.slots, layout.leaves(self), strict=True))
         for slot, x in pairs:
@@ -185,7 +184,7 @@ def template(family: Family[P]) -> P:
     return _blank(family)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=64)
 def _blank(family: type[P]) -> P:
     fields = [field for field in dataclasses.fields(family) if "domain" in field.metadata]
     try:

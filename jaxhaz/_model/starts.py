@@ -13,7 +13,7 @@ from .._numerics.newton import approach
 from .._numerics.special import Logged, log
 from .._numerics.sums import total_of_costly
 from .._numerics.types import Array, Number
-from .chart import Chart
+from .chart import Chart, frame_at
 from .contract import hazards_at
 from .domains import Domain
 from .layout import Layout
@@ -57,7 +57,7 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     not a pass over the data."""
     layout = Layout.of(partial)
     fixed, count = layout.vector(partial), len(layout.names)
-    chart, held = Chart(layout, tuple(range(count))), ~jnp.isnan(fixed)
+    chart, held = Chart(layout.domains, tuple(range(count))), ~jnp.isnan(fixed)
     age, cumulative, slope = sketch.anchor()
     # The ends count for little, but rule out a law under which the data are impossible.
     ends = jnp.stack([sketch.first_failure.log, sketch.longest.log])
@@ -72,7 +72,7 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     candidates = jnp.where(held, fixed, _candidates(layout, sketch))
     scores = jax.vmap(lambda values: total_of_costly(misfit(values) ** 2))(candidates)
     scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(fixed.dtype).max)
-    frame = chart.frame(candidates[jnp.argmin(scores)], age.value, misfit)
+    frame = frame_at(layout, candidates[jnp.argmin(scores)], age.value, misfit)
 
     def gauss_newton(u: Array) -> Quadratic:
         def residuals(u: Array) -> tuple[Array, Array]:
@@ -86,7 +86,7 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
         return Quadratic((errors**2).sum() / 2, (slopes * errors[:, None]).sum(0), curvature)
 
     start, lower = chart.coordinates(frame.origin, frame), chart.lower.astype(fixed.dtype)
-    best = chart.model(approach(gauss_newton, start, lower, 30, share=1e-2).point, frame)
+    best = layout.build(chart.values(approach(gauss_newton, start, lower, 30, share=1e-2), frame))
     runs = min(6 if count <= 2 else 12, len(candidates))
     # Every third run comes first, since only the first few may be followed.
     order = np.argsort(np.arange(runs) % 3, kind="stable")

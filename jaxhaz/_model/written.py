@@ -16,12 +16,12 @@ from .._formula.interpreter import Interpreter
 from .._numerics import antiderivative, special
 from .._numerics.precision import is_float
 from .._numerics.special import Logged
+from .._numerics.tracing import trace
 from .._numerics.types import Array, T
 from .contract import Trait, has
 from .domains import Domain
 from .hazards import Hazards
 from .layout import Layout
-from .surroundings import snapshot
 from .values import broadcast, in_precision
 
 if TYPE_CHECKING:
@@ -82,14 +82,6 @@ class Formula:
 
     name: str
     function: Callable[["Model", Array], Array]
-    _seen: list[object] = dataclasses.field(default_factory=list, compare=False)
-
-    def is_stale(self) -> bool:
-        """Whether a value that it reads from outside has changed since it was last traced."""
-        stale = bool(self._seen) and self._seen != [snapshot(self.function)]
-        if stale:
-            self._seen.clear()
-        return stale
 
     def _traced(self, model: "Model", like: Array) -> ClosedJaxpr:
         def scalar(model: "Model", x: Array) -> Array:
@@ -103,9 +95,7 @@ class Formula:
 
         title = f"{type(model).__name__}.{self.name}"
         try:
-            traced = jax.make_jaxpr(scalar)(model, jax.ShapeDtypeStruct((), like.dtype))
-            self._seen[:] = [snapshot(self.function)]
-            return traced
+            return trace(scalar, model, jax.ShapeDtypeStruct((), like.dtype))
         except jax.errors.TracerBoolConversionError:
             remedy = "branches on a value: write jnp.where, jnp.maximum or jnp.minimum instead"
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
@@ -113,10 +103,10 @@ class Formula:
         raise TypeError(f"{title} {remedy}.")
 
     def _run(
-        self, model: "Model", x: Term, like: Array, hurried: bool = False
+        self, model: "Model", x: Term, like: Array, quick: bool = False
     ) -> tuple[Term, Interpreter]:
         """The formula's result, and what was seen on the way."""
-        layout, interpreter = Layout.of(model), Interpreter(hurried)
+        layout, interpreter = Layout.of(model), Interpreter(quick)
         pairs = zip(layout.slots, layout.leaves(model), strict=True)
         parameters = [parameter_term(slot.domain, x) for slot, x in pairs if x is not None]
         (result,) = interpreter.run(self._traced(model, like), [*parameters, x])
@@ -127,12 +117,12 @@ class Formula:
         model: "Model",
         x: Logged,
         forms: Callable[[Term, Term], Sequence[Term]],
-        hurried: bool = False,
+        quick: bool = False,
     ) -> list[Array]:
         def one(model: "Model", value: Array, log: Array) -> list[Array]:
             signed = has(model, Trait.NEGATIVE_TIMES) and self.name != "from_exponential"
             variable = _variable(Logged(value, log), UNKNOWN if signed else POSITIVE, signed)
-            terms = forms(self._run(model, variable, value, hurried)[0], variable)
+            terms = forms(self._run(model, variable, value, quick)[0], variable)
             return [jnp.asarray(term.value, value.dtype) for term in terms]
 
         x = Logged(*(in_precision(model, y) for y in x))
@@ -190,11 +180,11 @@ class Formula:
         found = rise / power, log_rise - special.log(power)
         return Hazards(log_hazard, *(jnp.where(diverges, jnp.inf, x) for x in found))
 
-    def hazards(self, model: "Model", age: Logged, hurried: bool = False) -> Hazards:
-        """In a hurry, quick forms are used, which give NaN where they are not enough."""
+    def hazards(self, model: "Model", age: Logged, quick: bool = False) -> Hazards:
+        """The `quick` forms give NaN where they are not enough."""
         if self.name == "cumulative_hazard":
             return Hazards(
-                *self._read(model, age, lambda y, t: ((y.slope / t.slope).log, y, y.log), hurried)
+                *self._read(model, age, lambda y, t: ((y.slope / t.slope).log, y, y.log), quick)
             )
         if self.is_power_law(model):
             return self._of_power_law(model, age)
@@ -206,7 +196,7 @@ class Formula:
             corners = self.corners(model)
             finite = corners < jnp.inf
             cuts = jnp.where(finite, special.log(jnp.where(finite, corners, 1.0)), jnp.inf)
-            rule = antiderivative.fixed if hurried else antiderivative.adaptive
+            rule = antiderivative.fixed if quick else antiderivative.adaptive
             return rule(per_log_age, log_ages, cuts.astype(log_ages.dtype))
 
         cumulative = _for_each_model(integral, model, age.log)

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.columns import Columns, Fault
+from .._data.kernel import Kernel, X, Y
 from .._data.lifetimes import Data, as_lifetimes
 from .._data.risk import in_order
 from .._data.status import Status, as_status
-from .._data.wrapper import Kernel, X, Y, run
+from .._data.wrapper import run
 from .._errors import FitError, FitWarning
 from .._numerics.bands import over_batch
 from .._numerics.precision import as_real, evaluate, is_float, is_traced

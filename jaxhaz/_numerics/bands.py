@@ -7,9 +7,9 @@ from statistics import NormalDist
 from typing import Literal, NamedTuple, get_args
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from .precision import namespace
 from .types import Array, T
 
 Side = Literal["both", "lower", "upper"]
@@ -50,8 +50,9 @@ def over_batch(f: Callable[..., T], batch: tuple[int, ...]) -> Callable[..., T]:
 
 def _reach(z: Array, error: Array) -> Array:
     """An open side has no end, unless there is no error."""
-    finite = jnp.where(z < math.inf, z, 1.0) * error
-    return jnp.where((z == math.inf) & (error > 0), math.inf, finite)
+    xp = namespace(z, error)
+    finite = xp.where(z < math.inf, z, 1.0) * error
+    return xp.where((z == math.inf) & (error > 0), math.inf, finite)
 
 
 def linear(value: Array, error: Array, z: Array) -> Estimate:
@@ -60,9 +61,10 @@ def linear(value: Array, error: Array, z: Array) -> Estimate:
 
 def logarithmic(value: Array, error: Array, z: Array) -> Estimate:
     """Limits that are symmetric in the logarithm, so stay positive."""
+    xp = namespace(value, error, z)
     inside = (value > 0) & (value < math.inf)
-    share = jnp.where(inside, error / jnp.where(inside, value, 1.0), 0.0)
-    below, above = (jnp.exp(_reach(x, share)) for x in z)
+    share = xp.where(inside, error / xp.where(inside, value, 1.0), 0.0)
+    below, above = (xp.exp(_reach(x, share)) for x in z)
     return Estimate(value, error, value / below, value * above)
 
 
@@ -76,6 +78,7 @@ SCALES = {"linear": linear, "log": logarithmic, "logit": logistic}
 
 
 def survival_band(cumulative: Array, error: Array, z: Array) -> Estimate:
-    band, value = logarithmic(cumulative, error, z[::-1]), jnp.exp(-cumulative)
-    error = jnp.where(value == 0, 0.0, value * error)
-    return Estimate(value, error, jnp.exp(-band.upper), jnp.exp(-band.lower))
+    xp = namespace(cumulative, error, z)
+    band, value = logarithmic(cumulative, error, z[::-1]), xp.exp(-cumulative)
+    error = xp.where(value == 0, 0.0, value * error)
+    return Estimate(value, error, xp.exp(-band.upper), xp.exp(-band.lower))

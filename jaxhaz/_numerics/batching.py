@@ -1,10 +1,7 @@
 """Map a function over many members, in pieces that suit the hardware."""
 
 import functools
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Literal
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,38 +11,21 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
-from .kept import kept
 from .precision import own_settings, platform, standalone
+from .programs import Effort, Keyed, program
+from .threads import cores, in_threads
 from .types import Array, T, U
 
-Option = bool | int | str
-Effort = Literal["tiny", "small", "large", "threaded"]
-
 USUAL_WORK = 18
-# This code generator compiles in half the time, in the one release of JAX that still has it.
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
-_PLAIN: dict[str, Option] = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-}
-_WIDE: dict[str, Option] = {**_PLAIN, "xla_cpu_prefer_vector_width": 512}
-_UNPOLISHED: dict[str, Option] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
-    "while-loop-constant-sinking,while-loop-trip-count-annotator,cpu-parallel-task-assigner",
-}
-_OPTIONS: dict[Effort, dict[str, Option]] = {
-    "tiny": {**_QUICK, **_PLAIN, **_UNPOLISHED},
-    "small": {**_QUICK},
-    "large": _WIDE,
-    # Where each core has a call of its own, XLA's threads would only get in its way.
-    "threaded": {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
-}
 
 
 def on_cpu() -> bool:
     return platform() == "cpu"
+
+
+def is_one_cpu() -> bool:
+    """Whether new work goes to a single CPU device."""
+    return on_cpu() and (jax.default_device.value is not None or jax.local_device_count() == 1)
 
 
 def block_size(rows: int, work: int = USUAL_WORK) -> int:
@@ -144,57 +124,22 @@ def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
-@functools.cache
-def _known(options: tuple[tuple[str, Option], ...]) -> dict[str, Option]:
-    """Those that this release of XLA still has. They only save time."""
-    try:
-        with jax.core.eval_context():
-            jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        each = (_known((option,)) for option in options if len(options) > 1)
-        return {name: value for found in each for name, value in found.items()}
-    return dict(options)
-
-
-def _compiler_options(effort: Effort) -> dict[str, Option]:
-    return _known(tuple(_OPTIONS[effort].items())) if on_cpu() else {}
-
-
-@functools.lru_cache(maxsize=256)
-def _compile(
-    f: Callable[[T], U], block: int, mesh: Mesh | None, effort: Effort, keep: type | None
-) -> Callable[[T], U]:
+def _over_members(f: Callable[[T], U], block: int, mesh: Mesh | None, members: T) -> U:
     mapped: Callable[[T], U] = functools.partial(map_blocks, f, block=block)
     if mesh:
         rows = PartitionSpec("members")
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-    elif keep:
-        mapped = kept(mapped, (f, block), keep)
-    return jax.jit(mapped, compiler_options=_compiler_options(effort))
+    return mapped(members)
+
+
+def _run(
+    f: Keyed[Callable[[T], U]], block: int, mesh: Mesh | None, effort: Effort, members: T
+) -> U:
+    return program(_over_members, (f, block, mesh), (members,), effort)(*jax.tree.leaves(members))
 
 
 def _mesh(devices: Sequence[object]) -> Mesh | None:
     return Mesh(np.array(devices), ("members",)) if len(devices) > 1 else None
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_threads(f: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-    """f of each item, in order. XLA gives small work one core, so one CPU gets many threads."""
-    pool = ThreadPoolExecutor(_cores() if on_cpu() and jax.local_device_count() == 1 else 1)
-    device, double = jax.default_device.value, jax.enable_x64.value
-
-    def as_the_caller(item: T) -> U:
-        """JAX's settings belong to a thread."""
-        with jax.default_device(device), jax.enable_x64(double):
-            return f(item)
-
-    try:
-        yield from pool.map(as_the_caller, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def map_host(
@@ -204,12 +149,10 @@ def map_host(
     dtype: DTypeLike,
     prepare: Callable[[T], T] = lambda x: x,
     work: int = USUAL_WORK,
-    keep: type | None = None,
 ) -> U:
     """Map a hashable f over NumPy members on all local devices, with few distinct shapes.
 
-    `prepare` runs on the host, on each piece before it is sent. `keep`, the named tuple that f
-    returns, lets a later process skip tracing f, which must then have no side effect.
+    `prepare` runs on the host, on each piece before it is sent.
     """
     count = len(jax.tree.leaves(members)[0])
     chosen = jax.default_device.value is not None
@@ -218,7 +161,7 @@ def map_host(
     # Light work has large blocks, and a call costs as much as one of them.
     fewest, most = (3, 10) if work <= 3 else (6, 6)
     many = on_cpu() and share >= 2 * fewest * block
-    blocks = most if share >= 1.75 * most * block * _cores() else fewest
+    blocks = most if share >= 1.75 * most * block * cores() else fewest
     # Half blocks share a few out more evenly among the cores.
     few = min(-(-block // 2) if on_cpu() else block, power_of_four(share))
     rows = devices * (blocks * block if many else few)
@@ -226,16 +169,18 @@ def map_host(
     small: Effort = "tiny" if count == 1 and block * work >= 256 else "small"
     busy = many or (on_cpu() and share > block > 1)
     effort: Effort = "threaded" if busy else "large" if block == 1 else small
-    function = _compile(f, block, _mesh(jax.local_devices()[:devices]), effort, keep)
+    mesh = _mesh(jax.local_devices()[:devices])
+    with standalone(dtype):
+        keyed = Keyed(f)
 
     def call(first: int) -> U:
         whole = first + rows <= count
         index = slice(first, first + rows) if whole else np.arange(first, first + rows) % count
         piece = prepare(jax.tree.map(lambda x: x[index], members))
         with standalone(dtype):
-            return jax.tree.map(np.asarray, function(piece))
+            return jax.tree.map(np.asarray, _run(keyed, block, mesh, effort, piece))
 
-    pieces = [call(0)] if count <= rows else list(in_threads(call, range(0, count, rows)))
+    pieces = list(in_threads(call, range(0, count, rows)))
     return jax.tree.map(lambda *ys: np.concatenate(ys)[:count], *pieces)
 
 
@@ -258,5 +203,5 @@ def map_in_place(f: Callable[[T], U], members: T, block: int, prepare: Callable[
         )
 
     with jax.default_device(devices[0]):
-        found = _compile(f, block, mesh, "large", None)(prepare(jax.tree.map(placed, members)))
+        found = _run(Keyed(f), block, mesh, "large", prepare(jax.tree.map(placed, members)))
     return jax.tree.map(lambda y: y[:count], jax.device_get(found))

@@ -1,11 +1,9 @@
 """Where a computation runs: in the caller's JAX program, or on its own in float64."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +11,6 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from .types import Array, T, Values
-
-F = TypeVar("F", bound=Callable[..., object])
 
 
 def is_traced(tree: object) -> bool:
@@ -36,6 +32,16 @@ def platform() -> str:
 def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any argument holds a JAX array, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays)) else np
+
+
+def module_of(x: object) -> ModuleType:
+    """The same for one array, and quicker."""
+    return np if isinstance(x, np.ndarray | np.generic) else jnp
+
+
+def constant(tree: T) -> T:
+    """With no gradient. NumPy arrays stay as they are."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def widest_float() -> np.dtype:
@@ -96,28 +102,15 @@ def as_real(values: Values) -> Array:
     return namespace(values).asarray(values, dtype=float)[()]
 
 
-def evaluate(function: Callable[..., T], *args: object, **static: object) -> T:
+def evaluate(function: Callable[..., T], /, *args: object, **static: object) -> T:
     """JAX arrays in, JAX out, in their precision. Otherwise float64, returned as NumPy."""
     if namespace(args) is jnp:
         with own_settings():
             return function(*cast_floats(args, callers_float(args)), **static)
     with standalone():
-        return to_numpy(function(*cast_floats(args, widest_float(), np), **static))
-
-
-def compiled(method: F) -> F:
-    """Compile a method whose arguments are all numbers, and run it as `evaluate` does."""
-    jitted = jax.jit(method)
-
-    def call(self: object, args: list[Array], kwargs: dict[str, Array]) -> object:
-        return jitted(self, *args, **kwargs)
-
-    @functools.wraps(method)
-    def wrapper(self: object, *args: Values, **kwargs: Values) -> object:
-        named = {name: as_real(value) for name, value in kwargs.items()}
-        return evaluate(call, self, [as_real(value) for value in args], named)
-
-    return cast(F, wrapper)
+        # JAX remembers how it converted an array, perhaps to 32 bits. A view is new to it.
+        views = jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, args)
+        return to_numpy(function(*cast_floats(views, widest_float(), np), **static))
 
 
 def epsilon(x: ArrayLike) -> float:

@@ -18,7 +18,7 @@ from .._model.contract import diagnose
 from .._model.parameters import Parametric
 from .._model.values import per_row
 from .._numerics.bands import SCALES, Estimate, Side, critical_value
-from .._numerics.precision import evaluate, is_traced, namespace
+from .._numerics.precision import is_traced, namespace
 from .._numerics.types import Array, Index, Number, Values
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.objective import Cause
@@ -189,7 +189,7 @@ class Fit(Generic[M]):
             side: "both", or "lower" or "upper" for a one-sided limit.
         """
         layout, z = self._estimator.layout, critical_value(level, side)
-        lower, upper = evaluate(wald.limits, self._optimum.values, self._errors, z, layout=layout)
+        lower, upper = wald.limits(self._optimum.values, self._errors, z, layout)
         lower, upper = self._named(lower), self._named(upper)
         return {name: (lower[name], upper[name]) for name in layout.names}
 

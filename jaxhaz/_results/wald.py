@@ -1,6 +1,5 @@
 """Intervals by the delta method."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -24,18 +23,29 @@ from .._numerics.bands import (
     over_batch,
     survival_band,
 )
-from .._numerics.precision import as_real, callers_float, cast_floats, evaluate, is_traced
+from .._numerics.precision import (
+    as_real,
+    evaluate,
+    is_traced,
+    namespace,
+    to_numpy,
+)
+from .._numerics.programs import jit
+from .._numerics.tracing import Captured
 from .._numerics.types import Array, Values
+from .._search.captured import quantity
 from .._search.estimator import Optimum
 from .._search.problem import Solved
 
 
-def delta(f: Callable[..., ArrayLike], layout: Layout, optimum: Optimum) -> tuple[Array, Array]:
+def delta(
+    f: Callable[[Parametric], Array], layout: Layout, optimum: Optimum
+) -> tuple[Array, Array]:
     """The value and standard error of f, with the batch's axes before its own."""
 
     def member(values: Array, spread: Array, correlation: Array) -> tuple[Array, Array]:
         def shift(tangent: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: jnp.asarray(f(layout.exposed(x))), (values,), (tangent,))
+            return jax.jvp(lambda x: f(layout.build(x)), (values,), (tangent,))
 
         value, moves = jax.vmap(shift, out_axes=(None, -1))(jnp.diag(spread))
         moves = jnp.where(spread == 0, 0.0, moves)
@@ -51,7 +61,7 @@ def delta(f: Callable[..., ArrayLike], layout: Layout, optimum: Optimum) -> tupl
     )
 
 
-@functools.partial(jax.jit, static_argnames=("curve", "layout"))
+@jit
 def band(
     optimum: Optimum,
     at: Array,
@@ -97,15 +107,25 @@ def curve(
     )
 
 
-@functools.partial(jax.jit, static_argnames="layout")
 def limits(values: Array, errors: Array, z: Array, layout: Layout) -> tuple[Array, Array]:
     """Each parameter's limits, formed on the scale that suits its domain."""
-    bands = []
-    for i, domain in enumerate(layout.domains):
-        scale = logistic if domain.high == 1 else logarithmic if domain.low == 0 else linear
-        bands.append(scale(values[..., i], errors[..., i], z)[2:])
-    lower, upper = (jnp.stack(side, -1) for side in zip(*bands, strict=True))
-    return jnp.where(errors >= 0, lower, jnp.nan), jnp.where(errors >= 0, upper, jnp.nan)
+    xp, z = namespace(values, errors), z.astype(values.dtype)
+    fraction = np.array([domain.high == 1 for domain in layout.domains])
+    positive = np.array([domain.low == 0 for domain in layout.domains])
+    with np.errstate(all="ignore"):
+        bands = [scale(values, errors, z)[2:] for scale in (logistic, logarithmic, linear)]
+    lower, upper = (
+        xp.where(errors >= 0, xp.where(fraction, a, xp.where(positive, b, c)), np.nan)
+        for a, b, c in zip(*bands, strict=True)
+    )
+    return lower, upper
+
+
+@jit
+def _of_captured(
+    optimum: Optimum, inputs: tuple[Array, ...], function: Captured, layout: Layout
+) -> tuple[Array, Array]:
+    return delta(lambda model: function(inputs, model)[0], layout, optimum)
 
 
 def of_function(
@@ -115,10 +135,9 @@ def of_function(
     scale: Callable[..., Estimate],
     z: Array,
 ) -> Estimate:
-    def compute(optimum: Optimum) -> Estimate:
-        return scale(*delta(f, layout, optimum), z)
-
-    # Only the caller's own trace may see a traced value that f closes over.
-    if is_traced(jax.make_jaxpr(f)(layout.exposed(np.full(len(layout.names), 0.5))).consts):
-        return compute(cast_floats(optimum, callers_float(optimum)))
-    return evaluate(compute, optimum)
+    if not is_traced(optimum):
+        optimum = to_numpy(optimum)
+    function, inputs = quantity(f, layout, optimum)
+    value, error = evaluate(_of_captured, optimum, inputs, function=function, layout=layout)
+    with np.errstate(all="ignore"):
+        return Estimate(*(x[()] for x in scale(value, error, z.astype(value.dtype))))

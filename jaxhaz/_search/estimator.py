@@ -1,34 +1,30 @@
-"""From one data set to one verified estimate, for any family and any objective."""
+"""From a data set to one verified estimate, for any family and any objective."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._data.columns import Checked, Columns, Fault
+from .._data.kernel import Driven
 from .._data.status import Status
-from .._data.wrapper import Kernel
-from .._model.chart import Chart, Frame
-from .._model.contract import on_fold
+from .._model.chart import Chart, Frame, Jet
 from .._model.layout import Layout
-from .._model.values import is_allowed
 from .._numerics.batching import block_size, in_blocks
-from .._numerics.derivatives import Quadratic, sum_derivatives
-from .._numerics.linalg import hold, inverse
-from .._numerics.newton import Outcome, Solution, differentiable
-from .._numerics.types import Array
-from .contest import best_end
+from .._numerics.derivatives import Quadratic
+from .._numerics.drivers import TRACED, Driver, lanes_first, lanes_last
+from .._numerics.linalg import against, diagonal, hold, inverse
+from .._numerics.newton import FAR, FLAT, MINIMUM, STUCK, UNDEFINED, Solution, differentiable
+from .._numerics.newton_step import negligible
+from .._numerics.precision import constant, module_of
+from .._numerics.types import Array, Pair
+from .loss import Lane, Loss
+from .multistart import best_end
 from .objective import Cause, Objective, Targets
 from .penalty import Penalty
-from .search import Search
-
-# The end of a search, the objective's scale, any `Cause` of failure, and whether input is valid.
-_Searched = tuple[Solution, Frame, Array, Array, Array]
 
 
 class Optimum(NamedTuple):
@@ -56,21 +52,34 @@ class Settings(NamedTuple):
     penalty: Penalty | None = None
 
 
+class _Verdict(NamedTuple):
+    solution: Solution
+    lane: Lane
+    cause: Array
+    on_fold: Array
+
+
 @dataclasses.dataclass(frozen=True)
-class Estimator(Kernel[Settings, Optimum]):
+class Estimator(Driven[Settings, Optimum]):
     layout: Layout
     free: tuple[int, ...]
     objective: Objective
 
-    keep = Optimum
-
-    @property
+    @functools.cached_property
     def chart(self) -> Chart:
-        return Chart(self.layout, self.free)
+        return Chart(self.layout.domains, self.free)
 
     @property
     def work(self) -> int:
-        return self.chart.work
+        return self.layout.work
+
+    @property
+    def honours(self) -> frozenset[str]:
+        return self.objective.honours
+
+    @property
+    def separable(self) -> bool:
+        return self.objective.separable
 
     def prepare(self, columns: Columns) -> Columns:
         return self.objective.order(columns)
@@ -78,141 +87,160 @@ class Estimator(Kernel[Settings, Optimum]):
     def faults(self, columns: Columns) -> Iterator[Fault]:
         return self.objective.faults(columns)
 
-    @property
-    def honours(self) -> frozenset[str]:
-        return self.objective.honours
-
     def length(self, rows: int) -> int:
         return self.objective.length(rows)
 
-    def __call__(self, columns: Columns, extras: Settings) -> Optimum:
-        optimum = self.solve(columns, extras)
-        return (
-            self._unpenalised(optimum, extras.penalty) if extras.penalty and self.free else optimum
-        )
+    def loss(self, driver: Driver, columns: Columns, settings: Settings) -> Loss:
+        rows = self.objective.rows(driver, self.layout, columns, settings.targets)
+        return Loss(driver, self.chart, self.layout, self.objective, rows, settings.penalty)
 
-    def _unpenalised(self, optimum: Optimum, penalty: Penalty) -> Optimum:
-        """The degrees of freedom are the trace of the information over the penalised one."""
-        ok = optimum.status <= Status.BOUNDARY
-        values, spread, correlation = (
-            jnp.where(ok, x, 0.5) for x in (optimum.values, optimum.spread, optimum.correlation)
-        )
-        cost = sum_derivatives(functools.partial(penalty, self.layout), values)
-        covariance = spread[:, None] * correlation * spread
-        spent = jnp.where(covariance == 0, 0.0, covariance * cost.hessian).sum()
-        degrees = jnp.where(ok, len(self.free) - spent, jnp.nan)
-        return optimum._replace(
-            objective=optimum.objective - cost.value, degrees=degrees, reached=None
-        )
+    def drive(self, driver: Driver, columns: Columns, extras: Settings) -> Optimum:
+        return lanes_first(self.solve(driver, columns, extras))
 
-    def _search(self, member: tuple[Columns, Settings]) -> _Searched:
-        columns, settings = member
-        rows = self.objective.prepare(self.layout.blank, columns, settings.targets)
-        scale = self.objective.scale(rows)
-        search = Search(self.chart, self.objective, rows, scale, settings.penalty)
-        solution, frame = best_end(search, settings.fixed, settings.start)
-        model = self.chart.model(solution.point, frame)
-        cause = search.cause(model, columns, solution, self.chart.drift(solution.point, frame))
-        return solution, frame, scale, cause, self.accepts(columns) & self._admits(settings.fixed)
-
-    def solve(self, columns: Columns, extras: Settings) -> Optimum:
+    def solve(self, driver: Driver, columns: Columns, settings: Settings) -> Optimum:
+        """The result has its lanes last."""
+        xp, chart, fixed = driver.xp, self.chart, lanes_last(settings.fixed)
+        valid = self.accepts(columns) & (chart.contains(fixed) | against(chart.is_free, fixed)).all(
+            0
+        )
         if not self.free:
-            return self._evaluate(columns, extras)
-        search: Callable[[tuple[Columns, Settings]], _Searched] = self._search
-        if not isinstance(columns, Checked):  # It may be under a caller's `vmap` of any width.
-            search = in_blocks(search, block_size(self.length(len(columns.lower)), self.work))
-        solution, frame, scale, cause, valid = search(lax.stop_gradient((columns, extras)))
-        model = self.chart.model(solution.point, frame)
-        drift = self.chart.drift(solution.point, frame)
-        ok = valid & (cause == Cause.NONE) & (solution.outcome == Outcome.MINIMUM)
-
-        def derivatives(u: Array, inputs: tuple[Columns, Settings, Frame, Array]) -> Quadratic:
-            columns, extras, frame, scale = inputs
-            rows = self.objective.prepare(self.layout.blank, columns, extras.targets)
-            search = Search(self.chart, self.objective, rows, scale, extras.penalty)
-            return search.derivatives(u, self._with_fixed(frame, extras.fixed))
-
-        solution = solution._replace(outcome=jnp.where(ok, Outcome.MINIMUM, Outcome.STUCK))
-        solution = differentiable(derivatives, (columns, extras, frame, scale), solution)
-        frame = self._with_fixed(frame, extras.fixed)
-        spread, correlation = self._uncertainty(solution, frame, scale)
-        on_edge = self._widen(solution.held) | (on_fold(model) & self.chart.is_free)
-        values = jnp.stack(self.chart.values(solution.point, frame))
+            return self._evaluate(self.loss(driver, columns, settings), columns, fixed, valid)
+        if driver is TRACED:
+            loss, verdict = None, self._traced_search(columns, settings, valid)
+        else:
+            loss = self.loss(driver, columns, settings)
+            verdict = _search(loss, columns, settings)
+        solution, lane, cause, on_fold = verdict
+        ok = valid & (cause == Cause.NONE) & (solution.outcome == MINIMUM)
+        jet = chart.jet(solution.point, lane.frame)
+        drift = constant(chart.drift(solution.point, lane.frame))
+        on_edge = chart.widened(solution.held) | (on_fold & against(chart.is_free, on_fold))
+        spread, correlation = self._uncertainty(solution, jet, lane.scale)
         optimum = Optimum(
-            values=values,
-            objective=solution.value * scale,
-            status=jnp.where(on_edge.any(), Status.BOUNDARY, Status.CONVERGED),
+            values=jet.value,
+            objective=solution.value * lane.scale,
+            status=xp.where(on_edge.any(0), Status.BOUNDARY, Status.CONVERGED),
             cause=cause,
             spread=spread,
             correlation=correlation,
             on_edge=on_edge & ok,
-            drift=self._widen(jnp.where(jnp.abs(drift).max() > 3, drift, solution.heading)),
+            drift=chart.widened(xp.where(abs(drift).max(0) > 3, drift, solution.heading)),
             units=self.objective.units(columns),
-            reached=lax.stop_gradient(solution.value * scale),
+            reached=constant(solution.value * lane.scale),
         )
+        if settings.penalty:
+            optimum = _unpenalised(loss or self.loss(driver, columns, settings), optimum, lane, ok)
         return conclude(optimum, ok, valid)
 
-    def _admits(self, fixed: Array) -> Array:
-        held = np.flatnonzero(~self.chart.is_free)
-        return jnp.array([self.layout.domains[i].contains(fixed[i]) for i in held], bool).all()
+    def _traced_search(self, columns: Columns, settings: Settings, valid: Array) -> _Verdict:
+        """The search itself has no derivatives. They come from the condition at its end."""
 
-    def _with_fixed(self, frame: Frame, fixed: Array) -> Frame:
-        return frame._replace(origin=jnp.where(self.chart.is_free, frame.origin, fixed))
+        def search(member: tuple[Columns, Settings]) -> _Verdict:
+            return _search(self.loss(TRACED, *member), *member)
 
-    def _widen(self, x: Array) -> Array:
-        """From the free parameters to all, with zeros for the fixed."""
-        if len(self.free) == len(self.layout.names):
-            return x
-        index = np.ix_(*[self.free] * x.ndim)
-        return jnp.zeros((len(self.layout.names),) * x.ndim, x.dtype).at[index].set(x)
+        def with_fixed(lane: Lane, fixed: Array) -> Lane:
+            origin = TRACED.xp.where(self.chart.is_free, lane.frame.origin, fixed)
+            return lane._replace(frame=Frame(origin, lane.frame.size))
 
-    def _uncertainty(self, solution: Solution, frame: Frame, scale: Array) -> tuple[Array, Array]:
+        def derivatives(u: Array, inputs: tuple[Columns, Settings, Lane]) -> Quadratic:
+            columns, settings, lane = inputs
+            loss = dataclasses.replace(self.loss(TRACED, columns, settings), quick=False)
+            return loss.derivatives(u, with_fixed(lane, settings.fixed), np.array(True))
+
+        block = block_size(self.length(len(columns.lower)), self.work)
+        # Unchecked data may be under a caller's `vmap` of any width.
+        blocked = search if isinstance(columns, Checked) else in_blocks(search, block)
+        solution, lane, cause, on_fold = blocked(lax.stop_gradient((columns, settings)))
+        ok = valid & (cause == Cause.NONE) & (solution.outcome == MINIMUM)
+        solution = solution._replace(outcome=TRACED.xp.where(ok, MINIMUM, STUCK))
+        solution = differentiable(derivatives, (columns, settings, lane), solution)
+        return _Verdict(solution, with_fixed(lane, settings.fixed), cause, on_fold)
+
+    def _uncertainty(self, solution: Solution, jet: Jet, scale: Array) -> Pair:
         """Errors and correlations apart, since a covariance can underflow where they do not."""
-        size = len(self.layout.names)
+        xp, chart = module_of(scale), self.chart
         if not self.objective.wald:
-            return jnp.full(size, jnp.nan, scale.dtype), jnp.full(
-                (size, size), jnp.nan, scale.dtype
-            )
+            unknown = xp.full_like(jet.value, np.nan)
+            return unknown, unknown[:, None] + unknown
         covariance = inverse(hold(solution.hessian * scale, solution.held))
-        error = jnp.sqrt(jnp.diagonal(covariance))
-        _, slope = jax.jvp(
-            lambda u: jnp.stack(self.chart.values(u, frame)),
-            (solution.point,),
-            (jnp.where(solution.held, 0.0, error),),
-        )
-        sign = jnp.where(slope < 0, -1, 1)
-        correlation = self._widen(covariance / error[:, None] / error[None, :])
-        return sign * slope, sign[:, None] * correlation * sign
+        error = xp.sqrt(diagonal(covariance))
+        moves = jet.slope * chart.widened(xp.where(solution.held, 0.0, error))
+        sign = xp.where(moves < 0, -1, 1).astype(moves.dtype)
+        correlation = chart.widened(covariance / error[:, None] / error[None], 2)
+        return sign * moves, sign[:, None] * correlation * sign[None]
 
-    def _evaluate(self, columns: Columns, extras: Settings) -> Optimum:
+    def _evaluate(self, loss: Loss, columns: Columns, fixed: Array, valid: Array) -> Optimum:
         """With every parameter fixed there is only the objective to report."""
-        model, zeros = self.layout.build(extras.fixed), jnp.zeros_like(extras.fixed)
-        live = self.objective.prepare(self.layout.blank, columns, extras.targets)
-        value = self.objective.terms(model, live).sum()
-        cause = self.objective.judge(model, columns, lax.stop_gradient(live), value, jnp.bool(True))
-        cause = jnp.where(jnp.isfinite(value) & is_allowed(model), cause, Cause.IMPOSSIBLE)
+        xp, member = loss.driver.xp, loss.driver.members(fixed[0])
+        value, zeros = loss.of_rows("terms", fixed, member), xp.zeros_like(fixed)
+        cause = _known_cause(loss, columns, constant(fixed), value, xp.ones(value.shape, bool))
+        cause = xp.where(xp.isfinite(value) & loss.conditions(fixed)[0], cause, Cause.IMPOSSIBLE)
         optimum = Optimum(
-            extras.fixed,
-            value,
-            jnp.int32(Status.CONVERGED),
-            cause,
-            zeros,
-            jnp.diag(zeros),
-            zeros != 0,
-            zeros,
-            self.objective.units(columns),
+            values=fixed,
+            objective=value,
+            status=xp.full(value.shape, Status.CONVERGED),
+            cause=cause,
+            spread=zeros,
+            correlation=zeros[:, None] * zeros,
+            on_edge=zeros != 0,
+            drift=zeros,
+            units=self.objective.units(columns),
         )
-        valid = self.accepts(columns) & self._admits(extras.fixed)
         return conclude(optimum, valid & (cause == Cause.NONE), valid)
 
 
+def _known_cause(loss: Loss, columns: Columns, values: Array, value: Array, found: Array) -> Array:
+    """What the objective can tell against an estimate."""
+    objective, driver = loss.objective, loss.driver
+    loss = dataclasses.replace(loss, rows=constant(loss.rows)) if driver is TRACED else loss
+    cause = driver.xp.asarray(objective.judge(columns, loss.rows, value, found))
+    suspect = objective.suspect(loss.rows, values, value, found)
+    if suspect is None:
+        return cause
+    lanes, none = (values, driver.members(value)), driver.xp.zeros_like(suspect)
+    confirmed = driver.where_needed(suspect, lambda x: loss.of_rows("confirm", *x) > 0, lanes, none)
+    return driver.xp.where(confirmed, objective.suspicion, cause)
+
+
+def _search(loss: Loss, columns: Columns, settings: Settings) -> _Verdict:
+    """The end that won, and why it is no estimate, if it is none and that can be told."""
+    solution, lane, _ = best_end(loss, settings.fixed, settings.start)
+    xp, outcome, value = loss.driver.xp, solution.outcome, solution.value
+    values = loss.chart.values(solution.point, lane.frame)
+    found, (allowed, on_fold) = outcome == MINIMUM, loss.conditions(values)
+    # A likelihood of 1 is level all round, and on an edge that can pass for a maximum.
+    certain = loss.objective.unbounded & (abs(value) < negligible(value))
+    known = _known_cause(loss, columns, values, value, found & allowed & ~certain)
+    away = (abs(loss.chart.drift(solution.point, lane.frame)).max(0) > FAR) | (outcome == FLAT)
+    cause = xp.where(~found & away, Cause.RUNAWAY, Cause.NONE)
+    cause = xp.where(lane.spikes & (outcome == STUCK), Cause.UNBOUNDED, cause)
+    cause = xp.where(outcome == UNDEFINED, Cause.IMPOSSIBLE, cause)
+    cause = xp.where(found & ~allowed, Cause.REQUIREMENT, cause)
+    return _Verdict(solution, lane, xp.where(known != Cause.NONE, known, cause), on_fold)
+
+
+def _unpenalised(loss: Loss, optimum: Optimum, lane: Lane, ok: Array) -> Optimum:
+    """The degrees of freedom are the trace of the information over the penalised one."""
+    xp, chart = loss.driver.xp, loss.chart
+    values, spread, correlation = (
+        xp.where(ok, x, 0.5) for x in (optimum.values, optimum.spread, optimum.correlation)
+    )
+    # In units of the standard errors, the covariance is the correlation.
+    cost = loss.of_penalty(Jet(values, spread, xp.zeros_like(values)), lane.member)
+    moving = chart.narrowed(spread[:, None] * spread[None] != 0, 2)
+    spent = xp.where(moving, chart.narrowed(correlation, 2) * cost.hessian, 0.0).sum((0, 1))
+    degrees = xp.where(ok, len(chart.free) - spent, np.nan)
+    return optimum._replace(objective=optimum.objective - cost.value, degrees=degrees, reached=None)
+
+
 def conclude(optimum: Optimum, ok: Array, valid: Array) -> Optimum:
-    """Give a failed fit its status, and NaN for every estimate."""
-    failure = jnp.where(optimum.cause == Cause.NONE, Status.NOT_CONVERGED, Status.NO_SOLUTION)
-    status = jnp.where(ok, optimum.status, jnp.where(valid, failure, Status.INVALID_DATA))
+    """Give a failed fit its status, and NaN for every estimate. Lanes are last."""
+    xp = module_of(optimum.values)
+    failure = xp.where(optimum.cause == Cause.NONE, Status.NOT_CONVERGED, Status.NO_SOLUTION)
+    status = xp.where(ok, optimum.status, xp.where(valid, failure, Status.INVALID_DATA))
     estimates = ("values", "objective", "spread", "correlation")
     return optimum._replace(
-        status=status.astype(jnp.int32),
-        cause=jnp.asarray(optimum.cause, jnp.int32),
-        **{name: jnp.where(ok, getattr(optimum, name), jnp.nan) for name in estimates},
+        status=status.astype(np.int32),
+        cause=optimum.cause.astype(np.int32),
+        **{name: xp.where(ok, getattr(optimum, name), np.nan) for name in estimates},
     )

@@ -1,138 +1,106 @@
-import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Self
+"""Minus the log-likelihood, as an objective."""
 
-import jax
+import dataclasses
+from collections.abc import Sequence
+
 import jax.numpy as jnp
+import numpy as np
 
 from .._data.columns import Columns
-from .._data.lifetimes import Lifetimes
-from .._likelihood import pieces
-from .._likelihood import terms as likelihood
-from .._likelihood.terms import Rows
-from .._model.base import Hurried, Model, is_power_law
-from .._model.chart import Chart
+from .._likelihood import rows as observations
+from .._likelihood.rows import Bands, Censored, Rows
+from .._likelihood.subsample import subsample
+from .._likelihood.terms import poles, terms
+from .._model.base import Model
 from .._model.contract import Trait, for_units, has, hazards_at, stepping
 from .._model.hazards import is_rounded
+from .._model.layout import Layout
 from .._model.sketch import Sketch
-from .._numerics.batching import only_if
-from .._numerics.precision import epsilon
-from .._numerics.sums import total
-from .._numerics.types import Array, T
+from .._numerics.drivers import Driver
+from .._numerics.precision import epsilon, module_of
+from .._numerics.types import Array
 from .objective import Cause, Objective, P, Targets
-
-
-class _HurriedRows(Rows):
-    pass
 
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood(Objective[P, Rows]):
     name = "maximum likelihood"
-    wald = unbounded = True
+    wald = unbounded = separable = True
     honours = frozenset({"horizon", "system", "exposure"})
-
-    zeros: bool = True  # Whether a row may end at age 0.
-
-    def for_data(self, data: Lifetimes | None) -> Self:
-        return dataclasses.replace(self, zeros=data is None or likelihood.may_end_at_zero(data))
+    suspicion = Cause.FAILURE_AT_ZERO
 
     def prepare(self, blank: P, columns: Columns, targets: Targets) -> Rows:
-        # A loop's scalar tail can double its cost, so rows are padded to fill whole vectors,
-        # unless there is only one pass over them.
-        once = likelihood.is_plain(columns, self.zeros) and is_power_law(blank)
-        long = len(columns.lower) > pieces.LONG - pieces.PIECE
-        lanes = pieces.PIECE if long else 1 if once else 16
-        return likelihood.prepare(columns, has(blank, Trait.NEGATIVE_TIMES), self.zeros, lanes)
+        return observations.prepare(columns, has(blank, Trait.NEGATIVE_TIMES))
 
-    def hurried(self, rows: Rows) -> Rows:
-        return _HurriedRows(*rows)
+    def rows(self, driver: Driver, layout: Layout, columns: Columns, targets: Targets) -> Rows:
+        if self.separable:
+            return self.prepare(layout.blank, columns, targets)
+        return super().rows(driver, layout, columns, targets)
 
-    def as_if_failed(self, rows: Rows) -> Rows:
-        none = likelihood.sketch(rows).failed.sum() == 0
-        return rows._replace(exact=rows.exact | (none & rows.lower.used))
-
-    def starts_at_the_answer(self, chart: Chart, rows: Rows) -> bool:
-        """The sketch's anchor is the estimate of a Weibull, unless there are intervals."""
-        return (
-            bool(chart.is_free.all())
-            and not (rows.upper or rows.horizon)
-            and is_power_law(chart.layout.blank)
-        )
-
-    def total(self, f: Callable[[Rows], T], rows: Rows) -> T:
-        return pieces.total(f, rows)
-
-    def terms(self, model: P, rows: Rows) -> Array:
-        return self._of_units(self._units(model, rows), rows)
-
-    def _of_units(self, units: Model, rows: Rows) -> Array:
-        hurried = isinstance(rows, _HurriedRows)
-        return -likelihood.terms(Hurried.throughout(units) if hurried else units, rows, hurried)
-
-    def _units(self, model: P, rows: Rows) -> Model:
+    def law(self, model: P, rows: Rows) -> Model:
+        """That of each row."""
         return for_units(model, rows.covariates)
 
+    def terms(self, model: P, rows: Rows) -> Array:
+        return -terms(self.law(model, rows), rows)
+
+    def quick_terms(self, model: P, rows: Rows) -> Array:
+        return -terms(self.law(model, rows), rows, quick=True)
+
     def scale(self, rows: Rows) -> Array:
-        def count(rows: Rows) -> Array:
-            failed = rows.exact if rows.upper is None else rows.exact | rows.upper.used
-            return total(
-                jnp.where(failed, rows.weight, 0.0) * (1 if rows.deaths is None else rows.deaths)
-            )
-
-        failures = self.total(count, rows)
-        return jnp.where(failures > 0, failures, 1.0)
-
-    def sketch(self, rows: Rows) -> Sketch:
-        return likelihood.sketch(pieces.abridged(rows))
-
-    def starts(self, partial: P, rows: Rows, chart: Chart) -> Sequence[P]:
-        sketch = self.sketch(rows)
-        # Single precision is enough for a start. But late entries subtract, and could cancel.
-        if isinstance(rows, _HurriedRows) and sketch.log_entry is None:
-            sketch = sketch._replace(weight=sketch.weight.astype(jnp.float32))
-        return partial.starting_points(sketch)
+        failures = observations.failures(rows)
+        return module_of(failures).where(failures > 0, failures, 1.0)
 
     def evidence(self, rows: Rows) -> Array:
         """An interval can be so wide as to say next to nothing."""
-        return self.total(lambda rows: total(jnp.where(rows.exact, rows.weight, 0.0)), rows)
+        return observations.exact_failures(rows)
+
+    def sketch(self, rows: Rows) -> Sketch:
+        return observations.sketch(rows)
+
+    def for_starts(self, driver: Driver, rows: Rows, penalised: bool) -> Rows:
+        """Under a penalty even no failure has an estimate: start as if every unit had failed."""
+        if penalised and not isinstance(rows, Bands):
+            none = observations.failures(rows)[..., None] == 0
+            rows = rows._replace(exact=rows.exact | (none & observations.points(rows)[0].used))
+        return subsample(rows, driver.sample) if driver.sample else rows
 
     def steps(self, partial: P, rows: Rows) -> Sequence[P]:
         """What would be a spike is then a step, with a finite likelihood for a maximum to beat."""
-        if not (rows.upper and rows.deaths is None and has(partial, Trait.SPIKES)):
+        if not (isinstance(rows, Censored) and rows.upper and has(partial, Trait.SPIKES)):
             return []
-        return [start for step in likelihood.steps(rows) for start in stepping(partial, step)]
+        sketches = observations.steps(rows.lower, rows.upper)
+        return [start for step in sketches for start in stepping(partial, step)]
 
-    def is_noise(self, model: P, rows: Rows) -> Array | bool:
-        if not has(model, Trait.USERS):
-            return False
-        units = self._units(model, rows)
-        points = [point for point in (rows.lower, rows.upper) if point]
-        return jnp.stack([used & is_rounded(units, age) for age, used in points]).any()
+    def is_noise(self, model: P, rows: Rows) -> Array:
+        law, points = self.law(model, rows), observations.points(rows)
+        return jnp.stack([used & is_rounded(law, age) for age, used in points]).any()
 
-    def judge(self, model: P, columns: Columns, rows: Rows, value: Array, found: Array) -> Array:
-        cause = only_if(~found, lambda: _degeneracy(columns), jnp.int32(Cause.NONE))
-        if self.zeros:
-            units = self._units(model, rows)
-            singular = (likelihood.poles(units, rows) != 0).any()
-            if not has(
-                units, Trait.NEGATIVE_TIMES
-            ):  # The stand-in for age 0 must count for nothing.
-                spent = hazards_at(units, rows.lower.age).cumulative
-                singular |= (rows.at_zero & (spent > epsilon(spent))).any()
-            cause = jnp.where(singular, Cause.FAILURE_AT_ZERO, cause)
-        return cause
+    def judge(self, columns: Columns, rows: Rows, value: Array, found: Array) -> Array | Cause:
+        if isinstance(found, np.ndarray) and found.all():
+            return Cause.NONE
+        return module_of(found).where(found, Cause.NONE, _degeneracy(columns))
+
+    def suspect(self, rows: Rows, values: Array, value: Array, found: Array) -> Array | None:
+        return rows.at_zero.any(-1) if isinstance(rows, Censored) else None
+
+    def confirm(self, model: P, rows: Rows) -> Array:
+        assert isinstance(rows, Censored)
+        law = self.law(model, rows)
+        singular = (poles(law, rows) != 0).any()
+        if has(law, Trait.NEGATIVE_TIMES):
+            return singular
+        # The stand-in for age 0 must count for nothing.
+        spent = hazards_at(law, rows.lower.age).cumulative
+        return singular | (rows.at_zero & (spent > epsilon(spent))).any()
 
 
-@jax.jit
 def _degeneracy(columns: Columns) -> Array:
     """Whether the data agree with no unit ever failing, or with all failing at once."""
-    present = columns.filled("weight") > 0
+    xp, present = module_of(columns.lower), columns.filled("weight") > 0
     if columns.deaths is not None:
-        return jnp.where(
-            (present & (columns.deaths > 0)).any(), Cause.NONE, Cause.NO_FAILURES
-        ).astype(jnp.int32)
-    latest = jnp.max(jnp.where(present, columns.lower, 0.0))
-    earliest = jnp.min(jnp.where(present, columns.filled("upper"), jnp.inf))
-    cause = jnp.where(earliest == jnp.inf, Cause.NO_FAILURES, Cause.ONE_INSTANT)
-    return jnp.where(latest <= earliest, cause, Cause.NONE).astype(jnp.int32)
+        return xp.where((present & (columns.deaths > 0)).any(-1), Cause.NONE, Cause.NO_FAILURES)
+    latest = xp.where(present, columns.lower, 0.0).max(-1)
+    earliest = xp.where(present, columns.filled("upper"), np.inf).min(-1)
+    cause = xp.where(earliest == np.inf, Cause.NO_FAILURES, Cause.ONE_INSTANT)
+    return xp.where(latest <= earliest, cause, Cause.NONE)

@@ -2,21 +2,18 @@
 
 import dataclasses
 import enum
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, Generic, Self, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, Generic, TypeVar
 
 import jax.numpy as jnp
 
 from .._data.columns import Columns, Fault
-from .._data.lifetimes import Lifetimes
-from .._model.chart import Chart, Frame
-from .._model.contract import hazards_at, typical_unit
+from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._model.sketch import Sketch
-from .._numerics.derivatives import Quadratic, sum_derivatives
-from .._numerics.special import Logged
-from .._numerics.types import Array, Number, T
+from .._numerics.drivers import Driver
+from .._numerics.precision import module_of
+from .._numerics.types import Array
 
 P = TypeVar("P", bound=Parametric)
 R = TypeVar("R")  # What `prepare` makes of the data.
@@ -39,32 +36,35 @@ class Cause(enum.IntEnum):
     UNBOUNDED = 10
 
 
+def _prepared(
+    objective: "Objective[P, R]", layout: Layout, data: tuple[Columns, Targets], _: None
+) -> R:
+    return objective.prepare(layout.blank, *data)
+
+
 @dataclasses.dataclass(frozen=True)
 class Objective(Generic[P, R]):
     """A sum of terms to minimise. Its fields are its settings."""
 
     name: ClassVar[str]
     honours: ClassVar[frozenset[str]] = frozenset()  # See `Kernel`.
+    separable: ClassVar[bool] = False  # See `Driven`.
     in_ages: ClassVar[bool] = False  # Whether it is the sum of the squared residuals in age.
     remark: ClassVar[str] = "This estimator has no Wald errors: use jh.bootstrap."
     wald: ClassVar[bool] = False  # Whether it is minus the log-likelihood.
     unbounded: ClassVar[bool] = False  # Whether it holds densities of lifetimes, which can spike.
+    suspicion: ClassVar[Cause] = Cause.NONE  # What `confirm` looks for.
 
     @property
     def positions(self) -> float | None:
         """The offset of its plotting positions, if it is the sum of squares at them."""
         return None
 
-    def for_data(self, data: Lifetimes | None) -> Self:
-        """This objective as it applies to these data."""
-        return self
+    def length(self, rows: int) -> int:
+        """About how many terms there are, for so many rows."""
+        return rows
 
-    def faults(self, columns: Columns) -> Iterator[Fault]:
-        """Valid rows that this estimator cannot take."""
-        return iter(())
-
-    def order(self, columns: Columns) -> Columns:
-        return columns
+    # These are compiled, and so are JAX functions of one data set.
 
     def prepare(self, blank: P, columns: Columns, targets: Targets) -> R:
         """What `terms` needs of the data."""
@@ -73,68 +73,59 @@ class Objective(Generic[P, R]):
     def terms(self, model: P, rows: R) -> Array:
         raise NotImplementedError
 
-    def total(self, f: Callable[[R], T], rows: R) -> T:
-        """f(rows), where f is a sum over them and so could take them in pieces."""
-        return f(rows)
-
-    def scale(self, rows: R) -> Array:
-        """What to divide the sum by to make it of order 1."""
-        return jnp.ones((), self.sketch(rows).weight.dtype)
-
-    def units(self, columns: Columns) -> Array:
-        return columns.filled("weight").sum()
+    def quick_terms(self, model: P, rows: R) -> Array:
+        """The same by any short cut that is not finite where it falls short."""
+        return self.terms(model, rows)
 
     def sketch(self, rows: R) -> Sketch:
         raise NotImplementedError
 
-    def evidence(self, rows: R) -> Number:
-        """How many failures there are to shape the objective."""
-        return self.sketch(rows).failed.sum()
-
-    def starts(self, partial: P, rows: R, chart: Chart[P]) -> Sequence[P]:
+    def starts(self, partial: P, rows: R, all_free: bool) -> Sequence[P]:
         return partial.starting_points(self.sketch(rows))
-
-    def frame(self, chart: Chart[P], origin: Array, rows: R) -> Frame:
-        sketch = self.sketch(rows)
-
-        def log_hazards(values: Array) -> Array:
-            ages = jnp.stack([sketch.first_failure.log, sketch.typical.log, sketch.longest.log])
-            return hazards_at(typical_unit(chart.layout.build(values)), Logged.exp(ages)).log_hazard
-
-        return chart.frame(origin, sketch.typical.value, log_hazards)
-
-    def length(self, rows: int) -> int:
-        """About how many terms there are, for so many rows."""
-        return rows
-
-    def hurried(self, rows: R) -> R:
-        """The rows, marked for any short cut that gives NaN where it falls short."""
-        return rows
-
-    def as_if_failed(self, rows: R) -> R:
-        """Rows to take starts from where, under a penalty, even no failure has an estimate."""
-        return rows
-
-    def starts_at_the_answer(self, chart: Chart[P], rows: R) -> bool:
-        return False
 
     def steps(self, partial: P, rows: R) -> Sequence[P]:
         """Partial starts to follow as well, if no failure is exact."""
         return []
 
-    def derivatives(self, chart: Chart[P], u: Array, frame: Frame, rows: R) -> Quadratic:
-        return sum_derivatives(lambda u: self.terms(chart.model(u, frame), rows), u)
-
-    def quadratic(self, chart: Chart[P], u: Array, frame: Frame, rows: R) -> Quadratic:
-        """The `derivatives` of the whole objective."""
-        return self.total(functools.partial(self.derivatives, chart, u, frame), rows)
-
-    def is_noise(self, model: P, rows: R) -> Array | bool:
+    def is_noise(self, model: P, rows: R) -> Array:
         """Whether the value here is owed to rounding in the family's formula."""
-        return False
+        return jnp.bool(False)
 
-    def judge(
-        self, model: P, columns: Columns, rows: R, value: Array, found: Array
-    ) -> Array | Cause:
+    def confirm(self, model: P, rows: R) -> Array:
+        """Whether the `suspicion` holds."""
+        raise NotImplementedError
+
+    # These take NumPy arrays too, with data sets on the first axis.
+
+    def faults(self, columns: Columns) -> Iterator[Fault]:
+        """Valid rows that this estimator cannot take."""
+        return iter(())
+
+    def order(self, columns: Columns) -> Columns:
+        return columns
+
+    def rows(self, driver: Driver, layout: Layout, columns: Columns, targets: Targets) -> R:
+        return driver.map(_prepared, (self, layout), (columns, targets))
+
+    def for_starts(self, driver: Driver, rows: R, penalised: bool) -> R:
+        return rows
+
+    def scale(self, rows: R) -> Array:
+        """What to divide the sum by to make it of order 1."""
+        like = self.sketch(rows).weight[..., 0]
+        return module_of(like).ones_like(like)
+
+    def units(self, columns: Columns) -> Array:
+        return columns.filled("weight").sum(-1)
+
+    def evidence(self, rows: R) -> Array:
+        """How many failures there are to shape the objective."""
+        return self.sketch(rows).failed.sum(-1)
+
+    def judge(self, columns: Columns, rows: R, value: Array, found: Array) -> Array | Cause:
         """A `Cause` for which there is no estimate, whatever the solver made of it."""
         return Cause.NONE
+
+    def suspect(self, rows: R, values: Array, value: Array, found: Array) -> Array | None:
+        """Where to `confirm`, which is compiled only if it is needed."""
+        return None

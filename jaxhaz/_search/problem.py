@@ -1,6 +1,5 @@
 """From a user's arguments to a solved problem, with any failure left in its status."""
 
-import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -13,12 +12,13 @@ from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.wrapper import run
 from .._errors import FitError
 from .._families.regression import Regression
-from .._model.contract import Trait, for_data, has, own_data, refresh
+from .._model.contract import Trait, for_data, has, own_data
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._numerics.precision import as_real, is_traced, namespace
+from .._numerics.tracing import captured
 from .._numerics.types import Array, Values
-from .captured import capture
+from .captured import traced
 from .estimator import Estimator, Optimum, Settings
 from .objective import Objective, Targets
 from .penalty import Penalty
@@ -102,7 +102,6 @@ def attempt(
     data = verified(data)
     model = for_data(template(family), data)
     data = own_data(model, data, fitting=True)
-    refresh(model)
     layout, regression = Layout.of(model), isinstance(model, Regression)
     if not objective.wald and (regression or has(model, Trait.NEEDS_LIKELIHOOD)):
         raise TypeError(f"{layout.title} is fitted by likelihood: use jh.fit.")
@@ -112,8 +111,9 @@ def attempt(
     if penalty is not None:
         rows = None if records(data).checked else records(data).columns
         others = [x for x in jax.tree.leaves((rows, held, start)) if is_traced(x)]
-        function, inputs, dtype = capture(penalty, layout, (), False, others, dtype)
-        settings = settings._replace(penalty=Penalty(function, inputs))
+        closed, dtype = traced(penalty, layout, others, dtype)
+        function, inputs = captured(closed)
+        settings = settings._replace(penalty=Penalty(function, layout, inputs))
     free = tuple(i for i, value in enumerate(held) if value is None)
     kind = RegressionEstimator if regression and free else Estimator
     return solve(kind(layout, free, objective), data, settings, dtype)
@@ -123,9 +123,8 @@ def solve(
     estimator: Estimator, data: Lifetimes | None, settings: Settings, dtype: DTypeLike | None = None
 ) -> Solved:
     data = None if data is None else verified(data)
-    suited = dataclasses.replace(estimator, objective=estimator.objective.for_data(data))
     try:
-        optimum = run(suited, data, settings, dtype)
+        optimum = run(estimator, data, settings, dtype)
     except (NotImplementedError, ValueError) as error:
         if not re.search("gradient with respect|Differentiation rule", str(error)):
             raise

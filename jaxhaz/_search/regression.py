@@ -1,148 +1,270 @@
-"""Maximum likelihood with covariates, whatever their number and their units."""
+"""Maximum likelihood with covariates, whatever their number and their units.
+
+A unit depends on the coefficients only through its few effects. The kernel gives each row's
+derivatives in those, and matrix products do the rest, so a new formula compiles nothing.
+"""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from .._data.columns import Columns, Covariates
+from .._data.columns import Columns
 from .._data.status import Status
-from .._families.regression import Regression, effects_of, movable, restated, stretches_time, under
-from .._likelihood import terms as likelihood
-from .._likelihood.terms import Rows
+from .._families.regression import effects_of, movable, shifted, stretches_time, under
+from .._likelihood.rows import Rows, sketch
 from .._model.base import Model
-from .._model.chart import Chart, Frame
-from .._model.values import is_allowed, replaced
+from .._model.chart import Frame, Jet
+from .._model.layout import Layout
 from .._numerics.derivatives import Quadratic, Vector, term_derivatives
-from .._numerics.linalg import inverse
-from .._numerics.types import Array
+from .._numerics.drivers import Driver, lanes_first, lanes_last, summed
+from .._numerics.linalg import against, diagonal, inverse, outer_sum
+from .._numerics.precision import constant, epsilon, module_of
+from .._numerics.special import Logged
+from .._numerics.sums import total_of_costly
+from .._numerics.types import Array, Pair
 from .estimator import Estimator, Optimum, Settings, conclude
+from .kernels import Varied, along
 from .likelihood import Likelihood
-from .objective import Cause
-
-# In place of the covariates, rows hold the design: standardised values, a row for each term.
-_DESIGN = "design"
-
-
-def _design(rows: Rows) -> Array:
-    assert rows.covariates
-    return rows.covariates[_DESIGN]
-
-
-def _sums(model: Regression, rows: Rows) -> dict[str, Array]:
-    return effects_of(model).sums(model.coefficients, _design(rows))
+from .loss import Loss
+from .objective import Cause, Objective
+from .starts import Given, Starts
 
 
 @dataclasses.dataclass(frozen=True)
-class _OnDesign(Likelihood[Regression]):
-    def _units(self, model: Regression, rows: Rows) -> Model:
-        return under(model.baseline, _sums(model, rows))
+class _UnderEffects(Likelihood[Model]):
+    """In place of the covariates, the rows hold the effect on each target."""
 
-    def starts(self, partial: Regression, rows: Rows, chart: Chart) -> Sequence[Regression]:
-        """Where the covariates only stretch time, least squares on log time is nearly right."""
-        # Not `self.sketch`, whose histogram of long data has no row for each of the design's.
-        sketch, design = likelihood.sketch(rows), _design(rows)
-        if not (
-            chart.is_free.all() and stretches_time(partial) and movable(partial, chart.free).all()
-        ):
-            return partial.starting_points(sketch)
-        weighted = design * (sketch.weight / sketch.weight.sum())
-        gram = weighted @ design.T + 1e-4 * jnp.eye(len(design), dtype=design.dtype)
-        slopes = inverse(gram) @ (weighted @ (sketch.log_time - sketch.typical.log))
-        effect = slopes @ design
-        entry = None if sketch.log_entry is None else sketch.log_entry - effect
-        starts = partial.starting_points(
-            sketch._replace(log_time=sketch.log_time - effect, log_entry=entry)
-        )
-        return [replaced(start, coefficients=tuple(slopes)) for start in starts]
+    targets: tuple[str, ...] = ()
 
-    def derivatives(self, chart: Chart, u: Array, frame: Frame, rows: Rows) -> Quadratic:
-        """A unit depends on the coefficients only through its few effects, so autodiff takes
-        those, and matrix products do the rest."""
-        terms, design = effects_of(chart.layout.blank).terms, _design(rows)
-        first = len(chart.layout.names) - len(terms)
-        own = sum(i < first for i in chart.free)
-        effects = _sums(chart.model(u, frame), rows)
+    def law(self, model: Model, rows: Rows) -> Model:
+        return under(model, rows.covariates or {})
 
-        def local(v: Vector) -> Array:
-            model = chart.model([*v[:own], *u[own:]], frame)
-            return self._of_units(
-                under(model.baseline, dict(zip(effects, v[own:], strict=True))), rows
-            )
 
-        value, slope, curve = term_derivatives(local, [*u[:own], *effects.values()], lambda x: x)
-        blocks = [jnp.ones_like(design[:1])] * own
-        for target in effects:
-            mine = np.array([i for i in chart.free[own:] if terms[i - first].target == target], int)
-            blocks.append(design[mine - first] * frame.size[mine, None])
+def _row_derivatives(
+    objective: _UnderEffects, layout: Layout, varied: Varied, quick: bool, jet: Jet, rows: Rows
+) -> tuple[Quadratic, Pair]:
+    """Those in the baseline, summed. Then, for each row, the first derivatives in each effect,
+    and the second in it and in each parameter or effect."""
+    own, terms = len(varied), objective.quick_terms if quick else objective.terms
 
-        def product(a: int, b: int) -> Array:
-            if a < own:  # Its block is a row of ones.
-                return (blocks[b] @ curve[a, b])[None]
-            return (blocks[a] * curve[a, b]) @ blocks[b].T
+    def local(v: Vector) -> Array:
+        effects = dict(zip(objective.targets, v[own:], strict=True))
+        model = layout.build(along(layout, jet, varied, v[:own]) if own else jet.value)
+        return terms(model, rows._replace(covariates=effects))
 
-        parts = {
-            (a, b): product(a, b)
-            for a, b in itertools.combinations_with_replacement(range(len(blocks)), 2)
+    assert rows.covariates
+    at = [*jnp.zeros(own, jet.value.dtype), *(rows.covariates[x] for x in objective.targets)]
+    value, slope, curve = term_derivatives(local, at, lambda x: x)
+    totals = map(total_of_costly, (value, slope[:own], curve[:own, :own]))
+    return Quadratic(*totals), (slope[own:], curve[own:])
+
+
+def _runs_of(layout: Layout) -> dict[str, slice]:
+    """The terms that act on each target. They are neighbours."""
+    targets = [term.target for term in effects_of(layout.blank).terms]
+    return {x: slice(targets.index(x), targets.index(x) + targets.count(x)) for x in targets}
+
+
+@dataclasses.dataclass(kw_only=True)
+class _RegressionLoss(Loss):
+    """Its `layout` is the baseline's, and its `chart` has the coefficients too."""
+
+    design: Array  # For each data set, the values of each term in each row.
+    runs: dict[str, slice]
+    stretches: bool  # Whether the covariates are centred, and only stretch time.
+
+    def _rows_at(self, values: Array, member: Array | None) -> tuple[Array, Rows, None]:
+        own = len(self.layout.names)
+        rows, design = self.driver.of_members((cast(Rows, self.rows), self.design), member)
+        weights = values[own:].T[..., None, :]
+        effects = {
+            target: (weights[..., run] @ design[..., run, :])[..., 0, :]
+            for target, run in self.runs.items()
         }
-        places = range(len(blocks))
-        hessian = jnp.block(
-            [[parts[a, b] if a <= b else parts[b, a].T for b in places] for a in places]
+        return values[:own].T, rows._replace(covariates=effects), None
+
+    def _kernel(self, jet: Jet, member: Array | None, varied: Varied, quick: bool) -> Quadratic:
+        xp, own = self.driver.xp, len(self.layout.names)
+        inner = tuple(i for i in varied if i < own)
+        baseline = lanes_first(Jet(*(x[:own] for x in jet)))
+        rows, design = (
+            self._rows_at(jet.value, member)[1],
+            self.driver.of_members(self.design, member),
         )
-        return Quadratic(
-            value.sum(), jnp.concatenate([blocks[a] @ slope[a] for a in places]), hessian
+        totals, by_row = self.driver.map_pieces(
+            _row_derivatives, (*self.settings, inner, quick), baseline, rows, None
         )
+        value, gradient, hessian = lanes_first(summed(totals))
+        slope, curve = (xp.moveaxis(y, 0, -2).reshape(*y.shape[1:-1], -1) for y in by_row)
+
+        blocks, count = [design[..., run, :] for run in self.runs.values()], len(inner)
+        gradients, cells = [gradient], {(0, 0): hessian}
+        for a, block in enumerate(blocks):
+            gradients.append((block @ slope[..., a, :, None])[..., 0])
+            cells[0, a + 1] = curve[..., a, :count, :] @ block.mT
+        for a, b in itertools.combinations_with_replacement(range(len(blocks)), 2):
+            cells[a + 1, b + 1] = (blocks[a] * curve[..., a, count + b, None, :]) @ blocks[b].mT
+        places = range(len(gradients))
+        whole = xp.block(
+            [[cells[a, b] if a <= b else cells[b, a].mT for b in places] for a in places]
+        )
+        gradient, hessian = lanes_last((xp.concatenate(gradients, -1), whole))
+
+        # A coefficient is linear in its coordinate.
+        size = xp.concatenate([xp.ones_like(jet.slope[:count]), jet.slope[own:]])
+        gradient, hessian = gradient * size, hessian * size[:, None] * size[None]
+        if len(varied) == len(gradient):
+            return Quadratic(value, gradient, hessian)
+        kept = np.array([*range(count), *(i - own + count for i in varied[count:])])
+        return Quadratic(value, gradient[kept], hessian[np.ix_(kept, kept)])
+
+    def _least_squares(self) -> tuple[Array, Rows]:
+        """The slopes of log time, which are nearly right, and the rows without their effect."""
+        xp, rows = self.driver.xp, cast(Rows, self.rows)
+        log_time, weight, *_ = sketch(rows)
+        share = weight / weight.sum(-1, keepdims=True)
+        weighted = self.design * share[..., None, :]
+        centred = log_time - (share * log_time).sum(-1, keepdims=True)
+        gram = weighted @ self.design.mT + 1e-4 * np.eye(weighted.shape[-2], dtype=share.dtype)
+        moments = lanes_last((weighted @ centred[..., None])[..., 0])
+        slopes = (inverse(lanes_last(gram)) * moments[None]).sum(1).T
+        effect = (slopes[..., None, :] @ self.design)[..., 0, :]
+
+        def moved(x: object) -> object:
+            return Logged(x.value * xp.exp(-effect), x.log - effect) if isinstance(x, Logged) else x
+
+        return slopes, jax.tree.map(moved, rows, is_leaf=lambda x: isinstance(x, Logged))
+
+    def starts(self, fixed: Array, own: Array) -> Starts:
+        xp, count = self.driver.xp, len(self.layout.names)
+        slopes, rows = self._least_squares() if self.stretches else (0.0, self.rows)
+        given = Given(fixed[..., :count], own[..., :count], self.evidence)
+        frames, wanted, spare = self._starts_from(rows, given)
+
+        fixed, own = fixed[..., None, count:], own[..., None, count:]
+        usual = xp.where(xp.isnan(fixed), xp.atleast_1d(slopes)[..., None, :], fixed).astype(
+            own.dtype
+        )
+        is_users = (np.arange(wanted.shape[-1]) == 0)[:, None] & xp.isnan(fixed) & ~xp.isnan(own)
+        coefficients = xp.where(is_users, own, usual)
+        # An effect that is added to a parameter has that parameter's unit.
+        sizes, names = [frames.size], self.layout.names
+        for target, run in self.runs.items():
+            size = xp.ones_like(coefficients[..., run])
+            if target in names and (domain := self.layout.domains[names.index(target)]).low < 0:
+                size = (
+                    size * frames.size[..., names.index(target), None] if domain.time != 0 else size
+                )
+            sizes.append(size)
+        origins = xp.concatenate([frames.origin, coefficients], -1)
+        return Starts(Frame(origins, xp.concatenate(sizes, -1)), wanted, spare)
+
+    @property
+    def start_settings(self) -> tuple[object, ...]:
+        """Those of the baseline alone, whose program is then shared."""
+        return Likelihood(), self.settings[1]
+
+
+def _shift(layout: Layout, targets: tuple[str, ...], args: Pair, _: None) -> tuple[Array, Pair]:
+    """The baseline under so much effect on each target, and its Jacobians in both."""
+
+    def moved(values: Array, sums: Array) -> Pair:
+        baseline = shifted(layout.build(values), dict(zip(targets, sums, strict=True)))
+        return (layout.vector(baseline),) * 2
+
+    slopes, values = jax.jacfwd(moved, (0, 1), has_aux=True)(*args)
+    return values, slopes
 
 
 @dataclasses.dataclass(frozen=True)
 class RegressionEstimator(Estimator):
     """Fits on standardised covariates, and restates the answer for the given ones."""
 
-    def solve(self, columns: Columns, extras: Settings) -> Optimum:
-        blank, share = self.layout.blank, columns.filled("weight") / columns.filled("weight").sum()
-        design = jnp.stack([term.of(columns.covariates or {}) for term in effects_of(blank).terms])
-        mean = lax.stop_gradient(design @ share)
-        spread = lax.stop_gradient(jnp.sqrt((design - mean[:, None]) ** 2 @ share))
-        constant = spread <= 8 * jnp.finfo(mean.dtype).eps * jnp.abs(mean)
-        unit = jnp.where(constant, 1.0, spread)
-        centre = jnp.where(movable(blank, self.free), mean, 0.0)
+    @functools.cached_property
+    def _baseline(self) -> Layout:
+        return Layout.of(self.layout.blank.baseline)
 
-        def moved(values: Array, centre: Array, unit: Array) -> Array:
-            return self.layout.vector(restated(self.layout.build(values), centre, unit))
+    @functools.cached_property
+    def _runs(self) -> dict[str, slice]:
+        return _runs_of(self.layout)
 
-        def back(values: Array) -> Array:
-            return moved(values, -centre / unit, 1 / unit)
+    @property
+    def work(self) -> int:
+        count = len(self._baseline.names) + len(self._runs)
+        return count * (count + 1) // 2
 
-        fixed = extras.fixed * jnp.append(jnp.ones(len(extras.fixed) - len(unit), unit.dtype), unit)
-        start = None if extras.start is None else moved(extras.start, centre, unit)
-        standard: Covariates = {_DESIGN: (design - centre[:, None]) / unit[:, None]}
-        assert isinstance(self.objective, Likelihood)
-        estimator = Estimator(self.layout, self.free, _OnDesign(self.objective.zeros))
-        restoring = -centre / unit, 1 / unit
-        penalty = extras.penalty and dataclasses.replace(extras.penalty, restoring=restoring)
-        settings = Settings(fixed, start, penalty=penalty)
-        inner = estimator.solve(columns._replace(covariates=standard), settings)
+    def _design(self, columns: Columns) -> Array:
+        terms, xp = effects_of(self.layout.blank).terms, module_of(columns.lower)
+        values = [term.of(columns.covariates or {}) for term in terms]
+        return xp.stack(values, -2).astype(columns.lower.dtype)
+
+    def loss(self, driver: Driver, columns: Columns, settings: Settings) -> Loss:
+        """`settings.targets` hold the centre and the unit of each term, if it has others."""
+        design, penalty, blank = self._design(columns), settings.penalty, self.layout.blank
+        if centred := len(settings.targets) > 0:
+            centre, unit = settings.targets
+            design = (design - centre[..., None]) / unit[..., None]
+            penalty = penalty and dataclasses.replace(penalty, restoring=(-centre / unit, 1 / unit))
+        objective: Objective = _UnderEffects(tuple(self._runs))
+        rows = objective.rows(driver, self._baseline, columns._replace(covariates=None), ())
+        whole = self.chart.is_free.all() and movable(blank, self.free).all()
+        return _RegressionLoss(
+            driver, self.chart, self._baseline, objective, rows, penalty,
+            design=design, runs=self._runs, stretches=centred and whole and stretches_time(blank),
+        )  # fmt: skip
+
+    def _restated(self, driver: Driver, values: Array, centre: Array, unit: Array) -> Pair:
+        """The values for terms measured as (x - centre) / unit, and the Jacobian. Lanes are last."""
+        xp, count = driver.xp, len(self._baseline.names)
+        parts = values[count:] * centre
+        sums = xp.stack([parts[run].sum(0) for run in self._runs.values()])
+        args = lanes_first((values[:count], sums))
+        moved, (in_values, in_sums) = driver.map(_shift, (self._baseline, tuple(self._runs)), args)
+        target = np.repeat(range(len(self._runs)), [x.stop - x.start for x in self._runs.values()])
+        in_values, in_sums = lanes_last((in_values.mT, in_sums.mT))
+        upper = xp.concatenate([in_values, in_sums[:, target] * centre[None]], 1)
+        picks = against(np.eye(len(unit), len(values), count, dtype=bool), upper, 2)
+        jacobian = xp.concatenate([upper, xp.where(picks, unit[:, None], 0.0)])
+        return xp.concatenate([moved.T, values[count:] * unit]), jacobian
+
+    def solve(self, driver: Driver, columns: Columns, settings: Settings) -> Optimum:
+        xp, count, weight = driver.xp, len(self._baseline.names), columns.filled("weight")
+        design = constant(self._design(columns))
+        share = constant(weight / weight.sum(-1, keepdims=True))[..., None]
+        mean = (design @ share)[..., 0]
+        spread = xp.sqrt((design - mean[..., None]) ** 2 @ share)[..., 0]
+        unit = xp.where(spread <= 8 * epsilon(mean) * abs(mean), 1.0, spread)
+        centre = xp.where(movable(self.layout.blank, self.free), mean, 0.0)
+
+        fixed, start = settings.fixed, settings.start
+        fixed = xp.concatenate([fixed[..., :count], fixed[..., count:] * unit], -1)
+        if start is not None:
+            start = self._restated(driver, start.T, centre.T, unit.T)[0].T
+        inner = super().solve(
+            driver, columns, Settings(fixed, start, (centre, unit), settings.penalty)
+        )
 
         # A failed member's NaN must not reach the gradients of what the batch shares.
         ok = inner.status <= Status.BOUNDARY
-        found, errors = (jnp.where(ok, x, 0.5) for x in (inner.values, inner.spread))
-        moves = jax.jacfwd(back)(found) * errors
-        size = lax.stop_gradient(jnp.abs(moves).max(1))
-        moves /= jnp.where(size > 0, size, 1.0)[:, None]
-        covariance = (
-            moves @ jnp.where(ok, inner.correlation, np.eye(len(size), dtype=bool)) @ moves.T
-        )
-        error = jnp.sqrt(jnp.where(size > 0, jnp.diagonal(covariance), 1.0))
-        values = back(found)
-        lost = ok & ~(is_allowed(self.layout.build(values)) & jnp.isfinite(size).all())
+        found, errors = (xp.where(ok, x, 0.5) for x in (inner.values, inner.spread))
+        values, jacobian = self._restated(driver, found, (-centre / unit).T, (1 / unit).T)
+        moves = jacobian * errors[None]
+        size = constant(abs(moves).max(1))
+        moves /= xp.where(size > 0, size, 1.0)[:, None]
+        unrelated = against(np.eye(len(size), dtype=bool), moves, 2)
+        covariance = outer_sum(outer_sum(moves, xp.where(ok, inner.correlation, unrelated)), moves)
+        error = xp.sqrt(xp.where(size > 0, diagonal(covariance), 1.0))
+        judge = Loss(driver, self.chart, self._baseline, self.objective, None)
+        lost = ok & ~(judge.conditions(values)[0] & xp.isfinite(size).all(0))
         outer = inner._replace(
             values=values,
             spread=size * error,
-            correlation=covariance / error[:, None] / error,
-            cause=jnp.where(lost, Cause.FAR_BASELINE, inner.cause),
+            correlation=covariance / error[:, None] / error[None],
+            cause=xp.where(lost, Cause.FAR_BASELINE, inner.cause),
         )
         return conclude(outer, ok & ~lost, inner.status != Status.INVALID_DATA)

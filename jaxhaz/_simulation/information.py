@@ -15,6 +15,7 @@ from .._model.layout import Layout
 from .._model.values import checked
 from .._numerics.bands import over_batch
 from .._numerics.precision import as_real, evaluate, is_traced
+from .._numerics.programs import jit
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
 from .censoring import CensorAfter, CensorAt, Inspections, Plan, still_watched
@@ -51,7 +52,7 @@ def _of_counts(model: Model, plan: Inspections) -> Array:
     return _outer(chances, model, (p > 1e-18) / jnp.where(p > 1e-18, p, 1.0))
 
 
-@jax.jit
+@jit
 def _information(model: Model, plan: Plan, units: Array) -> Array:
     def member(values: list[Array], plan: Plan, units: Array) -> Array:
         model = layout.build(values)

@@ -1,6 +1,5 @@
 """Failure histories of systems that are repaired."""
 
-import functools
 import operator
 import warnings
 from typing import Literal
@@ -19,6 +18,7 @@ from .._model.draws import exponentials
 from .._model.values import broadcast
 from .._numerics.bands import Estimate, Side, critical_value, linear
 from .._numerics.precision import as_real, evaluate, is_traced
+from .._numerics.programs import jit
 from .._numerics.types import Array, Number, Pair, Values
 
 _AGE_KEPT = {"renewal": 0.0, "minimal": 1.0}
@@ -65,7 +65,7 @@ class Histories(eqx.Module):
         return evaluate(_summarise, self, as_real(t), critical_value(level, side), count=False)
 
 
-@jax.jit
+@jit
 def _runs(histories: Histories) -> Columns:
     """A history that was cut off ends at its last failure."""
     failures, restorations, horizon = histories.failures, histories.restorations, histories.horizon
@@ -82,7 +82,7 @@ def _runs(histories: Histories) -> Columns:
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), columns)
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@jit
 def _summarise(histories: Histories, t: Array, z: Array, count: bool) -> Estimate:
     def at(t: Array) -> Estimate:
         failed = (histories.failures <= t).sum(-1)
@@ -99,7 +99,7 @@ def _summarise(histories: Histories, t: Array, z: Array, count: bool) -> Estimat
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + t.shape), found)
 
 
-@functools.partial(jax.jit, static_argnames=("systems", "places"))
+@jit
 def _histories(
     model: Model,
     downtime: Model | None,

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +11,7 @@ from .._model.base import Model
 from .._model.contract import hazards_at, time_at
 from .._model.values import broadcast, is_allowed
 from .._numerics.precision import as_real, by_precision, evaluate, is_traced
+from .._numerics.programs import jit
 from .._numerics.roots import solve_between
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
@@ -47,7 +47,7 @@ def _cycle(model: Model, log_e: Array) -> tuple[Logged, Array, Array]:
     return age, -jnp.expm1(-e.value), length
 
 
-@jax.jit
+@jit
 def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
     like = broadcast(model, planned + failure)
 

@@ -1,8 +1,9 @@
 """One replication of a study: draw a data set, and read what each estimator makes of it."""
 
 import dataclasses
+import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -10,23 +11,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._data.columns import invalid_rows
+from .._data.lifetimes import Lifetimes, like, records
 from .._data.status import Status
-from .._estimators.matching import fit_moments, fit_percentiles
+from .._estimators.matching import (
+    Moments,
+    Percentiles,
+    even_probabilities,
+    fit_moments,
+    fit_percentiles,
+)
 from .._estimators.maximum_likelihood import fit
-from .._estimators.quantiles import fit_quantiles
-from .._estimators.ranks import fit_ranks
-from .._estimators.spacings import fit_spacings
+from .._estimators.quantiles import LeastSquares, fit_quantiles
+from .._estimators.ranks import Ranks, fit_ranks
+from .._estimators.spacings import Spacings, fit_spacings
+from .._likelihood.empirical import POSITIONS
 from .._model.base import Model
 from .._model.draws import Method
 from .._model.layout import Layout
 from .._nonparametric.curve import Curve
 from .._numerics.bands import Estimate, Side
+from .._numerics.batching import is_one_cpu, map_host
+from .._numerics.precision import standalone, widest_float
+from .._numerics.programs import identity
+from .._numerics.tracing import fingerprint, trace
 from .._numerics.types import Array
-from .._results.fit import Fit, solved
+from .._results.fit import Fit, fit_of, solved
+from .._search.likelihood import Likelihood
+from .._search.objective import Objective
+from .._search.problem import attempt
 from .censoring import Plan, simulate
 
-_NEED_A_FAMILY = (fit, fit_moments, fit_percentiles, fit_quantiles, fit_ranks, fit_spacings)
-
+# The estimators that take a family, and the objective of each for so many parameters.
+_OBJECTIVES: dict[Callable[..., object], Callable[[int], Objective]] = {
+    fit: lambda _: Likelihood(),
+    fit_moments: Moments,
+    fit_percentiles: lambda _: Percentiles(),
+    fit_quantiles: lambda _: LeastSquares(POSITIONS["mean"]),
+    fit_ranks: lambda _: Ranks(POSITIONS["median"]),
+    fit_spacings: lambda _: Spacings(),
+}
 
 Result: TypeAlias = Fit[object] | Curve | Estimate | ArrayLike | Mapping[str, "Result"]
 Truth: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
@@ -42,21 +66,57 @@ class Reading(NamedTuple):
     status: ArrayLike = int(Status.CONVERGED)
 
 
-@dataclasses.dataclass(frozen=True)
+Member: TypeAlias = tuple[Array, Array, Plan | None]  # Its index, the true values and the plan.
+
+
+class Drawn(NamedTuple):
+    data: Lifetimes | None  # If any estimator is left to the host.
+    truths: Array  # Of the parameters.
+    tables: list[Array | None]  # For each of the other estimators, a row for each `Reading`.
+
+
+@dataclasses.dataclass(eq=False)
 class Replication:
+    """It is traced anew for each study, and so sees the user's functions as they are now."""
+
     layout: Layout
     size: int
-    estimators: tuple[tuple[str, Callable[..., Result]], ...]
+    estimators: Mapping[str, Callable[..., Result]]
     truth: Callable[..., Truth] | None
     at: tuple[float, ...] | None
     level: float
     side: Side
     method: Method
     seed: int
-    labels: list[tuple[str, str]] = dataclasses.field(default_factory=list, compare=False)
+    example: Member
 
-    def __call__(self, member: tuple[Array, Array, Plan | None]) -> Array:
-        """A row for each of `labels`, holding its `Reading`."""
+    def __post_init__(self) -> None:
+        self._quantities = {name: list(self.layout.names) for name in self.estimators}
+        with standalone():
+            self.trace = trace(self, self.example)
+
+    @functools.cached_property
+    def key(self) -> Hashable:
+        with standalone():
+            return fingerprint(self.trace), self.labels
+
+    @property
+    def labels(self) -> tuple[tuple[str, str], ...]:
+        """The estimator and the quantity of each reading."""
+        return tuple((name, x) for name, found in self._quantities.items() for x in found)
+
+    @property
+    def bytes(self) -> int:
+        """What one replication brings back."""
+        return 8 * (sum(x.size for x in self.trace.out_avals) + 5 * len(self.labels))
+
+    @functools.cached_property
+    def _on_host(self) -> list[str]:
+        """Our own estimators are not traced, so that one kernel serves every size."""
+        ours = (name for name, x in self.estimators.items() if any(x is y for y in _OBJECTIVES))
+        return list(ours) if is_one_cpu() else []
+
+    def __call__(self, member: Member) -> Drawn:
         index, values, plan = member
         model = self.layout.build(values)
         key = jax.random.fold_in(jax.random.key(self.seed, impl="threefry2x32"), index)
@@ -66,21 +126,52 @@ class Replication:
         if self.truth is not None:
             stated = self.truth(model)
             known |= stated if isinstance(stated, Mapping) else {"value": stated}
-        labels, rows = [], []
-        for name, estimator in self.estimators:
-            result: Result
-            if estimator in _NEED_A_FAMILY:
+
+        def table(name: str) -> Array:
+            estimator = self.estimators[name]
+            if any(estimator is x for x in _OBJECTIVES):
                 result = estimator(self.layout.blank, data)
             else:
                 wanted = inspect.signature(estimator).parameters
                 result = estimator(data, **{k: x for k, x in offered.items() if k in wanted})
+            rows, self._quantities[name] = [], []
             for quantity, reading in self._read("value", result, model, known):
-                table = jnp.stack(jnp.broadcast_arrays(*reading), -1).astype(values.dtype)
-                places = np.ndindex(table.shape[:-1])
-                labels += [(name, quantity + (str(list(at)) if at else "")) for at in places]
-                rows.append(table.reshape(-1, len(reading)))
-        self.labels[:] = labels
-        return jnp.concatenate(rows)
+                found = jnp.stack(jnp.broadcast_arrays(*reading), -1).astype(values.dtype)
+                places = np.ndindex(found.shape[:-1])
+                self._quantities[name] += [quantity + (str(list(x)) if x else "") for x in places]
+                rows.append(found.reshape(-1, len(reading)))
+            return jnp.concatenate(rows)
+
+        tables = [None if name in self._on_host else table(name) for name in self.estimators]
+        truths = jnp.array([known[name] for name in self.layout.names], values.dtype)
+        return Drawn(data if self._on_host else None, truths, tables)
+
+    def readings(self, members: Member, block: int) -> np.ndarray:
+        """For each member, a row for each of `labels`, holding its `Reading`."""
+        data, truths, tables = map_host(self, members, block, widest_float())
+        pairs = zip(self.estimators.values(), tables, strict=True)
+        found = [self._fitted(f, data, truths) if x is None else x for f, x in pairs]
+        return np.concatenate(found, 1)
+
+    def _fitted(
+        self, estimator: Callable[..., Result], data: Lifetimes | None, truths: Array
+    ) -> Array:
+        assert data is not None
+        columns, count = records(data).columns, len(self.layout.names)
+        objective = _OBJECTIVES[estimator](count)
+        with np.errstate(all="ignore"):
+            faults = [invalid_rows(columns), *(fault[0] for fault in objective.faults(columns))]
+        valid = ~np.any(faults, (0, 2)) & columns.filled("weight").any(-1)
+        table = np.full((*truths.shape, len(Reading._fields)), np.nan, truths.dtype)
+        table[..., 1], table[..., -1] = truths, Status.INVALID_DATA
+        if valid.any():
+            data = like(data, jax.tree.map(lambda x: x[valid], columns))
+            targets = even_probabilities(count) if isinstance(objective, Percentiles) else ()
+            result = fit_of(attempt(objective, self.layout.blank, data, targets=targets))
+            known = dict(zip(self.layout.names, truths[valid].T, strict=True))
+            for i, (_, reading) in enumerate(self._read("value", result, self.layout.blank, known)):
+                table[valid, i] = np.stack(np.broadcast_arrays(*reading), -1)
+        return table
 
     def _read(
         self, name: str, result: Result, model: Model, known: Mapping[str, ArrayLike]
@@ -112,3 +203,6 @@ class Replication:
             yield name, Reading(result.value, known.get(name, np.nan), result.lower, result.upper)
         else:
             yield name, Reading(jnp.asarray(result), known.get(name, np.nan))
+
+
+identity.register(Replication, lambda x: x.key)

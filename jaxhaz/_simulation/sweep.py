@@ -1,7 +1,6 @@
 """Monte Carlo studies over a grid, on every device of every host."""
 
 import dataclasses
-import functools
 import itertools
 import operator
 import os
@@ -14,19 +13,18 @@ from jax.experimental import multihost_utils
 
 from .._estimators.maximum_likelihood import fit
 from .._model.base import M, Model
-from .._model.chart import Chart
 from .._model.draws import Method
 from .._model.layout import Layout
 from .._model.parameters import Family, template
 from .._numerics.bands import Side
-from .._numerics.batching import block_size, map_host, round_up
+from .._numerics.batching import block_size, round_up
 from .._numerics.precision import cast_floats, standalone, widest_float
 from .._numerics.types import Array, Values
 from .._progress import progress_bar
 from . import tally
 from .censoring import Plan
 from .checkpoint import Checkpoint, State
-from .replication import Reading, Replication, Result, Truth
+from .replication import Replication, Result, Truth
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,12 +73,6 @@ def _grid(model: Model, params: Mapping[str, Values]) -> tuple[Layout, Array]:
     return layout, np.array(list(itertools.product(*map(np.ravel, options))), float)
 
 
-@functools.lru_cache(maxsize=64)
-def _remembered(replication: Replication) -> Replication:
-    """The equal instance that was compiled, and so has learnt its labels."""
-    return replication
-
-
 def _readings(
     replication: Replication, values: Array, plan: Plan | None, indices: Array, block: int
 ) -> np.ndarray:
@@ -90,21 +82,11 @@ def _readings(
     mine = padded.reshape(hosts, -1)[jax.process_index()]
     shared = cast_floats((values, plan), dtype, np)
     shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(mine), *np.shape(x))), shared)
-    found = map_host(replication, (mine, *shared), block, dtype)
+    found = replication.readings((mine, *shared), block)
     if hosts > 1:
         with standalone():
             found = np.asarray(multihost_utils.process_allgather(found, tiled=True))
     return np.asarray(found)[: len(indices)]
-
-
-def _bytes_of(replication: Replication, values: Array, plan: Plan | None) -> int:
-    """What one replication sends and brings back."""
-    if not replication.labels:
-        with standalone():
-            jax.eval_shape(
-                replication, (np.uint32(0), *cast_floats((values, plan), widest_float(), np))
-            )
-    return 8 * (len(Reading._fields) * len(replication.labels) + len(values) + 1)
 
 
 def _resume(store: Checkpoint, fresh: State) -> State:
@@ -175,25 +157,24 @@ def sweep(
     if not isinstance(estimators, Mapping):
         estimators = {getattr(estimators, "__name__", "estimator"): estimators}
     ages = None if at is None else tuple(map(float, np.ravel(at)))
-    settings = tuple(estimators.items()), truth, ages, level, side, method, seed
-    studies = {size: _remembered(Replication(layout, size, *settings)) for size in counts}
+    example = np.uint32(0), *cast_floats((grid[0], censoring), widest_float(), np)
+    settings = estimators, truth, ages, level, side, method, seed, example
+    studies = {size: Replication(layout, size, *settings) for size in counts}
+    labels = list(studies[counts[0]].labels)
+    if any(list(study.labels) != labels for study in studies.values()):
+        raise ValueError("The estimators must return the same quantities at every size.")
     cells = list(itertools.product(grid, counts))
 
     def run(cell: int, first: int) -> np.ndarray:
         """One round. All of a cell's are equally long, so that they share their code."""
         values, size = cells[cell]
-        width = block or block_size(size, Chart(layout, tuple(range(len(layout.names)))).work)
-        most = min(_BLOCKS_PER_ROUND * width, replications)
-        if most > 2**16:
-            most = min(
-                most, max(_BYTES_PER_ROUND // _bytes_of(studies[size], values, censoring), 1)
-            )
+        width = block or block_size(size, layout.work)
+        most = min(_BLOCKS_PER_ROUND * width, max(_BYTES_PER_ROUND // studies[size].bytes, 1))
         length = -(-replications // -(-replications // most))
         found = _readings(studies[size], values, censoring, first + np.arange(length), width)
         return found[: replications - first]
 
     opening = run(0, 0)
-    labels = list(studies[counts[0]].labels)
     state = {
         "done": np.zeros(len(cells), int),
         "tallies": np.zeros((len(cells), len(labels), tally.WIDTH)),
@@ -218,10 +199,6 @@ def sweep(
         for cell in range(len(cells)):
             while (first := int(state["done"][cell])) < replications:
                 found = run(cell, first) if cell or first else opening
-                if studies[cells[cell][1]].labels != labels:
-                    raise ValueError(
-                        "The estimators must return the same quantities at every size."
-                    )
                 state["tallies"][cell] = tally.merge(state["tallies"][cell], tally.tally(found))
                 if keep:
                     state["estimates"][cell, :, first : first + len(found)] = found[..., 0].T

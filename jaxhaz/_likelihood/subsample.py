@@ -1,0 +1,52 @@
+"""A fixed number of rows that stand for a data set, so that one program finds starts for all."""
+
+import jax
+import numpy as np
+
+from .._numerics.types import Array, Pair
+from .rows import Rows, sketch
+
+_EXTREMES = 4
+
+
+def _stratified(rows: Rows, size: int) -> Pair:
+    """The places and weights of a systematic sample from each kind of row of one data set.
+
+    It holds the first and last times and failures, which a start must not make impossible.
+    """
+    log_time, seen, failed, _, cause = sketch(rows)
+    seen, failed = seen > 0, failed > 0
+    ends = [np.where(mask, log_time, np.nan) for mask in (seen, failed) if mask.any()]
+    extremes = np.unique(np.array([f(x) for x in ends for f in (np.nanargmin, np.nanargmax)], int))
+    rest = np.array(rows.weight)
+    rest[extremes] = 0
+    kinds = [failed] if cause is None else [failed & (cause == k) for k in np.unique(cause)]
+    strata = [np.flatnonzero(kind & (rest > 0)) for kind in (~failed, *kinds)]
+    places, weights, room = [extremes], [rows.weight[extremes]], size - _EXTREMES
+    for done, stratum in enumerate(sorted(strata, key=len)):
+        count, weight = room // (len(strata) - done), rest[stratum]
+        if len(stratum) > count:
+            cumulative = np.cumsum(weight, dtype=float)
+            weight = np.full(count, cumulative[-1] / max(count, 1), weight.dtype)
+            marks = (np.arange(count) + 0.5) / max(count, 1) * cumulative[-1]
+            stratum = stratum[np.searchsorted(cumulative, marks)]
+        places.append(stratum)
+        weights.append(weight)
+        room -= len(stratum)
+    chosen, shares = np.concatenate(places), np.concatenate(weights)
+    spare = (0, size - len(chosen))
+    return np.pad(chosen, spare, mode="edge"), np.pad(shares, spare)
+
+
+def subsample(rows: Rows, size: int) -> Rows:
+    """NumPy data sets, on a first axis, as so many rows each. Short ones gain rows of no weight."""
+    count, length = rows.weight.shape
+    if length == size:
+        return rows
+    places: Array = np.minimum(np.arange(size), length - 1)
+    if length < size:
+        longer = jax.tree.map(lambda x: x.take(places, -1), rows)
+        return longer._replace(weight=longer.weight * (np.arange(size) < length))
+    samples = [_stratified(jax.tree.map(lambda x, i=i: x[i], rows), size) for i in range(count)]
+    places, weights = map(np.stack, zip(*samples, strict=True))
+    return jax.tree.map(lambda x: np.take_along_axis(x, places, -1), rows)._replace(weight=weights)

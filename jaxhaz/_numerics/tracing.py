@@ -1,0 +1,183 @@
+"""A user's function as it is now: traced afresh, and known by what it computes.
+
+JAX knows a function by its identity, and so misses a change in a global that the function reads.
+Two traces that compare equal here compute the same values and the same derivatives.
+"""
+
+import contextlib
+import dataclasses
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from pathlib import Path
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+
+from .precision import is_float, is_traced
+from .types import Array
+
+LIBRARIES = tuple(str(folder) for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
+_fingerprints: weakref.WeakKeyDictionary[object, Hashable] = weakref.WeakKeyDictionary()
+
+
+class ClosesOverTracerError(Exception):
+    """The function reads a value of the caller's transformation, so it cannot be cached."""
+
+
+def type_of(x: Var | Literal) -> ShapedArray:
+    return cast(ShapedArray, x.aval)
+
+
+def _was_narrowed(constant: object) -> bool:
+    """JAX remembers its conversion of a NumPy array for as long as any program holds the result,
+    even if that was cut to 32 bits. It then has a weak reference to the result, but not to the
+    temporary array that the result is a view of."""
+    if not isinstance(constant, np.ndarray) or constant.base is None:
+        return False
+    narrow = jax.enable_x64.value and constant.dtype in (np.float32, np.int32, np.uint32)
+    remembered = weakref.getweakrefcount(constant) and not weakref.getweakrefcount(constant.base)
+    return bool(narrow and remembered)
+
+
+def trace(f: Callable[..., object], *args: object) -> ClosedJaxpr:
+    """The jaxpr of f, with its own copy of each NumPy array that f closes over."""
+    closed = jax.make_jaxpr(lambda *xs: f(*xs))(*args)  # JAX has no cached trace of a new lambda.
+    if any(map(_was_narrowed, closed.consts)):
+        del closed
+        jax.clear_caches()
+        closed = jax.make_jaxpr(lambda *xs: f(*xs))(*args)
+    copies = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
+    return ClosedJaxpr(closed.jaxpr, copies)
+
+
+def _contents(x: object) -> Hashable:
+    if is_traced(x):
+        raise ClosesOverTracerError
+    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+        x = jax.random.key_data(x)
+    return np.asarray(x).tobytes()
+
+
+def _setting(eqn: JaxprEqn, value: object) -> Hashable:
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        if value not in _fingerprints:
+            closed = value if isinstance(value, ClosedJaxpr) else ClosedJaxpr(value, ())
+            _fingerprints[value] = _operations(closed.jaxpr), *map(_contents, closed.consts)
+        return _fingerprints[value]
+    if isinstance(value, tuple | list):
+        return tuple(_setting(eqn, x) for x in value)
+    if eqn.primitive.name.startswith("custom_"):
+        return None  # These hold rules, which are new objects at each trace. See `_rules`.
+    if isinstance(value, np.ndarray):
+        return _contents(value)
+    return value if isinstance(value, Hashable) else object()
+
+
+def _is_number(x: Var | Literal) -> bool:
+    return isinstance(x, Literal) and is_float(x.aval)
+
+
+def _operations(jaxpr: Jaxpr, numbers: bool = True) -> Hashable:
+    """Without `numbers`, the values of its floating literals are left out."""
+    places = {x: i for i, x in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    found: list[Hashable] = [tuple(x.aval for x in places)]
+
+    def operand(x: Var | Literal) -> Hashable:
+        if not isinstance(x, Literal):
+            return places[x]
+        return x.aval, _contents(x.val) if numbers or not _is_number(x) else None
+
+    for eqn in jaxpr.eqns:
+        settings = ((name, _setting(eqn, value)) for name, value in eqn.params.items())
+        found.append((eqn.primitive, *map(operand, eqn.invars), *settings))
+        places |= {x: len(places) + i for i, x in enumerate(eqn.outvars)}
+    return *found, *map(operand, jaxpr.outvars)
+
+
+def _custom_rules(jaxpr: Jaxpr) -> Iterator[str]:
+    """The kind of each rule of differentiation in it that is neither JAX's nor ours."""
+    for eqn in jaxpr.eqns:
+        for value in eqn.params.values():
+            for inner in value if isinstance(value, tuple) else [value]:
+                if isinstance(inner, ClosedJaxpr | Jaxpr):
+                    body = inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
+                    place = body.debug_info.func_src_info.partition(" at ")[2]
+                    if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+                        yield from [] if place.startswith(LIBRARIES) else [eqn.primitive.name]
+                    elif not place.startswith(LIBRARIES[1]):
+                        yield from _custom_rules(body)
+
+
+def _rules(closed: ClosedJaxpr) -> Hashable:
+    """A rule of differentiation is not in the jaxpr, so it is known by the derivatives it gives."""
+    if not set(_custom_rules(closed.jaxpr)):
+        return None
+    inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(type_of, closed.jaxpr.invars)]
+    moving = [i for i, x in enumerate(inputs) if is_float(x)]
+
+    def summed(f: Callable[..., Sequence[Array]]) -> Callable[..., Array]:
+        return lambda *xs: sum((y.sum() for y in f(*xs) if is_float(y)), jnp.zeros(()))
+
+    found, f = [], jaxpr_as_fun(closed)
+    with contextlib.suppress(Exception):  # The derivative that fails is one that we cannot use.
+        for _ in range(2):
+            f = jax.grad(summed(f), moving)
+            derivative = trace(f, *inputs)
+            found.append((_operations(derivative.jaxpr), *map(_contents, derivative.consts)))
+    return tuple(found)
+
+
+def fingerprint(closed: ClosedJaxpr) -> Hashable:
+    """Equal for two traces only if they compute the same."""
+    return _operations(closed.jaxpr), _rules(closed), *map(_contents, closed.consts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Captured:
+    """A trace whose constants have become inputs, so that other values of them share its code."""
+
+    key: Hashable
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    shapes: tuple[tuple[int, ...], ...]  # Of the inputs, which are passed as flat vectors.
+
+    def __call__(self, inputs: Sequence[Array], *args: object) -> list[Array]:
+        """The leaves of the function's result."""
+        jaxpr = self.jaxpr
+        given = [x.reshape(shape) for x, shape in zip(inputs, self.shapes, strict=True)]
+        constants, numbers = given[: len(jaxpr.constvars)], iter(given[len(jaxpr.constvars) :])
+        names = [*jaxpr.constvars, *jaxpr.invars]
+        values = dict(zip(names, [*constants, *jax.tree.leaves(args)], strict=True))
+
+        def read(x: Var | Literal) -> Array:
+            value = x.val if isinstance(x, Literal) else values[x]
+            return jnp.asarray(value, type_of(x).dtype) if is_float(x.aval) else value
+
+        for eqn in jaxpr.eqns:
+            operands = [
+                jnp.asarray(next(numbers), type_of(x).dtype) if _is_number(x) else read(x)
+                for x in eqn.invars
+            ]
+            found = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+            results = found if eqn.primitive.multiple_results else [found]
+            values |= zip(eqn.outvars, results, strict=True)
+        return list(map(read, jaxpr.outvars))
+
+
+def captured(closed: ClosedJaxpr, numbers: bool = True) -> tuple[Captured, tuple[Array, ...]]:
+    """The trace, and its inputs: the arrays that it closes over, and with `numbers` its floating
+    literals too. Only a trace that was captured with `numbers` can be called."""
+    jaxpr = closed.jaxpr
+    literals = [
+        np.asarray(x.val, type_of(x).dtype)
+        for eqn in jaxpr.eqns
+        for x in eqn.invars
+        if numbers and isinstance(x, Literal) and _is_number(x)
+    ]
+    inputs = [x if is_traced(x) else np.asarray(x) for x in [*closed.consts, *literals]]
+    key = _operations(jaxpr, numbers=not numbers), _rules(closed)
+    shapes = tuple(x.shape for x in inputs)
+    return Captured(key, jaxpr, shapes), tuple(x.reshape(x.size) for x in inputs)

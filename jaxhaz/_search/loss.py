@@ -1,0 +1,176 @@
+"""An objective on some data sets, as a surface for the solver.
+
+One kernel serves every choice of fixed parameters, and takes every short cut. The exact one is
+compiled only when a search cannot go on without it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._model.chart import Chart, Frame, Jet
+from .._model.contract import Trait, at_limit, has, has_canonical_form, has_conditions, has_limits
+from .._model.identity import identity_of_starts
+from .._model.layout import Layout
+from .._model.parameters import Parametric
+from .._numerics.derivatives import Quadratic
+from .._numerics.drivers import TRACED, Driver, lanes_first, lanes_last, summed
+from .._numerics.newton import FAR, FLAT, RUNNING, STUCK, Search, is_finite
+from .._numerics.programs import Keyed
+from .._numerics.types import Array, Pair, T
+from . import kernels
+from .kernels import Varied
+from .objective import Objective
+from .penalty import Penalty, penalty_derivatives
+from .starts import Given, Starts, starts_of
+
+_PATIENCE = 30  # Steps after which a search that is far from its start is taken to be up a spike.
+
+
+class Lane(NamedTuple):
+    member: Array | None  # The place of its data set.
+    frame: Frame
+    scale: Array  # The objective is divided by this.
+    spikes: Array  # Whether the objective has no lower bound.
+
+
+@dataclasses.dataclass
+class Loss:
+    driver: Driver
+    chart: Chart
+    layout: Layout  # Of the family that the kernels see.
+    objective: Objective
+    rows: object
+    penalty: Penalty | None = None
+    quick: bool = True  # Whether to try the short cuts first.
+
+    @functools.cached_property
+    def settings(self) -> tuple[Keyed[Objective], Keyed[Layout]]:
+        return Keyed(self.objective), Keyed(self.layout)
+
+    @property
+    def start_settings(self) -> tuple[object, ...]:
+        return self.settings
+
+    @functools.cached_property
+    def can_spike(self) -> bool:
+        return self.objective.unbounded and has(self.layout.blank, Trait.SPIKES)
+
+    @functools.cached_property
+    def evidence(self) -> Array:
+        return self.objective.evidence(self.rows)
+
+    def lane(self, frame: Frame) -> Lane:
+        """One for each data set. Only a density is unbounded, so a spike takes an exact failure."""
+        scale, spikes = self.objective.scale(self.rows), self.can_spike & (self.evidence > 0)
+        return Lane(self.driver.members(scale), frame, scale, spikes)
+
+    def starts(self, fixed: Array, own: Array) -> Starts:
+        """The data sets are on the first axis, here and in the result."""
+        return self._starts_from(self.rows, Given(fixed, own, self.evidence))
+
+    def _starts_from(self, rows: object, given: Given) -> Starts:
+        rows = self.objective.for_starts(self.driver, rows, self.penalty is not None)
+        all_free = not self.objective.wald and bool(self.chart.is_free.all())
+        key = None if self.driver is TRACED else identity_of_starts(self.layout)
+        return self.driver.map(starts_of, (*self.start_settings, all_free, key), given, rows)
+
+    def _rows_at(self, values: Array, member: Array | None) -> tuple[Array, object, Array | None]:
+        """The arguments of a kernel: the family's parameters, the rows, and each lane's rows."""
+        return values.T, self.rows, member
+
+    def of_rows(self, method: str, values: Array, member: Array | None) -> Array:
+        """The sum over the rows of what a method of the objective gives."""
+        settings, args = (method, *self.settings), self._rows_at(values, member)
+        return summed(self.driver.map_pieces(kernels.of_rows, settings, *args))
+
+    def _of_model(self, question: Callable[[Parametric], T], values: Array) -> T:
+        own = values[: len(self.layout.names)].T
+        return lanes_last(self.driver.map(kernels.of_model, (question, self.settings[1]), own))
+
+    def conditions(self, values: Array) -> Pair:
+        """Whether the values are allowed, and which of them lie on a fold."""
+        xp, allowed = self.driver.xp, self.chart.contains(values).all(0)
+        if not has_conditions(self.layout.blank):
+            return allowed, xp.zeros(values.shape, bool)
+        met, folded = self._of_model(kernels.conditions, values)
+        rest = xp.zeros(values[len(folded) :].shape, bool)
+        return allowed & met, xp.concatenate([folded, rest])
+
+    def _kernel(self, jet: Jet, member: Array | None, varied: Varied, quick: bool) -> Quadratic:
+        """The derivatives in the `varied` parameters."""
+        settings, args = (*self.settings, varied, quick), lanes_first(jet)
+        return summed(self.driver.map_pieces(kernels.quadratic, settings, args, self.rows, member))
+
+    def _exact(self, jet: Jet, member: Array | None) -> Quadratic:
+        return self._kernel(jet, member, self.chart.free, quick=False)
+
+    def _quick(self, jet: Jet, member: Array | None) -> Quadratic:
+        if self.driver is TRACED:
+            return self._kernel(jet, member, self.chart.free, quick=True)
+        value, gradient, hessian = self._kernel(jet, member, tuple(range(len(jet.value))), True)
+        return Quadratic(value, self.chart.narrowed(gradient), self.chart.narrowed(hessian, 2))
+
+    def _exact_differs(self, values: Array, member: Array | None) -> bool:
+        if self.driver is not TRACED and not self.chart.is_free.all():
+            return True  # The derivative in a fixed parameter may be what is not finite.
+        args = self._rows_at(values, member)
+        return self.driver.ask(kernels.has_short_cuts, self.settings, *args[:2])
+
+    def _of_terms(self, jet: Jet, member: Array | None, insist: Array) -> Quadratic:
+        if not self.quick:
+            return self._exact(jet, member)
+        try:
+            found = self._quick(jet, member)
+        except (NotImplementedError, ValueError):  # JAX has no derivative in a fixed parameter.
+            self.quick = False
+            return self._exact(jet, member)
+        needed = insist & ~is_finite(found)
+        if (self.driver is TRACED or needed.any()) and self._exact_differs(jet.value, member):
+            return self.driver.where_needed(needed, lambda x: self._exact(*x), (jet, member), found)
+        return found
+
+    def of_penalty(self, jet: Jet, member: Array | None) -> Quadratic:
+        args = lanes_first(jet), self.driver.of_members(self.penalty, member)
+        return lanes_last(self.driver.map(penalty_derivatives, (self.chart.free,), args))
+
+    def derivatives(self, u: Array, lane: Lane, insist: Array) -> Quadratic:
+        jet = self.chart.jet(u, lane.frame)
+        found = self._of_terms(jet, lane.member, insist)
+        if self.penalty:
+            found = jax.tree.map(lambda x, y: x + y, found, self.of_penalty(jet, lane.member))
+        return Quadratic(*((x / lane.scale).astype(u.dtype) for x in found))
+
+    @functools.cached_property
+    def _has_canonical_form(self) -> bool:
+        whole = len(self.layout.names) == len(self.chart.domains)
+        return whole and has_canonical_form(self.layout.blank)
+
+    def canonical(self, u: Array, lane: Lane) -> Array:
+        if not self._has_canonical_form:
+            return u
+        standard = functools.partial(self._of_model, kernels.canonical_values)
+        return self.chart.moved(u, lane.frame, standard)
+
+    @functools.cached_property
+    def _has_limits(self) -> bool:
+        return has_limits(self.layout.blank)
+
+    def given_up(self, search: Search[Lane]) -> Array:
+        xp, lane, point = self.driver.xp, search.lane, search.state.point
+        early: Array = np.array(RUNNING)
+        if self.can_spike:
+            late = (search.state.steps > _PATIENCE) & (search.outcome == RUNNING)
+            climbing = lane.spikes & late & (abs(point - search.start).max(0) > FAR)
+            early = xp.where(climbing, xp.where(search.progress.level, FLAT, STUCK), early)
+        if self._has_limits:
+            now, at_first = (
+                self._of_model(at_limit, self.chart.values(u, lane.frame))
+                for u in (point, search.start)
+            )
+            early = xp.where(now & ~at_first, FLAT, early)
+        return early

@@ -1,0 +1,100 @@
+"""Follow the starts, and choose which of their ends to believe."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._model.contract import Trait, has
+from .._numerics.batching import choose
+from .._numerics.drivers import TRACED, lanes_at, lanes_last
+from .._numerics.newton import MINIMUM, STUCK, Solution, minimise
+from .._numerics.newton_step import negligible
+from .._numerics.types import Array
+from .loss import Lane, Loss
+from .starts import Starts
+
+
+class End(NamedTuple):
+    solution: Solution
+    lane: Lane
+    rank: Array  # The lowest wins.
+
+
+def _follow(loss: Loss, lane: Lane, has_rivals: bool) -> End:
+    chart, xp = loss.chart, loss.driver.xp
+    start = chart.coordinates(lane.frame.origin, lane.frame)
+    solution = minimise(loss.driver, loss, lane, start, chart.lower.astype(start.dtype))
+    failed = solution.outcome != MINIMUM
+    last = np.finfo(start.dtype).max / 4  # After every real value, yet before an undefined one.
+    if has_rivals and has(loss.layout.blank, Trait.USERS):
+        # A search that ran off into rounding error must not hide a minimum that another found.
+        ends = chart.values(solution.point, lane.frame), lane.member
+        noise = loss.driver.where_needed(
+            failed, lambda x: loss.of_rows("is_noise", *x) > 0, ends, xp.zeros_like(failed)
+        )
+        solution = solution._replace(value=xp.where(noise, last, solution.value))
+    # A failed search wins only if it got clearly lower: then the minima found are not global.
+    # Up a spike it always does, and that says nothing against them.
+    value = xp.where(lane.spikes & (solution.outcome == STUCK), last, solution.value)
+    return End(solution, lane, value + xp.where(failed, 100 * negligible(value), 0.0))
+
+
+def _side_by_side(loss: Loss, starts: Starts) -> End:
+    """On the host, each start of each data set is a lane."""
+
+    def followed(chosen: Array) -> End:
+        members, places = np.nonzero(chosen)
+        frame = lanes_last(jax.tree.map(lambda x: x[members, places], starts.frames))
+        lane = Lane(members, frame, each.scale[members], each.spikes[members])
+        return _follow(loss, lane, has_rivals=chosen.shape[1] > 1)
+
+    def winners(ends: End) -> End:
+        members = np.asarray(ends.lane.member)
+        if len(members) == len(starts.wanted):
+            return ends
+        order = np.lexsort((ends.rank, members))
+        return lanes_at(ends, order[np.diff(members[order], prepend=-1) > 0])
+
+    each = loss.lane(starts.frames)
+    best = winners(followed(starts.wanted))
+    spare = starts.spare & ~starts.wanted & (best.solution.outcome != MINIMUM)[:, None]
+    if not spare.any():
+        return best
+    return winners(jax.tree.map(lambda *xs: np.concatenate(xs, -1), best, followed(spare)))
+
+
+def _in_turn(loss: Loss, starts: Starts) -> End:
+    """Traced, the one lane takes each start after the last."""
+    count = len(starts.wanted)
+
+    @jax.jit  # To trace it once.
+    def followed(place: Array) -> End:
+        return _follow(loss, loss.lane(jax.tree.map(lambda x: x[place], starts.frames)), count > 1)
+
+    def challenge(state: tuple[End, Array, Array]) -> tuple[End, Array, Array]:
+        best, wanted, spare = state
+        place = jnp.argmax(wanted).astype(jnp.int32)
+        end, rest = followed(place), np.arange(count) != place
+        best = choose((end.rank < best.rank) | jnp.isnan(best.rank), end, best)
+        failed = ~(wanted & rest).any() & (best.solution.outcome != MINIMUM)
+        return best, (wanted | (spare & failed)) & rest, spare & rest
+
+    if count == 1:
+        return followed(jnp.int32(0))
+    shapes = jax.eval_shape(followed, jnp.int32(0))
+    none = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    state = none._replace(rank=none.rank + jnp.nan), starts.wanted, starts.spare
+    return lax.while_loop(lambda state: state[1].any(), challenge, state)[0]
+
+
+def best_end(loss: Loss, fixed: Array, own: Array | None) -> End:
+    """The best end for each data set. `own` is the user's start, if there is one."""
+    xp = loss.driver.xp
+    starts = loss.starts(fixed, xp.full_like(fixed, np.nan) if own is None else own)
+    if own is None:
+        frames = jax.tree.map(lambda x: x[..., 1:, :], starts.frames)
+        starts = Starts(frames, starts.wanted[..., 1:], starts.spare[..., 1:])
+    return _in_turn(loss, starts) if loss.driver is TRACED else _side_by_side(loss, starts)
