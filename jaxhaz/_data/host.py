@@ -1,13 +1,17 @@
 """Run a kernel on the host: the sizes of its calls, and a page of data sets for each core."""
 
+import threading
+
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._numerics.batching import block_size, power_of_four, round_up
+from .._numerics.batching import power_of_four, round_up
+from .._numerics.calls import Calls
 from .._numerics.drivers import Host
 from .._numerics.precision import cast_floats, standalone
-from .._numerics.threads import cores, in_threads
+from .._numerics.programs import Effort
+from .._numerics.threads import cores, in_threads, taking_turns
 from .._progress import progress_bar
 from .columns import Checked, Columns
 from .kernel import Driven, X, Y
@@ -16,8 +20,12 @@ _PIECE = 128  # Rows. One kernel for pieces of this length serves data sets of e
 _FEW = 8  # Pieces or data sets, up to which each is a call of its own.
 _SMALL = 2**18  # Rows in a job, up to which compiling costs more than any padding.
 _LARGE = 2**16  # Likewise, where rows cannot be taken in pieces.
+_BRIEF = 2**20  # Rows times passes, up to which the better code generator does not repay.
 _SAMPLE = 1024  # Rows from which to find a start, where there are far more.
-_CALLS_IN_A_PAGE = 16
+_TINY = 1024  # Rows, up to which optimising the code takes longer than hundreds of fits.
+_BLOCK = 2**15  # Rows times passes that are vectorised.
+_CALL = 2**17  # Rows in a call.
+_PAGE = 2**19  # Rows that one thread solves together.
 
 
 def size_class(count: int, size: int) -> int:
@@ -27,16 +35,21 @@ def size_class(count: int, size: int) -> int:
     return power_of_four(max(size, 64)) if size <= 1024 else 1 << (size - 1).bit_length()
 
 
-def _lanes(rows: int, work: int) -> int:
-    return 1 << block_size(rows, work).bit_length() - 1
+def _calls(count: int, rows: int, work: int, effort: Effort) -> Calls:
+    """For about so many lanes, of so many rows each."""
+    if count * rows <= _TINY or count <= _FEW:
+        return Calls(1, 1, "tiny" if rows <= _TINY else "large")
+    block = 1 << max(_BLOCK // (rows * work), 1).bit_length() - 1
+    return Calls(max(1 << max(_CALL // rows, 1).bit_length() - 1, block), block, effort)
 
 
 def _plan(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     """The driver for a job, and the rows that each data set is padded to."""
+    effort: Effort = "brief" if count * kernel.length(size) * kernel.work <= _BRIEF else "threaded"
     if not kernel.separable:
         padded = size_class(count, size)
-        lanes = 1 if count <= _FEW else _lanes(kernel.length(padded), kernel.work)
-        return Host(lanes, lanes), padded
+        calls = _calls(count, kernel.length(padded), kernel.work, effort)
+        return Host(calls._replace(effort="brief") if calls.capacity > 1 else calls, calls), padded
     padded, width = round_up(size, _PIECE), _PIECE
     small = count * padded <= _SMALL
     if not small and padded > 1.2 * size:
@@ -45,22 +58,23 @@ def _plan(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     if small or padded > 16 * _SAMPLE:
         sample = min(1 << (padded - 1).bit_length(), _SAMPLE)
         sample = _SAMPLE if count <= _FEW and sample > _PIECE else sample
-    pieces = 1 if count * padded <= _FEW * _PIECE else _lanes(width, kernel.work)
-    sets = 1 if count <= _FEW else _lanes(sample, kernel.work)
-    return Host(sets, pieces, width, sample), padded
+    pieces = _calls(count * padded // width, width, kernel.work, effort)
+    return Host(_calls(count, sample, kernel.work, "brief"), pieces, width, sample), padded
 
 
 def on_host(kernel: Driven[X, Y], columns: Columns, extras: X, dtype: DTypeLike) -> Y:
     count, size = columns.lower.shape
     host, padded = _plan(kernel, count, size)
-    pages = -(-count // (_CALLS_IN_A_PAGE * host.sets))
-    pages = pages if pages == 1 else round_up(pages, cores())
-    page = round_up(-(-count // pages), host.sets)
+    pages = -(-count * kernel.length(padded) // _PAGE)
+    pages = pages if count * kernel.length(padded) <= _CALL else round_up(pages, cores())
+    page, turn = round_up(-(-count // pages), host.sets.block), threading.Lock()
 
     def solved(first: int) -> Y:
         piece = jax.tree.map(lambda x: np.asarray(x)[first : first + page], (columns, extras))
         rows, settings = cast_floats(piece, dtype, np)
-        return kernel.drive(host, Checked(*kernel.prepare(rows)).padded(padded), settings)
+        rows = Checked(*kernel.prepare(rows)).padded(padded)
+        with taking_turns(turn):
+            return kernel.drive(host, rows, settings)
 
     with standalone(dtype), np.errstate(all="ignore"):
         if count <= page:

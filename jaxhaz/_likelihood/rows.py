@@ -12,7 +12,7 @@ import numpy as np
 from .._data.columns import Columns, Covariates
 from .._model.edges import just_after_zero
 from .._model.sketch import Sketch
-from .._numerics.precision import constant, epsilon, module_of
+from .._numerics.precision import aligned, constant, epsilon, module_of
 from .._numerics.special import Logged
 from .._numerics.types import Array
 
@@ -63,7 +63,9 @@ Rows = Times | Censored | Bands
 
 
 def _logged(x: Array) -> Logged:
-    return Logged(x, np.log(x)) if isinstance(x, np.ndarray) else Logged.of(x)
+    if isinstance(x, np.ndarray):
+        return Logged(x, np.log(x, out=aligned(x.shape, x.dtype)))
+    return Logged.of(x)
 
 
 def prepare(columns: Columns, negative_times: bool = False) -> Rows:
@@ -146,7 +148,7 @@ def points(rows: Rows) -> list[Point]:
 def exact_failures(rows: Rows) -> Array:
     if isinstance(rows, Bands):
         return 0 * rows.weight[..., 0]
-    return module_of(rows.weight).vecdot(rows.weight, rows.exact)
+    return module_of(rows.weight).einsum("...i,...i", rows.weight, rows.exact)
 
 
 def failures(rows: Rows) -> Array:

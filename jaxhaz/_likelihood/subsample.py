@@ -15,16 +15,16 @@ def _stratified(rows: Rows, size: int) -> Pair:
     It holds the first and last times and failures, which a start must not make impossible.
     """
     log_time, seen, failed, _, cause = sketch(rows)
-    seen, failed = seen > 0, failed > 0
-    ends = [np.where(mask, log_time, np.nan) for mask in (seen, failed) if mask.any()]
-    extremes = np.unique(np.array([f(x) for x in ends for f in (np.nanargmin, np.nanargmax)], int))
-    rest = np.array(rows.weight)
-    rest[extremes] = 0
-    kinds = [failed] if cause is None else [failed & (cause == k) for k in np.unique(cause)]
-    strata = [np.flatnonzero(kind & (rest > 0)) for kind in (~failed, *kinds)]
+    failed, running = np.flatnonzero(failed > 0), np.flatnonzero((seen > 0) & (failed == 0))
+    ends = [(x, log_time[x]) for x in (failed, running) if len(x)]
+    extremes = np.unique(np.array([x[[t.argmin(), t.argmax()]] for x, t in ends], int))
+    kinds = [failed] if cause is None else [failed[cause[failed] == k] for k in np.unique(cause)]
+    ordinary = np.ones(len(log_time), bool)
+    ordinary[extremes] = False
+    strata = [x[ordinary[x]] for x in (running, *kinds)]
     places, weights, room = [extremes], [rows.weight[extremes]], size - _EXTREMES
     for done, stratum in enumerate(sorted(strata, key=len)):
-        count, weight = room // (len(strata) - done), rest[stratum]
+        count, weight = room // (len(strata) - done), rows.weight[stratum]
         if len(stratum) > count:
             cumulative = np.cumsum(weight, dtype=float)
             weight = np.full(count, cumulative[-1] / max(count, 1), weight.dtype)
@@ -35,7 +35,7 @@ def _stratified(rows: Rows, size: int) -> Pair:
         room -= len(stratum)
     chosen, shares = np.concatenate(places), np.concatenate(weights)
     spare = (0, size - len(chosen))
-    return np.pad(chosen, spare, mode="edge"), np.pad(shares, spare)
+    return np.pad(chosen, spare), np.pad(shares, spare)
 
 
 def subsample(rows: Rows, size: int) -> Rows:

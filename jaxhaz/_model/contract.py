@@ -174,6 +174,14 @@ def hazards_at(model: Model, age: Logged) -> Hazards:
     return model._at(age)
 
 
+def log_hazard_at(model: Model, age: Logged) -> Array:
+    """The same hazard alone, which spares tracing any quadrature."""
+    formula = formula_of(model)
+    if formula and formula.name == "hazard":
+        return formula.logged(model, age).log
+    return hazards_at(model, age).log_hazard
+
+
 def time_at(model: Model, e: Logged) -> Logged:
     """The age at which the cumulative hazard reaches a positive, finite e."""
     return model._time(e)

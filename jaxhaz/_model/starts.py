@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.derivatives import Quadratic, Vector
-from .._numerics.newton import approach
+from .._numerics.derivatives import Vector
+from .._numerics.least_squares import least_squares
 from .._numerics.special import Logged, log
 from .._numerics.sums import total_of_costly
 from .._numerics.types import Array, Number
 from .chart import Chart, frame_at
-from .contract import hazards_at
+from .contract import log_hazard_at
 from .domains import Domain
 from .layout import Layout
 from .sketch import Sketch
@@ -67,26 +67,16 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     target = log(slope) + cumulative.log + slope * (ages.log - age.log) - ages.log
 
     def misfit(values: Vector) -> Array:
-        return weight * (hazards_at(layout.build(values), ages).log_hazard - target)
+        return weight * (log_hazard_at(layout.build(values), ages) - target)
 
     candidates = jnp.where(held, fixed, _candidates(layout, sketch))
     scores = jax.vmap(lambda values: total_of_costly(misfit(values) ** 2))(candidates)
     scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(fixed.dtype).max)
     frame = frame_at(layout, candidates[jnp.argmin(scores)], age.value, misfit)
 
-    def gauss_newton(u: Array) -> Quadratic:
-        def residuals(u: Array) -> tuple[Array, Array]:
-            return (misfit(chart.values(u, frame)),) * 2
-
-        slopes, errors = jax.jacfwd(residuals, has_aux=True)(u)
-        slopes = jnp.where(held, 0.0, slopes)
-        curvature = (slopes[:, :, None] * slopes[:, None, :]).sum(0)
-        # A little ridge leaves where it is whatever these ages do not determine.
-        curvature += jnp.diag(held + 1e-9 * (1 + jnp.diagonal(curvature)))
-        return Quadratic((errors**2).sum() / 2, (slopes * errors[:, None]).sum(0), curvature)
-
     start, lower = chart.coordinates(frame.origin, frame), chart.lower.astype(fixed.dtype)
-    best = layout.build(chart.values(approach(gauss_newton, start, lower, 30, share=1e-2), frame))
+    found = least_squares(lambda u: misfit(chart.values(u, frame)), start, lower, held)
+    best = layout.build(chart.values(found, frame))
     runs = min(6 if count <= 2 else 12, len(candidates))
     # Every third run comes first, since only the first few may be followed.
     order = np.argsort(np.arange(runs) % 3, kind="stable")

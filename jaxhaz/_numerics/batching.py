@@ -168,7 +168,8 @@ def map_host(
     # Optimising takes longer than thousands of tiny calls.
     small: Effort = "tiny" if count == 1 and block * work >= 256 else "small"
     busy = many or (on_cpu() and share > block > 1)
-    effort: Effort = "threaded" if busy else "large" if block == 1 else small
+    threaded: Effort = "brief" if share <= 2**13 else "threaded"
+    effort: Effort = threaded if busy else "large" if block == 1 else small
     mesh = _mesh(jax.local_devices()[:devices])
     with standalone(dtype):
         keyed = Keyed(f)

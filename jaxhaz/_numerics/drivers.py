@@ -6,8 +6,7 @@ lane and no such axis, since `vmap` supplies it. So `.T` converts between the tw
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import ModuleType
 from typing import Protocol
 
@@ -17,12 +16,9 @@ import numpy as np
 from jax import lax
 
 from .batching import only_if
-from .programs import Keyed, program
-from .threads import in_threads, stop_if_asked
+from .calls import ALONE, Calls, Settings, in_order
+from .programs import Keyed
 from .types import Array, T, U
-
-Settings = tuple[object, ...]
-_TINY = 2**14  # Numbers in a call of one lane, up to which its code is not worth optimising.
 
 
 class Driver(Protocol):
@@ -33,6 +29,10 @@ class Driver(Protocol):
     @property
     def sample(self) -> int | None:
         """How many rows of each data set to find its starts from. None is all of them."""
+
+    @property
+    def one_by_one(self) -> "Driver":
+        """The same with no lane waiting for another, for a kernel whose work varies."""
 
     def members(self, like: Array) -> Array | None:
         """The place of each data set, given an array with one number for each."""
@@ -71,6 +71,10 @@ class Traced:
 
     xp = jnp
     sample = None
+
+    @property
+    def one_by_one(self) -> "Traced":
+        return self
 
     def members(self, like: Array) -> None:
         return None
@@ -123,23 +127,19 @@ def summed(pieces: T) -> T:
     return jax.tree.map(lambda y: y[..., 0] if y.shape[-1] == 1 else y.sum(-1), lanes_last(pieces))
 
 
-def _in_order(members: Array | None, leaves: Sequence[Array]) -> bool:
-    return members is None or np.array_equal(members, np.arange(len(leaves[0])))
-
-
-def _vectorised(f: Callable[..., T], count: int, *given: object) -> T:
-    return jax.vmap(functools.partial(f, *given[:count]))(*given[count:])
-
-
 @dataclasses.dataclass(frozen=True)
 class Host:
-    """Only the family's own mathematics is compiled, for calls of one size. Lanes that have
-    finished are dropped, so that a slow one holds back no other."""
+    """Only the family's own mathematics is compiled. Lanes that have finished are dropped, so
+    that a slow one holds back no other."""
 
-    sets: int  # Lanes in each call of `map`.
-    pieces: int  # Pieces in each call of `map_pieces`.
+    sets: Calls  # Those of `map`.
+    pieces: Calls  # Those of `map_pieces`.
     width: int | None = None  # Rows in a piece. None takes each data set whole.
     sample: int | None = None
+
+    @property
+    def one_by_one(self) -> "Host":
+        return dataclasses.replace(self, pieces=self.pieces._replace(block=1))
 
     @property
     def xp(self) -> ModuleType:
@@ -150,52 +150,20 @@ class Host:
 
     def of_members(self, tree: T, members: Array | None) -> T:
         leaves = jax.tree.leaves(tree)
-        whole = not leaves or _in_order(members, leaves)
+        whole = not leaves or in_order(members, len(leaves[0]))
         return tree if whole else jax.tree.map(lambda x: x[members], tree)
 
     def ask(
         self, f: Callable[..., np.bool_], settings: Settings, args: object, rows: object
     ) -> bool:
         piece = jax.tree.map(lambda x: x[:1, ..., : self.width] if self.width else x[:1], rows)
-        return bool(self._calls(f, settings, jax.tree.map(lambda x: x[:1], args), piece, None, 1))
+        return bool(ALONE(f, settings, jax.tree.map(lambda x: x[:1], args), piece, None))
 
     def map(
         self, f: Callable[..., T], settings: Settings, args: object, rows: object = None,
         members: Array | None = None,
     ) -> T:  # fmt: skip
-        return self._calls(f, settings, args, rows, members, self.sets)
-
-    def _calls(
-        self, f: Callable[..., T], settings: Settings, args: object, rows: object,
-        members: Array | None, block: int,
-    ) -> T:  # fmt: skip
-        own, shared = jax.tree.leaves(args), jax.tree.leaves(rows)
-        count, in_order = len(own[0]), _in_order(members, shared)
-
-        def leaves(first: int) -> Sequence[Array]:
-            """The last call is filled up with copies of the last lane."""
-            place: int | slice | Array = first if block == 1 else slice(first, first + block)
-            if first + block > count:
-                place = np.minimum(np.arange(first, first + block), count - 1)
-            if in_order or members is None:
-                return [x[place] for x in (*own, *shared)]
-            return [x[place] for x in own] + [x[members[place]] for x in shared]
-
-        like = jax.tree.structure((args, rows)).unflatten(opening := leaves(0))
-        if block == 1:
-            tiny = sum(x.size for x in opening) <= _TINY
-            function = program(f, settings, like, "tiny" if tiny else "large")
-        else:
-            function = program(_vectorised, (f, len(settings), *settings), like, "threaded")
-
-        def call(first: int) -> T:
-            stop_if_asked()
-            return jax.tree.map(np.asarray, function(*(leaves(first) if first else opening)))
-
-        firsts = range(0, count, block)
-        results = map(call, firsts) if block == 1 else in_threads(call, firsts)
-        join = np.array if block == 1 else np.concatenate
-        return jax.tree.map(lambda *ys: join(ys)[:count], *results)
+        return self.sets(f, settings, args, rows, members)
 
     def map_pieces(
         self, f: Callable[..., T], settings: Settings, args: object, rows: object,
@@ -208,7 +176,7 @@ class Host:
             rows = jax.tree.map(lambda x: x.reshape(-1, self.width), rows)
             if members is not None:
                 members = (members[:, None] * pieces + np.arange(pieces)).ravel()
-        found = self._calls(f, settings, args, rows, members, self.pieces)
+        found = self.pieces(f, settings, args, rows, members)
         return jax.tree.map(lambda y: y.reshape(count, pieces, *y.shape[1:]).swapaxes(0, 1), found)
 
     def where_needed(self, needed: Array, compute: Callable[[U], T], lanes: U, otherwise: T) -> T:

@@ -11,7 +11,6 @@ from typing import Generic, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .derivatives import Quadratic
 from .drivers import Driver
@@ -180,30 +179,6 @@ def minimise(driver: Driver, surface: Surface[T], lane: T, start: Array, lower: 
     point = xp.where(touching, lower, point)
     heading = end.step.change / xp.maximum(abs(point), 1)
     return Solution(point, value, end.here.hessian, end.step.held | touching, outcome, heading)
-
-
-def approach(
-    derivatives: Callable[[Array], Quadratic], start: Array, lower: Array, steps: int, share: float
-) -> Array:
-    """The steps of `minimise`, traced, with nothing verified. They end when one is so short that
-    its square is lost in single precision, or predicts less than this `share` of the value."""
-
-    def arrived(state: State) -> Array:
-        short = (state.step.length < 4e-4) & (state.step.length < state.radius / 2)
-        return short & (
-            (state.blocked == 0) | (state.step.gain < 1e-4)
-        )  # A bound can cut it short.
-
-    def advance(old: State) -> State:
-        there = derivatives(old.trial)
-        return _advance(old, there, lower, 30 * epsilon(start) * (1 + abs(there.value)))
-
-    def running(state: State) -> Array:
-        worthwhile = ~(state.step.gain < share * state.here.value) & (state.here.value < np.inf)
-        return (state.steps == 0) | ((state.steps < steps) & worthwhile & ~arrived(state))
-
-    end = lax.while_loop(running, advance, _initial(jnp.asarray(start)))
-    return jnp.where(arrived(end) & (end.here.value < np.inf), end.trial, end.point)
 
 
 _Minimum = tuple[Array, Array, Array]  # The point, the value and the Hessian.

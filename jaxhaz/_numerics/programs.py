@@ -18,7 +18,7 @@ from .tracing import ClosesOverTracerError
 from .types import Array, T, Values
 
 Option = bool | int | str
-Effort = Literal["tiny", "small", "large", "threaded"]  # How much work a program has before it.
+Effort = Literal["tiny", "small", "brief", "large", "threaded"]  # The work ahead of a program.
 Arguments = ParamSpec("Arguments")
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -37,12 +37,14 @@ _UNOPTIMISED: dict[str, Option] = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
     "while-loop-constant-sinking,while-loop-trip-count-annotator,cpu-parallel-task-assigner",
 }
+# Where each core has a call of its own, XLA's threads would only get in its way.
+_THREADED: dict[str, Option] = {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _OPTIONS: dict[Effort, dict[str, Option]] = {
     "tiny": {**_QUICK, **_PLAIN, **_UNOPTIMISED},
     "small": {**_QUICK},
+    "brief": {**_QUICK, **_THREADED},
     "large": _WIDE,
-    # Where each core has a call of its own, XLA's threads would only get in its way.
-    "threaded": {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+    "threaded": _THREADED,
 }
 
 
@@ -111,7 +113,7 @@ class _Entry:
 
     def __init__(self, effort: Effort | None) -> None:
         self.source = threading.local()  # What to trace, which only a call in progress holds.
-        self.first_call: contextlib.AbstractContextManager[object] = threading.RLock()
+        self.first_call, self.is_ready = threading.RLock(), False
         options = _supported(tuple(_OPTIONS[effort].items())) if effort else None
         source = self.source
         self.jitted = jax.jit(lambda *leaves: source.function(*leaves), compiler_options=options)
@@ -160,9 +162,11 @@ def program(
     def call(*leaves: object) -> T:
         entry.source.function = function
         try:
-            with entry.first_call:  # Threads wait for one to compile, and then go side by side.
+            if entry.is_ready:
+                return entry.jitted(*leaves)
+            with entry.first_call:  # Other threads wait for this one to compile.
                 result = entry.jitted(*leaves)
-                entry.first_call = contextlib.nullcontext()
+                entry.is_ready = True
                 return result
         finally:
             entry.source.function = None

@@ -1,5 +1,6 @@
 """Work on every core, in a way that Ctrl-C can stop."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -27,16 +28,40 @@ def stop_if_asked() -> None:
         raise CancelledError
 
 
-def in_threads(f: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
-    """f of each item, in order."""
-    if len(items) == 1 or cores() == 1:
-        yield from map(f, items)
-        return
-    pool, stop = ThreadPoolExecutor(cores()), threading.Event()
+@contextlib.contextmanager
+def taking_turns(turn: "threading.Lock") -> Iterator[None]:
+    """Run Python only while no other thread with this lock does.
+
+    NumPy gives up the interpreter at each operation. Threads of small operations would spend
+    longer in passing it to and fro than in working.
+    """
+    with turn:
+        _worker.turn = turn
+        try:
+            yield
+        finally:
+            _worker.turn = None
+
+
+@contextlib.contextmanager
+def outside_python() -> Iterator[None]:
+    """Let another thread take its turn during long compiled work."""
+    turn, _worker.turn = getattr(_worker, "turn", None), None
+    if turn:
+        turn.release()
+    try:
+        yield
+    finally:
+        if turn:
+            turn.acquire()
+        _worker.turn = turn
+
+
+def _as_the_caller(f: Callable[[T], U], stop: threading.Event) -> Callable[[T], U]:
+    """For another thread, since the settings of JAX and of NumPy belong to a thread."""
     device, double, errors = jax.default_device.value, jax.enable_x64.value, np.geterr()
 
-    def as_the_caller(item: T) -> U:
-        """The settings of JAX and of NumPy belong to a thread."""
+    def work(item: T) -> U:
         _worker.stop = stop
         with (
             jax.default_device(device),
@@ -46,8 +71,17 @@ def in_threads(f: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
         ):
             return f(item)
 
+    return work
+
+
+def in_threads(f: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
+    """f of each item, in order."""
+    if len(items) == 1 or cores() == 1:
+        yield from map(f, items)
+        return
+    pool, stop = ThreadPoolExecutor(cores()), threading.Event()
     try:
-        yield from pool.map(as_the_caller, items)
+        yield from pool.map(_as_the_caller(f, stop), items)
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)

@@ -18,6 +18,7 @@ from .._model.layout import Layout
 from .._model.sketch import Sketch
 from .._numerics.drivers import Driver
 from .._numerics.precision import epsilon, module_of
+from .._numerics.threads import outside_python
 from .._numerics.types import Array
 from .objective import Cause, Objective, P, Targets
 
@@ -33,9 +34,10 @@ class Likelihood(Objective[P, Rows]):
         return observations.prepare(columns, has(blank, Trait.NEGATIVE_TIMES))
 
     def rows(self, driver: Driver, layout: Layout, columns: Columns, targets: Targets) -> Rows:
-        if self.separable:
+        if not self.separable:
+            return super().rows(driver, layout, columns, targets)
+        with outside_python():
             return self.prepare(layout.blank, columns, targets)
-        return super().rows(driver, layout, columns, targets)
 
     def law(self, model: P, rows: Rows) -> Model:
         """That of each row."""

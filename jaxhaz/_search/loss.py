@@ -4,6 +4,7 @@ One kernel serves every choice of fixed parameters, and takes every short cut. T
 compiled only when a search cannot go on without it.
 """
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -131,7 +132,11 @@ class Loss:
             return self._exact(jet, member)
         needed = insist & ~is_finite(found)
         if (self.driver is TRACED or needed.any()) and self._exact_differs(jet.value, member):
-            return self.driver.where_needed(needed, lambda x: self._exact(*x), (jet, member), found)
+            careful = copy.copy(self)
+            careful.driver = self.driver.one_by_one
+            return self.driver.where_needed(
+                needed, lambda x: careful._exact(*x), (jet, member), found
+            )
         return found
 
     def of_penalty(self, jet: Jet, member: Array | None) -> Quadratic:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._model.base import has_default_starts, is_power_law
 from .._model.chart import Frame, frame_at
-from .._model.contract import hazards_at, tries_of, typical_unit
+from .._model.contract import log_hazard_at, tries_of, typical_unit
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.batching import in_turn
@@ -84,6 +84,6 @@ def _frames(objective: Objective, layout: Layout, origins: Array, rows: object) 
 
     def log_hazards(values: Array) -> Array:
         ages = jnp.stack([sketch.first_failure.log, sketch.typical.log, sketch.longest.log])
-        return hazards_at(typical_unit(layout.build(values)), Logged.exp(ages)).log_hazard
+        return log_hazard_at(typical_unit(layout.build(values)), Logged.exp(ages))
 
     return jax.vmap(lambda x: frame_at(layout, x, sketch.typical.value, log_hazards))(origins)
