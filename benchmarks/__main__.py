@@ -7,10 +7,19 @@ from importlib import metadata
 
 import jax
 
-from . import batches, bathtub, nonparametric, processes, simulation, singles, written
+from . import (
+    batches,
+    bathtub,
+    first_answers,
+    nonparametric,
+    processes,
+    simulation,
+    singles,
+    written,
+)
 from .harness import line
 
-MODULES = [batches, written, singles, bathtub, nonparametric, simulation, processes]
+MODULES = [first_answers, batches, written, singles, bathtub, nonparametric, simulation, processes]
 PACKAGES = ["jax", "numpy", "scipy", "survival", "lifelines", "surpyval", "reliability"]
 
 

@@ -47,14 +47,6 @@ def new_process() -> None:
         load = LOAD.format(path)
         lifelines = _median(shape, "-c", LIFELINES.format(path), env=env)
 
-        ours = _median(
-            shape,
-            "-c",
-            load + "import jaxhaz as jh; print(jh.fit(jh.Weibull, jh.Lifetimes(t, e)).params)",
-            env=env,
-        )
-        report("Import and first Weibull fit, no cache", ours, "lifelines", lifelines, 1)
-
         command = "-m", "jaxhaz", "fit", path, "--model", "weibull"
         first = python(*command, env=env)[1]
         report(

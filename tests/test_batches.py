@@ -102,13 +102,13 @@ def test_float32_does_not_claim_that_there_is_no_maximum():
 def test_a_fresh_process_imports_little_and_compiles_little():
     program = """
 import sys, jax, numpy as np, jaxhaz as jh
-assert not {"pandas", "matplotlib", "optax", "rich", "scipy.stats"} & set(sys.modules)
-assert not jax.config.jax_enable_x64
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 rng = np.random.default_rng(0)
 for size in range(5, 1001, 5):
     jh.fit(jh.Weibull, rng.weibull(2, size)).stderr
+assert "jaxhaz._public" in sys.modules and not jax.config.jax_enable_x64
+assert not {"pandas", "matplotlib", "optax", "rich", "scipy.stats"} & set(sys.modules)
 print(sum("backend_compile" in name for name in events))
 """
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)

@@ -172,9 +172,9 @@ def test_arrays_on_other_devices_stay_there():
 import jax, numpy as np, jaxhaz as jh
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 from jaxhaz._data import wrapper
-from jaxhaz._numerics.batching import in_threads
+from jaxhaz._numerics.threads import in_threads
 jax.config.update("jax_num_cpu_devices", 3)
-wrapper.map_host = None
+wrapper.map_host = wrapper.on_host = None
 t, mesh = np.random.default_rng(0).exponential(size=(6, 30)).astype("f"), Mesh(jax.devices(), "x")
 for where in (NamedSharding(mesh, P("x")), NamedSharding(mesh, P(None, "x")), jax.devices()[2]):
     data = jh.Lifetimes(jax.device_put(t, where), t < 2)

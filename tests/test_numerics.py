@@ -1,3 +1,5 @@
+import types
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -8,7 +10,9 @@ from numpy.testing import assert_allclose
 
 from jaxhaz._numerics import linalg, normal, special
 from jaxhaz._numerics.derivatives import Quadratic
-from jaxhaz._numerics.newton import Outcome, approach, minimise
+from jaxhaz._numerics.drivers import TRACED
+from jaxhaz._numerics.least_squares import least_squares
+from jaxhaz._numerics.newton import Outcome, minimise
 from jaxhaz._numerics.uniform import open_uniform
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -89,16 +93,20 @@ def test_a_bound_within_rounding_of_the_start_does_not_jam_the_search(x64):
         rounding = 1e-15 * (u != start).any()
         return Quadratic(gap @ gap / 2 + rounding, gap, jnp.eye(2))
 
-    found = minimise(derivatives, start, np.array([0, -np.inf]))
+    surface = types.SimpleNamespace(
+        derivatives=lambda u, *_: derivatives(u),
+        canonical=lambda u, _: u,
+        given_up=lambda _: np.int32(Outcome.RUNNING),
+    )
+    found = minimise(TRACED, surface, None, start, np.array([0, -np.inf]))
     assert found.outcome == Outcome.MINIMUM
     assert found.point.tolist() == pytest.approx([0, 0.5], abs=1e-14)
 
 
-def test_a_step_that_a_bound_cuts_short_is_no_arrival(x64):
-    def derivatives(u):
-        gap = u - jnp.array([-1.0, 0.5])
-        return Quadratic(gap @ gap / 2, gap, jnp.eye(2))
+def test_least_squares_reaches_an_exact_fit_from_afar(x64):
+    def residuals(u):
+        return jnp.array([jnp.exp(u[0]) - 50, u[0] * u[1] - 1, u[2] - 7])
 
-    end = approach(derivatives, jnp.array([1e-4, 0.0]), np.array([0, -np.inf]), 24)
-    assert end.arrived
-    assert end.point.tolist() == pytest.approx([0, 0.5], abs=1e-6)
+    held = np.array([False, False, True])
+    found = least_squares(residuals, jnp.array([0.0, 1.0, 7.0]), np.full(3, -np.inf), held)
+    assert found.tolist() == pytest.approx([np.log(50), 1 / np.log(50), 7], abs=1e-6)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, reject, settings
 from hypothesis import strategies as st
 from jax.scipy.special import gammaincc, ndtr
 from numpy.testing import assert_allclose
@@ -232,15 +232,15 @@ def test_the_interpreted_formula_is_the_written_one(text):
         with jax.enable_x64(True):
             value, slope = map(float, jax.jvp(plain, (0.8,), (1.0,)))
     except (ZeroDivisionError, TypeError, OverflowError):  # Python's own arithmetic on constants.
-        return
+        reject()
+    assume(np.isfinite(value))  # Hypothesis counts these, and fails if they are too many.
     model = by_cumulative(lambda a, b, t: formula(Traced(), a, b, t), b=jh.real)(1.3, -0.7)
     with jax.enable_x64(True):
         at = jax.jit(lambda m, t: hazards_at(m, Logged.of(t)))(model, 0.8)
-    if np.isfinite(value):
-        assert float(at.cumulative) == pytest.approx(value, rel=1e-9, abs=1e-12)
-    if np.isfinite(value) and value > 1e-9:
+    assert float(at.cumulative) == pytest.approx(value, rel=1e-9, abs=1e-12)
+    if value > 1e-9:
         assert float(at.log_cumulative) == pytest.approx(np.log(value), abs=1e-6)
-    if np.isfinite(value) and 1e-9 < slope < np.inf:
+    if 1e-9 < slope < np.inf:
         assert float(at.log_hazard) == pytest.approx(np.log(slope), abs=1e-6)
 
 

@@ -103,6 +103,7 @@ def _of_clean_text(
                 io.BytesIO(content), sep=head.separator, header=None, skiprows=first - 1,
                 dtype=as_text, decimal=decimal or ".", skipinitialspace=True,
                 skip_blank_lines=False, keep_default_na=False, na_values=[""],
+                float_precision="round_trip",  # The default drops digits after leading zeros.
             )  # fmt: skip
     except (ValueError, Warning):
         return None

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
@@ -49,9 +48,9 @@ class Sketch(NamedTuple):
     def anchor(self, slope: Number = jnp.nan) -> Anchor:
         """The power law H = c t^k that fits best, with k = `slope` unless that is NaN.
 
-        For exact and right-censored times this is the Weibull estimate itself, to about seven
-        digits: Halley's method on the equation that makes the mean of log t under the weights
-        t^k exceed that of the failures by 1/k.
+        For exact and right-censored times this is the Weibull estimate itself, nearly to
+        rounding: Halley's method on the equation that makes the mean of log t under the weights
+        t^k exceed that of the failures by 1/k. It works in the precision of `weight`.
         """
         top, typical, failures = self.longest.log, self.typical, total(self.failed)
         x, mean = jnp.minimum(self.log_time - top, 0), typical.log - top
@@ -63,9 +62,7 @@ class Sketch(NamedTuple):
             late = self.log_entry > -jnp.inf
             x = jnp.concatenate([x, jnp.where(late, jnp.minimum(self.log_entry - top, 0), 0.0)])
             weight = jnp.concatenate([weight, -weight * late])
-        # Single precision is enough for a start. But late entries subtract, and could cancel.
-        units, dtype = total(self.weight), np.float32 if self.log_entry is None else x.dtype
-        x, weight = (first * x).astype(dtype), (weight * (1 / units)).astype(dtype)
+        x = (first * x).astype(weight.dtype)
 
         def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, k, *_ = state
@@ -84,7 +81,7 @@ class Sketch(NamedTuple):
         one = jnp.ones_like(first)
         state: Arrays = jnp.int32(0), one, one, jnp.bool(True)
         _, k, log_mass, _ = lax.while_loop(lambda s: s[-1], refine, state)
-        log_cumulative = log(failures / units) - log_mass + k * first * mean
+        log_cumulative = log(failures) - log_mass + k * first * mean
         log_cumulative = jnp.where(jnp.isfinite(log_cumulative), log_cumulative, 0.0)
         return Anchor(typical, Logged.exp(log_cumulative), k * first)
 

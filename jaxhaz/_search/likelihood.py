@@ -22,6 +22,8 @@ from .._numerics.threads import outside_python
 from .._numerics.types import Array
 from .objective import Cause, Objective, P, Targets
 
+_BATCH = 8
+
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood(Objective[P, Rows]):
@@ -58,14 +60,23 @@ class Likelihood(Objective[P, Rows]):
         return observations.exact_failures(rows)
 
     def sketch(self, rows: Rows) -> Sketch:
-        return observations.sketch(rows)
+        sketch = observations.sketch(rows)
+        return sketch._replace(failed=sketch.failed.astype(sketch.log_time.dtype))
 
     def for_starts(self, driver: Driver, rows: Rows, penalised: bool) -> Rows:
         """Under a penalty even no failure has an estimate: start as if every unit had failed."""
         if penalised and not isinstance(rows, Bands):
             none = observations.failures(rows)[..., None] == 0
             rows = rows._replace(exact=rows.exact | (none & observations.points(rows)[0].used))
-        return subsample(rows, driver.sample) if driver.sample else rows
+        if not driver.sample:
+            return rows
+        rows = subsample(rows, driver.sample)
+        # Single precision is enough for a batch's starts. But late entries subtract, and can cancel.
+        late = isinstance(rows, Bands) or (isinstance(rows, Censored) and rows.entry)
+        heaviest = rows.weight.max(-1)
+        if len(heaviest) > _BATCH and not late and 1e-9 < heaviest.min() <= heaviest.max() < 1e18:
+            return rows._replace(weight=rows.weight.astype(np.float32))
+        return rows
 
     def steps(self, partial: P, rows: Rows) -> Sequence[P]:
         """What would be a spike is then a step, with a finite likelihood for a maximum to beat."""

@@ -219,7 +219,7 @@ class RegressionEstimator(Estimator):
         )  # fmt: skip
 
     def _restated(self, driver: Driver, values: Array, centre: Array, unit: Array) -> Pair:
-        """The values for terms measured as (x - centre) / unit, and the Jacobian. Lanes are last."""
+        """The values for terms measured as (x - centre) / unit, and the Jacobian, lanes last."""
         xp, count = driver.xp, len(self._baseline.names)
         parts = values[count:] * centre
         sums = xp.stack([parts[run].sum(0) for run in self._runs.values()])
