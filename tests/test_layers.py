@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -20,6 +21,17 @@ def test_imports_point_down():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
                 assert ORDER.index(node.module.split(".")[0]) < ORDER.index(parts[0]), path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports that only name a type, under TYPE_CHECKING, are not counted."""
+    graph = {}
+    for path in PACKAGE.glob("*/*.py"):
+        nodes = ast.parse(path.read_text("utf-8")).body
+        imports = [x for x in nodes if isinstance(x, ast.ImportFrom) and x.level == 1]
+        names = [x.module or alias.name for x in imports for alias in x.names]
+        graph[path] = [path.with_stem(name) for name in names]
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
 
 
 def test_every_public_family_is_in_the_catalogue_and_the_shared_tests():

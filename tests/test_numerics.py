@@ -13,6 +13,7 @@ from jaxhaz._numerics.derivatives import Quadratic
 from jaxhaz._numerics.drivers import TRACED
 from jaxhaz._numerics.least_squares import least_squares
 from jaxhaz._numerics.newton import Outcome, minimise
+from jaxhaz._numerics.precision import own_settings
 from jaxhaz._numerics.uniform import open_uniform
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -98,7 +99,8 @@ def test_a_bound_within_rounding_of_the_start_does_not_jam_the_search(x64):
         canonical=lambda u, _: u,
         given_up=lambda _: np.int32(Outcome.RUNNING),
     )
-    found = minimise(TRACED, surface, None, start, np.array([0, -np.inf]))
+    with own_settings():
+        found = minimise(TRACED, surface, None, start, np.array([0, -np.inf]))
     assert found.outcome == Outcome.MINIMUM
     assert found.point.tolist() == pytest.approx([0, 0.5], abs=1e-14)
 
@@ -108,5 +110,6 @@ def test_least_squares_reaches_an_exact_fit_from_afar(x64):
         return jnp.array([jnp.exp(u[0]) - 50, u[0] * u[1] - 1, u[2] - 7])
 
     held = np.array([False, False, True])
-    found = least_squares(residuals, jnp.array([0.0, 1.0, 7.0]), np.full(3, -np.inf), held)
+    with own_settings():
+        found = least_squares(residuals, jnp.array([0.0, 1.0, 7.0]), np.full(3, -np.inf), held)
     assert found.tolist() == pytest.approx([np.log(50), 1 / np.log(50), 7], abs=1e-6)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._numerics.batching import USUAL_WORK
 from .._numerics.drivers import TRACED, Driver
-from .._numerics.types import Array
+from .._numerics.types import Flag
 from .columns import Checked, Columns, Fault, is_valid
 
 X = TypeVar("X")
@@ -46,9 +46,9 @@ class Kernel(Generic[X, Y]):
         """Valid rows that this kernel cannot take, in NumPy or JAX."""
         return iter(())
 
-    def accepts(self, columns: Columns) -> Array:
+    def accepts(self, columns: Columns) -> Flag:
         if isinstance(columns, Checked):
-            return np.array(True)
+            return np.True_
         checks = (~fault[0].any() for fault in self.faults(columns))
         return functools.reduce(operator.and_, checks, is_valid(columns))
 

@@ -104,7 +104,8 @@ def run(
         inputs = (records(data).columns, extras)
         inputs = cast_floats(inputs, callers_float(inputs) if dtype is None else dtype, jnp)
         with own_settings():
-            result = _traced(*jax.tree.map(flatten, inputs), kernel=kernel)
+            columns, extras = jax.tree.map(flatten, inputs)
+            result = _traced(columns, extras, kernel=kernel)
         return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), result)
 
     places = [at for at, _ in records(data).groups]

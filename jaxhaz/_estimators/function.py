@@ -82,7 +82,7 @@ class Written(Objective[Tree, Rows]):
     def terms(self, model: Tree, rows: Rows) -> Array:
         layout = Layout.of(model)
         given = [
-            Term(functools.partial(x.reshape, shape), sign)
+            Term(functools.partial(jnp.reshape, x, shape), sign)
             for x, shape, sign in zip(rows[1:], self.shapes, self.signs, strict=True)
         ]
         pairs = zip(layout.slots, layout.leaves(model), strict=True)
@@ -105,7 +105,8 @@ class Written(Objective[Tree, Rows]):
         return self.scale(rows)
 
     def suspect(self, rows: Rows, values: Array, value: Array, found: Array) -> Array:
-        return ~found & (abs(value) < np.inf) & (abs(values).max(0) > 60)
+        xp = module_of(value)
+        return ~found & xp.isfinite(value) & (xp.abs(values).max(0) > 60)
 
     def confirm(self, model: Tree, rows: Rows) -> Array:
         """A search that fails far out, at the brink of NaN, has run into an overflow."""
@@ -121,7 +122,7 @@ class _FromOneStart(Loss):
         if any(d.low < 0 or d.closed for d in chart.domains):
             point, insist = chart.coordinates(origin, frame), xp.ones(origin[0].shape, bool)
             curvature = diagonal(self.derivatives(point, self.lane(frame), insist).hessian)
-            size = frame.size * chart.widened(xp.nan_to_num(abs(curvature) ** -0.5, nan=1.0))
+            size = frame.size * chart.widened(xp.nan_to_num(xp.abs(curvature) ** -0.5, nan=1.0))
             least = xp.maximum(abs(origin), 1e-8 * frame.size)
             frame = Frame(origin, xp.clip(size, least, 1e3 * xp.maximum(abs(origin), 1)))
         frames = Frame(*(xp.stack([x.T, x.T], -2) for x in frame))

@@ -132,7 +132,7 @@ class _Sprung:
         limit = xp.where(sound & (abs(root - z) < tolerance), place + step, np.nan)
         # Never getting there, the quantity has met the edge of the domain, or has no end.
         open_ended = within & (outside == np.inf)
-        at_edge = open_ended & sound & (abs(place - s.place) < tolerance * 1e-3)
+        at_edge = open_ended & sound & (xp.abs(place - s.place) < tolerance * 1e-3)
         endless = open_ended & (abs(root - s.root) < 10 * tolerance) & (place > anchor / 2)
         return s._replace(
             pull=s.pull._replace(anchor=xp.where(safe, newton, fallback)),
@@ -149,7 +149,7 @@ class _Sprung:
         """How far the quantity goes before the signed root of the likelihood ratio reaches z."""
 
         def running(s: _Walk) -> Array:
-            able = (abs(s.best) < np.inf) & (s.pull.unit != 0)
+            able = module_of(z).isfinite(s.best) & (s.pull.unit != 0)
             return (s.steps < _MAX_STEPS) & (s.limit != s.limit) & able
 
         zero = module_of(z).zeros_like(z)
@@ -216,7 +216,7 @@ class _Profile(Driven[_Given, Array]):
         # On an edge there is no Wald error; the error with all else held is a scale all the same.
         folded = against(np.array([chart.domains[i].both for i in chart.free]), start)
         slopes = quantity(chart.jet(xp.where(folded, start + 0.3, start), lane.frame), lane.member)
-        held = slopes.gradient**2 / abs(diagonal(best.hessian) * lane.scale)
+        held = slopes.gradient**2 / xp.abs(diagonal(best.hessian) * lane.scale)
         unit = xp.sign(z) * xp.sqrt(xp.maximum(wald, xp.where(held < np.inf, held, 0.0).max(0)))
 
         pull = _Pull(lane, centre, unit, abs(z) * (1 + 1 / _STIFFNESS))

@@ -81,7 +81,7 @@ def prepare(columns: Columns, negative_times: bool = False) -> Rows:
 def _times(columns: Columns) -> Times:
     weight = columns.filled("weight")
     present = weight > 0
-    harmless = np.take_along_axis(columns.lower, present.argmax(-1, keepdims=True), -1)
+    harmless = np.take_along_axis(np.asarray(columns.lower), np.argmax(present, -1)[..., None], -1)
     age = np.where(present, columns.lower, harmless)
     return Times(weight, columns.event & present, _logged(age), columns.covariates)
 

@@ -45,7 +45,9 @@ def _looped(f: Callable[..., T], block: int, *given: object) -> T:
         ]
 
     empty = [jnp.zeros((capacity, *y.shape[1:]), y.dtype) for y in jax.tree.leaves(shapes)]
-    return jax.tree.structure(shapes).unflatten(lax.fori_loop(np.int32(0), count, write, empty))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), lax.fori_loop(np.int32(0), count, write, empty)
+    )
 
 
 class Calls(NamedTuple):
@@ -58,7 +60,7 @@ class Calls(NamedTuple):
         if isinstance(places, slice):
             return x[places]
         result = aligned((self.capacity, *x.shape[1:]), x.dtype)
-        x.take(places, 0, result[: len(places)], mode="clip")
+        np.take(x, places, 0, result[: len(places)], mode="clip")
         return result
 
     def __call__(
@@ -89,9 +91,9 @@ class Calls(NamedTuple):
 
         opening = leaves(0)
         if self.capacity == 1:
-            function = program(f, settings, structure.unflatten(opening), self.effort)
+            function = program(f, settings, jax.tree.unflatten(structure, opening), self.effort)
         else:
-            like = opening[0], structure.unflatten(opening[1:])
+            like = opening[0], jax.tree.unflatten(structure, opening[1:])
             function = program(_looped, (f, self.block, *settings), like, self.effort)
 
         def call(first: int) -> T:

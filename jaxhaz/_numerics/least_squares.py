@@ -39,7 +39,7 @@ def least_squares(f: Callable[[Array], Array], start: Array, lower: Array, held:
         slopes = jnp.where(held, 0.0, slopes)
         better = (residuals**2 + 0 * slopes.sum(1)).sum() < (old.residuals**2).sum()
         pairs = (old.trial, old.point), (residuals, old.residuals), (slopes, old.slopes)
-        point, residuals, slopes = (jnp.where(better, *pair) for pair in pairs)
+        point, residuals, slopes = (jnp.where(better, new, kept) for new, kept in pairs)
         damping = old.damping * jnp.where(better, 0.25, 16.0)
 
         value, gradient = (residuals**2).sum(), (slopes * residuals[:, None]).sum(0)

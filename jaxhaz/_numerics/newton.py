@@ -131,9 +131,9 @@ def _review(past: _Progress, old: State, new: State, lower: Array) -> tuple[_Pro
     # Far along an asymptote the Hessian is noise, and can look like that of a minimum.
     # The values on the way there are what give it away.
     fall, slight = old.here.value - value, by_precision(value, 1e-7, 2e-5)
-    moves, lower = abs(new.point - old.point), against(lower, new.point)
+    moves, lower = xp.abs(new.point - old.point), against(lower, new.point)
     # Far out a long step is a small part of the whole, and gains little even beside a minimum.
-    part = (moves / xp.maximum(abs(old.point), 1)).max(0)
+    part = (moves / xp.maximum(xp.abs(old.point), 1)).max(0)
     discount = xp.minimum(xp.maximum(part**2, by_precision(value, 1e-4, 1.0)), 1)
     long_and_level = (moves.max(0) > 0.3) & (fall < slight * discount)
     landed = ((new.point <= lower) & (old.point > lower)).any(0)

@@ -28,7 +28,7 @@ class Step(NamedTuple):
 
 
 def negligible(value: Array) -> Array:
-    return epsilon(value) ** 0.7 * (1 + abs(value))
+    return epsilon(value) ** 0.7 * (1 + module_of(value).abs(value))
 
 
 def select(condition: Array, a: T, b: T) -> T:
@@ -87,7 +87,7 @@ def bounded_step(
     def again() -> Step:
         return _free_step(point, here, (step.held | dragged) & ~loose, radius)
 
-    needed = (dragged | loose).any(0)
+    needed = xp.any(dragged | loose, 0)
     second = only_if(needed, again, step) if xp is not np else again() if needed.any() else step
     verified = step.verified & second.verified
     change, length = select(verified, step[:2], second[:2])

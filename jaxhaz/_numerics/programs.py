@@ -119,11 +119,11 @@ class _Entry:
         self.jitted = jax.jit(lambda *leaves: source.function(*leaves), compiler_options=options)
 
 
-_entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
+_entries: collections.OrderedDict[object, _Entry] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def _entry(key: Hashable, effort: Effort | None) -> _Entry:
+def _entry(key: object, effort: Effort | None) -> _Entry:
     with _lock:
         entry = _entries.get(key)
         if entry is None:
@@ -145,16 +145,17 @@ def program(
     f must read nothing that can change but its arguments. With an `effort`, the result cannot be
     called under a transformation.
     """
-    leaves, structure = jax.tree.flatten(like)
+    leaves = jax.tree.leaves(like)
+    structure = jax.tree.structure(like)
     plain = [x.value if isinstance(x, Keyed) else x for x in settings]
 
     def function(*leaves: object) -> T:
-        return f(*plain, *structure.unflatten(leaves))
+        return f(*plain, *jax.tree.unflatten(structure, leaves))
 
     effort = effort if platform() == "cpu" else None
     types = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
     try:
-        key = f, identity(settings), _structure(like), types, jax.enable_x64.value, effort
+        key: object = f, identity(settings), _structure(like), types, jax.enable_x64.value, effort
     except ClosesOverTracerError:
         return function
     entry = _entry(key, effort)

@@ -6,6 +6,7 @@ Two traces that compare equal here compute the same values and the same derivati
 
 import contextlib
 import dataclasses
+import os
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
@@ -20,7 +21,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 from .precision import is_float, is_traced
 from .types import Array
 
-LIBRARIES = tuple(str(folder) for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
+LIBRARIES = tuple(f"{x}{os.sep}" for x in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 _fingerprints: weakref.WeakKeyDictionary[object, Hashable] = weakref.WeakKeyDictionary()
 
 
@@ -123,12 +124,14 @@ def _rules(closed: ClosedJaxpr) -> Hashable:
         return lambda *xs: sum((y.sum() for y in f(*xs) if is_float(y)), jnp.zeros(()))
 
     found, f = [], jaxpr_as_fun(closed)
-    with contextlib.suppress(Exception):  # The derivative that fails is one that we cannot use.
+    double = jax.enable_x64.value or any(inputs[i].dtype == np.float64 for i in moving)
+    # A second derivative that fails is one that we cannot use.
+    with contextlib.suppress(Exception), jax.enable_x64(double):
         for _ in range(2):
             f = jax.grad(summed(f), moving)
             derivative = trace(f, *inputs)
             found.append((_operations(derivative.jaxpr), *map(_contents, derivative.consts)))
-    return tuple(found)
+    return tuple(found) or object()
 
 
 def fingerprint(closed: ClosedJaxpr) -> Hashable:

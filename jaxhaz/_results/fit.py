@@ -189,8 +189,7 @@ class Fit(Generic[M]):
             side: "both", or "lower" or "upper" for a one-sided limit.
         """
         layout, z = self._estimator.layout, critical_value(level, side)
-        lower, upper = wald.limits(self._optimum.values, self._errors, z, layout)
-        lower, upper = self._named(lower), self._named(upper)
+        lower, upper = map(self._named, wald.limits(self._optimum.values, self._errors, z, layout))
         return {name: (lower[name], upper[name]) for name in layout.names}
 
     def estimate(

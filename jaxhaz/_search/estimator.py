@@ -100,8 +100,8 @@ class Estimator(Driven[Settings, Optimum]):
     def solve(self, driver: Driver, columns: Columns, settings: Settings) -> Optimum:
         """The result has its lanes last."""
         xp, chart, fixed = driver.xp, self.chart, lanes_last(settings.fixed)
-        valid = self.accepts(columns) & (chart.contains(fixed) | against(chart.is_free, fixed)).all(
-            0
+        valid: Array = self.accepts(columns) & xp.all(
+            chart.contains(fixed) | against(chart.is_free, fixed), 0
         )
         if not self.free:
             return self._evaluate(self.loss(driver, columns, settings), columns, fixed, valid)
@@ -124,7 +124,7 @@ class Estimator(Driven[Settings, Optimum]):
             spread=spread,
             correlation=correlation,
             on_edge=on_edge & ok,
-            drift=chart.widened(xp.where(abs(drift).max(0) > 3, drift, solution.heading)),
+            drift=chart.widened(xp.where(xp.abs(drift).max(0) > 3, drift, solution.heading)),
             units=self.objective.units(columns),
             reached=constant(solution.value * lane.scale),
         )
@@ -209,9 +209,9 @@ def _search(loss: Loss, columns: Columns, settings: Settings) -> _Verdict:
     values = loss.chart.values(solution.point, lane.frame)
     found, (allowed, on_fold) = outcome == MINIMUM, loss.conditions(values)
     # A likelihood of 1 is level all round, and on an edge that can pass for a maximum.
-    certain = loss.objective.unbounded & (abs(value) < negligible(value))
+    certain = loss.objective.unbounded & (xp.abs(value) < negligible(value))
     known = _known_cause(loss, columns, values, value, found & allowed & ~certain)
-    away = (abs(loss.chart.drift(solution.point, lane.frame)).max(0) > FAR) | (outcome == FLAT)
+    away = (xp.abs(loss.chart.drift(solution.point, lane.frame)).max(0) > FAR) | (outcome == FLAT)
     cause = xp.where(~found & away, Cause.RUNAWAY, Cause.NONE)
     cause = xp.where(lane.spikes & (outcome == STUCK), Cause.UNBOUNDED, cause)
     cause = xp.where(outcome == UNDEFINED, Cause.IMPOSSIBLE, cause)

@@ -71,7 +71,7 @@ class Likelihood(Objective[P, Rows]):
         if not driver.sample:
             return rows
         rows = subsample(rows, driver.sample)
-        # Single precision is enough for a batch's starts. But late entries subtract, and can cancel.
+        # Single precision is enough for a batch's starts, unless late entries cancel the rest.
         late = isinstance(rows, Bands) or (isinstance(rows, Censored) and rows.entry)
         heaviest = rows.weight.max(-1)
         if len(heaviest) > _BATCH and not late and 1e-9 < heaviest.min() <= heaviest.max() < 1e18:
@@ -95,7 +95,7 @@ class Likelihood(Objective[P, Rows]):
         return module_of(found).where(found, Cause.NONE, _degeneracy(columns))
 
     def suspect(self, rows: Rows, values: Array, value: Array, found: Array) -> Array | None:
-        return rows.at_zero.any(-1) if isinstance(rows, Censored) else None
+        return module_of(value).any(rows.at_zero, -1) if isinstance(rows, Censored) else None
 
     def confirm(self, model: P, rows: Rows) -> Array:
         assert isinstance(rows, Censored)

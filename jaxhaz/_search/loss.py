@@ -95,7 +95,8 @@ class Loss:
 
     def conditions(self, values: Array) -> Pair:
         """Whether the values are allowed, and which of them lie on a fold."""
-        xp, allowed = self.driver.xp, self.chart.contains(values).all(0)
+        xp = self.driver.xp
+        allowed = xp.all(self.chart.contains(values), 0)
         if not has_conditions(self.layout.blank):
             return allowed, xp.zeros(values.shape, bool)
         met, folded = self._of_model(kernels.conditions, values)
@@ -170,7 +171,7 @@ class Loss:
         early: Array = np.array(RUNNING)
         if self.can_spike:
             late = (search.state.steps > _PATIENCE) & (search.outcome == RUNNING)
-            climbing = lane.spikes & late & (abs(point - search.start).max(0) > FAR)
+            climbing = lane.spikes & late & (xp.abs(point - search.start).max(0) > FAR)
             early = xp.where(climbing, xp.where(search.progress.level, FLAT, STUCK), early)
         if self._has_limits:
             now, at_first = (

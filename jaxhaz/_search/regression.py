@@ -212,7 +212,7 @@ class RegressionEstimator(Estimator):
             penalty = penalty and dataclasses.replace(penalty, restoring=(-centre / unit, 1 / unit))
         objective: Objective = _UnderEffects(tuple(self._runs))
         rows = objective.rows(driver, self._baseline, columns._replace(covariates=None), ())
-        whole = self.chart.is_free.all() and movable(blank, self.free).all()
+        whole = bool(self.chart.is_free.all() and movable(blank, self.free).all())
         return _RegressionLoss(
             driver, self.chart, self._baseline, objective, rows, penalty,
             design=design, runs=self._runs, stretches=centred and whole and stretches_time(blank),
@@ -238,7 +238,7 @@ class RegressionEstimator(Estimator):
         share = constant(weight / weight.sum(-1, keepdims=True))[..., None]
         mean = (design @ share)[..., 0]
         spread = xp.sqrt((design - mean[..., None]) ** 2 @ share)[..., 0]
-        unit = xp.where(spread <= 8 * epsilon(mean) * abs(mean), 1.0, spread)
+        unit = xp.where(spread <= 8 * epsilon(mean) * xp.abs(mean), 1.0, spread)
         centre = xp.where(movable(self.layout.blank, self.free), mean, 0.0)
 
         fixed, start = settings.fixed, settings.start

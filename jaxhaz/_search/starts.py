@@ -54,7 +54,7 @@ def starts_of(
     elif len(origins) > tries:
         scores = in_turn(lambda x: objective.terms(layout.build(x), rows).sum(), origins)
         origins = _promising(origins, scores, tries_of(partial), scant)
-    wanted = (np.arange(len(origins)) < tries) | scant
+    wanted: Array = (np.arange(len(origins)) < tries) | scant
     spare = np.full(len(origins), matched)
     if steps := objective.steps(partial, rows):
         more = stacked(steps)

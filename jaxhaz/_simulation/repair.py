@@ -52,7 +52,7 @@ class Histories(eqx.Module):
             return lifetimes_of(columns)
         # Rows that no data set uses are dropped.
         rows = np.flatnonzero(
-            np.asarray(columns.weight).reshape(-1, columns.weight.shape[-1]).any(0)
+            np.asarray(columns.weight).reshape(-1, columns.lower.shape[-1]).any(0)
         )
         return verified(lifetimes_of(jax.tree.map(lambda x: np.asarray(x)[..., rows], columns)))
 

@@ -167,7 +167,9 @@ class Replication:
         if valid.any():
             data = like(data, jax.tree.map(lambda x: x[valid], columns))
             targets = even_probabilities(count) if isinstance(objective, Percentiles) else ()
-            result = fit_of(attempt(objective, self.layout.blank, data, targets=targets))
+            result: Fit[Model] = fit_of(
+                attempt(objective, self.layout.blank, data, targets=targets)
+            )
             known = dict(zip(self.layout.names, truths[valid].T, strict=True))
             for i, (_, reading) in enumerate(self._read("value", result, self.layout.blank, known)):
                 table[valid, i] = np.stack(np.broadcast_arrays(*reading), -1)

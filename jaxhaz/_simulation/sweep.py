@@ -24,7 +24,7 @@ from .._progress import progress_bar
 from . import tally
 from .censoring import Plan
 from .checkpoint import Checkpoint, State
-from .replication import Replication, Result, Truth
+from .replication import Member, Replication, Result, Truth
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -157,7 +157,10 @@ def sweep(
     if not isinstance(estimators, Mapping):
         estimators = {getattr(estimators, "__name__", "estimator"): estimators}
     ages = None if at is None else tuple(map(float, np.ravel(at)))
-    example = np.uint32(0), *cast_floats((grid[0], censoring), widest_float(), np)
+    example: Member = (
+        np.zeros((), np.uint32),
+        *cast_floats((grid[0], censoring), widest_float(), np),
+    )
     settings = estimators, truth, ages, level, side, method, seed, example
     studies = {size: Replication(layout, size, *settings) for size in counts}
     labels = list(studies[counts[0]].labels)
