@@ -11,6 +11,7 @@ from . import (
     batches,
     bathtub,
     first_answers,
+    networks,
     nonparametric,
     processes,
     simulation,
@@ -19,7 +20,17 @@ from . import (
 )
 from .harness import line
 
-MODULES = [first_answers, batches, written, singles, bathtub, nonparametric, simulation, processes]
+MODULES = [
+    first_answers,
+    batches,
+    written,
+    networks,
+    singles,
+    bathtub,
+    nonparametric,
+    simulation,
+    processes,
+]
 PACKAGES = ["jax", "numpy", "scipy", "survival", "lifelines", "surpyval", "reliability"]
 
 

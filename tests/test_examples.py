@@ -23,6 +23,11 @@ def example(tmp_path, monkeypatch):
     return importlib.import_module
 
 
+def test_ode_hazard(example):
+    solved, closed = example("ode_hazard").main()
+    assert_allclose(list(solved.params.values()), list(closed.params.values()), 1e-6)
+
+
 def test_batch(capsys):
     runpy.run_path(str(EXAMPLES / "batch.py"), run_name="__main__")
     assert "10000 CONVERGED" in capsys.readouterr().out

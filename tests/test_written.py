@@ -203,8 +203,13 @@ LEAVES = st.sampled_from(["a", "b", "t", "t", "1", "2", "0.5"])
 UNARY = [
     "-({})", "1-({})", "m.exp(-({}))", "m.expm1({})", "m.log({})", "m.log1p({})", "m.sqrt({})",
     "m.tanh({})", "m.sin({})", "abs({})", "({})**2", "({})**-1", "m.erfc({})", "m.cosh({})",
+    "m.erf({})", "m.sinh({})", "m.exp2({})", "m.square({})", "m.rsqrt({})", "m.sigmoid({})",
+    "m.ndtr({})", "m.log_ndtr({})", "m.relu({})", "m.softplus({})", "m.gammainc(2.5,{})",
+    "m.gammaincc(2.5,{})", "m.arctan({})", "m.arcsinh({})", "m.cbrt({})", "m.cos({})",
+    "m.gammaln({})", "m.exp(1j*({})).imag", "m.floor({})", "m.where(t>0.5,{},b)",
 ]  # fmt: skip
 BINARY = ["({})+({})", "({})-({})", "({})*({})", "({})/({})", "({})**({})", "m.maximum({},{})"]
+BINARY += ["m.minimum({},{})", "m.logaddexp({},{})", "m.hypot({},{})"]
 EXPRESSIONS = st.recursive(
     LEAVES,
     lambda x: (
@@ -216,13 +221,12 @@ EXPRESSIONS = st.recursive(
 
 
 class Traced:
-    erfc = staticmethod(jax.scipy.special.erfc)
-
     def __getattr__(self, name):
-        return getattr(jnp, name)
+        module = next(x for x in (jnp, jax.scipy.special, jax.nn, jax.lax) if hasattr(x, name))
+        return lambda *xs: getattr(module, name)(*(x * 1.0 if name != "where" else x for x in xs))
 
 
-@settings(max_examples=200)
+@settings(max_examples=300)
 @given(EXPRESSIONS)
 @pytest.mark.exhaustive
 def test_the_interpreted_formula_is_the_written_one(text):

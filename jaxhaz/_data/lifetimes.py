@@ -335,6 +335,8 @@ class Lifetimes:
 
     def __getitem__(self, index: Index) -> "Lifetimes":
         """Index as in an array of shape `self.shape`: data sets first, rows last."""
+        if is_traced(index):
+            return jax.tree.map(lambda x: jax.numpy.asarray(x)[index], self)
         if not self._records.groups or isinstance(index, tuple):
             part = jax.tree.map(lambda x: x[index], self)
             if not part.shape or 0 in part.shape:

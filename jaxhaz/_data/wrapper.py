@@ -21,6 +21,7 @@ from .._numerics.precision import (
     own_settings,
     standalone,
     widest_float,
+    with_automatic_sharding,
 )
 from .._numerics.programs import jit
 from .._numerics.types import Array
@@ -103,10 +104,14 @@ def run(
     if not records(data).checked or is_traced(extras):
         inputs = (records(data).columns, extras)
         inputs = cast_floats(inputs, callers_float(inputs) if dtype is None else dtype, jnp)
-        with own_settings():
+
+        def mapped(inputs: tuple[Columns, X]) -> Y:
             columns, extras = jax.tree.map(flatten, inputs)
             result = _traced(columns, extras, kernel=kernel)
-        return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), result)
+            return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), result)
+
+        with own_settings():
+            return with_automatic_sharding(mapped, inputs, len(batch))
 
     places = [at for at, _ in records(data).groups]
     for part, sets in itertools.zip_longest(records(data).parts, places):

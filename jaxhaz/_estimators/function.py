@@ -1,7 +1,7 @@
 """Maximum likelihood for a log-likelihood that the user writes."""
 
 import dataclasses
-import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar, cast
 
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._data import covariates
 from .._data.columns import Columns
+from .._data.lifetimes import Lifetimes
 from .._errors import DataError
 from .._formula.algebra import POSITIVE, UNKNOWN, Term
 from .._formula.interpreter import Interpreter
@@ -24,7 +25,7 @@ from .._model.written import parameter_term
 from .._numerics.drivers import Driver, lanes_last
 from .._numerics.linalg import diagonal
 from .._numerics.precision import as_real, is_float, is_resident, is_traced, module_of
-from .._numerics.tracing import Captured, captured, type_of
+from .._numerics.tracing import Captured, as_numbers, captured, is_key, type_of
 from .._numerics.types import Array, Values
 from .._results.fit import Fit, fit_of
 from .._search.captured import traced
@@ -61,6 +62,10 @@ class Tree(Parametric):
         return {need: jnp.all(met) for need, met in super().requirements().items()}
 
 
+def _always(x: Array) -> Callable[[], Array]:
+    return lambda: x
+
+
 @dataclasses.dataclass(frozen=True)
 class Written(Objective[Tree, Rows]):
     name = "maximum likelihood"
@@ -81,10 +86,10 @@ class Written(Objective[Tree, Rows]):
 
     def terms(self, model: Tree, rows: Rows) -> Array:
         layout = Layout.of(model)
-        given = [
-            Term(functools.partial(jnp.reshape, x, shape), sign)
-            for x, shape, sign in zip(rows[1:], self.shapes, self.signs, strict=True)
-        ]
+        count = len(self.function.shapes)
+        data = map(jnp.reshape, rows[1 + count :], self.shapes[count:])
+        inputs = [*self.function.restored(rows[1 : 1 + count]), *data]
+        given = [Term(_always(x), sign) for x, sign in zip(inputs, self.signs, strict=True)]
         pairs = zip(layout.slots, layout.leaves(model), strict=True)
         given += [parameter_term(slot.domain, x) for slot, x in pairs if x is not None]
         (result,) = Interpreter().evaluate(self.function.jaxpr, given)
@@ -157,6 +162,13 @@ def _arrays_of(data: Data, batch: bool) -> tuple[list[Array], Callable[..., Data
     def plain(x: object) -> object:
         if isinstance(x, covariates.Frame):
             return {str(name): plain(x[name]) for name in x.columns}
+        if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
+            raise DataError(
+                "An array in `data` is masked, which JAX would ignore. Remove those entries, or "
+                "pass `x.filled(1)` with `x.mask`, and leave them out with jnp.where."
+            )
+        if is_key(x):
+            return x
         if isinstance(x, float | list) or hasattr(x, "__array__"):
             return x if is_traced(x) or is_resident(x) else np.asarray(x)
         return x
@@ -165,6 +177,8 @@ def _arrays_of(data: Data, batch: bool) -> tuple[list[Array], Callable[..., Data
         return isinstance(x, list) and bool(x) and all(isinstance(y, int | float) for y in x)
 
     leaves, structure = jax.tree.flatten(jax.tree.map(plain, data, is_leaf=numbers))
+    keys = {i: x.dtype for i, x in enumerate(leaves) if is_key(x)}
+    leaves = [plain(as_numbers(x)) if is_key(x) else x for x in leaves]
     mine = [i for i, x in enumerate(leaves) if hasattr(x, "dtype") and x.dtype.kind in "biuf"]
     if batch and (len(sets := {leaves[i].shape[:1] for i in mine}) != 1 or sets & {(), (0,)}):
         raise DataError(
@@ -175,9 +189,20 @@ def _arrays_of(data: Data, batch: bool) -> tuple[list[Array], Callable[..., Data
 
     def rebuilt(*arrays: Array) -> Data:
         given = dict(zip(mine, arrays, strict=True))
+        given |= {
+            i: jax.random.wrap_key_data(jnp.asarray(given[i]), dtype=x) for i, x in keys.items()
+        }
         return jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(leaves)])
 
     return [leaves[i] for i in mine], rebuilt
+
+
+def _padding(data: object, terms: int, batch: bool) -> Array | int:
+    """How many of the terms are of rows with no weight, such as those that pad a stack."""
+    for x in jax.tree.leaves(data, is_leaf=lambda x: isinstance(x, Lifetimes)):
+        if isinstance(x, Lifetimes) and math.prod(x.shape[batch:]) == terms:
+            return (x.weight == 0).reshape(*x.shape[:batch], -1).sum(-1)
+    return 0
 
 
 def fit_likelihood(
@@ -230,6 +255,10 @@ def fit_likelihood(
         POSITIVE if is_float(x) and not is_traced(x) and x.size and x.min() > 0 else UNKNOWN
         for x in inputs
     )
-    estimator = _OfFunction(layout, free, Written(function, shapes, signs))
+    objective = Written(function, shapes, signs)
+    estimator = _OfFunction(layout, free, objective)
     settings = Settings(vector(held), targets=(first, *inputs))
-    return reported(fit_of(solve(estimator, None, settings, dtype)), stacklevel=3)
+    found = solve(estimator, None, settings, dtype)
+    units = found.optimum.units - _padding(data, objective.count, batch)
+    optimum = found.optimum._replace(units=units.astype(found.optimum.units.dtype))
+    return reported(fit_of(found._replace(optimum=optimum)), stacklevel=3)

@@ -42,6 +42,9 @@ def train(
         batch_size: Units in each step.
         progress: Whether to show a progress bar; by default only on a terminal.
     """
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
     data = jax.tree.map(jnp.asarray, data)
     lengths = {x.shape[:1] for x in jax.tree.leaves(data)}
     if len(lengths) != 1 or () in lengths:
@@ -59,10 +62,15 @@ def train(
     def epoch(state: tuple[T, object], data: U, key: Array) -> tuple[tuple[T, object], Array]:
         def step(state: tuple[T, object], rows: Array) -> tuple[tuple[T, object], Array]:
             batch = jax.tree.map(lambda x: x[rows], data)
-            value, gradient = jax.value_and_grad(lambda p: loss(eqx.combine(p, rest), batch))(
-                state[0]
+
+            def on_batch(params: T) -> ArrayLike:
+                return loss(eqx.combine(params, rest), batch)
+
+            value, gradient = jax.value_and_grad(on_batch)(state[0])
+            # A line search or a schedule may need more than the gradient.
+            updates, memory = optimizer.update(
+                gradient, state[1], state[0], value=value, grad=gradient, value_fn=on_batch
             )
-            updates, memory = optimizer.update(gradient, state[1], state[0])
             return (eqx.apply_updates(state[0], updates), memory), value
 
         order = jax.random.permutation(key, count)[: count - count % size]

@@ -2,21 +2,20 @@
 
 import functools
 from collections.abc import Sequence
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.scipy.special import ndtr
 
 from .._numerics.precision import is_float
-from .._numerics.tracing import type_of
+from .._numerics.tracing import LIBRARIES, primitives_in, type_of
 from .._numerics.types import Array
 from . import rules
 from .algebra import UNKNOWN, ZERO, Term, constant, of, power
 
-_LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, Path(__file__).parent))
 _RESHAPING = ("broadcast_in_dim", "reshape")
 _MOST_INLINED = 40  # Operations in an inner function. A longer one has taken its own care.
 
@@ -31,7 +30,7 @@ def _signature(eqns: Sequence[JaxprEqn]) -> list[tuple[object, ...]]:
     places = {eqn.outvars[0]: i for i, eqn in enumerate(eqns) if eqn.outvars}
 
     def operand(x: Var | Literal) -> object:
-        return f"{np.float32(x.val)}" if isinstance(x, Literal) else places.get(x)
+        return f"{np.complex64(x.val)}" if isinstance(x, Literal) else places.get(x)
 
     return [(eqn.primitive.name, *map(operand, eqn.invars)) for eqn in eqns]
 
@@ -48,7 +47,11 @@ def _inner(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
         return eqn.primitive.name, None
     body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
     name, _, place = body.jaxpr.debug_info.func_src_info.partition(" at ")
-    return name if place.startswith(_LIBRARIES) else "", body
+    return name if place.startswith(LIBRARIES) else "", body
+
+
+def _is_inexact(x: Var | Literal) -> bool:
+    return hasattr(x.aval, "dtype") and jnp.issubdtype(type_of(x).dtype, jnp.inexact)
 
 
 def _as_written(eqn: JaxprEqn, inputs: Sequence[Term], sign: int) -> list[Term]:
@@ -71,17 +74,35 @@ def _as_written(eqn: JaxprEqn, inputs: Sequence[Term], sign: int) -> list[Term]:
 
         values, shapes = [x.value for x in inputs], [type_of(x).shape for x in eqn.invars]
         primals = [full(i, values[i]) for i in moving]
-        return jax.jvp(moved, primals, [full(i, inputs[i].slope.value) for i in moving])[1]
+        tangents = [full(i, inputs[i].slope.value) for i in moving]
+        if "custom_vjp_call" not in primitives_in(eqn):
+            return jax.jvp(moved, primals, tangents)[1]
+
+        def along(step: Array) -> list[Array | None]:
+            found = moved(*(x + step * dx for x, dx in zip(primals, tangents, strict=True)))
+            return [y if is_float(y) else None for y in found]
+
+        zero = jnp.zeros((), jnp.finfo(primals[0].dtype).dtype)
+        if "while" not in primitives_in(eqn):
+            return jax.jacrev(along)(zero)
+        # A loop's backward pass has no gradient of its own, so the slope takes a difference's.
+        step = float(jnp.finfo(zero.dtype).eps) ** (1 / 3)
+        rough = jax.tree.map(
+            lambda a, b: (a - b) / (2 * step), along(zero + step), along(zero - step)
+        )
+        values, primals, tangents = lax.stop_gradient((values, primals, tangents))
+        exact = jax.jacrev(along)(zero)
+        return jax.tree.map(lambda x, y: x + (y - lax.stop_gradient(y)), exact, rough)
 
     def output(i: int) -> Term:
         def derive() -> Term:
-            if not (moving and is_float(eqn.outvars[i].aval)):
+            if not (moving and _is_inexact(eqn.outvars[i])):
                 return ZERO
             return Term(lambda: slopes()[i], derive=lambda: ZERO)
 
         return of(lambda: results()[i], sign, derive, *inputs)
 
-    moving = [i for i, x in enumerate(inputs) if x.derive and is_float(eqn.invars[i].aval)]
+    moving = [i for i, x in enumerate(inputs) if x.derive and _is_inexact(eqn.invars[i])]
     results = functools.cache(lambda: run(*(x.value for x in inputs)))
     slopes = functools.cache(pushed)
     return [output(i) for i in range(len(eqn.outvars))]
@@ -126,7 +147,8 @@ class Interpreter:
             self.corners.append(floats[0] - floats[1] if floats[1:] else floats[0])
         if name in rules.PEAKED and (name != "mul" or all(x.derive for x in floats)):
             self.corners += [x for x in dict.fromkeys(floats[: 1 + (name == "mul")]) if not x.sign]
-        if floats and all(is_float(var.aval) for var in eqn.outvars):
+        # A function's derivative keeps its name, but gives more results.
+        if floats and len(eqn.outvars) == 1 and is_float(eqn.outvars[0].aval):
             rule = (rules.FUNCTIONS if body else self.primitives).get(name)
             # Terms broadcast, so a single number stands for any array of it.
             single = not type_of(eqn.invars[0]).shape

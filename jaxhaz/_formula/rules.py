@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._numerics import gamma, gamma_series, normal, special
 from .._numerics.types import Array
@@ -29,6 +30,15 @@ def normal_cdf(z: Term) -> Term:
 
 def _erfc(x: Term) -> Term:
     return _TWO * exp(-_normal(constant(math.sqrt(2)) * x))
+
+
+def _erf(x: Term) -> Term:
+    """It is 1 - erfc only where a number is added to it, since that form loses a small value."""
+
+    def derive() -> Term:
+        return constant(2 / math.sqrt(math.pi)) * exp(-power(x, _TWO)) * x.slope
+
+    return of(lambda: lax.erf(x.value), x.sign, derive, x).also((1.0, -_erfc(x)))
 
 
 def _upper_gamma(shape: Term, x: Term, quick: bool = False) -> Term | None:
@@ -121,7 +131,7 @@ PRIMITIVES: dict[str, Rule] = {
     "max": lambda a, b: _extreme(a, b, larger=True),
     "min": lambda a, b: _extreme(a, b, larger=False),
     "select_n": select,
-    "erf": lambda x: ONE - _erfc(x),
+    "erf": _erf,
     "erfc": _erfc,
     "igamma": _lower_gamma,
     "igammac": _upper_gamma,

@@ -1,6 +1,7 @@
 """The one likelihood, for every family and every kind of observation."""
 
 import math
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jax.scipy.special import gammaln
 from .._data.columns import Columns, invalid_rows
 from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.risk import exits
+from .._errors import FitWarning
 from .._model.audit import audit
 from .._model.base import Model, Quick
 from .._model.contract import (
@@ -164,6 +166,14 @@ def log_likelihood(model: Parametric, data: Data) -> Array:
     shape = data.shape
 
     def align(batch: tuple[int, ...]) -> tuple[int, ...]:
+        if len(shape) == 1 and shape[0] > 1 and batch == (*shape, 1):
+            warnings.warn(
+                f"A parameter of shape {batch} against {shape[0]} rows gives every row's "
+                "likelihood under every value. For a value in each row, drop its last axis, as in "
+                "x[..., 0].",
+                FitWarning,
+                stacklevel=5,
+            )
         if len(shape) == 1 or batch != shape[:-1]:
             return batch
         if batch == shape[1:] and math.prod(batch) > 1:

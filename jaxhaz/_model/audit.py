@@ -8,10 +8,9 @@ import numpy as np
 from jax import lax
 
 from .._errors import FitWarning
-from .._numerics.antiderivative import MOST_PANELS
+from .._numerics.adaptive import MOST_PIECES
 from .._numerics.precision import evaluate, is_traced, to_numpy
 from .._numerics.programs import jit
-from .._numerics.roots import with_slope
 from .._numerics.special import Logged
 from .._numerics.types import Array
 from .contract import Trait, formula_of, has, hazards_at, parts_of, typical_unit
@@ -39,7 +38,7 @@ def _first_negative(model: "Model", longest: Array) -> Array:
     """The first age at which the hazard is below 0, or H has dropped; inf if there is none."""
     model, formula, ages = per_row(model), formula_of(model), longest[..., None] * _SHARES
     assert formula
-    value, slope = with_slope(lambda t: formula.logged(model, Logged.of(t)).value, ages)
+    value, slope = formula.with_slope(model, Logged.of(ages))
     hazard = value if formula.name == "hazard" else slope
     noise = 1e-12 * jnp.nan_to_num(jnp.abs(hazard), posinf=0).max(-1, keepdims=True)
     peak = lax.cummax(jnp.nan_to_num(value), value.ndim - 1)
@@ -103,8 +102,14 @@ def audit(model: "Parametric", longest: Array, stacklevel: int, unreached: bool 
     faults = _faults(to_numpy(typical_unit(model)), np.asarray(longest, float))
     if unreached and formula.name == "hazard" and not faults:
         faults.append(
-            f"the hazard could not be integrated accurately in {MOST_PANELS:,} steps, or is not "
-            "finite, so some results are NaN. Write cumulative_hazard instead"
+            f"the hazard could not be integrated: it is not finite, or it has more than "
+            f"{MOST_PIECES:,} pieces or cycles up to that age. So some results are NaN. Write "
+            "cumulative_hazard instead"
+        )
+    if formula.name == "hazard" and formula.is_partly_hidden(typical_unit(model)):
+        faults.append(
+            "a loop in the hazard makes choices by age, so a short step or peak in it could be "
+            "missed by the integral. Write cumulative_hazard instead, or use arrays for the loop"
         )
     for fault in faults:
         warnings.warn(f"In {type(model).__name__}, {fault}.", FitWarning, stacklevel=stacklevel + 1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._numerics.batching import only_if
 from .._numerics.precision import as_real, by_precision, epsilon, evaluate, is_traced
 from .._numerics.programs import F, compiled, jit
 from .._numerics.roots import invert_logs
@@ -23,7 +24,7 @@ from .layout import Layout
 from .parameters import Parametric
 from .shape import HazardShape, classify, scan, turning_point
 from .sketch import Sketch
-from .values import broadcast, checked, in_precision, unchecked
+from .values import broadcast, checked, in_precision, is_allowed, unchecked
 from .written import Formula
 
 _WRITABLE = ("cumulative_hazard", "hazard", "from_exponential")
@@ -47,9 +48,8 @@ def _of_ages(method: F) -> F:
         result = run(self, t)
         if has(self, Trait.USERS) and not is_traced(result):
             t = np.asarray(t, float)
-            unreached = bool(
-                (np.isnan(result) & ~np.isnan(t)).any() and np.all(run(self, 0.0) >= -np.inf)
-            )
+            lost = (np.isnan(result) & ~np.isnan(t)).any()
+            unreached = bool(lost and np.all(evaluate(jit(is_allowed), self)))
             audit(self, t.max(initial=0, where=t < np.inf), 2, unreached)
         return result
 
@@ -212,7 +212,10 @@ class Model(Parametric):
         inside = (e > 0) & (e < jnp.inf)
         time = self._time(Logged.of(jnp.where(inside, e, 1.0))).value
         start = -jnp.inf if has(self, Trait.NEGATIVE_TIMES) else self._beginning()
-        end = last_age(lax.stop_gradient(self))
+        frozen, never = lax.stop_gradient(self), broadcast(self, jnp.full((), jnp.inf, time.dtype))
+        end = only_if(
+            (e == jnp.inf).any(), lambda: jnp.asarray(last_age(frozen), time.dtype), never
+        )
         edge = jnp.where(e == 0, start, jnp.where(e == jnp.inf, end, jnp.nan))
         return checked(self, jnp.where(inside, time, edge))
 

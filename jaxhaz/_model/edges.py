@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.precision import as_real, by_precision, epsilon
+from .._numerics.batching import only_if
+from .._numerics.precision import as_real, by_precision, cast_floats, epsilon
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
 from .contract import Trait, has, hazards_at
@@ -47,7 +48,16 @@ def limits_of(model: "Model") -> Limits:
 
 def hazards_anywhere(model: "Model", t: Values) -> Hazards:
     """The hazards at any age, and NaN for invalid parameters."""
-    limits, t = limits_of(model), in_precision(model, as_real(t))
+    t = in_precision(model, as_real(t))
+    if has(model, Trait.USERS):  # Such a formula may be slow, or fail, at ages so extreme.
+        unused = Limits(*[broadcast(model, jnp.zeros((), t.dtype))] * 3)
+        limits = only_if(
+            ((t == 0) | (t == jnp.inf)).any(),
+            lambda: cast_floats(limits_of(model), t.dtype),
+            unused,
+        )
+    else:
+        limits = limits_of(model)
     unborn = t == -jnp.inf if has(model, Trait.NEGATIVE_TIMES) else t <= 0
     # Where the result is replaced, so is the input: `where` would leak NaN into gradients.
     at = hazards_at(model, Logged.of(jnp.where(unborn | (t == jnp.inf), just_after_zero(t), t)))

@@ -12,7 +12,7 @@ from .._numerics.precision import by_precision
 from .._numerics.quadrature import half_line
 from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Pair
-from .contract import hazards_at, kinks, time_at
+from .contract import formula_of, hazards_at, kinks, time_at
 from .edges import hazards_anywhere, limits_of
 from .values import broadcast, in_precision
 
@@ -80,6 +80,10 @@ def _times(model: "Model", exponentials: Logged) -> tuple[Logged, Array]:
 
 def moment(model: "Model", order: Number, centre: Number) -> Array:
     """E (T - centre)^order."""
+    if (formula := formula_of(model)) and formula.is_uneven(model):
+        endless = centre == jnp.inf
+        found = formula.moment(model, order * 1.0, jnp.where(endless, 0.0, centre))
+        return jnp.where(endless, jnp.inf, found)
     nodes, log_weight = exponential_nodes(broadcast(model, order + centre), kink_levels(model))
     times, overflow = _times(model, nodes)
     distance = times.value - centre
@@ -103,6 +107,11 @@ def central(model: "Model", order: int, wide: Array) -> Array:
 def mean_residual_life(model: "Model", t: Array) -> Array:
     here = hazards_anywhere(model, broadcast(model, t))
     ended = here.log_cumulative == jnp.inf
+    if (formula := formula_of(model)) and formula.is_uneven(model):
+        # Where the life that remains is lost in the rounding of the age, it is 1 / hazard.
+        brief = here.log_hazard + jnp.log(jnp.abs(t)) > by_precision(here.cumulative, 17.0, 7.0)
+        found = formula.moment(model, 1.0, t, t)
+        return jnp.where(ended, 0.0, jnp.where(brief, jnp.exp(-here.log_hazard), found))
     nodes, log_weight = exponential_nodes(
         here.cumulative,
         [jnp.nan_to_num(cut - lax.stop_gradient(here.cumulative)) for cut in kink_levels(model)],

@@ -13,11 +13,15 @@ from jax.extend.core import ClosedJaxpr
 from .._formula import algebra
 from .._formula.algebra import ONE, POSITIVE, UNKNOWN, Term
 from .._formula.interpreter import Interpreter
-from .._numerics import antiderivative, special
-from .._numerics.precision import is_float
+from .._formula.watch import is_partly_hidden, watch_of
+from .._numerics import fixed_rules, special
+from .._numerics.adaptive import antiderivative, expectation
+from .._numerics.batching import only_if
+from .._numerics.features import Watch
+from .._numerics.precision import cast_floats, is_float
 from .._numerics.special import Logged
 from .._numerics.tracing import trace
-from .._numerics.types import Array, T
+from .._numerics.types import Array, Number, Pair, T
 from .contract import Trait, has
 from .domains import Domain
 from .hazards import Hazards
@@ -167,6 +171,9 @@ class Formula:
     def logged(self, model: "Model", x: Logged) -> Logged:
         return Logged(*self._read(model, x, lambda y, _: (y, y.log)))
 
+    def with_slope(self, model: "Model", x: Logged) -> list[Array]:
+        return self._read(model, x, lambda y, t: (y, y.slope / t.slope))
+
     def _of_power_law(self, model: "Model", age: Logged) -> Hazards:
         """Where t h(t) is a power of t, H is t h(t) over that power."""
 
@@ -189,16 +196,75 @@ class Formula:
         if self.is_power_law(model):
             return self._of_power_law(model, age)
 
-        def integral(model: "Model", log_ages: Array) -> Array:
-            def per_log_age(x: Array) -> Array:
-                return self._read(model, Logged.exp(x), lambda y, t: [y * t])[0]
+        def integral(model: "Model", x: Array) -> Array:
+            f, watch = self._per_log_age(model), self._watch(model, x)
+            if quick:
+                corners = self.corners(model)
+                finite = corners < jnp.inf
+                cuts = jnp.where(finite, special.log(jnp.where(finite, corners, 1.0)), jnp.inf)
+                return fixed_rules.up_to_each(f, watch, x, cuts.astype(x.dtype))
+            if len(x) > 1 or not own_rows:
+                return antiderivative(f, watch, x)
+            found, sound = fixed_rules.up_to_one(f, watch, x[0])
+            return only_if(~sound, lambda: self._adaptive(model, x), found[None])
 
-            corners = self.corners(model)
-            finite = corners < jnp.inf
-            cuts = jnp.where(finite, special.log(jnp.where(finite, corners, 1.0)), jnp.inf)
-            rule = antiderivative.fixed if quick else antiderivative.adaptive
-            return rule(per_log_age, log_ages, cuts.astype(log_ages.dtype))
-
+        own_rows = math.prod(Layout.of(model).batch(model)) > 1 or any(
+            slot.shared for slot in Layout.of(model).slots
+        )
         cumulative = _for_each_model(integral, model, age.log)
         log_hazard = self.logged(model, age).log
         return Hazards(log_hazard, cumulative, special.guarded_log(cumulative))
+
+    def _per_log_age(self, model: "Model") -> Callable[[Array], Array]:
+        """The slope of H in log t."""
+
+        def forms(y: Term, t: Term) -> list[Term]:
+            return [y * t if self.name == "hazard" else y.slope]
+
+        return lambda x: self._read(model, Logged.exp(x), forms)[0]
+
+    def _watch(self, model: "Model", like: Array) -> Watch:
+        model, like = cast_floats(model, like.dtype), jnp.zeros((), like.dtype)
+        return watch_of(self._traced(model, like), jax.tree.leaves(model), like)
+
+    def _adaptive(self, model: "Model", x: Array) -> Array:
+        """A gradient would otherwise set memory aside for this, even where it is not run."""
+
+        @jax.checkpoint
+        def integral(model: "Model", x: Array) -> Array:
+            return antiderivative(self._per_log_age(model), self._watch(model, x), x)
+
+        return integral(model, x)
+
+    def _one(self, model: "Model") -> "Model":
+        """Any member, to show the formula's form."""
+        layout = Layout.of(model)
+        return layout.build(np.ones(len(layout.names), np.float32))
+
+    def is_partly_hidden(self, model: "Model") -> bool:
+        one, like = self._one(model), np.ones((), np.float32)
+        return is_partly_hidden(self._traced(one, like), jax.tree.leaves(one), like)
+
+    def is_uneven(self, model: "Model") -> bool:
+        """Whether its moments need the care that is taken over the hazard's own integral."""
+        if has(model, Trait.NEGATIVE_TIMES) or not has(model, Trait.USERS):
+            return False
+        watch = self._watch(self._one(model), np.ones((), np.float32))
+        if self.name == "hazard":
+            return not (watch.is_idle or self.is_power_law(model))
+        return watch.can_repeat
+
+    def moment(self, model: "Model", order: Number, centre: Number, after: Number = 0.0) -> Array:
+        """E (T - centre)^order, given that T > after."""
+
+        def one(model: "Model", order: Array, centre: Array, after: Array) -> Array:
+            def power(x: Array) -> Pair:
+                gap = jnp.exp(x) - centre
+                size = jnp.where(gap == 0, jnp.finfo(x.dtype).tiny, jnp.abs(gap))
+                return jnp.where((gap < 0) & (order % 2 == 1), -1.0, 1.0), order * jnp.log(size)
+
+            start = jnp.where(after > 0, jnp.log(jnp.where(after > 0, after, 1.0)), -jnp.inf)
+            return expectation(self._per_log_age(model), self._watch(model, start), power, start)
+
+        like = in_precision(model, order + centre + after)
+        return _vectorised(one, *cast_floats((model, order, centre, after), like.dtype))

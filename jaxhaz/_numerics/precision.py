@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from .types import Array, T, Values
+from .types import Array, T, U, Values
 
 
 def is_traced(tree: object) -> bool:
@@ -50,9 +50,13 @@ def widest_float() -> np.dtype:
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """Whatever the caller has set, our arrays broadcast, and our matrix products keep every digit:
-    by default a GPU rounds their factors to ten bits."""
-    with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
+    """Whatever the caller has set, our arrays broadcast and promote, and our matrix products keep
+    every digit: by default a GPU rounds their factors to ten bits."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 
@@ -64,7 +68,21 @@ def standalone(dtype: DTypeLike | None = None) -> Iterator[None]:
     """
     dtype = widest_float() if dtype is None else np.dtype(dtype)
     with jax.core.eval_context(), jax.enable_x64(dtype == np.float64), own_settings():
-        yield
+        if jax.sharding.get_abstract_mesh().empty:
+            yield
+        else:
+            with jax.set_mesh(None):
+                yield
+
+
+def with_automatic_sharding(f: Callable[[U], T], inputs: U, batch: int) -> T:
+    """f(inputs), where the caller's mesh may have explicit axes. Each result is sharded as the
+    first input is on its `batch` leading axes."""
+    first = jax.typeof(jax.tree.leaves(inputs)[0])
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return f(inputs)
+    layout = jax.sharding.PartitionSpec(*first.sharding.spec[:batch] if first.ndim > batch else ())
+    return jax.sharding.auto_axes(f, out_sharding=layout)(inputs)
 
 
 def is_float(leaf: object) -> bool:

@@ -19,7 +19,7 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from .precision import is_float, is_traced
-from .types import Array
+from .types import Array, T
 
 LIBRARIES = tuple(f"{x}{os.sep}" for x in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 _fingerprints: weakref.WeakKeyDictionary[object, Hashable] = weakref.WeakKeyDictionary()
@@ -55,12 +55,19 @@ def trace(f: Callable[..., object], *args: object) -> ClosedJaxpr:
     return ClosedJaxpr(closed.jaxpr, copies)
 
 
+def is_key(x: object) -> bool:
+    return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def as_numbers(x: T) -> T | Array:
+    """A random key as its words, and anything else as it is."""
+    return jax.random.key_data(cast(jax.Array, x)) if is_key(x) else x
+
+
 def _contents(x: object) -> Hashable:
     if is_traced(x):
         raise ClosesOverTracerError
-    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
-        x = jax.random.key_data(x)
-    return np.asarray(x).tobytes()
+    return np.asarray(as_numbers(x)).tobytes()
 
 
 def _setting(eqn: JaxprEqn, value: object) -> Hashable:
@@ -99,18 +106,31 @@ def _operations(jaxpr: Jaxpr, numbers: bool = True) -> Hashable:
     return *found, *map(operand, jaxpr.outvars)
 
 
+def primitives_in(eqn: JaxprEqn, floating: bool = False) -> Iterator[str]:
+    """The names of an operation and of all within it; or only of those on `floating` numbers."""
+    if not floating or any(is_float(x.aval) for x in eqn.invars):
+        yield eqn.primitive.name
+    for body in _bodies(eqn):
+        for inner in body.eqns:
+            yield from primitives_in(inner, floating)
+
+
+def _bodies(eqn: JaxprEqn) -> Iterator[Jaxpr]:
+    for value in eqn.params.values():
+        for inner in value if isinstance(value, tuple) else [value]:
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
+
+
 def _custom_rules(jaxpr: Jaxpr) -> Iterator[str]:
     """The kind of each rule of differentiation in it that is neither JAX's nor ours."""
     for eqn in jaxpr.eqns:
-        for value in eqn.params.values():
-            for inner in value if isinstance(value, tuple) else [value]:
-                if isinstance(inner, ClosedJaxpr | Jaxpr):
-                    body = inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
-                    place = body.debug_info.func_src_info.partition(" at ")[2]
-                    if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-                        yield from [] if place.startswith(LIBRARIES) else [eqn.primitive.name]
-                    elif not place.startswith(LIBRARIES[1]):
-                        yield from _custom_rules(body)
+        for body in _bodies(eqn):
+            place = body.debug_info.func_src_info.partition(" at ")[2]
+            if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+                yield from [] if place.startswith(LIBRARIES) else [eqn.primitive.name]
+            elif not place.startswith(LIBRARIES[1]):
+                yield from _custom_rules(body)
 
 
 def _rules(closed: ClosedJaxpr) -> Hashable:
@@ -147,10 +167,17 @@ class Captured:
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     shapes: tuple[tuple[int, ...], ...]  # Of the inputs, which are passed as flat vectors.
 
+    def restored(self, inputs: Sequence[Array]) -> list[Array]:
+        given = [x.reshape(shape) for x, shape in zip(inputs, self.shapes, strict=True)]
+        for i, constant in enumerate(map(type_of, self.jaxpr.constvars)):
+            if is_key(constant):
+                given[i] = jax.random.wrap_key_data(jnp.asarray(given[i]), dtype=constant.dtype)
+        return given
+
     def __call__(self, inputs: Sequence[Array], *args: object) -> list[Array]:
         """The leaves of the function's result."""
         jaxpr = self.jaxpr
-        given = [x.reshape(shape) for x, shape in zip(inputs, self.shapes, strict=True)]
+        given = self.restored(inputs)
         constants, numbers = given[: len(jaxpr.constvars)], iter(given[len(jaxpr.constvars) :])
         names = [*jaxpr.constvars, *jaxpr.invars]
         values = dict(zip(names, [*constants, *jax.tree.leaves(args)], strict=True))
@@ -180,7 +207,9 @@ def captured(closed: ClosedJaxpr, numbers: bool = True) -> tuple[Captured, tuple
         for x in eqn.invars
         if numbers and isinstance(x, Literal) and _is_number(x)
     ]
-    inputs = [x if is_traced(x) else np.asarray(x) for x in [*closed.consts, *literals]]
+    inputs = [
+        x if is_traced(x) else np.asarray(x) for x in [*map(as_numbers, closed.consts), *literals]
+    ]
     key = _operations(jaxpr, numbers=not numbers), _rules(closed)
     shapes = tuple(x.shape for x in inputs)
     return Captured(key, jaxpr, shapes), tuple(x.reshape(x.size) for x in inputs)

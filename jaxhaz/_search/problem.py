@@ -125,7 +125,13 @@ def solve(
     data = None if data is None else verified(data)
     try:
         optimum = run(estimator, data, settings, dtype)
-    except (NotImplementedError, ValueError) as error:
+    except (NotImplementedError, TypeError, ValueError) as error:
+        if "custom_vjp" in str(error):
+            raise TypeError(
+                "A fit needs second derivatives in forward mode, which a `custom_vjp` function "
+                "does not give. Write it with jax.custom_jvp, or give Diffrax "
+                "adjoint=diffrax.ForwardMode(). jh.train needs only gradients."
+            ) from error
         if not re.search("gradient with respect|Differentiation rule", str(error)):
             raise
         raise TypeError(

@@ -1,6 +1,7 @@
 """Test plans: what is seen of the lives of the units on test."""
 
 import operator
+import warnings
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jax.scipy.special import betainc
 
 from .._data.lifetimes import Lifetimes, lifetimes_of, records, verified
+from .._errors import FitWarning
 from .._families.causes import CompetingRisks
 from .._families.weibull import Exponential
 from .._model.base import Model
@@ -49,6 +51,27 @@ def still_watched(plan: Plan, age: Logged, cumulative: Logged, units: Array) -> 
     return plan._watching(age, cumulative, units)
 
 
+@jax.custom_jvp
+def _deciding_status(x: Array) -> Array:
+    """x itself. Units change status as it moves, and no derivative shows that."""
+    return x
+
+
+@_deciding_status.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warnings.warn(
+        "The gradient through this test plan ignores the units that change status, so that of "
+        "any fit to its data is biased. To plan a test, differentiate jh.fisher_information.",
+        FitWarning,
+        stacklevel=2,
+    )
+    return primals[0], tangents[0]
+
+
+def _guarded(x: Values) -> Array:
+    return _deciding_status(x) if is_traced(x := as_real(x)) else x
+
+
 def _censored(lives: Values, limit: Array) -> Lifetimes:
     lives = as_real(lives)
     limit = namespace(lives, limit).asarray(limit, lives.dtype)
@@ -65,7 +88,7 @@ class CensorAt(Plan):
     time: Parameter = eqx.field(converter=_positive)
 
     def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
-        return _censored(lives, self.time)
+        return _censored(_guarded(lives), _guarded(self.time))
 
 
 class CensorAfter(Plan):
@@ -104,8 +127,10 @@ class CensorRandomly(Plan):
     def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
         if key is None:
             raise TypeError("Random censoring needs a key.")
-        lives = as_real(lives)
-        limits = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(lives)), self.model)
+        lives = _guarded(lives)
+        limits = jax.tree.map(
+            lambda x: jnp.asarray(_guarded(x), jnp.result_type(lives)), self.model
+        )
         if Layout.of(limits).batch(limits):
             return _censored(
                 lives,
@@ -131,9 +156,9 @@ class Inspections(Plan):
     count: int = eqx.field(static=True, converter=_count)
 
     def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
-        lives = as_real(lives)
+        lives = _guarded(lives)
         xp = namespace(lives, self.period)
-        period = xp.asarray(self.period, lives.dtype)
+        period = xp.asarray(_guarded(self.period), lives.dtype)
         passed = xp.clip(xp.ceil(lives / period) - 1, 0, self.count)
         upper = xp.where(passed < self.count, (passed + 1) * period, xp.inf)
         return Lifetimes.between(passed * period, upper)
@@ -147,7 +172,10 @@ def simulate(
     *,
     method: Method = "plain",
 ) -> Lifetimes:
-    """Draw data sets under a test plan. Gradients flow from the times to the model and the plan.
+    """Draw data sets under a test plan.
+
+    Gradients flow from the times to the model. They are unbiased for complete data and under
+    `CensorAfter`. Under other plans they miss the units that change status, and give a warning.
 
     Args:
         model: Its parameters broadcast against `shape`, as in `jh.log_likelihood`.

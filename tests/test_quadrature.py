@@ -1,0 +1,141 @@
+"""Hazards with steps, cycles and peaks, against their closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.scipy.special import erf
+from numpy.testing import assert_allclose
+from scipy import integrate, special
+
+import jaxhaz as jh
+
+
+def by_hazard(formula):
+    class Own(jh.Model):
+        a: float = jh.positive()
+
+        def hazard(self, t):
+            return formula(self.a, t)
+
+    return Own
+
+
+Daily = by_hazard(lambda a, t: a * jnp.where(t % 24 >= 23, 20, 1))
+TABLE = np.array([1.0, 1, 1, 9, 1, 1, 1, 1, 1, 2])
+SPIKE = np.array([[9, 9.01, 9.02], [1, 101, 1]])
+OF_ERF = 38 * special.erf(1.9) + 20 * np.expm1(-3.61) / np.pi**0.5
+OF_SINE = 100 * (np.pi + special.beta(100.5, 0.5))
+slow = pytest.mark.exhaustive
+
+
+@pytest.mark.parametrize(
+    ("shape", "age", "right"),
+    [
+        (lambda t: jnp.where(jnp.floor(t / 3) == 7, 10, 1), 100, 127),
+        (lambda t: jnp.where(t > 5, 2.5 * jnp.maximum(t - 5, 0) ** 1.5, 0), 6, 1),
+        (lambda t: 0.02 * t**-0.98 + 0.05 * t**-0.95, 1, 2),
+        (lambda t: 1 + 50 * (erf((t - 20) / 1e-3) - erf((t - 20.02) / 1e-3)), 100, 102),
+        *(
+            pytest.param(*case, marks=slow)
+            for case in [
+                (lambda t: jnp.where(t % 7 >= 5, 3, 1), 1000, 1570),
+                (lambda t: jnp.asarray(TABLE)[(t / 10).astype(int)], 100, 190),
+                (lambda t: jnp.interp(t, *SPIKE), 50, 51),
+                (lambda t: 2 * erf(t / 10), 19, OF_ERF),
+                (lambda t: 1 + jnp.exp(-1e4 * (t * t - 40 * t + 400)), 100, 100 + np.pi**0.5 / 100),
+                (lambda t: 1 + jnp.sin(t) ** 200, 100 * np.pi, OF_SINE),
+                (lambda t: jnp.where(t * t - 40 * t + 399.99 < 0, 6, 1), 100, 101),
+            ]
+        ),
+    ],
+)  # fmt: skip
+def test_nothing_hides_from_the_integral(shape, age, right):
+    model = by_hazard(lambda a, t: a * shape(t))(1.0)
+    assert model.cumulative_hazard(float(age)) == pytest.approx(right, rel=1e-9)
+
+
+class Cyclic(jh.Model):
+    period: float = jh.positive()
+    opens: float = jh.fraction()
+    lasts: float = jh.fraction()
+    step: float = jh.positive()
+
+    def hazard(self, t):
+        phase = t / self.period % 1
+        window = (phase > self.opens) & (phase < self.opens + self.lasts * (1 - self.opens))
+        return 1 + 30.0 * window + jnp.floor(t / self.step) + jnp.cos(t / self.period)
+
+
+SHARES = st.floats(1e-4, 1 - 1e-4)
+
+
+@settings(max_examples=40)
+@given(st.floats(0.1, 50), SHARES, SHARES, st.floats(0.3, 200), st.floats(0.01, 100))
+def test_random_steps_and_cycles_have_their_closed_form(period, opens, lasts, step, t):
+    width, (whole, part), stairs = lasts * (1 - opens), divmod(t / period, 1), t // step
+    inside = period * (whole * width + np.clip(part - opens, 0, width))
+    right = t + 30 * inside + stairs * (t - step * (stairs + 1) / 2) + period * np.sin(t / period)
+    assert Cyclic(period, opens, lasts, step).cumulative_hazard(t) == pytest.approx(right, rel=1e-8)
+
+
+def test_ten_years_of_days_are_integrated_and_more_than_the_limit_refused():
+    assert Daily(1.0).cumulative_hazard(87_600.0) == pytest.approx(3650 * 43, rel=1e-9)
+    with pytest.warns(jh.FitWarning, match="more than 20,000 pieces"):
+        assert np.isnan(Daily(1.0).cumulative_hazard(1e9))
+
+
+def test_a_fit_and_a_mean_see_the_window():
+    ages = np.array([10, 23.5, 47.2, 60, 95.5, 130])
+    spent = ages + 19 * (ages // 24 + np.maximum(ages % 24 - 23, 0))
+    assert jh.fit(Daily, ages).params["a"] == pytest.approx(6 / spent.sum(), rel=1e-8)
+    day = -np.expm1(-0.23) / 0.01 + np.exp(-0.23) * -np.expm1(-0.2) / 0.2
+    assert Daily(0.01).mean() == pytest.approx(day / -np.expm1(-0.43), rel=1e-8)
+
+
+@slow
+def test_residual_lives_and_quantiles_see_the_window():
+    mean = Daily(0.01).mean()
+    later = -np.expm1(-0.1) / 0.2 + np.exp(-0.1) * mean
+    assert_allclose(Daily(0.01).mean_residual_life([0, 48, 23.5]), [mean, mean, later], 1e-8)
+    assert Daily(0.01).quantile(-np.expm1(-4.3)) == pytest.approx(240)
+    assert_allclose(by_hazard(lambda a, t: a / (1 + t))([0.9, 1.5]).mean(), [np.inf, 2])
+
+
+@slow
+def test_a_step_that_moves_with_a_parameter_has_its_derivatives(x64):
+    def spent(a):  # It is 30 - 2 sqrt(a).
+        return by_hazard(lambda a, t: jnp.where(t * t > a, 3, 1))(a).cumulative_hazard(10.0)
+
+    slope, curve = jax.jit(lambda a: jax.jvp(jax.jacfwd(spent), (a,), (1.0,)))(4.0)
+    assert_allclose([slope, curve], [-1 / 2, 1 / 16], 1e-8)
+
+
+@slow
+def test_a_choice_inside_a_loop_gets_a_warning():
+    def looped(a, t):
+        return jax.lax.fori_loop(0, 2, lambda i, x: x + jnp.where(t > i, a, 0.0), a)
+
+    with pytest.warns(jh.FitWarning, match="a loop in the hazard"):
+        by_hazard(looped)(1.0).survival(3.0)
+
+
+@slow
+@pytest.mark.parametrize(("activation", "tolerance"), [(jnp.tanh, 1e-4), (jax.nn.relu, 1e-3)])
+def test_a_network_for_each_row(activation, tolerance):
+    rng = np.random.default_rng(0)
+    first, second = rng.normal(size=(3, 32)).astype("f"), rng.normal(size=32).astype("f") / 8
+
+    class Neural(jh.Model):
+        x: jax.Array = jh.real(size=2)
+
+        def hazard(self, t):
+            return jnp.exp(activation(jnp.append(self.x, t) @ first) @ second)
+
+    x, ages = rng.normal(size=(6, 2)).astype("f"), np.float32([0.1, 0.5, 1, 1, 2, 5])
+    grid = np.linspace(0, ages, 4001, axis=1)
+    units = np.asarray(activation((x @ first[:2])[:, None] + grid[..., None] * first[2]))
+    right = integrate.simpson(np.exp(units @ second), x=grid)
+    assert_allclose(Neural(jnp.array(x)).cumulative_hazard(ages), right, tolerance)
