@@ -35,6 +35,17 @@ class Own(jh.Model):
         return {}
 fit = jh.fit(Own, data)
 """
+WITH_COVARIATE = """
+class Own(jh.Model):
+    shape: float = jh.positive()
+    scale: float = jh.positive()
+    effect: float = jh.real()
+    a: float = jh.covariate()
+    def hazard(self, t):  # The `where` keeps it from being known as a Weibull.
+        scale = self.scale * jnp.exp(self.effect * self.a)
+        return jnp.where(t > 0, self.shape / scale * (t / scale) ** (self.shape - 1), 0)
+fit = jh.fit(Own, jh.Lifetimes(lives, covariates=table)); print(fit)
+"""
 TABLE = """
 x = rng.normal(size=(3, {rows}))
 table = dict(a=x[0], b=x[1], c=x[2], lot=np.arange({rows}) % 300)
@@ -119,6 +130,19 @@ JOBS = [
         "10,000 gamma fits",
         "answer = jh.fit(jh.Gamma, data).loglik[0]",
         "jh.fit(jh.Gamma, jh.Lifetimes(t[0], e[0])).loglik",
+        4,
+    ),
+    Job(
+        "A written h(t, x) on 700 rows",
+        TABLE.format(rows=700) + WITH_COVARIATE + SHAPE,
+        "regression(700, ['a'])",
+        2.5,
+    ),
+    Job(
+        "A power study of three sizes, 2,000 trials each",
+        "from examples.trial_power import main; table = main()\n"
+        "answer = (table.power - table.Schoenfeld).abs().max() < 0.04; answer = int(answer)",
+        "1",
         4,
     ),
     Job(

@@ -38,10 +38,12 @@ from ._inference.compare import compare
 from ._inference.forecast import forecast
 from ._inference.goodness import cox_snell, goodness_of_fit, likelihood_ratio, mean_squared_error
 from ._inference.influence import influence, sandwich
+from ._inference.log_rank import log_rank
 from ._inference.profile import profile_interval
 from ._inference.resampling import resample
 from ._likelihood.terms import log_likelihood
 from ._model.base import Model
+from ._model.covariates import covariate
 from ._model.domains import fraction, nonnegative, positive, real
 from ._model.layer import from_unconstrained, to_unconstrained
 from ._model.shape import HazardShape
@@ -53,7 +55,14 @@ from ._nonparametric.smooth import kernel_hazard
 from ._nonparametric.turnbull import turnbull
 from ._numerics.bands import Estimate
 from ._results.fit import Fit
-from ._simulation.censoring import CensorAfter, CensorAt, CensorRandomly, Inspections, simulate
+from ._simulation.censoring import (
+    CensorAfter,
+    CensorAt,
+    CensorRandomly,
+    Inspections,
+    StaggeredEntry,
+    simulate,
+)
 from ._simulation.control import control_variate
 from ._simulation.information import fisher_information
 from ._simulation.repair import Histories, simulate_repairs
@@ -109,6 +118,7 @@ __all__ = [
     "Series",
     "Shifted",
     "Siler",
+    "StaggeredEntry",
     "Status",
     "TruncatedNormal",
     "Weibull",
@@ -117,6 +127,7 @@ __all__ = [
     "chi_square",
     "compare",
     "control_variate",
+    "covariate",
     "cox_snell",
     "decreasing_hazard",
     "fisher_information",
@@ -141,6 +152,7 @@ __all__ = [
     "likelihood_ratio",
     "load",
     "log_likelihood",
+    "log_rank",
     "mean_cumulative",
     "mean_squared_error",
     "nelson_aalen",

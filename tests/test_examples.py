@@ -28,6 +28,18 @@ def test_ode_hazard(example):
     assert_allclose(list(solved.params.values()), list(closed.params.values()), 1e-6)
 
 
+def test_trial_power(example):
+    table = example("trial_power").main()
+    assert_allclose(table.power, table.Schoenfeld, atol=0.04)
+
+
+def test_accelerated_plan(example, x64):
+    module = example("accelerated_plan")
+    plan, least = module.main()
+    others = plan + np.array([[3, 0, 0], [-3, 0, 0], [0, -3, 0], [0, 0, 0.05], [0, 0, -0.05]])
+    assert (jax.jit(jax.vmap(module.variance))(others) > least).all()
+
+
 def test_batch(capsys):
     runpy.run_path(str(EXAMPLES / "batch.py"), run_name="__main__")
     assert "10000 CONVERGED" in capsys.readouterr().out

@@ -73,7 +73,7 @@ def test_random_keys_in_the_data_and_in_the_closure():
         return jax.random.normal(key, (5,), np.float32)
 
     fit = jh.fit_likelihood(lambda p, key: -((noise(key) + noise(KEY) - p) ** 2), 0.0, KEY)
-    assert fit.params["value"] == pytest.approx(2 * noise(KEY).mean(), rel=1e-6)
+    assert fit.params["value"] == pytest.approx(2 * float(noise(KEY).mean()), rel=1e-6)
 
 
 def test_rows_can_be_chosen_by_a_traced_index():

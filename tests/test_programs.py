@@ -221,6 +221,7 @@ class Own(jh.Model):
     def cumulative_hazard(self, t):
         return jnp.log1p((t / self.s) ** self.k)
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 lives = np.random.default_rng(0).weibull(2, (40_000, 50))
 print(*(x[0] for x in jh.fit(Own, lives[:12_000]).params.values()))
 

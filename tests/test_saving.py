@@ -57,7 +57,7 @@ def test_stored_files_of_format_1_open():
 def test_newer_damaged_and_foreign_files(tmp_path):
     path, text = tmp_path / "fit.json", (DATA / "saved_1" / "loglog.json").read_text()
     for content, message in [
-        (json.dumps(json.loads(text) | {"version": 3}), "newer jaxhaz"),
+        (json.dumps(json.loads(text) | {"version": 4}), "newer jaxhaz"),
         (text[:-50], "damaged"),
         (text.replace("1634.3", "1634.4"), "has changed"),
         ("[1]", "not written by"),
@@ -102,4 +102,5 @@ def test_a_stored_penalised_fit_opens():
 @pytest.mark.parametrize("path", sorted((DATA / "saved_2").iterdir()), ids=lambda path: path.stem)
 def test_a_stored_file_of_format_2_is_written_again_as_it_was(path, tmp_path):
     jh.save(jh.load(path), tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+    again = json.loads((tmp_path / "again.json").read_text())
+    assert again["content"] == json.loads(path.read_text())["content"]

@@ -41,9 +41,9 @@ def test_residual_life_and_gradients_through_draws(x64):
             jh.AdditiveBathtub(early, 1.0, 0.01, 0.1), KEY, 50, jh.CensorAt(5.0)
         ).time.mean()
 
-    assert jax.grad(mean_seen)(0.3) == pytest.approx(
-        (mean_seen(0.3001) - mean_seen(0.2999)) / 2e-4, rel=1e-5
-    )
+    with pytest.warns(jh.FitWarning, match="change status"):
+        slope = jax.grad(mean_seen)(0.3)
+    assert slope == pytest.approx((mean_seen(0.3001) - mean_seen(0.2999)) / 2e-4, rel=1e-5)
 
 
 def test_censoring_plans():

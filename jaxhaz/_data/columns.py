@@ -32,6 +32,8 @@ class Columns(NamedTuple):
     system: Array | None = None  # From 0 up. A row is then one run, and enters at the last repair.
     exposure: Array | None = None  # A row is then a band of ages, with so many `deaths`.
     deaths: Array | None = None
+    subject: Array | None = None  # A row is then one spell. Those of a subject follow in order.
+    cluster: Array | None = None
 
     @classmethod
     def named(cls, **columns: Array) -> "Columns":
@@ -130,6 +132,8 @@ def _faults(columns: Columns) -> Iterator[Fault]:
             remedy,
             None,
         )
+    if columns.cluster is not None:
+        yield columns.cluster != columns.cluster, "`cluster` is NaN", "Name every row's.", None
     if columns.cause is not None:
         yield columns.cause != columns.cause, "`cause` is NaN", "Use -1 for unknown.", None
     if columns.exposure is not None:
@@ -148,10 +152,7 @@ def _faults(columns: Columns) -> Iterator[Fault]:
         yield bad, "A band's width is not above 0 and finite", "Give `width`.", None
     for name, x in (columns.covariates or {}).items():
         remedy = "Fill it in, or remove the row."
-        xp = namespace(x)
-        # A regression's design has a row for each of its terms.
-        bad = xp.any(~xp.isfinite(x), tuple(range(x.ndim - lower.ndim)))
-        yield bad, f"`{name}` is missing (NaN) or infinite", remedy, None
+        yield ~namespace(x).isfinite(x), f"`{name}` is missing (NaN) or infinite", remedy, None
 
 
 def invalid_rows(columns: Columns) -> Array:
@@ -167,6 +168,8 @@ def is_valid(columns: Columns) -> Flag:
 
 
 def check(columns: Columns) -> None:
+    if columns.cluster is not None and (columns.cluster == columns.cluster[..., :1]).all(-1).any():
+        raise DataError("Every row is in one cluster, which leaves no way to judge the errors.")
     for fault in _faults(columns):
         refuse(*fault)
     if columns.weight is not None and (empty := ~columns.weight.any(-1)).any():

@@ -13,6 +13,7 @@ from . import convert
 
 # Each covariate's name and its categories, the reference first; None for a number.
 Schema = tuple[tuple[str, tuple[str, ...] | None], ...]
+ANY = "(other)"  # The reference category of a model that has not yet met data.
 
 
 @runtime_checkable
@@ -71,9 +72,30 @@ def _encode(name: str, column: object, categories: tuple[str, ...] | None) -> Ar
     cells = np.asarray(column, object)
     codes = {x: float(i) for i, x in enumerate(categories)}
     found = np.array([codes.get(label(x), np.nan) for x in cells.ravel()]).reshape(cells.shape)
+    if categories[0] == ANY and len(set(map(label, cells[np.isnan(found)]))) == 1:
+        return np.nan_to_num(found)
     remedy = f"Its categories are: {', '.join(categories)}."
     convert.refuse(np.isnan(found), f"`{name}` is missing or unknown", remedy, cells)
     return found
+
+
+def entries(name: str, vector: Array) -> dict[str, Array]:
+    """The columns of a covariate whose entries lie on a last axis."""
+    return {f"{name}[{i}]": vector[..., i] for i in range(vector.shape[-1] if vector.ndim else 0)}
+
+
+def rebound(own: Schema, schema: Schema) -> Schema:
+    """A model's schema, checked against that of some data, which name any open reference."""
+    present, result = dict(schema), []
+    for name, levels in own:
+        theirs = present.get(name, ())
+        new = [x for x in theirs or () if x not in (levels or ())]
+        if levels and levels[0] == ANY and len(new) == 1:
+            levels, new = (*new, *levels[1:]), []
+        if new or (theirs is None) != (levels is None) or name not in present:
+            raise DataError(f"The covariate {name} or its categories differ from the model's own.")
+        result.append((name, levels))
+    return tuple(result)
 
 
 def encode(table: Table, schema: Schema | None = None) -> tuple[dict[str, Array], Schema]:
@@ -82,6 +104,10 @@ def encode(table: Table, schema: Schema | None = None) -> tuple[dict[str, Array]
     if schema is None:
         found = {name: _categories(column) for name, column in columns.items()}
         schema = tuple((name, levels and tuple(levels)) for name, levels in found.items())  # type: ignore[misc]
+    for name in {
+        name.partition("[")[0] for name, _ in schema if name not in columns
+    } & columns.keys():
+        columns |= entries(name, as_real(convert.array(name, columns[name])))
     if absent := [name for name, _ in schema if name not in columns]:
         raise DataError(f"There is no covariate {', '.join(absent)} among: {', '.join(columns)}.")
     return {name: _encode(name, columns[name], levels) for name, levels in schema}, schema

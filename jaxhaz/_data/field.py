@@ -8,6 +8,7 @@ from .._numerics.types import Array, Labels
 from . import convert
 from .columns import Columns
 from .covariates import label
+from .spells import codes_of
 
 Causes = tuple[str, ...] | None  # None where the codes are a family's own places.
 
@@ -50,14 +51,7 @@ def recoded(codes: Array, old: Causes, new: tuple[str, ...]) -> Array:
 
 def runs(system: Labels, age: Array, event: Array) -> tuple[Columns, Array]:
     """A row for each run between repairs, and the place in the input of each."""
-    if not is_traced(system):
-        cells = np.asarray(system)
-        if cells.dtype.kind not in "biu":
-            absent = np.array([convert.is_missing(x) for x in cells.flat]).reshape(cells.shape)
-            convert.refuse(absent, "`system` is missing", "Name the system of every row.")
-        system = np.unique(
-            cells.astype(str) if cells.dtype == object else cells, return_inverse=True
-        )[1].reshape(cells.shape)
+    system = codes_of("system", system)[0]
     given = convert.align({"system": namespace(system).asarray(system), "age": age, "event": event})
     xp = namespace(given)
     order = xp.lexsort((~given["event"], given["age"], given["system"]), axis=-1)

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import DataError
 from .._numerics.precision import is_traced, namespace
 from .._numerics.types import Ages, Array, Index, Labels, Number, Values
-from . import convert, field
+from . import convert, field, spells
 from .columns import Columns
 from .covariates import Schema, Table
 from .records import Records
@@ -32,6 +32,8 @@ class Lifetimes:
         horizon: The age by which a unit had to fail to be in the data (right truncation).
         cause: A label for each failure, or None where it is unknown. Traced causes are places among
             those of the family, with -1 for unknown.
+        cluster: A label for each row. Units with the same label may depend on one another, and the
+            errors and limits of `jh.fit` allow for that.
         unit: What timedeltas are measured in, from "milliseconds" to "years" of 365.25 days.
 
     Examples:
@@ -56,10 +58,11 @@ class Lifetimes:
         covariates: Table | None = None,
         horizon: Ages | None = None,
         cause: Labels | None = None,
+        cluster: Labels | None = None,
         unit: str | None = None,
     ):
         failed, valid = (np.array(True), None) if event is None else convert.events(event)
-        ready, causes = {"event": failed}, None
+        ready, causes = {"event": failed, **_clusters(cluster)}, None
         if cause is not None:
             ready["cause"], causes = field.coded(cause, failed)
         given = _gather(ready, unit, time=time, entry=entry, weight=weight, horizon=horizon)
@@ -84,6 +87,7 @@ class Lifetimes:
         weight: Values | None = None,
         covariates: Table | None = None,
         horizon: Ages | None = None,
+        cluster: Labels | None = None,
         unit: str | None = None,
     ) -> Self:
         """Units that failed in (lower, upper].
@@ -98,10 +102,17 @@ class Lifetimes:
             weight: How many units a row stands for.
             covariates: As in `Lifetimes`.
             horizon: As in `Lifetimes`.
+            cluster: As in `Lifetimes`.
             unit: For timedeltas, as in `Lifetimes`.
         """
         given = _gather(
-            {}, unit, lower=lower, upper=upper, entry=entry, weight=weight, horizon=horizon
+            _clusters(cluster),
+            unit,
+            lower=lower,
+            upper=upper,
+            entry=entry,
+            weight=weight,
+            horizon=horizon,
         )
         return cls._of(
             Records.of(Columns.named(event=given["upper"] < np.inf, **given), covariates)
@@ -199,6 +210,44 @@ class Lifetimes:
         return cls._of(
             Records(columns._replace(covariates=table), records(given).schema).verified()
         )
+
+    @classmethod
+    def spells(
+        cls,
+        subject: Labels,
+        start: Ages,
+        stop: Ages,
+        event: Values,
+        *,
+        covariates: Table | None = None,
+        cluster: Labels | None = None,
+        unit: str | None = None,
+    ) -> Self:
+        """Subjects whose covariates change: a row for each spell in which they stay the same.
+
+        The rows are put in order, by subject and age. Under accelerated time, age accumulates from
+        spell to spell, and any time before a spell is taken to have passed under its covariates.
+
+        Args:
+            subject: The label of each row's subject.
+            start: The subject's age when the spell began.
+            stop: Its age when the spell ended.
+            event: Whether the spell ended in the subject's failure.
+            covariates: As in `Lifetimes`.
+            cluster: As in `Lifetimes`.
+            unit: As in `Lifetimes`.
+
+        Examples:
+            >>> jh.Lifetimes.spells(["a", "a", "b"], [0, 5, 0], [5, 9, 4], [0, 1, 0])
+            Lifetimes(2 subjects in 3 spells: 1 failed)
+        """
+        given = records(
+            cls(stop, event, entry=start, covariates=covariates, cluster=cluster, unit=unit)
+        )
+        codes, names = spells.codes_of("subject", subject)
+        joint = convert.align({"subject": codes, "stop": given.columns.lower})
+        rows = spells.by_subject(given.columns._replace(subject=joint["subject"]), names)
+        return cls._of(Records(rows, given.schema).verified())
 
     @classmethod
     def exposure(
@@ -356,6 +405,10 @@ class Lifetimes:
             systems = len(np.unique(system[self.weight > 0]))
             failures = self._records.failures.sum()
             return f"Lifetimes({systems} repaired systems: {failures:.10g} failures)"
+        if self._records.has_spells:
+            subjects = np.sum(self.weight * spells.first_spells(self._columns))
+            counts = f"{subjects:.10g} subjects in {self.weight.sum():.10g} spells"
+            return f"Lifetimes({counts}: {self._records.failures.sum():.10g} failed)"
         if self._columns.exposure is not None:
             deaths = f"{self._records.failures.sum():.10g} deaths"
             return f"Lifetimes({self.weight.sum():g} bands of exposure: {deaths})"
@@ -366,8 +419,8 @@ class Lifetimes:
             "entered late": self.entry > 0,
             "with a horizon": self.horizon < np.inf,
         }
-        counts = {kind: np.sum(self.weight * rows) for kind, rows in kinds.items()}
-        parts = ", ".join(f"{count:.10g} {kind}" for kind, count in counts.items() if count)
+        units = {kind: np.sum(self.weight * rows) for kind, rows in kinds.items()}
+        parts = ", ".join(f"{count:.10g} {kind}" for kind, count in units.items() if count)
         return f"Lifetimes({self.weight.sum():.10g} units: {parts})"
 
     def tree_flatten(self) -> tuple[tuple[Columns], tuple[Schema, field.Causes]]:
@@ -421,6 +474,12 @@ def with_schema(data: Lifetimes, schema: Schema) -> Lifetimes:
     return Lifetimes._of(dataclasses.replace(data._records, schema=schema))
 
 
+def with_categories(data: Lifetimes, schema: Schema) -> Lifetimes:
+    data = copy.copy(data)
+    data._records = data._records.with_categories(schema)
+    return data
+
+
 def relabelled(data: Lifetimes, causes: tuple[str, ...]) -> Lifetimes:
     """With its causes coded by their places among these."""
     data = copy.copy(data)
@@ -436,6 +495,10 @@ def _gather(
     return convert.align(
         {name: convert.numbers(name, x, unit) for name, x in present.items()} | ready
     )
+
+
+def _clusters(labels: Labels | None) -> dict[str, Array]:
+    return {} if labels is None else {"cluster": spells.codes_of("cluster", labels)[0]}
 
 
 def _append(x: Array, last: Number) -> Array:

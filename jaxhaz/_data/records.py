@@ -1,7 +1,7 @@
 """All that the rest of the library may ask of a `Lifetimes`: see `lifetimes.records`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from .._numerics.precision import is_resident, is_traced, namespace
 from .._numerics.types import Array
 from . import convert, field
 from .columns import Columns, check, stack
-from .covariates import Schema, Table, encode
+from .covariates import Schema, Table, encode, entries
 from .risk import exits
 
 Group = tuple[np.ndarray, Columns]  # The places in a batch of data sets of like size, and the sets.
@@ -44,6 +44,11 @@ class Records:
         if table is None:
             return cls(columns, (), causes).verified()
         encoded, schema = encode(table)
+        length = columns.lower.shape[-1]
+        for name, x in list(encoded.items()):
+            if x.ndim > 1 and x.shape[-2] == length != x.shape[-1] and not dict(schema)[name]:
+                encoded |= (parts := entries(name, encoded.pop(name)))
+                schema = (*(y for y in schema if y[0] != name), *((y, None) for y in parts))
         joint = convert.align({"the times": columns.lower} | encoded)
         shape = joint.pop("the times").shape
         columns = jax.tree.map(lambda x: namespace(x).broadcast_to(x, shape), columns)
@@ -62,6 +67,8 @@ class Records:
             )
         if len({part.special - {"horizon"} for part in parts}) > 1:
             raise DataError("Repairs, or bands of exposure, stack only with their own kind.")
+        if len({(part.is_clustered, part.has_spells) for part in parts}) > 1:
+            raise DataError("Spells, or data in clusters, stack only with their own kind.")
         causes = tuple(dict.fromkeys(x for part in parts for x in part.causes or ()))
         parts = [x if x.causes in (None, causes) else x.with_causes(causes) for x in parts]
         columns, sizes = [p.columns for p in parts], np.array([p.shape[-1] for p in parts])
@@ -124,6 +131,39 @@ class Records:
     def has_causes(self) -> bool:
         return self.parts[0].cause is not None
 
+    @property
+    def is_clustered(self) -> bool:
+        return self.parts[0].cluster is not None
+
+    @property
+    def has_spells(self) -> bool:
+        return self.parts[0].subject is not None
+
+    def with_categories(self, own: Schema) -> "Records":
+        """With its categories coded as a model's are."""
+        present = dict(self.schema)
+        tables = {
+            name: np.array([levels.index(x) for x in present[name] or ()])
+            for name, levels in own
+            if levels != present[name] and levels
+        }
+
+        def recoded(rows: Columns) -> Columns:
+            xp, old = namespace(rows), rows.covariates or {}
+            new = {k: xp.asarray(x, old[k].dtype)[old[k].astype(int)] for k, x in tables.items()}
+            return rows._replace(covariates=old | new)
+
+        return (
+            self._changed(recoded, schema=tuple((present | dict(own)).items())) if tables else self
+        )
+
+    def _changed(
+        self, change: Callable[[Columns], Columns], **labels: Schema | field.Causes
+    ) -> "Records":
+        groups = [(at, change(group)) for at, group in self.groups]
+        dense = None if groups else change(self.columns)
+        return dataclasses.replace(self, dense=dense, groups=groups, **labels)  # type: ignore[arg-type]
+
     def need_only(self, *honoured: str) -> None:
         for name in self.special.difference(honoured):
             raise DataError(f"This method cannot take {_SPECIAL[name]}.")
@@ -132,24 +172,35 @@ class Records:
         def recoded(rows: Columns) -> Columns:
             return rows._replace(cause=field.recoded(rows.filled("cause"), self.causes, causes))
 
-        groups = [(at, recoded(group)) for at, group in self.groups]
-        dense = None if groups else recoded(self.columns)
-        return dataclasses.replace(self, dense=dense, groups=groups, causes=causes)
+        return self._changed(recoded, causes=causes)
 
     def equals(self, other: "Records") -> bool:
+        """One data set may stand against each of a batch."""
         names = ("lower", "upper", "entry", "weight", "horizon", "exposure", "deaths")
-        return all(np.array_equal(self.columns.filled(x), other.columns.filled(x)) for x in names)
+        if self.shape[-1] != other.shape[-1]:
+            return False
+        return all(np.all(self.columns.filled(x) == other.columns.filled(x)) for x in names)
 
     @property
     def failures(self) -> Array:
         """How many each row holds."""
-        rows = self.columns
-        return rows.filled("weight") * (rows.event if rows.deaths is None else rows.deaths)
+        return _failures(self.columns)
+
+    def _of_each(self, f: Callable[[Columns], Array]) -> Array:
+        found = list(map(f, self.parts))
+        if not self.groups:
+            return found[0]
+        return np.concatenate(found)[np.argsort(np.concatenate([at for at, _ in self.groups]))]
+
+    @property
+    def failures_in_each(self) -> Array:
+        return self._of_each(lambda part: _failures(part).sum(-1))
 
     @property
     def longest(self) -> Array:
         """The last age seen in each data set."""
-        ages = [exits(part).max(-1) for part in self.parts]
-        if not self.groups:
-            return ages[0]
-        return np.concatenate(ages)[np.argsort(np.concatenate([at for at, _ in self.groups]))]
+        return self._of_each(lambda part: exits(part).max(-1))
+
+
+def _failures(rows: Columns) -> Array:
+    return rows.filled("weight") * (rows.event if rows.deaths is None else rows.deaths)

@@ -1,20 +1,22 @@
 """Which covariates a regression takes, and what each acts on."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data import covariates
-from .._data.columns import Covariates
+from .._data.columns import Columns, Covariates
 from .._data.convert import refuse
-from .._data.covariates import Schema, Table
+from .._data.covariates import ANY, Schema, rebound
 from .._data.lifetimes import Lifetimes, records
+from .._data.records import Records
 from .._errors import DataError
 from .._numerics.precision import is_traced
 from .._numerics.types import Array
 from . import design
 from .design import Factor, Resolved, Term
+from .expressions import columns_in, shown
 
 # Each target, with the names and formulas that act on it; None for every covariate.
 Wanted = tuple[tuple[str, tuple[str | Resolved, ...] | None], ...]
@@ -24,9 +26,11 @@ def _columns_of(wanted: str | Resolved, present: Collection[str]) -> list[str]:
     if isinstance(wanted, str) and not design.is_formula(wanted, present):
         return [wanted]
     products = (
-        design.products(wanted) if isinstance(wanted, str) else [tuple(x[0] for x in wanted[1])]
+        design.products(wanted)
+        if isinstance(wanted, str)
+        else [tuple(str(x[0]) for x in wanted[1])]
     )
-    return [name for product in products for x in product for name in design.columns_in(x)]
+    return [name for product in products for x in product for name in columns_in(x, present)]
 
 
 class Effects(NamedTuple):
@@ -43,7 +47,9 @@ class Effects(NamedTuple):
 
         def terms(target: str, wanted: str | Resolved) -> Iterator[Term]:
             if not isinstance(wanted, str):
-                yield Term(target, wanted[0], tuple(Factor(*x) for x in wanted[1]))
+                yield Term(
+                    target, wanted[0], tuple(Factor._make([*x, None][:4]) for x in wanted[1])
+                )
             elif wanted in known:
                 yield from design.of_column(target, wanted, known[wanted])
 
@@ -64,21 +70,37 @@ class Effects(NamedTuple):
 
     def for_data(self, data: Lifetimes) -> "Effects":
         """With its formulas spelt out, and its categories known."""
-        held = records(data)
+        return self._for_records(records(data))
+
+    def for_names(self, names: Collection[str]) -> "Effects":
+        """The same with no data, from the names of the coefficients."""
+        labels = [name.partition(":")[2] for name in names if ":" in name]
+        factors = [x for label in labels for x in re.findall(r"([^:\[]+)(?:\[([^\]]*)\])?", label)]
+        plain = [name for name, _ in factors if not design.is_formula(name, ())]
+        used = [y for _, xs in self.wanted for x in xs or plain for y in _columns_of(x, ())]
+        levels = {
+            x: tuple(dict.fromkeys(y for z, y in factors if y and z in (x, f"C({x})")))
+            for x in used
+        }
+        schema = tuple((x, (ANY, *found) if found else None) for x, found in levels.items())
+        return self._for_records(Records(Columns(np.ones(1), np.ones(1, bool)), schema))
+
+    def _for_records(self, held: Records) -> "Effects":
         present = dict(held.schema)
         used = [y for _, names in self.wanted for x in names or () for y in _columns_of(x, present)]
         if absent := [name for name in dict.fromkeys(used) if name not in present] or not present:
             which = "covariates" if absent is True else f"covariate {', '.join(absent)}"
             raise DataError(f"The data have no {which}. Give them as Lifetimes(..., covariates=).")
-        if self.schema and not set(self.schema) <= set(held.schema):
-            raise DataError("The covariates or their categories differ from the model's own.")
+        own = rebound(self.schema, held.schema)
 
         def expanded(names: Iterable[str | Resolved]) -> Iterator[str | Resolved]:
             for name in names:
                 formula = isinstance(name, str) and design.is_formula(name, present)
-                yield from design.resolved(str(name), data) if formula else [name]
+                yield from design.resolved(str(name), held) if formula else [name]
 
-        if not self.schema:
+        if own:
+            self, held = self._replace(schema=own), held.with_categories(own)
+        else:
             every = any(names is None for _, names in self.wanted)
             self = Effects(
                 tuple((target, names and tuple(expanded(names))) for target, names in self.wanted),
@@ -88,18 +110,19 @@ class Effects(NamedTuple):
             raise DataError("The covariates have one category each. Fit the family without them.")
         if held.checked:
             for part in held.parts:
-                self._check(part.covariates or {})
+                self.checked(part.covariates or {})
         return self
 
-    def _check(self, columns: Mapping[str, Array]) -> None:
-        for factor in {x for t in self.terms for x in t.factors if x.expression not in columns}:
+    def checked(self, columns: Covariates) -> Covariates:
+        factors = {x for t in self.terms for x in t.factors if x.expression not in columns}
+        # The levels of a category are all known or all unknown, so one stands for them.
+        for factor in {} if is_traced(columns) else {x.expression: x for x in factors}.values():
             remedy = "It must be finite, and a category must be one that the fit has seen."
-            refuse(~np.isfinite(factor.of(columns)), f"{factor.expression} has no value", remedy)
-
-    def encoded(self, units: Table) -> Covariates:
-        columns, _ = covariates.encode(units, self.schema)
-        if not is_traced(columns):
-            self._check(columns)
+            if "arrhenius" in factor.expression:
+                remedy = "It must be finite, and `arrhenius` takes degrees Celsius above -273.15."
+            refuse(
+                ~np.isfinite(factor.of(columns)), f"{shown(factor.expression)} has no value", remedy
+            )
         return columns
 
     def unfailing(self, data: Lifetimes) -> str | None:
@@ -109,7 +132,7 @@ class Effects(NamedTuple):
             values = np.asarray(data.covariates[name])
             levels = np.unique(values[np.asarray(data.weight) > 0])
             indicated = any(
-                x.level is not None and name in design.columns_in(x.expression, dict(self.schema))
+                x.level is not None and name in columns_in(x.expression, dict(self.schema))
                 for t in self.terms
                 for x in t.factors
             )

@@ -28,6 +28,9 @@ class LinearHazard(Model):
     def from_exponential(self, e: Argument) -> Array:
         return 2 * e / (self.a + jnp.sqrt(self.a**2 + 4 * self.b * e))
 
+    def _multipliers(self) -> tuple[str, ...]:
+        return "a", "b"
+
     def starting_points(self, sketch: Sketch) -> list[Self]:
         flat, rising = sketch.anchor(1.0), sketch.anchor(2.0)
         a = jnp.exp(flat.cumulative.log - flat.age.log)

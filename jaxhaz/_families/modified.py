@@ -28,12 +28,15 @@ class _Modified(Model):
 class Stretched(_Modified):
     """Every life of `baseline`, times exp(`log_factor`)."""
 
+    def _clock(self, age: Logged) -> Logged:
+        return _times(age, -self.log_factor)
+
     def _at(self, age: Logged) -> Hazards:
-        at = hazards_at(self.baseline, _times(age, -self.log_factor))
+        at = hazards_at(self.baseline, self._clock(age))
         return at._replace(log_hazard=at.log_hazard - self.log_factor)
 
     def _log_share(self, age: Logged, cause: Array) -> Number:
-        return log_share(self.baseline, _times(age, -self.log_factor), cause)
+        return log_share(self.baseline, self._clock(age), cause)
 
     def _time(self, e: Logged) -> Logged:
         return _times(time_at(self.baseline, e), self.log_factor)
@@ -43,6 +46,25 @@ class Stretched(_Modified):
 
     def _kinks(self) -> list[Number]:
         return [age * jnp.exp(self.log_factor) for age in kinks(self.baseline)]
+
+
+class Aged(Stretched):
+    """The same in a spell that began at the age `since`, when the baseline's clock read `reached`."""
+
+    since: Parameter = real(time=1)
+    reached: Parameter = real(time=1)
+
+    def _clock(self, age: Logged) -> Logged:
+        return Logged.of(
+            self.reached
+            + jnp.where(age.value >= self.since, age.value - self.since, 0.0)
+            * jnp.exp(-self.log_factor)
+        )
+
+    def _time(self, e: Logged) -> Logged:
+        return Logged.of(
+            self.since + (time_at(self.baseline, e).value - self.reached) * jnp.exp(self.log_factor)
+        )
 
 
 class Multiplied(_Modified):

@@ -56,6 +56,9 @@ class PiecewiseExponential(Model):
     def requirements(self) -> dict[str, Array]:
         return {"some rate above 0": added(self.rates) > 0}
 
+    def _multipliers(self) -> tuple[str, ...]:
+        return tuple(self.params)
+
     def _spent(self, t: Array) -> list[Array]:
         pieces = itertools.pairwise([0.0, *self.edges, np.inf])
         return [jnp.where(t > a, jnp.where(t > b, b, t) - a, 0.0) for a, b in pieces]
@@ -145,6 +148,9 @@ class RoystonParmar(Model):
 
     def _traits(self) -> Trait:
         return Trait.CLOCK
+
+    def _multipliers(self) -> tuple[str, ...]:
+        return ("level",)
 
     def _kinks(self) -> list[Number]:
         return list(self.knots)  # type: ignore[arg-type]

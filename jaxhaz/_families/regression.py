@@ -6,21 +6,35 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._data.columns import Covariates
-from .._data.covariates import Schema, Table
+from .._data.covariates import Schema, Table, encode
 from .._data.lifetimes import Lifetimes
-from .._model.base import Model
-from .._model.contract import Trait, diagnose, for_data, for_units, has, tries_of
+from .._data.spells import FIRST, SINCE, UNTIL
+from .._model.base import Model, is_power_law
+from .._model.contract import (
+    Trait,
+    diagnose,
+    for_data,
+    for_units,
+    has,
+    hazards_at,
+    multipliers,
+    reads,
+    tries_of,
+    typical_unit,
+)
 from .._model.domains import Domain, real, setting
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._model.sketch import Sketch
-from .._model.values import need_values, replaced, unchecked
-from .._numerics.precision import evaluate
-from .._numerics.types import Array, Labels, Number, Values
+from .._model.values import in_precision, replaced, unchecked
+from .._numerics.precision import as_real, is_traced
+from .._numerics.special import Logged
+from .._numerics.types import Array, Number, Pair, Values
 from .effects import Effects, Wanted
-from .modified import Multiplied, Stretched
+from .modified import Aged, Multiplied, Stretched
 
 TIME, HAZARD = "time", "hazard"
 Names = str | Sequence[str] | None
@@ -37,15 +51,30 @@ def _listed(names: Names) -> tuple[str, ...] | None:
     return None if names is None else (names,) if isinstance(names, str) else tuple(map(str, names))
 
 
-def under(baseline: Model, sums: Mapping[str, Array]) -> Model:
+def _accumulated(spans: Array, first: Array) -> Array:
+    """The sum of the spans before each, back to the last that is `first`."""
+
+    def add(a: Pair, b: Pair) -> Pair:
+        return jnp.where(b[1], b[0], a[0] + b[0]), a[1] | b[1]
+
+    earlier = jnp.where(first, 0.0, jnp.roll(spans, 1, -1))
+    pairs: Pair = earlier, jnp.broadcast_to(first, earlier.shape)
+    return lax.associative_scan(add, pairs, axis=earlier.ndim - 1)[0]
+
+
+def under(baseline: Model, sums: Mapping[str, Array], covariates: Covariates | None) -> Model:
     """The baseline, with so much effect on each target."""
-    layout = Layout.of(baseline)
+    layout, covariates = Layout.of(baseline), covariates or {}
     values = layout.values(baseline)
     for i, name in enumerate(layout.names):
         if name in sums:
             values[i] = _shifted(layout.domains[i], values[i], sums[name])
-    model = layout.build(values)
-    if TIME in sums:
+    model = for_units(layout.build(values), covariates)
+    if TIME in sums and SINCE in covariates:  # Cumulative exposure (Nelson 1980).
+        since, pace = covariates[SINCE], jnp.exp(-sums[TIME])
+        reached = _accumulated((covariates[UNTIL] - since) * pace, covariates[FIRST])
+        model = unchecked(Aged, baseline=model, log_factor=sums[TIME], since=since, reached=reached)
+    elif TIME in sums:
         model = unchecked(Stretched, baseline=model, log_factor=sums[TIME])
     if HAZARD in sums:
         model = unchecked(Multiplied, baseline=model, log_factor=sums[HAZARD])
@@ -60,10 +89,12 @@ class Regression(Parametric):
     is at its first. Coefficients are named as "scale:age" and "scale:sex[m]". None in place of a
     list means every covariate. Give the covariates with the data, in `Lifetimes`.
 
+    A vector's name stands for each of its entries.
+
     A string that is no column's name is a formula: "arrhenius(celsius) * log(volts) + C(maker)".
 
     Args:
-        family: The baseline: any family or model.
+        family: The baseline: any family or model, or another regression.
         **effects: For each parameter that varies, its covariates: a name, a formula, or a list of
             those.
     """
@@ -73,13 +104,24 @@ class Regression(Parametric):
     _wanted: Wanted = setting()
     _schema: Schema = setting()
 
-    def __init__(self, family: Family[Model], **effects: Names):
-        self.baseline, self.coefficients, self._schema = template(family), (), ()
+    def __init__(self, family: "Family[Model] | Regression", **effects: Names):
+        inner = template(family)
         if not effects:
             raise ValueError('Name a parameter and its covariates, such as scale=["age"].')
-        for target in effects.keys() - {TIME, HAZARD}:
-            Layout.of(self.baseline).index(target)
-        self._wanted = tuple((target, _listed(names)) for target, names in effects.items())
+        # Effects commute, so a regression on a regression is one with the effects of both.
+        wanted = dict(inner._wanted) if isinstance(inner, Regression) else {}
+        baseline = inner.baseline if isinstance(inner, Regression) else inner
+        if not isinstance(baseline, Model):
+            raise TypeError(f"Put the regression inside the {type(baseline).__name__} instead.")
+        self.baseline, self.coefficients, self._schema = baseline, (), ()
+        layout = Layout.of(baseline)
+        for name, columns in effects.items():
+            for target in [x for x in layout.names if x.startswith(name + "[")] or [name]:
+                if target not in (TIME, HAZARD):
+                    layout.index(target)
+                old, new = wanted.get(target, ()), _listed(columns)
+                wanted[target] = None if old is None or new is None else (*old, *new)
+        self._wanted = tuple(wanted.items())
 
     @property
     def _tries(self) -> int:  # type: ignore[override]
@@ -110,21 +152,54 @@ class Regression(Parametric):
     def _for_units(self, covariates: Covariates | None) -> Model:
         effects = effects_of(self)
         values = (term.of(covariates or {}) for term in effects.terms)
-        return under(self.baseline, effects.sums(self.coefficients, values))
+        return under(self.baseline, effects.sums(self.coefficients, values), covariates)
 
     def _typical_unit(self) -> Model:
-        return self.baseline
+        return typical_unit(self.baseline)
 
-    def given(self, units: Table | None = None, /, **values: Values | Labels | str) -> Model:
-        """The ordinary model of units with these covariates.
+    def _reads(self) -> Schema:
+        return tuple(dict.fromkeys(self._schema + reads(self.baseline))) if self._schema else ()
+
+    def _encoded(self, units: Table) -> Covariates:
+        return effects_of(self).checked(super()._encoded(units))
+
+    def with_coefficients(
+        self, values: Mapping[str, Values], covariates: Table | None = None
+    ) -> Self:
+        """This regression with stated values, as for a simulation.
 
         Args:
-            units: A table or a dict, with the raw columns.
-            **values: The same, as keywords.
+            values: By name, as in `fit.params`. They may include the baseline's parameters.
+            covariates: A table like the data. It is needed for splines and `C()`, and to say which
+                category is the reference. Without it, the reference is whichever is not named.
+
+        Examples:
+            >>> trial = jh.ProportionalHazards(jh.Exponential(0.2), "arm")
+            >>> print(f"{trial.with_coefficients({'hazard:arm': -0.4}).given(arm=1).hazard(1):.4f}")
+            0.1341
         """
-        need_values(self)
-        columns = effects_of(self).encoded(values if units is None else units)
-        return evaluate(for_units, self, columns)
+        model = self
+        if covariates is not None:
+            rows = max(np.size(x) for x in encode(covariates)[0].values())
+            model = for_data(self, Lifetimes(np.ones(rows), covariates=covariates))
+        elif not self._schema:
+            effects = effects_of(self).for_names(values)
+            blanks = (None,) * len(effects.terms)
+            model = replaced(
+                self, coefficients=blanks, _wanted=effects.wanted, _schema=effects.schema
+            )
+        layout = Layout.of(model)
+        known = layout.values(model)
+        for name, value in values.items():
+            known[layout.index(name)] = as_real(value)
+            if not is_traced(value):
+                layout.check(name, as_real(value))
+        first = len(known) - len(model.coefficients)
+        if absent := [
+            x for x, y in zip(layout.names[first:], known[first:], strict=True) if y is None
+        ]:
+            raise ValueError(f"Give a value for {', '.join(absent)} too.")
+        return layout.build(known)
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
         zeros = (0.0,) * len(self.coefficients)
@@ -155,7 +230,7 @@ class AcceleratedTime(Regression):
         2000
     """
 
-    def __init__(self, family: Family[Model], covariates: Names = None):
+    def __init__(self, family: Family[Model] | Regression, covariates: Names = None):
         super().__init__(family, time=covariates)
 
 
@@ -167,7 +242,7 @@ class ProportionalHazards(Regression):
         covariates: A name, a formula, or a list of those. By default every covariate of the data.
     """
 
-    def __init__(self, family: Family[Model], covariates: Names = None):
+    def __init__(self, family: Family[Model] | Regression, covariates: Names = None):
         super().__init__(family, hazard=covariates)
 
 
@@ -175,32 +250,56 @@ def effects_of(model: Regression) -> Effects:
     return Effects(model._wanted, model._schema)
 
 
-def shifted(baseline: Model, sums: Mapping[str, Array]) -> Model:
+def shifted(baseline: Model, sums: Mapping[str, Array], by: Sequence[str]) -> Model:
     """The same law as `under` gives, as a member of the baseline's own family. See `movable`."""
-    layout, stretch = Layout.of(baseline), sums.get(TIME, 0.0)
+    layout, stretch, factor = Layout.of(baseline), sums.get(TIME, 0.0), sums.get(HAZARD, 0.0)
+    if TIME in by:  # For a power law, a larger hazard is a faster clock.
+        at = hazards_at(baseline, Logged.exp(in_precision(baseline, 0.0)))
+        stretch = stretch - factor * jnp.exp(at.log_cumulative - at.log_hazard)
     named = zip(layout.names, layout.domains, layout.values(baseline), strict=True)
     return layout.build(
-        [_shifted(d, d.stretched(value, stretch), sums.get(name, 0.0)) for name, d, value in named]
+        [
+            _shifted(d, d.stretched(value, stretch), sums.get(name, 0.0) + factor * (name in by))
+            for name, d, value in named
+        ]
     )
 
 
 def restated(model: Regression, centre: Array, unit: Array) -> Regression:
     """The same model, for terms measured as (x - centre) / unit."""
-    baseline = shifted(model.baseline, effects_of(model).sums(model.coefficients, centre))
+    sums = effects_of(model).sums(model.coefficients, centre)
     coefficients = tuple(b * size for b, size in zip(model.coefficients, unit, strict=True))
+    baseline = shifted(model.baseline, sums, absorbing(model))
     return replaced(model, baseline=baseline, coefficients=coefficients)
 
 
-def movable(model: Regression, free: Sequence[int]) -> Array:
-    """Which terms can be centred, because free baseline parameters take up the difference."""
-    layout, effects = Layout.of(model.baseline), effects_of(model)
+def _can_stretch(model: Regression) -> bool:
+    known = all(domain.time is not None for domain in Layout.of(model.baseline).domains)
+    alone = set(effects_of(model).targets) <= {TIME, HAZARD}
+    return known and alone and not has(model, Trait.CLOCK) and not reads(model.baseline)
+
+
+def absorbing(model: Regression) -> tuple[str, ...]:
+    """What can take up a factor on the hazard: some parameters, or TIME, or nothing."""
+    if HAZARD not in effects_of(model).targets:
+        return ()
+    names = multipliers(model.baseline)
+    return names or ((TIME,) if _can_stretch(model) and is_power_law(model.baseline) else ())
+
+
+def movable(model: Regression, free: Sequence[int], by: Sequence[str]) -> Array:
+    """Which terms can be centred, because free baseline parameters take up the difference.
+
+    `by` is what is `absorbing`.
+    """
+    layout = Layout.of(model.baseline)
     targets = {name for i, name in enumerate(layout.names) if i in free}
     timeless = {n for n, d in zip(layout.names, layout.domains, strict=True) if d.timeless}
-    known = all(domain.time is not None for domain in layout.domains)
-    alone = len(effects.targets) == 1 and not has(model, Trait.CLOCK)
-    if alone and known and set(layout.names) <= targets | timeless:
+    if _can_stretch(model) and set(layout.names) <= targets | timeless:
         targets.add(TIME)
-    return np.array([term.target in targets for term in effects.terms])
+    if by and targets.issuperset(by):
+        targets.add(HAZARD)
+    return np.array([term.target in targets for term in effects_of(model).terms])
 
 
 def stretches_time(model: Regression) -> bool:

@@ -13,16 +13,18 @@ from .._estimators.matching import Moments, Percentiles
 from .._estimators.quantiles import LeastSquares
 from .._estimators.ranks import Ranks
 from .._estimators.spacings import Spacings
+from .._model.covariates import Unfilled
 from .._results.fit import Fit
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.likelihood import Likelihood
-from .._search.regression import RegressionEstimator
+from .._search.regression import CumulativeExposure, RegressionEstimator
 
 
 class Record(NamedTuple):
     kind: Callable[..., object]
     attributes: Mapping[str, str]  # The attribute that holds each saved field.
-    since_2: tuple[str, ...] = ()  # Format 1 lacks these fields, and means them to be None.
+    later: tuple[str, ...] = ()  # Earlier formats lack these fields, and mean them to be None.
+    optional: tuple[str, ...] = ()  # Those of them that are not written if they are None.
     unused: Mapping[str, object] = {}  # Fields that are written with this value, and not read.
 
 
@@ -30,7 +32,7 @@ def _same(*names: str) -> dict[str, str]:
     return {name: name for name in names}
 
 
-_FIELD_DATA = ("horizon", "cause", "system", "exposure", "deaths")
+_FIELD_DATA = ("horizon", "cause", "system", "exposure", "deaths", "subject", "cluster")
 _ESTIMATOR = _same("layout", "free", "objective")
 
 RECORDS = {
@@ -41,21 +43,22 @@ RECORDS = {
     "columns": Record(
         Columns,
         _same("lower", "event", "upper", "entry", "weight", "covariates", *_FIELD_DATA),
-        since_2=_FIELD_DATA,
+        later=_FIELD_DATA,
+        optional=("subject", "cluster"),
     ),
     "optimum": Record(
         Optimum,
         _same("values", "objective", "status", "cause", "spread", "correlation", "on_edge")
         | _same("drift", "units", "reached", "degrees"),
-        since_2=("reached", "degrees"),
+        later=("reached", "degrees"),
     ),
-    "settings": Record(
-        Settings, _same("fixed", "start", "targets", "penalty"), since_2=("penalty",)
-    ),
+    "settings": Record(Settings, _same("fixed", "start", "targets", "penalty"), later=("penalty",)),
     "estimator": Record(Estimator, _ESTIMATOR),
     "regression estimator": Record(RegressionEstimator, _ESTIMATOR),
     "truncated normal estimator": Record(ThroughTruncatedNormal, _ESTIMATOR),
     "likelihood": Record(Likelihood, {}, unused={"zeros": True}),
+    "cumulative exposure": Record(CumulativeExposure, {}),
+    "covariate": Record(Unfilled, _same("schema")),
     "spacings": Record(Spacings, {}, unused={"zeros": True}),
     "least squares": Record(LeastSquares, _same("offset")),
     "ranks": Record(Ranks, _same("offset", "on")),

@@ -24,7 +24,7 @@ from .._search.penalty import Penalty
 from .schema import NAMES, RECORDS, Record
 
 Parsed: TypeAlias = Any  # Only the file says what it holds.
-FORMAT, VERSION = "jaxhaz", 2
+FORMAT, VERSION = "jaxhaz", 3
 
 
 def _fields_of(family: type[Parametric]) -> Record:
@@ -33,6 +33,7 @@ def _fields_of(family: type[Parametric]) -> Record:
 
 def _written(node: object, record: Record) -> dict[str, object]:
     held = {name: getattr(node, attribute) for name, attribute in record.attributes.items()}
+    held = {name: x for name, x in held.items() if x is not None or name not in record.optional}
     return {name: _encode(value) for name, value in {**held, **record.unused}.items()}
 
 
@@ -84,7 +85,7 @@ def _encode(node: object) -> object:
 
 def _decode(node: Parsed, families: Mapping[str, type[Parametric]]) -> Parsed:
     def read(record: Record) -> dict[str, object]:
-        stored = dict.fromkeys(record.since_2) | node["fields"]
+        stored = dict.fromkeys(record.later) | node["fields"]
         if stored.keys() != {*record.attributes, *record.unused}:
             raise ValueError(f"its fields are not those of {node.get('family', node['is'])}")
         return {to: _decode(stored[name], families) for name, to in record.attributes.items()}

@@ -16,8 +16,8 @@ from .._numerics.types import Array, Seed
 from .._results.fit import Fit, fit_of, solved
 from .._results.summary import Cell, Table
 from .._search.problem import solve
-from .._simulation.censoring import Plan
-from .resampling import redraw, resample
+from .._simulation.censoring import Censoring, as_plan
+from .resampling import redraw, resample, warn_of_fractions
 
 
 def _spread(value: Array, draws: Array, level: float, side: Side) -> Estimate:
@@ -127,7 +127,7 @@ def bootstrap(
     resamples: int = 2000,
     *,
     method: Literal["resample", "parametric"] = "resample",
-    censoring: Plan | None = None,
+    censoring: Censoring = None,
     seed: Seed = 0,
 ) -> Bootstrap[P]:
     """Refit by the same estimator, as one batch, to data like the fit's own.
@@ -143,8 +143,9 @@ def bootstrap(
     if method not in ("resample", "parametric") or (censoring and method == "resample"):
         raise ValueError('`method` is "resample" or "parametric"; only the second takes a plan.')
     solved(fit).need_lifetimes("The bootstrap")
+    warn_of_fractions(fit.data)
     if method == "parametric":
-        data = redraw(fit, resamples, seed, censoring)
+        data = redraw(fit, resamples, seed, as_plan(censoring) if censoring else None)
     else:
         data = fit.data
         if data.shape[:-1] != fit.shape:

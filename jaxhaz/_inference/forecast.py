@@ -11,10 +11,10 @@ from jax.scipy.special import ndtr
 from .._data.columns import Columns
 from .._data.kernel import Kernel
 from .._data.lifetimes import Data, HasLifetimes, Lifetimes, lifetimes_of, like, records
+from .._data.spells import last_spells, of_units
 from .._data.wrapper import run
 from .._errors import DataError
-from .._families.regression import Regression, effects_of
-from .._model.contract import Trait, for_units, has
+from .._model.contract import Trait, encoded, for_units, has, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.bands import Estimate, Side, critical_value
@@ -71,10 +71,11 @@ class _Forecast(Kernel[tuple[Array, ...], Estimate]):
         ok = jnp.isfinite(values).all() & self.accepts(columns)
         values, weight = jnp.where(ok, values, 0.5), columns.filled("weight")
         running, repaired = ~columns.event & (weight > 0), columns.system is not None
+        running &= last_spells(columns)
         age = jnp.where(running, columns.lower, columns.lower.min())
 
         def rises(values: Array, ahead: Array) -> Array:
-            model = for_units(self.layout.build(values), columns.covariates)
+            model = for_units(self.layout.build(values), of_units(columns))
             now, later = (model.cumulative_hazard(t) for t in (age, age + ahead))
             rise = jnp.where(now < jnp.inf, later - now, jnp.inf)
             return jnp.where(running & ~(rise < 0), rise, 0.0)
@@ -127,12 +128,11 @@ def _fleet(fit: Fit[Parametric], ages: Data | None) -> Lifetimes:
         ages = ages.lifetimes() if isinstance(ages, HasLifetimes) else Lifetimes(ages, False)
     if "system" in records(fit.data).special - records(ages).special:
         ages = like(ages, records(ages).columns._replace(system=0 * ages.time))
-    if isinstance(blank := solved(fit).layout.blank, Regression):
+    if schema := reads(blank := solved(fit).layout.blank):
         if not ages.covariates:
             raise DataError("For a regression, give `ages` as Lifetimes(ages, False, covariates=).")
-        effects = effects_of(blank)
-        encoded = effects.encoded(ages.covariates)
-        return lifetimes_of(records(ages).columns._replace(covariates=encoded), effects.schema)
+        columns = records(ages).columns._replace(covariates=encoded(blank, ages.covariates))
+        return lifetimes_of(columns, schema)
     return ages
 
 

@@ -21,22 +21,11 @@ from .._numerics.programs import jit
 from .._numerics.special import log1mexp
 from .._numerics.types import Array, Seed
 from .._results.fit import Fit, solved
+from .._results.significance import Test
 from .._simulation.censoring import Plan
 from .bootstrap import refit, warn_of_failures
 from .chi_square import chi_square_tail
 from .resampling import redraw
-
-
-class Test(NamedTuple):
-    """The outcome of a test.
-
-    Attributes:
-        statistic: Large values speak against the hypothesis.
-        pvalue: The chance of one at least so large, if the hypothesis holds.
-    """
-
-    statistic: Array
-    pvalue: Array
 
 
 class GoodnessOfFit(NamedTuple):
@@ -181,7 +170,7 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
 
     Args:
         simple: The fit of the smaller family.
-        full: A fit to the same data, whose family contains the other.
+        full: A fit to the same data, whose family contains the other. Either may be a batch.
         on_edge: Whether the simple model puts one parameter of the full one on the edge of its
             domain, as the exponential does the b of `LinearHazard`. The p-value is then from an
             even mixture of two chi-square laws.
@@ -190,6 +179,8 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
     solved(full).need_wald()
     if solved(simple).is_penalised or solved(full).is_penalised:
         raise FitError("A penalised fit has no chi-square law. Compare the fits' `aic`.")
+    if full.data is not None and records(full.data).is_clustered:
+        raise FitError("In clusters the ratio has no chi-square law. Use `fit.to_frame().p`.")
     degrees = len(solved(full).estimator.free) - len(solved(simple).estimator.free)
     if degrees < 1:
         raise ValueError("The second fit must have more free parameters than the first.")

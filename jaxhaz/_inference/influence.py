@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._data.columns import Columns
 from .._data.kernel import Kernel
 from .._data.lifetimes import records
+from .._data.spells import independent, places_of
 from .._data.wrapper import run
 from .._errors import FitError
 from .._estimators.matching import Percentiles
@@ -18,6 +19,7 @@ from .._numerics.precision import evaluate, namespace
 from .._numerics.types import Array
 from .._results.fit import Fit, solved
 from .._search.estimator import Estimator, Settings
+from .resampling import warn_of_fractions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +66,7 @@ def influence(fit: Fit[Parametric]) -> dict[str, Array]:
 @jax.jit
 @functools.partial(jnp.vectorize, signature="(p,n),(n),(n)->(p,p)")
 def _by_system(slopes: Array, weight: Array, system: Array) -> Array:
-    codes = system.astype(int)
+    codes = places_of(system)
     sums = jax.ops.segment_sum(jnp.where(weight > 0, slopes, 0.0).T, codes, len(codes))
     return (sums.T * jnp.zeros_like(weight).at[codes].max(weight)) @ sums
 
@@ -75,8 +77,18 @@ def sandwich(fit: Fit[Parametric]) -> Float[Array, "*batch params params"]:
     Args:
         fit: A fit, or a batch of them.
     """
+    solved(fit).need_lifetimes("A sandwich")
+    held = records(fit.data)
+    if held.is_clustered and solved(fit).estimator.objective.wald:
+        return fit.covariance
+    warn_of_fractions(fit.data)
     slopes = _slopes(fit)
-    if (system := records(fit.data).columns.system) is None:
+    if held.is_clustered:  # Its rows are summed by their weights, and it counts once.
+        once = (fit.data.weight > 0).astype(slopes.dtype)
+        return evaluate(
+            _by_system, slopes * fit.data.weight[..., None, :], once, held.columns.cluster
+        )
+    if (system := independent(held.columns)) is None:
         return (slopes * fit.data.weight[..., None, :]) @ slopes.swapaxes(-1, -2)
-    # The repairs of one system are one observation.
+    # The repairs of one system, or the spells of one subject, are one observation.
     return evaluate(_by_system, slopes, fit.data.weight, system)

@@ -18,7 +18,7 @@ from .._model.layout import Layout
 from .._numerics.bands import Side, critical_value
 from .._numerics.derivatives import Quadratic, Vector
 from .._numerics.drivers import Driver, lanes_first, lanes_last
-from .._numerics.linalg import against, diagonal
+from .._numerics.linalg import against, diagonal, hold, inverse
 from .._numerics.newton import FLAT, MINIMUM, RUNNING, Search, minimise
 from .._numerics.precision import by_precision, constant, is_traced, module_of, namespace
 from .._numerics.tracing import Captured, type_of
@@ -219,6 +219,13 @@ class _Profile(Driven[_Given, Array]):
         held = slopes.gradient**2 / xp.abs(diagonal(best.hessian) * lane.scale)
         unit = xp.sign(z) * xp.sqrt(xp.maximum(wald, xp.where(held < np.inf, held, 0.0).max(0)))
 
+        if (
+            columns.cluster is not None
+        ):  # The ratio is scaled as the variance is (Rao and Scott 1984).
+            naive = inverse(hold(best.hessian * lane.scale, chart.narrowed(spread) == 0))
+            slope = xp.where(chart.narrowed(spread) > 0, slopes.gradient, 0.0)
+            variance = (slope[:, None] * naive * slope[None]).sum((0, 1))
+            z = z * xp.sqrt(xp.where(wald > 0, wald / variance, 1.0))
         pull = _Pull(lane, centre, unit, abs(z) * (1 + 1 / _STIFFNESS))
         reach = _Sprung(loss, quantity).reach(pull, start, best.value, abs(z))
         limit = centre + xp.where(unit == 0, 0.0, reach * unit)

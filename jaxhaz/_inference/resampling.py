@@ -1,6 +1,7 @@
 """New data sets like a given one: drawn from its rows, or from a model under its censoring."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator
 
 import jax
@@ -13,8 +14,9 @@ from .._data.columns import Columns, Fault
 from .._data.kernel import Kernel
 from .._data.lifetimes import Data, Lifetimes, lifetimes_of, like, records, verified
 from .._data.risk import Risk, in_order
+from .._data.spells import independent, places_of
 from .._data.wrapper import run
-from .._errors import DataError
+from .._errors import DataError, FitWarning
 from .._model.contract import Trait, for_units, has
 from .._model.draws import exponentials
 from .._model.layout import Layout
@@ -52,6 +54,18 @@ def _has_counts(data: Lifetimes) -> bool:
     return weight is not None and (is_traced(weight) or not np.isin(weight, (0, 1)).all())
 
 
+def warn_of_fractions(data: Lifetimes) -> None:
+    held = records(data)
+    weights = (part.weight for part in held.parts if part.weight is not None)
+    if held.checked and not held.is_clustered and any((x % 1).any() for x in weights):
+        warnings.warn(
+            "Weights count units, but some of these are fractions. If they are sampling or "
+            "propensity weights, these errors are wrong: give each row a `cluster` of its own.",
+            FitWarning,
+            stacklevel=3,
+        )
+
+
 def _drawn(kernel: Kernel[T, Columns], data: Lifetimes, extras: T) -> Lifetimes:
     columns = jax.tree.map(lambda x: x[..., : data.shape[-1]], run(kernel, data, extras))
     # New columns must not inherit the `Checked` mark of those that the kernel was given.
@@ -71,11 +85,13 @@ class _Rows(Kernel[Array, Columns]):
         if columns.deaths is not None:
             deaths = jax.random.poisson(_key(extras), columns.deaths).astype(weight.dtype)
             return columns._replace(deaths=deaths)
-        if columns.system is not None:
-            system = columns.system.astype(int)
-            each = jnp.zeros_like(weight).at[system].max(weight)
-            drawn = _multinomial(_key(extras), each.sum(), each)
-            return columns._replace(weight=jnp.where(weight > 0, drawn[system], 0.0))
+        if (codes := independent(columns)) is not None:
+            group = places_of(codes)
+            each = jnp.zeros_like(weight).at[group].max(weight)
+            # The weight of a system counts like systems. Those within a cluster are its own.
+            each = each if columns.cluster is None else (each > 0).astype(each.dtype)
+            drawn = _multinomial(_key(extras), each.sum(), each) / jnp.where(each > 0, each, 1.0)
+            return columns._replace(weight=weight * drawn[group], cluster=None)
         if self.counted:
             return columns._replace(weight=_multinomial(_key(extras), weight.sum(), weight))
         chosen = jax.random.randint(_key(extras), weight.shape, 0, (weight > 0).sum())
@@ -86,8 +102,8 @@ class _Rows(Kernel[Array, Columns]):
 def resample(data: Data, resamples: int = 2000, *, seed: Seed = 0) -> Lifetimes:
     """Units drawn with replacement, as a batch on a new first axis, for any estimator to take.
 
-    Weights are counts of units, which are drawn one by one. Repairs are drawn a whole system at a
-    time, and the deaths in a band of exposure from Poisson's law.
+    Weights are counts of units, which are drawn one by one. Clusters, subjects and repaired
+    systems are drawn whole, and the deaths in a band of exposure from Poisson's law.
 
     Args:
         data: `Lifetimes`, or bare failure times.
@@ -182,10 +198,11 @@ def _one_row_each(data: Lifetimes) -> Lifetimes:
 def redraw(fit: Fit, resamples: int, seed: Seed, censoring: Plan | None) -> Lifetimes:
     """Data from the fitted model, in the same bins or with like entries and censoring."""
     data, layout = verified(fit.data), solved(fit).layout
-    if records(data).special or has(layout.blank, Trait.CAUSES):
+    grouped = records(data).has_spells or records(data).is_clustered
+    if records(data).special or grouped or has(layout.blank, Trait.CAUSES):
         raise DataError(
-            "New lives cannot be drawn like these, which have causes, a horizon, repairs or "
-            'exposure. For a bootstrap, use method="resample".'
+            "New lives cannot be drawn like these, which have causes, a horizon, repairs, "
+            'spells, clusters or exposure. For a bootstrap, use method="resample".'
         )
     extras = _keys(seed, resamples, fit.shape), solved(fit).optimum.values
     columns = records(data).columns

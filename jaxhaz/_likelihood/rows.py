@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.columns import Columns, Covariates
+from .._data.spells import of_units
 from .._model.edges import just_after_zero
 from .._model.sketch import Sketch
 from .._numerics.precision import aligned, constant, epsilon, module_of
@@ -83,7 +84,7 @@ def _times(columns: Columns) -> Times:
     present = weight > 0
     harmless = np.take_along_axis(np.asarray(columns.lower), np.argmax(present, -1)[..., None], -1)
     age = np.where(present, columns.lower, harmless)
-    return Times(weight, columns.event & present, _logged(age), columns.covariates)
+    return Times(weight, columns.event & present, _logged(age), of_units(columns))
 
 
 def censored(columns: Columns, negative_times: bool = False) -> Censored:
@@ -119,7 +120,7 @@ def censored(columns: Columns, negative_times: bool = False) -> Censored:
         log_width=log_width,
         at_zero=exact & present & (lower == 0),
         cause=columns.cause,
-        covariates=columns.covariates,
+        covariates=of_units(columns),
     )
 
 
@@ -134,7 +135,7 @@ def _bands(columns: Columns) -> Bands:
         upper=Point(_logged(top), present),
         deaths=columns.filled("deaths"),
         log_exposed=_logged(xp.where(present, exposure / (upper - columns.lower), 1.0)).log,
-        covariates=columns.covariates,
+        covariates=of_units(columns),
     )
 
 

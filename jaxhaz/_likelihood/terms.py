@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln
 from .._data.columns import Columns, invalid_rows
 from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.risk import exits
+from .._data.spells import of_units
 from .._errors import FitWarning
 from .._model.audit import audit
 from .._model.base import Model, Quick
@@ -120,7 +121,7 @@ def poles(model: Model, rows: Censored) -> Array:
 
 @jit
 def _log_likelihood(family: Parametric, columns: Columns, zeros: bool) -> Array:
-    model = for_units(family, columns.covariates)
+    model = for_units(family, of_units(columns))
     rows = prepare(columns, has(model, Trait.NEGATIVE_TIMES))
     result = terms(model, rows)
     if zeros and isinstance(rows, Censored):

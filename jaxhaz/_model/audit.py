@@ -13,7 +13,7 @@ from .._numerics.precision import evaluate, is_traced, to_numpy
 from .._numerics.programs import jit
 from .._numerics.special import Logged
 from .._numerics.types import Array
-from .contract import Trait, formula_of, has, hazards_at, parts_of, typical_unit
+from .contract import Trait, formula_of, has, hazards_at, parts_of, reads, typical_unit
 from .layout import Layout
 from .values import in_precision, per_row
 
@@ -97,7 +97,7 @@ def audit(model: "Parametric", longest: Array, stacklevel: int, unreached: bool 
     for part in parts_of(model):
         audit(part, longest, stacklevel + 1, unreached)
     formula = formula_of(model)
-    if not (formula and has(model, Trait.USERS)) or is_traced((model, longest)):
+    if not (formula and has(model, Trait.USERS)) or is_traced((model, longest)) or reads(model):
         return
     faults = _faults(to_numpy(typical_unit(model)), np.asarray(longest, float))
     if unreached and formula.name == "hazard" and not faults:

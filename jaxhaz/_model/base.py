@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._data.columns import Covariates
 from .._numerics.batching import only_if
 from .._numerics.precision import as_real, by_precision, epsilon, evaluate, is_traced
 from .._numerics.programs import F, compiled, jit
@@ -17,6 +18,7 @@ from .._numerics.types import Argument, Array, Number, Values
 from . import hazards, identity, moments, starts  # noqa: F401 (`identity` registers families.)
 from .audit import audit
 from .contract import Trait, formula_of, has, hazards_at, last_age, parts_of, time_at
+from .covariates import filled, unfilled
 from .draws import METHODS, Method, exponentials
 from .edges import hazards_anywhere
 from .hazards import Hazards
@@ -124,8 +126,18 @@ class Model(Parametric):
             root = jnp.where(jnp.isnan(reached.cumulative) & jnp.isfinite(root), jnp.nan, root)
         return Logged.exp(root)
 
+    def _for_units(self, covariates: Covariates | None) -> "Model":
+        return filled(self, covariates or {})
+
     def _typical_unit(self) -> "Model":
-        return self
+        return filled(self, {name: np.zeros(()) for name, _ in unfilled(self)})
+
+    def _multipliers(self) -> tuple[str, ...]:
+        return (
+            self._formula.multipliers(self._typical_unit(), list(self.params))
+            if self._formula
+            else ()
+        )
 
     def _log_share(self, age: Logged, cause: Array) -> Number:
         return 0.0
@@ -273,6 +285,15 @@ class Model(Parametric):
     def mean(self) -> Array:
         """The mean time to failure."""
         return checked(self, self.exact_moment(1.0))
+
+    def _restricted_mean(self, t: Array) -> Array:
+        return moments.restricted_mean(self, t)
+
+    @compiled
+    def restricted_mean(self, t: Values) -> Array:
+        """The mean life up to a finite age t: the area under the survival curve."""
+        t = as_real(t)
+        return checked(self, jnp.where(t < jnp.inf, self._restricted_mean(t), jnp.nan))
 
     @compiled
     def variance(self) -> Array:

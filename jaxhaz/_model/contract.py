@@ -17,6 +17,7 @@ import jax
 
 if TYPE_CHECKING:
     from .._data.columns import Covariates
+    from .._data.covariates import Schema, Table
     from .._data.lifetimes import Lifetimes
     from .._numerics.special import Logged
     from .._numerics.types import Array, Number
@@ -105,6 +106,21 @@ def own_data(model: Parametric, data: Lifetimes, fitting: bool = False) -> Lifet
 def for_units(model: Parametric, covariates: Covariates | None) -> Model:
     """The law of units with these covariates."""
     return model._for_units(covariates)
+
+
+def reads(model: Parametric) -> Schema:
+    """The covariates that it needs. It is empty for an ordinary law."""
+    return model._reads()
+
+
+def encoded(model: Parametric, units: Table) -> Covariates:
+    """What `for_units` takes, from a user's table."""
+    return model._encoded(units)
+
+
+def multipliers(model: Model) -> tuple[str, ...]:
+    """Parameters that together multiply the hazard by e^s, if each is moved by s. None may be known."""
+    return model._multipliers()
 
 
 def typical_unit(model: Parametric) -> Model:

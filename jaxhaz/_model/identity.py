@@ -13,7 +13,8 @@ import jax.numpy as jnp
 
 from .._numerics.programs import identity
 from .._numerics.tracing import ClosesOverTracerError, fingerprint, trace
-from .contract import Trait, formula_of, has, inverse_of, is_family, is_ours, parts_of
+from .contract import Trait, formula_of, has, inverse_of, is_family, is_ours, parts_of, typical_unit
+from .covariates import unfilled
 from .layout import Layout
 from .parameters import Parametric
 from .sketch import Sketch
@@ -40,6 +41,7 @@ def _numbers(*shape: int) -> jax.ShapeDtypeStruct:
 
 
 def _of_method(method: Callable[..., object], layout: Layout, *args: object) -> Hashable:
+    layout = Layout.of(typical_unit(layout.blank)) if unfilled(layout.blank) else layout
     leaves = [None if not slot.size else _numbers(*slot.shape) for slot in layout.slots]
     with _tracing_a_method():
         try:
@@ -80,7 +82,7 @@ def _of_layout(layout: Layout) -> Hashable:
             traces.append((name, _of_method(methods[name], layout, *args)))
     # If the traces show all that the class adds to `Model`, then which class it is does not matter.
     shown = base.__name__ == "Model" and methods.keys() <= set(_OPTIONAL) and not parts
-    return None if shown else outline, layout.slots, parts, tuple(methods), *traces
+    return None if shown else outline, layout.slots, unfilled(model), parts, tuple(methods), *traces
 
 
 @identity.register(Parametric)

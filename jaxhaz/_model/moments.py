@@ -94,6 +94,20 @@ def moment(model: "Model", order: Number, centre: Number) -> Array:
     return jnp.where(limits_of(model).defective | (centre == jnp.inf), jnp.inf, result)
 
 
+def restricted_mean(model: "Model", t: Array) -> Array:
+    """E min(T, t)."""
+    spent = hazards_anywhere(model, broadcast(model, t)).cumulative
+    if (formula := formula_of(model)) and formula.is_uneven(model):
+        return formula.moment(model, 1.0, 0.0, before=t) + t * jnp.exp(-spent)
+    begun = spent > 0
+    nodes, log_weight = exponential_nodes(spent, kink_levels(model), jnp.where(begun, spent, 1e-3))
+    # Rounding can put the last nodes past t, where a law with survivors has no finite age.
+    beyond = ~(time_at(lax.stop_gradient(model), lax.stop_gradient(nodes)).value < jnp.inf)
+    times = time_at(model, Logged(*(jnp.where(beyond, x[:1], x) for x in nodes))).value
+    failing = (jnp.where(beyond, t, times) * jnp.exp(log_weight)).sum(0)
+    return jnp.where(begun, failing, 0.0) + t * jnp.exp(-spent)
+
+
 def central(model: "Model", order: int, wide: Array) -> Array:
     """From raw moments in closed form where the law is `wide` and the tail long; otherwise,
     where those would cancel, by quadrature."""

@@ -12,10 +12,12 @@ import jax
 import numpy as np
 
 from .._data.columns import Covariates
-from .._data.lifetimes import Lifetimes
-from .._numerics.precision import cast_floats, is_traced, standalone
-from .._numerics.types import Array
-from .contract import P, Trait, at_limit, own_data, parts_of, slots_of, title_of
+from .._data.covariates import Schema, Table, encode
+from .._data.lifetimes import Lifetimes, records, with_categories
+from .._numerics.precision import cast_floats, evaluate, is_traced, standalone
+from .._numerics.types import Array, Labels, Values
+from .contract import P, Trait, at_limit, for_units, own_data, parts_of, slots_of, title_of
+from .covariates import Unfilled, bound, unfilled
 from .domains import Domain
 from .layout import Layout, Slot, slots_of_tree
 from .sketch import Sketch
@@ -48,7 +50,7 @@ class Parametric(eqx.Module):
         for slot, x in pairs:
             if x is not None and not slot.shared:
                 layout.check(slot.name, x, slot.domain)
-        if all(x is not None or slot.shared for slot, x in pairs):
+        if all(x is not None or slot.shared for slot, x in pairs) and not unfilled(self):
             layout.batch(self)
             with standalone():
                 needs = cast_floats(self, float, np).requirements()
@@ -60,7 +62,7 @@ class Parametric(eqx.Module):
         for field in dataclasses.fields(self):
             value, domain = getattr(self, field.name), field.metadata.get("domain")
             size, name = field.metadata.get("size"), prefix + field.name
-            if field.metadata.get("static"):
+            if field.metadata.get("static") or isinstance(value, Unfilled):
                 continue
             if domain and isinstance(value, tuple):
                 yield from (Slot(prefix + x, d) for x, d in self._declared_as(field.name, domain))
@@ -107,15 +109,35 @@ class Parametric(eqx.Module):
         return Trait.NONE
 
     def _for_data(self, data: Lifetimes) -> Self:
-        return self
+        return bound(self, records(data).schema)
 
     def _own_data(self, data: Lifetimes, fitting: bool) -> Lifetimes:
         for part in parts_of(self):
             data = own_data(part, data, fitting)
-        return data
+        return with_categories(data, schema) if (schema := self._reads()) else data
 
     def _for_units(self, covariates: Covariates | None) -> "Model":
-        return self._typical_unit()
+        raise NotImplementedError
+
+    def _reads(self) -> Schema:
+        return unfilled(self)
+
+    def _encoded(self, units: Table) -> Covariates:
+        return encode(units, self._reads())[0]
+
+    def given(self, units: Table | None = None, /, **values: Values | Labels | str) -> "Model":
+        """The ordinary model of units with these covariates.
+
+        Args:
+            units: A table or a dict, with the raw columns.
+            **values: The same, as keywords.
+        """
+        if not self._reads() or any(x is None for x in self.params.values()):
+            raise ValueError(
+                f"{self!r} has no covariates, or no values yet. Fit it, or give it values: for a "
+                "regression, by `with_coefficients`."
+            )
+        return evaluate(for_units, self, self._encoded(values if units is None else units))
 
     def _typical_unit(self) -> "Model":
         raise NotImplementedError

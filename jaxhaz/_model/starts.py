@@ -49,7 +49,16 @@ def _candidates(layout: Layout, sketch: Sketch) -> Array:
         picks = np.unique([np.zeros_like(counts), *drawn], axis=0)
     table = jnp.array([x for sizes in options for x in sizes], longest.dtype)
     picks = picks + np.cumsum(counts) - counts
-    return table[np.repeat(picks, [slot.size for slot in layout.slots], axis=1)]
+    shared = table[np.repeat(picks, [slot.size for slot in layout.slots], axis=1)]
+    # Of a vector of coefficients, such as a spline's, one alone is often nearer than all alike.
+    entry = np.concatenate(
+        [
+            np.arange(x.size) if x.domain.low < 0 and x.size > 1 else np.full(x.size, -1)
+            for x in layout.slots
+        ]
+    )
+    alone = [shared * ((entry < 0) | (entry == i)) for i in range(min(entry.max() + 1, 3))]
+    return jnp.concatenate([shared, *alone])
 
 
 def matching(partial: "Model", sketch: Sketch) -> list["Model"]:

@@ -23,6 +23,7 @@ from .._numerics.special import Logged
 from .._numerics.tracing import trace
 from .._numerics.types import Array, Number, Pair, T
 from .contract import Trait, has
+from .covariates import unfilled
 from .domains import Domain
 from .hazards import Hazards
 from .layout import Layout
@@ -98,6 +99,8 @@ class Formula:
             return (jnp.reshape(result, ()) if jnp.ndim(result) else result) * 1.0
 
         title = f"{type(model).__name__}.{self.name}"
+        if columns := [name for name, _ in unfilled(model)]:
+            raise TypeError(f"{title} needs the covariate {', '.join(columns)}: use `given`.")
         try:
             return trace(scalar, model, jax.ShapeDtypeStruct((), like.dtype))
         except jax.errors.TracerBoolConversionError:
@@ -146,6 +149,35 @@ class Formula:
 
     def is_power_law(self, model: "Model") -> bool:
         return self._examined(model, lambda y: y.positive and not y.log.slope.derive)
+
+    def multipliers(self, model: "Model", names: Sequence[str]) -> tuple[str, ...]:
+        """The first of these parameters that the formula is in proportion to, if any."""
+        layout, found = Layout.of(model), []
+
+        def ask(values: Array, x: Array) -> None:
+            member = layout.build(values)
+            closed = self._traced(member, x)
+            pairs = [
+                (s, y) for s, y in zip(layout.slots, layout.leaves(member), strict=True) if s.size
+            ]
+            for name in (
+                s.name
+                for s, _ in pairs
+                if s.name in names and s.domain.high > 1 and s.domain.low == 0
+            ):
+                terms = [
+                    _variable(Logged(y, y), POSITIVE)
+                    if s.name == name
+                    else parameter_term(s.domain, y)
+                    for s, y in pairs
+                ]
+                seen = Interpreter()
+                (result,) = seen.run(closed, [*terms, Term(lambda: x, POSITIVE)])
+                if not seen.may_jump and result.log.slope.number == 1:
+                    found.append(name)
+
+        jax.eval_shape(ask, np.ones(len(layout.names), np.float32), np.float32(1))
+        return tuple(found[:1])
 
     def surely_rises(self, model: "Model") -> bool:
         return self._examined(model, lambda y: (y if self.name == "hazard" else y.slope).sign > 0)
@@ -254,17 +286,28 @@ class Formula:
             return not (watch.is_idle or self.is_power_law(model))
         return watch.can_repeat
 
-    def moment(self, model: "Model", order: Number, centre: Number, after: Number = 0.0) -> Array:
-        """E (T - centre)^order, given that T > after."""
+    def moment(
+        self,
+        model: "Model",
+        order: Number,
+        centre: Number,
+        after: Number = 0.0,
+        before: Number = np.inf,
+    ) -> Array:
+        """E (T - centre)^order over the lives that end `before` an age, given that T > after."""
 
-        def one(model: "Model", order: Array, centre: Array, after: Array) -> Array:
+        def one(model: "Model", order: Array, centre: Array, *ends: Array) -> Array:
             def power(x: Array) -> Pair:
                 gap = jnp.exp(x) - centre
                 size = jnp.where(gap == 0, jnp.finfo(x.dtype).tiny, jnp.abs(gap))
                 return jnp.where((gap < 0) & (order % 2 == 1), -1.0, 1.0), order * jnp.log(size)
 
-            start = jnp.where(after > 0, jnp.log(jnp.where(after > 0, after, 1.0)), -jnp.inf)
-            return expectation(self._per_log_age(model), self._watch(model, start), power, start)
+            start, end = (
+                jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), -jnp.inf) for x in ends
+            )
+            return expectation(
+                self._per_log_age(model), self._watch(model, start), power, start, end
+            )
 
-        like = in_precision(model, order + centre + after)
-        return _vectorised(one, *cast_floats((model, order, centre, after), like.dtype))
+        like = in_precision(model, order + centre + after + before)
+        return _vectorised(one, *cast_floats((model, order, centre, after, before), like.dtype))

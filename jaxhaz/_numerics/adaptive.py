@@ -51,10 +51,12 @@ def _beginning(f: Function, first: Array) -> Pair:
     heights, there = jnp.abs(values[:-1].reshape(-1, 3)), jnp.abs(values[-1])
     slope, lower = log(heights[:, 0] / heights[:, 1]), log(heights[:, 1] / heights[:, 2])
     # The slope would change by this share over the tail, which is as wrong as the tail can be.
-    change = jnp.minimum(jnp.abs(slope - lower) / slope**2, 1)
+    bend = jnp.maximum(jnp.abs(slope - lower) - 8 * epsilon(first) * jnp.abs(places), 0)
+    change = jnp.minimum(bend / slope**2, 1)
     doubt = jnp.where(slope > 0, heights[:, 0] / slope * change, jnp.inf)
-    diverges = (slope <= 0) & (jnp.abs(slope - lower) < epsilon(first) ** 0.7)
-    sure = (doubt <= by_precision(first, 1e-9, 1e-5) * there) | (heights.min(1) == 0) | diverges
+    diverges = (slope <= 0) & (bend == 0)
+    vanishes = (heights.min(1) == 0) & (places >= least)  # Below that, the age itself is 0.
+    sure = (doubt <= by_precision(first, 1e-9, 1e-5) * there) | vanishes | diverges
 
     start = places[jnp.argmax(sure)]
     height, slope = growth(f, start)
@@ -79,9 +81,11 @@ def _march(
         low, aimed = lax.stop_gradient(state.low), state.end < jnp.inf
         least = 8 * epsilon(low) * (1 + jnp.abs(low))
         high = jnp.minimum(
-            jnp.maximum(jnp.where(aimed, state.end, low + state.width), low + least), last
+            jnp.maximum(jnp.where(aimed, state.end, low + state.width), low + least),
+            lax.stop_gradient(last),
         )
         edge = following(watch, high, state.level) if watch.moves else high
+        edge = jnp.where(high == last, last, edge)
         panel = Panel.of(f, state.low, edge, int(by_precision(low, 24, 16)))
         (result, excess), width = absorb(state, panel), high - low
         good, crossed, free = excess <= 1, jnp.bool(False), (jnp.inf, jnp.int32(-1))
@@ -147,8 +151,11 @@ class _Sum(NamedTuple):
     earlier: Array  # and at its start.
 
 
-def expectation(f: Function, watch: Watch, g: Callable[[Array], Pair], after: Array) -> Array:
-    """The mean of g(X) given X > `after`, where f is the hazard of X. g gives a sign and a log.
+def expectation(
+    f: Function, watch: Watch, g: Callable[[Array], Pair], after: Array, before: Array
+) -> Array:
+    """The mean of g(X) given X > `after`, where f is the hazard of X. g gives a sign and a log,
+    and is taken as 0 from `before` on.
 
     It is inf if the terms do not die away, and NaN if that cannot be told.
     """
@@ -178,9 +185,9 @@ def expectation(f: Function, watch: Watch, g: Callable[[Array], Pair], after: Ar
     early = sign * jnp.exp(log_size) * -jnp.expm1(-tail)
     zero = jnp.zeros_like(start)
     first = _setting_out(start, tail, _Sum(early, lax.stop_gradient(jnp.abs(early)), zero, zero))
-    end = _march(f, watch, first, zero + top, absorb, wanted)
+    end = _march(f, watch, first, jnp.minimum(before, top), absorb, wanted)
     growing = (end.result.rest >= top) | (
         (end.low >= top) & (end.result.rest > end.result.earlier - 1e-3)
     )
-    finished = ~wanted(end) | (end.total == jnp.inf)
+    finished = ~wanted(end) | (end.low >= before) | (end.total == jnp.inf)
     return jnp.where(growing, jnp.inf, jnp.where(finished, end.result.value, jnp.nan))

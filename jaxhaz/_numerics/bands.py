@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, get_args
 import jax
 import numpy as np
 
-from .precision import namespace
+from .precision import is_traced, namespace
 from .types import Array, T
 
 Side = Literal["both", "lower", "upper"]
@@ -32,6 +32,12 @@ class Estimate(NamedTuple):
     stderr: Array
     lower: Array
     upper: Array
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "<traced Estimate>"
+        shown = (np.array2string(np.asarray(x), formatter={"float": "{:.7g}".format}) for x in self)
+        return f"Estimate({', '.join(map('{}={}'.format, self._fields, shown))})"
 
 
 def critical_value(level: float, side: Side = "both") -> Array:

@@ -71,7 +71,7 @@ class Panel(NamedTuple):
     @property
     def noise(self) -> Array:
         """The error that is owed to the rounding of the nodes, which no narrower panel mends."""
-        spread = self.values.max() - self.values.min()
+        spread = self.values.max() - self.values.min() + jnp.abs(self.whole)
         return lax.stop_gradient(4 * epsilon(spread) * (1 + jnp.abs(self.low)) * spread)
 
     def holds(self, x: Array) -> Array:

@@ -1,7 +1,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Generic, Literal, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, Literal, TypeVar, cast
 
 import jax
 import numpy as np
@@ -18,15 +18,19 @@ from .._model.contract import diagnose
 from .._model.parameters import Parametric
 from .._model.values import per_row
 from .._numerics.bands import SCALES, Estimate, Side, critical_value
-from .._numerics.precision import is_traced, namespace
+from .._numerics.precision import as_real, is_traced, namespace
 from .._numerics.types import Array, Index, Number, Values
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.objective import Cause
 from .._search.problem import Solved
-from . import wald
+from . import frames, wald
+from .contrast import contrast
 from .limits import limit_of
 from .messages import explain
 from .summary import summarise
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 M = TypeVar("M", covariant=True)
 
@@ -272,7 +276,95 @@ class Fit(Generic[M]):
             side: "both", or "lower" or "upper" for a one-sided limit.
             given: For a regression, the covariates of new units, as a table or a dict.
         """
+        if not is_traced(p) and (outside := (as_real(p) < 0) | (as_real(p) > 1)).any():
+            raise ValueError(
+                f"`p` is a fraction from 0 to 1, not {as_real(p)[outside][0]:g}. B10 is p=0.1."
+            )
         return wald.curve(solved(self), "quantile", p, level, given, side)
+
+    def cdf(
+        self, t: Values, level: float = 0.95, *, side: Side = "both", given: Table | None = None
+    ) -> Estimate:
+        """The chance of failing by each age, with limits formed on the log of H.
+
+        Args:
+            t: Ages.
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+            given: For a regression, the covariates of new units, as a table or a dict.
+        """
+        return wald.curve(solved(self), "cdf", t, level, given, side)
+
+    def mean(
+        self, level: float = 0.95, *, side: Side = "both", given: Table | None = None
+    ) -> Estimate:
+        """The mean life, with limits formed on its logarithm.
+
+        Args:
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+            given: For a regression, the covariates of new units, as a table or a dict.
+        """
+        return wald.curve(solved(self), "mean", 0.0, level, given, side)
+
+    def restricted_mean(
+        self, t: Values, level: float = 0.95, *, side: Side = "both", given: Table | None = None
+    ) -> Estimate:
+        """The mean life up to each age, with limits formed on its logarithm.
+
+        Args:
+            t: Finite ages.
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+            given: For a regression, the covariates of new units, as a table or a dict.
+        """
+        return wald.curve(solved(self), "restricted_mean", t, level, given, side)
+
+    def contrast(
+        self,
+        quantity: Callable[[Model], ArrayLike],
+        a: Table,
+        b: Table | None = None,
+        *,
+        ratio: bool = False,
+        level: float = 0.95,
+        side: Side = "both",
+    ) -> Estimate:
+        """A quantity under the covariates `a`, less the same under `b`.
+
+        Covariates that are not named keep their values in each row of the data, and the quantity is
+        that of the mean survival curve. The errors take those rows as fixed.
+
+        Args:
+            quantity: A JAX function of an ordinary model, such as `lambda model: model.mean()`.
+            a: One value for each of some covariates, such as `{"arm": 1}`.
+            b: The values to compare with. Without them, the result is the quantity under `a`.
+            ratio: Whether to divide instead. The limits are then formed on the logarithm.
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+        """
+        return contrast(solved(self), quantity, a, b, ratio, critical_value(level, side))
+
+    def to_frame(
+        self, level: float = 0.95, *, side: Side = "both", quantiles: Values = ()
+    ) -> "pd.DataFrame":
+        """One fit as a row for each parameter, or a batch as a row for each data set.
+
+        `p` is the two-sided Wald test of 0, for the parameters that can have either sign.
+
+        Args:
+            level: The confidence of the limits.
+            side: "both", or "lower" or "upper" for a one-sided limit.
+            quantiles: For a batch, fractions failed. 0.1 adds "B10", "B10 lower" and "B10 upper".
+        """
+        if not self.shape:
+            return frames.of_parameters(solved(self), level, side)
+        frame = frames.of_members(solved(self))
+        for p in np.ravel(quantiles):
+            value, _, lower, upper = self.quantile(p, level, side=side)
+            for suffix, column in (("", value), (" lower", lower), (" upper", upper)):
+                frame[f"B{100 * p:g}{suffix}"] = np.ravel(column)
+        return frame
 
     def __len__(self) -> int:
         if not self.shape:

@@ -11,7 +11,7 @@ from .._families.mortality import GompertzMakeham, Siler
 from .._families.regression import HAZARD, TIME, Regression, effects_of
 from .._families.systems import Series
 from .._families.weibull import Exponential, Weibull
-from .._model.contract import Trait, has, parts_of
+from .._model.contract import Trait, has, parts_of, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric, template
 from .._model.values import replaced
@@ -27,6 +27,8 @@ def _simpler(blank: Parametric) -> Iterator[Parametric]:
     if isinstance(blank, Regression):
         if set(effects_of(blank).targets) <= {TIME, HAZARD}:
             yield from (replaced(blank, baseline=x) for x in _simpler(blank.baseline))
+        return
+    if reads(blank):
         return
     yield template(Exponential)
     yield from parts_of(blank)

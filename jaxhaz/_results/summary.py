@@ -92,6 +92,9 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
             and not has(estimator.layout.blank, Trait.CAUSES)
         ):
             notes += ["This is the law of failure from any cause: see jh.CompetingRisks."]
+        if fit.data is not None and records(fit.data).is_clustered:
+            count = len(np.unique(records(fit.data).columns.filled("cluster")))
+            notes += [f"The errors and limits are robust to dependence within {count} clusters."]
         if estimator.objective.unbounded and has(estimator.layout.blank, Trait.SPIKES):
             notes += ["This is the best local maximum: this family's likelihood can be unbounded."]
     else:

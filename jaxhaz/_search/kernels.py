@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.chart import Jet
-from .._model.contract import on_fold
+from .._model.contract import on_fold, typical_unit
+from .._model.covariates import unfilled
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._model.values import is_allowed
@@ -82,4 +83,6 @@ def canonical_values(model: Parametric) -> Array:
 def conditions(model: Parametric) -> Pair:
     """Whether it meets the family's requirements, and which parameters lie on a fold."""
     count = len(Layout.of(model).names)
-    return is_allowed(model), jnp.broadcast_to(on_fold(model), (count,))
+    return is_allowed(typical_unit(model) if unfilled(model) else model), jnp.broadcast_to(
+        on_fold(model), (count,)
+    )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.columns import Columns
+from .._data.columns import Columns, Covariates
 from .._likelihood import rows as observations
 from .._likelihood.rows import Bands, Censored, Rows
 from .._likelihood.subsample import subsample
@@ -62,6 +62,10 @@ class Likelihood(Objective[P, Rows]):
     def sketch(self, rows: Rows) -> Sketch:
         sketch = observations.sketch(rows)
         return sketch._replace(failed=sketch.failed.astype(sketch.log_time.dtype))
+
+    def means(self, rows: Rows, names: Sequence[str]) -> Covariates:
+        share = rows.weight / rows.weight.sum()
+        return {name: (rows.covariates or {})[name] @ share for name in names}
 
     def for_starts(self, driver: Driver, rows: Rows, penalised: bool) -> Rows:
         """Under a penalty even no failure has an estimate: start as if every unit had failed."""

@@ -7,7 +7,8 @@ from typing import ClassVar, Generic, TypeVar
 
 import jax.numpy as jnp
 
-from .._data.columns import Columns, Fault
+from .._data.columns import Columns, Covariates, Fault
+from .._data.spells import first_spells
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._model.sketch import Sketch
@@ -80,6 +81,10 @@ class Objective(Generic[P, R]):
     def sketch(self, rows: R) -> Sketch:
         raise NotImplementedError
 
+    def means(self, rows: R, names: Sequence[str]) -> Covariates:
+        """Of these covariates."""
+        return {}
+
     def starts(self, partial: P, rows: R, all_free: bool) -> Sequence[P]:
         return partial.starting_points(self.sketch(rows))
 
@@ -116,7 +121,8 @@ class Objective(Generic[P, R]):
         return module_of(like).ones_like(like)
 
     def units(self, columns: Columns) -> Array:
-        return columns.filled("weight").sum(-1)
+        weight = columns.filled("weight")
+        return (weight if columns.subject is None else weight * first_spells(columns)).sum(-1)
 
     def evidence(self, rows: R) -> Array:
         """How many failures there are to shape the objective."""

@@ -11,8 +11,9 @@ from jax.typing import ArrayLike, DTypeLike
 from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.wrapper import run
 from .._errors import FitError
-from .._families.regression import Regression
-from .._model.contract import Trait, for_data, has, own_data
+from .._families.regression import TIME, Regression, effects_of
+from .._model.contract import Trait, for_data, has, own_data, reads
+from .._model.covariates import emptied
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._numerics.precision import as_real, is_traced, namespace
@@ -20,9 +21,11 @@ from .._numerics.tracing import captured
 from .._numerics.types import Array, Values
 from .captured import traced
 from .estimator import Estimator, Optimum, Settings
+from .likelihood import Likelihood
 from .objective import Objective, Targets
 from .penalty import Penalty
-from .regression import RegressionEstimator
+from .regression import CumulativeExposure, RegressionEstimator
+from .robust import with_robust_errors
 
 Fixed = Mapping[str, Values] | None
 
@@ -100,10 +103,10 @@ def attempt(
     penalty: Callable[..., ArrayLike] | None = None,
 ) -> Solved:
     data = verified(data)
-    model = for_data(template(family), data)
+    model = for_data(emptied(template(family)), data)
     data = own_data(model, data, fitting=True)
     layout, regression = Layout.of(model), isinstance(model, Regression)
-    if not objective.wald and (regression or has(model, Trait.NEEDS_LIKELIHOOD)):
+    if not objective.wald and (reads(model) or has(model, Trait.NEEDS_LIKELIHOOD)):
         raise TypeError(f"{layout.title} is fitted by likelihood: use jh.fit.")
     held, start = held_values(layout, fixed), layout.values(model)
     given = any(value is not None for value in start)
@@ -115,6 +118,12 @@ def attempt(
         function, inputs = captured(closed)
         settings = settings._replace(penalty=Penalty(function, layout, inputs))
     free = tuple(i for i, value in enumerate(held) if value is None)
+    if (
+        isinstance(model, Regression)
+        and records(data).has_spells
+        and TIME in effects_of(model).targets
+    ):
+        objective = CumulativeExposure()
     kind = RegressionEstimator if regression and free else Estimator
     return solve(kind(layout, free, objective), data, settings, dtype)
 
@@ -138,6 +147,14 @@ def solve(
             f"JAX cannot differentiate a function in this formula ({error}). Fix the parameters "
             "that it takes, or write the `hazard` without it."
         ) from error
+    objective = estimator.objective
+    if (
+        data is not None
+        and records(data).is_clustered
+        and isinstance(objective, Likelihood)
+        and objective.wald
+    ):
+        optimum = with_robust_errors(optimum, estimator.layout, objective, data)
     batch = optimum.status.shape
 
     def spread(x: Array) -> Array:

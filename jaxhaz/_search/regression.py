@@ -15,15 +15,24 @@ import numpy as np
 
 from .._data.columns import Columns
 from .._data.status import Status
-from .._families.regression import effects_of, movable, shifted, stretches_time, under
+from .._families.regression import (
+    Regression,
+    absorbing,
+    effects_of,
+    movable,
+    shifted,
+    stretches_time,
+    under,
+)
 from .._likelihood.rows import Rows, sketch
 from .._model.base import Model
 from .._model.chart import Frame, Jet
+from .._model.contract import reads
 from .._model.layout import Layout
 from .._numerics.derivatives import Quadratic, Vector, term_derivatives
-from .._numerics.drivers import Driver, lanes_first, lanes_last, summed
+from .._numerics.drivers import TRACED, Driver, lanes_first, lanes_last, summed
 from .._numerics.linalg import against, diagonal, inverse, outer_sum
-from .._numerics.precision import constant, epsilon, module_of
+from .._numerics.precision import cast_floats, constant, epsilon, module_of, standalone
 from .._numerics.special import Logged
 from .._numerics.sums import total_of_costly
 from .._numerics.types import Array, Pair
@@ -34,15 +43,35 @@ from .loss import Loss
 from .objective import Cause, Objective
 from .starts import Given, Starts
 
+_EFFECT = "\0effect "  # No column's name can begin so.
+
 
 @dataclasses.dataclass(frozen=True)
 class _UnderEffects(Likelihood[Model]):
-    """In place of the covariates, the rows hold the effect on each target."""
+    """Among the covariates, the rows hold the effect on each target."""
 
     targets: tuple[str, ...] = ()
 
     def law(self, model: Model, rows: Rows) -> Model:
-        return under(model, rows.covariates or {})
+        given = rows.covariates or {}
+        return under(model, {x: given[_EFFECT + x] for x in self.targets}, given)
+
+
+@dataclasses.dataclass(frozen=True)
+class CumulativeExposure(Likelihood[Regression]):
+    """Under accelerated time a spell depends on those before it, so rows have no terms apart."""
+
+    separable = False
+
+
+@dataclasses.dataclass(frozen=True)
+class _ExposureOnDesign(CumulativeExposure):
+    """Among the covariates, the rows hold the standardised value of each term."""
+
+    def law(self, model: Regression, rows: Rows) -> Model:
+        given = rows.covariates or {}
+        values = (given[f"{_EFFECT}{i}"] for i in range(len(model.coefficients)))
+        return under(model.baseline, effects_of(model).sums(model.coefficients, values), given)
 
 
 def _row_derivatives(
@@ -52,13 +81,15 @@ def _row_derivatives(
     and the second in it and in each parameter or effect."""
     own, terms = len(varied), objective.quick_terms if quick else objective.terms
 
+    names = [_EFFECT + target for target in objective.targets]
+
     def local(v: Vector) -> Array:
-        effects = dict(zip(objective.targets, v[own:], strict=True))
+        effects = (rows.covariates or {}) | dict(zip(names, v[own:], strict=True))
         model = layout.build(along(layout, jet, varied, v[:own]) if own else jet.value)
         return terms(model, rows._replace(covariates=effects))
 
     assert rows.covariates
-    at = [*jnp.zeros(own, jet.value.dtype), *(rows.covariates[x] for x in objective.targets)]
+    at = [*jnp.zeros(own, jet.value.dtype), *(rows.covariates[x] for x in names)]
     value, slope, curve = term_derivatives(local, at, lambda x: x)
     totals = map(total_of_costly, (value, slope[:own], curve[:own, :own]))
     return Quadratic(*totals), (slope[own:], curve[own:])
@@ -83,10 +114,10 @@ class _RegressionLoss(Loss):
         rows, design = self.driver.of_members((cast(Rows, self.rows), self.design), member)
         weights = values[own:].T[..., None, :]
         effects = {
-            target: (weights[..., run] @ design[..., run, :])[..., 0, :]
+            _EFFECT + target: (weights[..., run] @ design[..., run, :])[..., 0, :]
             for target, run in self.runs.items()
         }
-        return values[:own].T, rows._replace(covariates=effects), None
+        return values[:own].T, rows._replace(covariates=(rows.covariates or {}) | effects), None
 
     def _kernel(self, jet: Jet, member: Array | None, varied: Varied, quick: bool) -> Quadratic:
         xp, own = self.driver.xp, len(self.layout.names)
@@ -170,11 +201,13 @@ class _RegressionLoss(Loss):
         return Likelihood(), self.settings[1]
 
 
-def _shift(layout: Layout, targets: tuple[str, ...], args: Pair, _: None) -> tuple[Array, Pair]:
+def _shift(
+    layout: Layout, targets: tuple[str, ...], by: tuple[str, ...], args: Pair, _: None
+) -> tuple[Array, Pair]:
     """The baseline under so much effect on each target, and its Jacobians in both."""
 
     def moved(values: Array, sums: Array) -> Pair:
-        baseline = shifted(layout.build(values), dict(zip(targets, sums, strict=True)))
+        baseline = shifted(layout.build(values), dict(zip(targets, sums, strict=True)), by)
         return (layout.vector(baseline),) * 2
 
     slopes, values = jax.jacfwd(moved, (0, 1), has_aux=True)(*args)
@@ -193,6 +226,14 @@ class RegressionEstimator(Estimator):
     def _runs(self) -> dict[str, slice]:
         return _runs_of(self.layout)
 
+    @functools.cached_property
+    def _absorbing(self) -> tuple[str, ...]:
+        return absorbing(self.layout.blank)
+
+    @functools.cached_property
+    def _movable(self) -> Array:
+        return movable(self.layout.blank, self.free, self._absorbing)
+
     @property
     def work(self) -> int:
         count = len(self._baseline.names) + len(self._runs)
@@ -210,9 +251,16 @@ class RegressionEstimator(Estimator):
             centre, unit = settings.targets
             design = (design - centre[..., None]) / unit[..., None]
             penalty = penalty and dataclasses.replace(penalty, restoring=(-centre / unit, 1 / unit))
+        kept = {name: (columns.covariates or {})[name] for name, _ in reads(blank.baseline)}
+        if isinstance(self.objective, CumulativeExposure):
+            kept |= {f"{_EFFECT}{i}": design[..., i, :] for i in range(design.shape[-2])}
+            rows = self.objective.rows(driver, self.layout, columns._replace(covariates=kept), ())
+            return Loss(driver, self.chart, self.layout, _ExposureOnDesign(), rows, penalty)
         objective: Objective = _UnderEffects(tuple(self._runs))
-        rows = objective.rows(driver, self._baseline, columns._replace(covariates=None), ())
-        whole = bool(self.chart.is_free.all() and movable(blank, self.free).all())
+        rows = objective.rows(
+            driver, self._baseline, columns._replace(covariates=kept or None, subject=None), ()
+        )
+        whole = bool(self.chart.is_free.all() and self._movable.all())
         return _RegressionLoss(
             driver, self.chart, self._baseline, objective, rows, penalty,
             design=design, runs=self._runs, stretches=centred and whole and stretches_time(blank),
@@ -224,7 +272,9 @@ class RegressionEstimator(Estimator):
         parts = values[count:] * centre
         sums = xp.stack([parts[run].sum(0) for run in self._runs.values()])
         args = lanes_first((values[:count], sums))
-        moved, (in_values, in_sums) = driver.map(_shift, (self._baseline, tuple(self._runs)), args)
+        moved, (in_values, in_sums) = driver.map(
+            _shift, (self._baseline, tuple(self._runs), self._absorbing), args
+        )
         target = np.repeat(range(len(self._runs)), [x.stop - x.start for x in self._runs.values()])
         in_values, in_sums = lanes_last((in_values.mT, in_sums.mT))
         upper = xp.concatenate([in_values, in_sums[:, target] * centre[None]], 1)
@@ -239,7 +289,7 @@ class RegressionEstimator(Estimator):
         mean = (design @ share)[..., 0]
         spread = xp.sqrt((design - mean[..., None]) ** 2 @ share)[..., 0]
         unit = xp.where(spread <= 8 * epsilon(mean) * xp.abs(mean), 1.0, spread)
-        centre = xp.where(movable(self.layout.blank, self.free), mean, 0.0)
+        centre = xp.where(self._movable, mean, 0.0)
 
         fixed, start = settings.fixed, settings.start
         fixed = xp.concatenate([fixed[..., :count], fixed[..., count:] * unit], -1)
@@ -249,6 +299,20 @@ class RegressionEstimator(Estimator):
             driver, columns, Settings(fixed, start, (centre, unit), settings.penalty)
         )
 
+        if driver is TRACED or inner.values.dtype == np.float64:
+            return self._for_given_terms(driver, inner, centre, unit)
+        # The baseline, where every covariate is 0, can lie beyond the range of single precision.
+        with standalone():
+            wide = self._for_given_terms(driver, *cast_floats((inner, centre, unit), float, np))
+        sizes = np.abs(wide.values[wide.values != 0])
+        return (
+            wide if ((sizes < 1e-30) | (sizes > 1e30)).any() else cast_floats(wide, np.float32, np)
+        )
+
+    def _for_given_terms(
+        self, driver: Driver, inner: Optimum, centre: Array, unit: Array
+    ) -> Optimum:
+        xp = driver.xp
         # A failed member's NaN must not reach the gradients of what the batch shares.
         ok = inner.status <= Status.BOUNDARY
         found, errors = (xp.where(ok, x, 0.5) for x in (inner.values, inner.spread))

@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.columns import Covariates
 from .._model.base import has_default_starts, is_power_law
 from .._model.chart import Frame, frame_at
 from .._model.contract import log_hazard_at, tries_of, typical_unit
+from .._model.covariates import emptied, filled, unfilled
 from .._model.layout import Layout
 from .._model.parameters import Parametric
+from .._model.sketch import Sketch
 from .._numerics.batching import in_turn
 from .._numerics.special import Logged
 from .._numerics.types import Array
@@ -45,7 +48,10 @@ def starts_of(
         values = jnp.stack([layout.vector(x).astype(fixed.dtype) for x in models])
         return jnp.where(is_free, values, fixed)
 
-    origins, count = stacked(objective.starts(partial, rows, all_free)), is_free.sum()
+    # Any covariate fields hold their means while starts are sought.
+    means = objective.means(rows, [name for name, _ in unfilled(partial)])
+    found = objective.starts(filled(partial, means), rows, all_free)
+    origins, count = stacked([emptied(x, partial) for x in found]), is_free.sum()
     middle, scant = origins[len(origins) // 2], evidence < jnp.minimum(15 * count, 50)
     tries: Array | int = tries_of(partial)
     if matched := len(origins) > 1 and has_default_starts(typical_unit(partial)):
@@ -63,7 +69,7 @@ def starts_of(
         spare = np.pad(spare, (0, len(more)))
 
     first = jnp.where(jnp.isnan(own) | ~is_free, origins[0], own)
-    frames = _frames(objective, layout, jnp.concatenate([first[None], origins]), rows)
+    frames = _frames(objective.sketch(rows), layout, jnp.concatenate([first[None], origins]), means)
     return Starts(frames, jnp.append(True, wanted), jnp.append(False, spare))
 
 
@@ -79,11 +85,9 @@ def _promising(origins: Array, scores: Array, tries: int, scant: Array) -> Array
     return jnp.where(scant, best_of(rounds * tries), jnp.tile(best_of(tries), (rounds, 1)))
 
 
-def _frames(objective: Objective, layout: Layout, origins: Array, rows: object) -> Frame:
-    sketch = objective.sketch(rows)
-
+def _frames(sketch: Sketch, layout: Layout, origins: Array, means: Covariates) -> Frame:
     def log_hazards(values: Array) -> Array:
         ages = jnp.stack([sketch.first_failure.log, sketch.typical.log, sketch.longest.log])
-        return log_hazard_at(typical_unit(layout.build(values)), Logged.exp(ages))
+        return log_hazard_at(typical_unit(filled(layout.build(values), means)), Logged.exp(ages))
 
     return jax.vmap(lambda x: frame_at(layout, x, sketch.typical.value, log_hazards))(origins)

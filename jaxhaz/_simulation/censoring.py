@@ -1,8 +1,11 @@
 """Test plans: what is seen of the lives of the units on test."""
 
+import functools
+import math
 import operator
 import warnings
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,22 +13,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betainc
 
+from .._data.covariates import Table
 from .._data.lifetimes import Lifetimes, lifetimes_of, records, verified
+from .._data.records import Records
 from .._errors import FitWarning
 from .._families.causes import CompetingRisks
 from .._families.weibull import Exponential
 from .._model.base import Model
-from .._model.contract import Trait, has
+from .._model.contract import Trait, has, reads
 from .._model.draws import Method
 from .._model.layout import Layout
+from .._model.parameters import Parametric
 from .._numerics.precision import as_real, callers_float, is_traced, namespace
 from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Parameter, Values
+from .._numerics.uniform import open_uniform
 
 
-def _positive(value: Values) -> Array:
+def _positive(value: Values, or_zero: bool = False) -> Array:
     value = as_real(value)
-    if not is_traced(value) and not ((value > 0) & (value < np.inf)).all():
+    if (
+        not is_traced(value)
+        and not ((value >= 0 if or_zero else value > 0) & (value < np.inf)).all()
+    ):
         raise ValueError(f"A test's times must be finite and above 0, not {value}.")
     return value
 
@@ -44,6 +54,20 @@ class Plan(eqx.Module):
 
     def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Number:
         return 1.0
+
+    def _limit(self, lives: Array, key: jax.Array | None) -> Number:
+        return np.inf
+
+    def _turns(self) -> list[Array]:
+        return []
+
+
+Censoring: TypeAlias = Plan | Sequence[Plan] | None
+
+
+def turns_of(plan: Plan) -> list[Array]:
+    """The ages at which `still_watched` bends. No unit is watched past the last."""
+    return plan._turns()
 
 
 def still_watched(plan: Plan, age: Logged, cumulative: Logged, units: Array) -> Number:
@@ -72,7 +96,7 @@ def _guarded(x: Values) -> Array:
     return _deciding_status(x) if is_traced(x := as_real(x)) else x
 
 
-def _censored(lives: Values, limit: Array) -> Lifetimes:
+def _censored(lives: Values, limit: Number) -> Lifetimes:
     lives = as_real(lives)
     limit = namespace(lives, limit).asarray(limit, lives.dtype)
     return Lifetimes(namespace(lives, limit).minimum(lives, limit), lives <= limit)
@@ -88,7 +112,40 @@ class CensorAt(Plan):
     time: Parameter = eqx.field(converter=_positive)
 
     def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
-        return _censored(_guarded(lives), _guarded(self.time))
+        return _censored(_guarded(lives), self._limit(as_real(lives), key))
+
+    def _limit(self, lives: Array, key: jax.Array | None) -> Array:
+        return _guarded(self.time)
+
+    def _turns(self) -> list[Array]:
+        return [self.time]
+
+
+class StaggeredEntry(Plan):
+    """Units enter evenly over a period, and the study ends some time after the last.
+
+    Args:
+        accrual: The length of that period.
+        follow_up: The time from its end to the end of the study.
+    """
+
+    accrual: Parameter = eqx.field(converter=_positive)
+    follow_up: Parameter = eqx.field(converter=functools.partial(_positive, or_zero=True))
+
+    def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
+        return _censored(_guarded(lives), self._limit(as_real(lives), key))
+
+    def _limit(self, lives: Array, key: jax.Array | None) -> Array:
+        if key is None:
+            raise TypeError("Staggered entry needs a key.")
+        share = open_uniform(key, lives.shape, jnp.result_type(lives))
+        return _guarded(self.follow_up + self.accrual * share)
+
+    def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Array:
+        return jnp.clip((self.follow_up + self.accrual - age.value) / self.accrual, 0, 1)
+
+    def _turns(self) -> list[Array]:
+        return [self.follow_up, self.follow_up + self.accrual]
 
 
 class CensorAfter(Plan):
@@ -125,20 +182,15 @@ class CensorRandomly(Plan):
     model: Model
 
     def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
+        return _censored(_guarded(lives), self._limit(as_real(lives), key))
+
+    def _limit(self, lives: Array, key: jax.Array | None) -> Array:
         if key is None:
             raise TypeError("Random censoring needs a key.")
-        lives = _guarded(lives)
-        limits = jax.tree.map(
-            lambda x: jnp.asarray(_guarded(x), jnp.result_type(lives)), self.model
-        )
-        if Layout.of(limits).batch(limits):
-            return _censored(
-                lives,
-                limits.from_exponential(
-                    Exponential(jnp.ones(lives.shape, lives.dtype)).sample(key)
-                ),
-            )
-        return _censored(lives, limits.sample(key, lives.shape))
+        law = jax.tree.map(lambda x: jnp.asarray(_guarded(x), jnp.result_type(lives)), self.model)
+        if Layout.of(law).batch(law):
+            return law.from_exponential(Exponential(jnp.ones(lives.shape, lives.dtype)).sample(key))
+        return law.sample(key, lives.shape)
 
     def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Array:
         return self.model.survival(age.value)
@@ -164,12 +216,63 @@ class Inspections(Plan):
         return Lifetimes.between(passed * period, upper)
 
 
+class Combined(Plan):
+    """Several plans at once: a unit leaves at the first of their limits."""
+
+    plans: tuple[Plan, ...]
+
+    def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
+        lives = _guarded(lives)
+        xp, limit = namespace(lives, key, self), np.full(lives.shape, np.inf, lives.dtype)
+        for i, plan in enumerate(self.plans):
+            own = None if key is None else jax.random.fold_in(key, i)
+            limit = xp.minimum(limit, plan._limit(lives, own))
+        for plan in self.plans:
+            if isinstance(plan, CensorAfter):  # Only the failures that are seen count.
+                last = min(plan.failures, lives.shape[-1]) - 1
+                limit = xp.minimum(
+                    limit, xp.sort(xp.where(lives <= limit, lives, np.inf))[..., last, None]
+                )
+        for plan in self.plans:
+            if isinstance(plan, Inspections):  # A unit that leaves misses all later inspections.
+                seen, last_seen = plan(lives), xp.floor(limit / plan.period) * plan.period
+                upper = xp.where(seen.upper <= limit, seen.upper, np.inf)
+                return Lifetimes.between(xp.minimum(seen.lower, last_seen), upper)
+        return _censored(lives, limit)
+
+    def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Number:
+        return math.prod(still_watched(plan, age, cumulative, units) for plan in self.plans)
+
+    def _turns(self) -> list[Array]:
+        turns = [turns_of(plan) for plan in self.plans if turns_of(plan)]
+        last = [functools.reduce(jnp.minimum, (x[-1] for x in turns))] if turns else []
+        return [age for x in turns for age in x[:-1]] + last
+
+
+def as_plan(censoring: Censoring) -> Plan:
+    plans = tuple(censoring) if isinstance(censoring, Sequence) else (censoring or Plan(),)
+    if not all(isinstance(x, Plan) for x in plans):
+        raise TypeError("`censoring` is a test plan such as jh.CensorAt(100), or a list of them.")
+    if sum(isinstance(x, Inspections) for x in plans) > 1:
+        raise ValueError("A test can have one plan of inspections.")
+    return Combined(plans) if len(plans) > 1 else plans[0] if plans else Plan()
+
+
+def law_of(model: Parametric, covariates: Table | None) -> Model:
+    if covariates is not None and (reads(model) or not isinstance(model, Model)):
+        return model.given(covariates)
+    if reads(model) or not isinstance(model, Model):
+        raise TypeError(f"{model!r:.60} needs `covariates`, and values for its parameters.")
+    return model
+
+
 def simulate(
-    model: Model,
+    model: Parametric,
     key: jax.Array,
     shape: int | Sequence[int],
-    censoring: Plan | None = None,
+    censoring: Censoring = None,
     *,
+    covariates: Table | None = None,
     method: Method = "plain",
 ) -> Lifetimes:
     """Draw data sets under a test plan.
@@ -181,7 +284,8 @@ def simulate(
         model: Its parameters broadcast against `shape`, as in `jh.log_likelihood`.
         key: A JAX random key.
         shape: Of the batch, and last the number of units.
-        censoring: A test plan such as `jh.CensorAt(100)`; by default none.
+        censoring: A test plan such as `jh.CensorAt(100)`, or a list of them; by default none.
+        covariates: A table with a row for each unit. The data then hold it.
         method: As in `Model.sample`.
 
     Examples:
@@ -189,7 +293,10 @@ def simulate(
         Lifetimes(30 units: 10 failed, 20 still running)
     """
     sizes = tuple(shape) if isinstance(shape, Sequence) else (operator.index(shape),)
+    model, censoring = law_of(model, covariates), as_plan(censoring)
     batch = Layout.of(model).batch(model)
+    if covariates is not None and batch[-1:] not in ((), (1,), sizes[-1:]):
+        raise ValueError(f"`covariates` has {batch[-1]} rows, for {sizes[-1]} units.")
     alike = batch[-1:] in ((), (1,))
     by_rank = isinstance(censoring, CensorAfter) and alike and method in ("plain", "sorted")
     method = "sorted" if by_rank else method
@@ -201,8 +308,12 @@ def simulate(
     if isinstance(censoring, CensorAfter) and by_rank:
         data = censoring._of_sorted(lives, lives)
     else:
-        data = (censoring or Plan())(lives, jax.random.fold_in(key, 1))
-    return _with_causes(model, data, lives, jax.random.fold_in(key, 3))
+        data = censoring(lives, jax.random.fold_in(key, 1))
+    data = _with_causes(model, data, lives, jax.random.fold_in(key, 3))
+    if covariates is None:
+        return data
+    held = Records.of(records(data).columns, covariates, records(data).causes)
+    return verified(lifetimes_of(held.columns, held.schema, held.causes))
 
 
 def _with_causes(model: Model, data: Lifetimes, lives: Array, key: Array) -> Lifetimes:

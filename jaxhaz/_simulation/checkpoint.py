@@ -44,7 +44,7 @@ class Checkpoint:
             raise self._refusal(f"is from a different sweep: it differs in {', '.join(changed)}")
         if not np.allclose(stored.pop("probe"), self.probe, rtol=1e-5, atol=0, equal_nan=True):
             raise self._refusal("is from a different sweep: its estimators gave other values")
-        return stored
+        return fresh | stored  # A file may lack the counts for power, which then begin at 0.
 
     def save(self, state: State, final: bool = False) -> None:
         """As often as takes a twentieth of the time."""

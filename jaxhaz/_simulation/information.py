@@ -1,6 +1,7 @@
 """The Fisher information that a life test can be expected to give."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,69 +9,98 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from .._data.columns import Covariates
+from .._data.covariates import Table
 from .._model import moments
 from .._model.base import Model
-from .._model.contract import Trait, has, hazards_at, time_at
+from .._model.contract import Trait, encoded, for_units, has, hazards_at, time_at
 from .._model.layout import Layout
+from .._model.parameters import Parametric
 from .._model.values import checked
 from .._numerics.bands import over_batch
 from .._numerics.precision import as_real, evaluate, is_traced
 from .._numerics.programs import jit
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
-from .censoring import CensorAfter, CensorAt, Inspections, Plan, still_watched
+from .censoring import (
+    CensorAfter,
+    Censoring,
+    Combined,
+    Inspections,
+    Plan,
+    as_plan,
+    law_of,
+    still_watched,
+    turns_of,
+)
 
 
-def _outer(f: Callable[[Model], Array], model: Model, weight: Array) -> Array:
-    layout = Layout.of(model)
-    scores = jax.jacfwd(lambda x: f(layout.build(x)))(jnp.stack(layout.values(model)))
+class _Unit(NamedTuple):
+    layout: Layout
+    values: Array
+    covariates: Covariates | None
+
+    def law(self, values: Array) -> Model:
+        return for_units(self.layout.build(values), self.covariates)
+
+
+def _outer(f: Callable[[Model], Array], family: _Unit, weight: Array) -> Array:
+    scores = jax.jacfwd(lambda x: f(family.law(x)))(family.values)
     scores = jnp.where(weight[:, None] > 0, scores, 0.0)
     return scores.T @ (weight[:, None] * scores)
 
 
-def _of_failures(model: Model, plan: Plan, units: Array) -> Array:
+def _of_failures(family: _Unit, plan: Plan, units: Array) -> Array:
     """The mean, over the failures that are seen, of the squared gradient of the log hazard."""
-    upto = model.cumulative_hazard(plan.time) if isinstance(plan, CensorAt) else 50.0
-    nodes, log_weight = moments.exponential_nodes(
-        units, moments.kink_levels(model), upto + 0 * units
-    )
+    model = family.law(family.values)
+    *turns, upto = [model.cumulative_hazard(age) for age in turns_of(plan)] or [50.0]
+    cuts = moments.kink_levels(model) + lax.stop_gradient(turns)
+    nodes, log_weight = moments.exponential_nodes(units, cuts, upto + 0 * units)
     # Nodes that round onto an end of the support carry no weight to speak of.
     frozen = lax.stop_gradient(model)
     usable = jnp.isfinite(hazards_at(frozen, time_at(frozen, lax.stop_gradient(nodes))).log_hazard)
     nodes = Logged(*(jnp.where(usable, x, x[jnp.argmax(usable)]) for x in nodes))
     age = time_at(model, nodes)
     weight = jnp.where(usable, jnp.exp(log_weight) * still_watched(plan, age, nodes, units), 0.0)
-    return _outer(lambda m: hazards_at(m, age).log_hazard, model, weight)
+    return _outer(lambda m: hazards_at(m, age).log_hazard, family, weight)
 
 
-def _of_counts(model: Model, plan: Inspections) -> Array:
+def _of_counts(family: _Unit, plan: Inspections) -> Array:
     def chances(model: Model) -> Array:
         survival = model.survival(plan.period * jnp.arange(1, plan.count + 1))
         return -jnp.diff(survival, prepend=1.0, append=0.0)
 
-    p = chances(model)
-    return _outer(chances, model, (p > 1e-18) / jnp.where(p > 1e-18, p, 1.0))
+    p = chances(family.law(family.values))
+    return _outer(chances, family, (p > 1e-18) / jnp.where(p > 1e-18, p, 1.0))
 
 
 @jit
-def _information(model: Model, plan: Plan, units: Array) -> Array:
-    def member(values: list[Array], plan: Plan, units: Array) -> Array:
-        model = layout.build(values)
+def _information(model: Parametric, plan: Plan, units: Array, rows: Covariates | None) -> Array:
+    def member(values: list[Array], plan: Plan, units: Array, row: Covariates | None) -> Array:
+        family = _Unit(layout, jnp.stack(values), row)
         one = (
-            _of_counts(model, plan)
+            _of_counts(family, plan)
             if isinstance(plan, Inspections)
-            else _of_failures(model, plan, units)
+            else _of_failures(family, plan, units)
         )
-        return checked(model, units * one)
+        return checked(family.law(family.values), units * one)
 
     layout = Layout.of(model)
-    leaves, structure = jax.tree.flatten((layout.values(model), plan, units))
+    shared = layout.values(model), plan
+    if rows is not None:
+        shared = jax.tree.map(lambda x: x[..., None], shared)
+    leaves, structure = jax.tree.flatten((*shared, units, rows))
     leaves = jnp.broadcast_arrays(*leaves)
-    return over_batch(member, leaves[0].shape)(*jax.tree.unflatten(structure, leaves))
+    found = over_batch(member, leaves[0].shape)(*jax.tree.unflatten(structure, leaves))
+    return found if rows is None else found.sum(-3)
 
 
 def fisher_information(
-    model: Model, censoring: Plan | None = None, units: Values = 1
+    model: Parametric,
+    censoring: Censoring = None,
+    units: Values = 1,
+    *,
+    covariates: Table | None = None,
 ) -> Float[Array, "*batch params params"]:
     """The expected information of a test of so many units, in the order of `model.params`.
 
@@ -79,8 +109,10 @@ def fisher_information(
 
     Args:
         model: A model with values.
-        censoring: A test plan such as `jh.CensorAt(100)`; by default none.
-        units: How many are on test.
+        censoring: A test plan such as `jh.CensorAt(100)`, or a list of them; by default none.
+        units: How many are on test. With `covariates`, how many there are in each row.
+        covariates: A table of the conditions of test, over whose rows the information is summed.
+            It is differentiable in these too.
     """
     if has(model, Trait.NEEDS_LIKELIHOOD):
         raise TypeError("The expected information takes no account of known causes or of repairs.")
@@ -90,4 +122,12 @@ def fisher_information(
         and np.min(as_real(units)) < censoring.failures
     ):
         raise ValueError(f"Give `units`: at least the {censoring.failures} that are to fail.")
-    return evaluate(_information, model, censoring or Plan(), as_real(units))
+    plan, rows = as_plan(censoring), None
+    if law_of(model, covariates) is not model and covariates is not None:
+        rows = encoded(model, covariates)
+    several = plan.plans if isinstance(plan, Combined) else ()
+    if any(isinstance(x, CensorAfter | Inspections) for x in several) or (
+        rows and isinstance(plan, CensorAfter)
+    ):
+        raise TypeError("The information of such a test has no formula. Estimate it with jh.sweep.")
+    return evaluate(_information, model, plan, as_real(units), rows)

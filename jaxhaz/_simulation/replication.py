@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._data.columns import invalid_rows
+from .._data.covariates import Table
 from .._data.lifetimes import Lifetimes, like, records
 from .._data.status import Status
 from .._estimators.matching import (
@@ -37,6 +38,7 @@ from .._numerics.programs import identity
 from .._numerics.tracing import fingerprint, trace
 from .._numerics.types import Array
 from .._results.fit import Fit, fit_of, solved
+from .._results.significance import Test
 from .._search.likelihood import Likelihood
 from .._search.objective import Objective
 from .._search.problem import attempt
@@ -52,7 +54,8 @@ _OBJECTIVES: dict[Callable[..., object], Callable[[int], Objective]] = {
     fit_spacings: lambda _: Spacings(),
 }
 
-Result: TypeAlias = Fit[object] | Curve | Estimate | ArrayLike | Mapping[str, "Result"]
+Result: TypeAlias = Fit[object] | Curve | Estimate | Test | ArrayLike | Mapping[str, "Result"]
+Design: TypeAlias = Table | Callable[[jax.Array, int], Table] | None
 Truth: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
 
@@ -88,6 +91,7 @@ class Replication:
     side: Side
     method: Method
     seed: int
+    covariates: Design
     example: Member
 
     def __post_init__(self) -> None:
@@ -120,7 +124,9 @@ class Replication:
         index, values, plan = member
         model = self.layout.build(values)
         key = jax.random.fold_in(jax.random.key(self.seed, impl="threefry2x32"), index)
-        data = simulate(model, key, self.size, plan, method=self.method)
+        design = self.covariates
+        rows = design(jax.random.fold_in(key, 4), self.size) if callable(design) else design
+        data = simulate(model, key, self.size, plan, covariates=rows, method=self.method)
         offered = {"model": model, "key": jax.random.fold_in(key, 2)}
         known = model.params
         if self.truth is not None:
@@ -183,7 +189,8 @@ class Replication:
                 yield from self._read(inner, part, model, known)
         elif isinstance(result, Fit):
             # Another family's parameters have no true values, whatever their names.
-            same = solved(result).layout == self.layout
+            own = solved(result).layout
+            same = (own.title, own.names) == (self.layout.title, self.layout.names)
             limits = (
                 result.confint(self.level, side=self.side)
                 if solved(result).estimator.objective.wald
@@ -201,6 +208,11 @@ class Replication:
                 self.at, result.hazard(ages), model.hazard(ages), strict=True
             ):
                 yield f"hazard({age:g})", Reading(value, truth, status=result.status)
+        elif isinstance(result, Test):  # These limits leave out 0 just when the test rejects.
+            yield (
+                "pvalue" if name == "value" else name,
+                Reading(result.pvalue, np.nan, 1 - self.level - result.pvalue, 1.0),
+            )
         elif isinstance(result, Estimate):
             yield name, Reading(result.value, known.get(name, np.nan), result.lower, result.upper)
         else:

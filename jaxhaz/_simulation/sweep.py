@@ -12,19 +12,20 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from .._estimators.maximum_likelihood import fit
-from .._model.base import M, Model
+from .._families.regression import Regression
+from .._model.contract import P, reads
 from .._model.draws import Method
 from .._model.layout import Layout
-from .._model.parameters import Family, template
+from .._model.parameters import Family, Parametric, template
 from .._numerics.bands import Side
 from .._numerics.batching import block_size, round_up
 from .._numerics.precision import cast_floats, standalone, widest_float
 from .._numerics.types import Array, Values
 from .._progress import progress_bar
 from . import tally
-from .censoring import Plan
+from .censoring import Censoring, Plan, as_plan
 from .checkpoint import Checkpoint, State
-from .replication import Member, Replication, Result, Truth
+from .replication import Design, Member, Replication, Result, Truth
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,10 +49,19 @@ class Sweep:
 
         return pd.DataFrame(self._columns)
 
+    @property
+    def _is_of_effects(self) -> bool:
+        """Power is worth showing only where some interval can hold 0."""
+        return any(":" in str(x) for x in self._columns["quantity"]) or bool(
+            np.any(np.array(self._columns["power"]) < 0.9)
+        )
+
     def _shown(self) -> "pd.DataFrame":
         """Without the columns that hold nothing."""
         frame = self.to_frame().dropna(axis=1, how="all")
-        counts = list(self._columns)[list(self._columns).index("finite") + 1 :]
+        counts = list(self._columns)[list(self._columns).index("finite") + 1 : -2]
+        if not self._is_of_effects:
+            frame = frame.drop(columns=["power", "power_stderr"], errors="ignore")
         return frame.drop(columns=[name for name in counts if not frame[name].any()])
 
     def __repr__(self) -> str:
@@ -61,7 +71,9 @@ class Sweep:
         return str(self._shown().to_html(index=False, float_format="{:.4g}".format))
 
 
-def _grid(model: Model, params: Mapping[str, Values]) -> tuple[Layout, Array]:
+def _grid(model: Parametric, params: Mapping[str, Values]) -> tuple[Layout, Array]:
+    if isinstance(model, Regression) and not reads(model):
+        model = model.with_coefficients({name: np.ravel(x)[0] for name, x in params.items()})
     layout = Layout.of(model)
     options = layout.values(model)
     for name, given in params.items():
@@ -108,14 +120,15 @@ def _resume(store: Checkpoint, fresh: State) -> State:
 
 
 def sweep(
-    family: Family[M],
+    family: Family[P],
     params: Mapping[str, Values] | None = None,
     *,
     sizes: int | Sequence[int],
     replications: int = 1000,
     estimators: Callable[..., Result] | Mapping[str, Callable[..., Result]] = fit,
-    censoring: Plan | None = None,
-    truth: Callable[[M], Truth] | None = None,
+    censoring: Censoring = None,
+    covariates: Design = None,
+    truth: Callable[[P], Truth] | None = None,
     at: Sequence[float] | None = None,
     level: float = 0.95,
     side: Side = "both",
@@ -134,9 +147,10 @@ def sweep(
         sizes: The units in a data set: one count or several.
         replications: For each combination.
         estimators: One, or several by name: `jh.fit` and its kin, a nonparametric estimator, or any
-            JAX function of the data that returns a fit, an `Estimate`, an array, or a dict of
-            these. If it has an argument `model` or `key`, it gets the true model or a key.
-        censoring: A test plan such as `jh.CensorAt(100)`; by default none.
+            JAX function of the data that returns a fit, an `Estimate`, a `Test`, an array, or a
+            dict of these. If it has an argument `model` or `key`, it gets the true model or a key.
+        censoring: A test plan such as `jh.CensorAt(100)`, or a list of them; by default none.
+        covariates: A function of a key and a size that gives a table, or one table for every set.
         truth: A function of the true model that gives the true value of what the estimators return,
             in a dict by name if there are several. Parameters need none.
         at: The ages at which a nonparametric hazard is judged.
@@ -151,6 +165,7 @@ def sweep(
         progress: Whether to show a progress bar; by default only on a terminal.
     """
     layout, grid = _grid(template(family), params or {})
+    censoring = None if censoring is None else as_plan(censoring)
     counts = [operator.index(size) for size in np.ravel(sizes)]
     if not (counts and min(counts) > 0 and 0 < operator.index(replications) < 2**32):
         raise ValueError("`sizes` and `replications` must be at least 1.")
@@ -161,7 +176,7 @@ def sweep(
         np.zeros((), np.uint32),
         *cast_floats((grid[0], censoring), widest_float(), np),
     )
-    settings = estimators, truth, ages, level, side, method, seed, example
+    settings = estimators, truth, ages, level, side, method, seed, covariates, example
     studies = {size: Replication(layout, size, *settings) for size in counts}
     labels = list(studies[counts[0]].labels)
     if any(list(study.labels) != labels for study in studies.values()):
@@ -181,6 +196,7 @@ def sweep(
     state = {
         "done": np.zeros(len(cells), int),
         "tallies": np.zeros((len(cells), len(labels), tally.WIDTH)),
+        "rejections": np.zeros((len(cells), len(labels), 3)),
         "estimates": np.zeros((len(cells), len(labels), replications * keep)),
     }
     store = None
@@ -203,6 +219,7 @@ def sweep(
             while (first := int(state["done"][cell])) < replications:
                 found = run(cell, first) if cell or first else opening
                 state["tallies"][cell] = tally.merge(state["tallies"][cell], tally.tally(found))
+                state["rejections"][cell] += tally.rejections(found)
                 if keep:
                     state["estimates"][cell, :, first : first + len(found)] = found[..., 0].T
                 state["done"][cell] += len(found)
@@ -215,4 +232,5 @@ def sweep(
         zip((*layout.names, "size", "estimator", "quantity"), zip(*rows, strict=True), strict=True)
     )
     columns |= tally.statistics(state["tallies"].reshape(len(rows), -1))
+    columns |= tally.power(state["rejections"].reshape(len(rows), -1))
     return Sweep(columns, state["estimates"].reshape(len(rows), -1) if keep else None)

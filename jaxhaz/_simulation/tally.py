@@ -31,6 +31,23 @@ def tally(readings: np.ndarray) -> np.ndarray:
     return np.stack([count, mean, *powers, truth[:, 0], *(flag.sum(1) for flag in flags)], 1)
 
 
+def rejections(readings: np.ndarray) -> np.ndarray:
+    """For each quantity: how many intervals leave out 0, how many there are, and how many readings."""
+    lower, upper = readings[..., 2], readings[..., 3]
+    counts = ((lower > 0) | (upper < 0)).sum(0), (lower <= upper).sum(0), np.ones_like(lower).sum(0)
+    return np.stack(counts, 1)
+
+
+def power(counts: np.ndarray) -> dict[str, np.ndarray]:
+    """A replication with no interval does not reject."""
+    rejected, intervals, replications = counts.T
+    share = rejected / np.where(intervals > 0, replications, np.nan)
+    return {
+        "power": share,
+        "power_stderr": np.sqrt(share * (1 - share) / np.maximum(replications, 1)),
+    }
+
+
 def _about(part: np.ndarray, centre: np.ndarray, power: int) -> Array:
     """The sum of (value - centre)^power."""
     sums = [part[..., 0], np.zeros(()), part[..., 2], part[..., 3], part[..., 4]]

@@ -4,7 +4,7 @@ from matplotlib.typing import ColorType
 
 from .._data import risk
 from .._data.lifetimes import Lifetimes, records
-from .._model.base import Model
+from .._model.contract import reads
 from .._numerics.bands import Estimate
 from .._numerics.types import Array
 from .._results.fit import Fit, solved
@@ -44,7 +44,7 @@ def title(subject: object) -> str:
 
 
 def single(fit: Fit) -> Fit:
-    if not isinstance(fit, Fit) or fit.shape or not isinstance(fit.model, Model):
+    if not isinstance(fit, Fit) or fit.shape or reads(solved(fit).layout.blank):
         raise TypeError(
             "Plot one fit without covariates: take `fit[i]`, or `fit.model.given(...)`."
         )

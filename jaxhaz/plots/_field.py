@@ -9,13 +9,12 @@ from matplotlib.colors import to_rgba_array
 from .._data.covariates import label
 from .._data.lifetimes import Data, as_lifetimes, records
 from .._families.causes import CompetingRisks
-from .._families.regression import Regression, effects_of
 from .._inference import forecast as forecasting
-from .._model.contract import Trait, has
+from .._model.contract import Trait, has, reads
 from .._nonparametric.field import aalen_johansen, mean_cumulative
 from .._numerics.bands import Side
 from .._numerics.types import Array, Number
-from .._results.fit import Fit
+from .._results.fit import Fit, solved
 from .._simulation.repair import simulate_repairs
 from ._common import DATA, Axes, axes, exits, literal, shade, single, title
 
@@ -108,9 +107,9 @@ def life_stress(
         level: Of the limits.
         side: "both", "lower" or "upper".
     """
-    if not isinstance(fit, Fit) or fit.shape or not isinstance(fit.model, Regression):
+    if not isinstance(fit, Fit) or fit.shape or not reads(solved(fit).layout.blank):
         raise TypeError("Life against stress needs one fit of a regression.")
-    data, schema = fit.data, dict(effects_of(fit.model).schema)
+    data, schema = fit.data, dict(reads(solved(fit).layout.blank))
     records(data).need_only("horizon")
     numeric = [name for name, levels in schema.items() if levels is None]
     if (stress := stress or next(iter(numeric), None)) not in numeric:
