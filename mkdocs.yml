@@ -14,6 +14,7 @@ nav:
       - fitting.md
       - small-samples.md
       - regression.md
+      - random-effects.md
       - field-data.md
       - nonparametric.md
       - simulation.md

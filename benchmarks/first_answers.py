@@ -168,7 +168,7 @@ def regression(rows: int, names: list[str]) -> float:
     return np.exp(-rust.survreg_fit(data, rust.SurvregDistribution("weibull")).coefficients[-1])
 
 
-def _run(program: str) -> tuple[float, float, float]:
+def run_alone(program: str) -> tuple[float, float, float]:
     """Its answer, its peak memory in MiB, and its time."""
     env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     output, seconds = python("-W", "ignore", "-c", DATA + program + REPORT, env=env)
@@ -181,7 +181,9 @@ def first_answers() -> None:
     known = {"peers": peers, "jh": jh, "regression": regression}
     exec(DATA, known)
     for job in JOBS:
-        ours, units = zip(*((_run(OURS + job.program), _run(UNIT)) for _ in range(3)), strict=True)
+        ours, units = zip(
+            *((run_alone(OURS + job.program), run_alone(UNIT)) for _ in range(3)), strict=True
+        )
         assert_allclose([run[0] for run in ours], eval(job.expected, known), 1e-6)
         seconds, unit = (statistics.median(run[2] for run in x) for x in (ours, units))
         report(job.name, seconds, "one lifelines fit", unit, 1 / job.most)

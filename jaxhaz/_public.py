@@ -26,6 +26,7 @@ from ._families.mixture import Mixture
 from ._families.mortality import Gompertz, GompertzMakeham, Siler
 from ._families.normal import LogNormal, Normal, TruncatedNormal
 from ._families.piecewise import PiecewiseExponential, RoystonParmar
+from ._families.random_effects import RandomEffects
 from ._families.regression import AcceleratedTime, ProportionalHazards, Regression
 from ._families.repaired import Repaired
 from ._families.systems import KOutOfN, Parallel, Series
@@ -112,6 +113,7 @@ __all__ = [
     "Parallel",
     "PiecewiseExponential",
     "ProportionalHazards",
+    "RandomEffects",
     "Regression",
     "Repaired",
     "RoystonParmar",

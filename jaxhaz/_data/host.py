@@ -1,5 +1,6 @@
 """Run a kernel on the host: the sizes of its calls, and a page of data sets for each core."""
 
+import dataclasses
 import threading
 
 import jax
@@ -60,6 +61,12 @@ def _plan(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
         sample = _SAMPLE if count <= _FEW and sample > _PIECE else sample
     pieces = _calls(count * padded // width, width, kernel.work, effort)
     return Host(_calls(count, sample, kernel.work, "brief"), pieces, width, sample), padded
+
+
+def for_pieces_of(host: Host, width: int, rows: int, work: int) -> Host:
+    """The same driver for pieces of another width, with so many rows in all."""
+    calls = _calls(rows // width, width, work, "brief" if rows <= _BRIEF else "threaded")
+    return dataclasses.replace(host, pieces=calls, width=width)
 
 
 def on_host(kernel: Driven[X, Y], columns: Columns, extras: X, dtype: DTypeLike) -> Y:

@@ -17,6 +17,7 @@ from .modified import Multiplied, Stretched
 from .mortality import Gompertz, GompertzMakeham, Siler
 from .normal import LogNormal, Normal, TruncatedNormal
 from .piecewise import PiecewiseExponential, RoystonParmar
+from .random_effects import RandomEffects
 from .regression import AcceleratedTime, ProportionalHazards, Regression
 from .repaired import Repaired
 from .systems import KOutOfN, Parallel, Series
@@ -32,6 +33,6 @@ PLAIN: tuple[type[Model], ...] = (
 _BUILT: tuple[type[Parametric], ...] = (
     PiecewiseExponential, RoystonParmar, Series, Parallel, KOutOfN, Mixture, Cured, Shifted,
     Regression, AcceleratedTime, ProportionalHazards, Stretched, Multiplied, CompetingRisks,
-    Repaired,
+    Repaired, RandomEffects,
 )  # fmt: skip
 BUILT_IN = {family.__name__: family for family in PLAIN + _BUILT}

@@ -17,6 +17,7 @@ from .._model.covariates import Unfilled
 from .._results.fit import Fit
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.likelihood import Likelihood
+from .._search.pooled import PooledEstimator
 from .._search.regression import CumulativeExposure, RegressionEstimator
 
 
@@ -55,6 +56,7 @@ RECORDS = {
     "settings": Record(Settings, _same("fixed", "start", "targets", "penalty"), later=("penalty",)),
     "estimator": Record(Estimator, _ESTIMATOR),
     "regression estimator": Record(RegressionEstimator, _ESTIMATOR),
+    "random effects estimator": Record(PooledEstimator, _ESTIMATOR),
     "truncated normal estimator": Record(ThroughTruncatedNormal, _ESTIMATOR),
     "likelihood": Record(Likelihood, {}, unused={"zeros": True}),
     "cumulative exposure": Record(CumulativeExposure, {}),

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from .._data.lifetimes import Lifetimes
 from .._errors import FitWarning
-from .._model.contract import P
+from .._model.contract import P, Trait, has
 from .._numerics.bands import Estimate, Side, critical_value
 from .._numerics.precision import is_traced, namespace
 from .._numerics.types import Array, Seed
@@ -143,6 +143,8 @@ def bootstrap(
     if method not in ("resample", "parametric") or (censoring and method == "resample"):
         raise ValueError('`method` is "resample" or "parametric"; only the second takes a plan.')
     solved(fit).need_lifetimes("The bootstrap")
+    if method == "resample" and has(solved(fit).layout.blank, Trait.GROUPS):
+        raise TypeError('With random effects, new groups must be drawn: use method="parametric".')
     warn_of_fractions(fit.data)
     if method == "parametric":
         data = redraw(fit, resamples, seed, as_plan(censoring) if censoring else None)

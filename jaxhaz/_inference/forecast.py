@@ -9,20 +9,26 @@ from jax import lax
 from jax.scipy.special import ndtr
 
 from .._data.columns import Columns
+from .._data.covariates import Table, columns_of
 from .._data.kernel import Kernel
 from .._data.lifetimes import Data, HasLifetimes, Lifetimes, lifetimes_of, like, records
 from .._data.spells import last_spells, of_units
 from .._data.wrapper import run
 from .._errors import DataError
+from .._families.random_effects import RandomEffects, conditional, effects_at
 from .._model.contract import Trait, encoded, for_units, has, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric
-from .._numerics.bands import Estimate, Side, critical_value
-from .._numerics.precision import as_real, epsilon, is_traced
+from .._numerics.bands import Estimate, Side, critical_value, over_batch
+from .._numerics.precision import as_real, epsilon, evaluate, is_traced
+from .._numerics.programs import jit
 from .._numerics.roots import with_slope
 from .._numerics.special import log1p_ratio
 from .._numerics.types import Array, Number, Pair, Values
+from .._results.delta import delta_of_one
 from .._results.fit import Fit, solved
+from .._results.groups import beliefs, place_of, rows_of, wanted_groups
+from .._search.estimator import Optimum
 
 # A grid for the error of the estimate, in standard errors, and the normal law's weights on it.
 _SCORES = np.linspace(-5, 5, 401)
@@ -110,6 +116,51 @@ class _Forecast(Kernel[tuple[Array, ...], Estimate]):
         return Estimate(*(jnp.where(ok, x, jnp.nan) for x in (value, *limits)))
 
 
+@jit
+def _of_groups(
+    optimum: Optimum, columns: Columns, wanted: Array | None, aheads: Array, tails: Array,
+    layout: Layout, count: int,
+) -> Estimate:  # fmt: skip
+    """For the wanted groups, or for all together. The mean count is taken as lognormal."""
+
+    def member(optimum: Optimum, columns: Columns) -> Estimate:
+        repaired = columns.system is not None
+        weight = columns.filled("weight") * (~columns.event & last_spells(columns))
+        age = jnp.where(weight > 0, columns.lower, columns.lower.min())
+
+        def chosen(labels: Array, x: Array) -> Array:
+            return x.sum(-1) if wanted is None else x[..., place_of(labels, wanted)]
+
+        def moments(model: RandomEffects) -> Array:
+            labels, groups, known = beliefs(model, columns, count)
+            effects = {name: x[:, groups.place] for name, x in effects_at(model, known.z).items()}
+            law = conditional(model, effects, of_units(columns))
+            rise = law.cumulative_hazard(age + aheads[:, None, None]) - law.cumulative_hazard(age)
+            rise = jnp.where(rise < 1e30, rise, 1e30)
+            means = groups.sums(weight * (rise if repaired else -jnp.expm1(-rise)))
+            mean = (known.share * means).sum(1)
+            variance = (known.share * (means - mean[:, None]) ** 2).sum(1)
+            return chosen(labels, jnp.stack([mean, variance, groups.sums(weight) + 0 * mean]))
+
+        def limits(mean: Array, variance: Array, running: Array) -> Array:
+            size = jnp.sqrt(jnp.log1p(variance / jnp.where(mean > 0, mean, 1.0) ** 2))
+            most = jnp.inf if repaired else running
+            means = jnp.minimum(
+                mean * jnp.exp(size * _SCORES.astype(size.dtype) - size**2 / 2), most
+            )
+            shortfall = means**2 / jnp.maximum(most, 1)
+            lower, upper = (_quantile(means, shortfall, x, most) for x in tails)
+            error = jnp.sqrt(variance + _average(means - shortfall))
+            return jnp.stack([mean, error, lower, jnp.where(tails[1] < 1, upper, most)])
+
+        (mean, variance, running), (error, _, _) = delta_of_one(moments, layout, optimum)
+        found = jnp.vectorize(limits, signature="(),(),()->(k)")(mean, variance + error**2, running)
+        found = jnp.where(jnp.isnan(error)[..., None], jnp.nan, found)
+        return Estimate(*jnp.moveaxis(found, (-1, 0), (0, -1)))
+
+    return over_batch(member, optimum.status.shape)(optimum, columns)
+
+
 def _ends_at_failure(runs: Columns) -> bool:
     counted = runs.filled("weight") * (runs.lower > 0)
     systems = np.sum(counted * (runs.filled("entry") == 0), -1)
@@ -142,6 +193,7 @@ def forecast(
     level: float = 0.95,
     *,
     ages: Data | None = None,
+    given: Table | None = None,
     side: Side = "both",
 ) -> Estimate:
     """The number of the data's survivors that will fail within `ahead` more units of age.
@@ -156,6 +208,7 @@ def forecast(
         ahead: One span of age, or an array of them, whose axes follow the batch's.
         level: Of the interval.
         ages: Another fleet: the ages of its units, or `Lifetimes`, whose survivors are counted.
+        given: With random effects, the groups to forecast apart, as `{"part": names}`.
         side: "both", "lower" or "upper".
 
     Examples:
@@ -174,5 +227,20 @@ def forecast(
     tails = np.where(both, (1 - level) / both.sum(), 0) * [1, -1] + [0, 1]
     correlation = optimum.correlation.reshape(*fit.shape, -1)
     extras = optimum.values, optimum.spread, correlation, ahead.reshape(-1), tails
-    found = run(_Forecast(layout), _fleet(fit, ages), extras)
+    if not isinstance(layout.blank, RandomEffects):
+        if given is not None:
+            raise TypeError("`given` names groups, so it needs a fit of jh.RandomEffects.")
+        found = run(_Forecast(layout), _fleet(fit, ages), extras)
+    elif ages is not None:
+        raise TypeError("With random effects, the forecast is for the fit's own units.")
+    else:
+        _fleet(fit, None)
+        (columns, count), whole = (
+            rows_of(solved(fit)),
+            layout.blank.by not in columns_of(given or {}),
+        )
+        wanted = None if whole else wanted_groups(solved(fit), given)
+        found = evaluate(
+            _of_groups, optimum, columns, wanted, *extras[3:], layout=layout, count=count
+        )
     return Estimate(*(x.reshape(x.shape[:-1] + ahead.shape)[()] for x in found))

@@ -165,6 +165,12 @@ def goodness_of_fit(
     return GoodnessOfFit(a, b, c, (~refits.ok).sum(0))
 
 
+def _variances(fit: Fit[object]) -> int:
+    """How many random effects it estimates."""
+    names = solved(fit).layout.names
+    return sum(names[i].startswith("variance:") for i in solved(fit).estimator.free)
+
+
 def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = False) -> Test:
     """Test a fit against a fuller one by twice the gain in log-likelihood.
 
@@ -173,7 +179,7 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
         full: A fit to the same data, whose family contains the other. Either may be a batch.
         on_edge: Whether the simple model puts one parameter of the full one on the edge of its
             domain, as the exponential does the b of `LinearHazard`. The p-value is then from an
-            even mixture of two chi-square laws.
+            even mixture of two chi-square laws. A test of a random effect always takes that.
     """
     solved(simple).need_wald()
     solved(full).need_wald()
@@ -184,6 +190,7 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
     degrees = len(solved(full).estimator.free) - len(solved(simple).estimator.free)
     if degrees < 1:
         raise ValueError("The second fit must have more free parameters than the first.")
+    on_edge |= _variances(full) > _variances(simple)
     statistic = 2 * (full.loglik - simple.loglik)
     if not is_traced(statistic):
         if (

@@ -14,6 +14,7 @@ from .._data.spells import independent, places_of
 from .._data.wrapper import run
 from .._errors import FitError
 from .._estimators.matching import Percentiles
+from .._model.contract import Trait, has
 from .._model.parameters import Parametric
 from .._numerics.precision import evaluate, namespace
 from .._numerics.types import Array
@@ -78,6 +79,8 @@ def sandwich(fit: Fit[Parametric]) -> Float[Array, "*batch params params"]:
         fit: A fit, or a batch of them.
     """
     solved(fit).need_lifetimes("A sandwich")
+    if has(solved(fit).layout.blank, Trait.GROUPS):
+        raise TypeError("The rows of a group are not independent, so they give no sandwich.")
     held = records(fit.data)
     if held.is_clustered and solved(fit).estimator.objective.wald:
         return fit.covariance

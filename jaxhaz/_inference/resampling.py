@@ -17,6 +17,7 @@ from .._data.risk import Risk, in_order
 from .._data.spells import independent, places_of
 from .._data.wrapper import run
 from .._errors import DataError, FitWarning
+from .._families.random_effects import RandomEffects, drawn
 from .._model.contract import Trait, for_units, has
 from .._model.draws import exponentials
 from .._model.layout import Layout
@@ -90,8 +91,8 @@ class _Rows(Kernel[Array, Columns]):
             each = jnp.zeros_like(weight).at[group].max(weight)
             # The weight of a system counts like systems. Those within a cluster are its own.
             each = each if columns.cluster is None else (each > 0).astype(each.dtype)
-            drawn = _multinomial(_key(extras), each.sum(), each) / jnp.where(each > 0, each, 1.0)
-            return columns._replace(weight=weight * drawn[group], cluster=None)
+            times = _multinomial(_key(extras), each.sum(), each) / jnp.where(each > 0, each, 1.0)
+            return columns._replace(weight=weight * times[group], cluster=None)
         if self.counted:
             return columns._replace(weight=_multinomial(_key(extras), weight.sum(), weight))
         chosen = jax.random.randint(_key(extras), weight.shape, 0, (weight > 0).sum())
@@ -122,8 +123,8 @@ def _limits(columns: Columns, key: Array) -> Array:
     depth = lax.cummax(-jnp.log(risk.survival()))
     passed = jnp.append(0.0, depth)[jnp.searchsorted(risk.time, columns.lower)]
     reach = passed - jnp.log(open_uniform(key, passed.shape, passed.dtype))
-    drawn = jnp.append(risk.time, jnp.inf)[jnp.searchsorted(depth, reach)]
-    return jnp.where(columns.event, drawn, columns.lower)
+    later = jnp.append(risk.time, jnp.inf)[jnp.searchsorted(depth, reach)]
+    return jnp.where(columns.event, later, columns.lower)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,9 +145,12 @@ class _Lives(Kernel[tuple[Array, Array, list[Array]], Columns]):
     def __call__(self, columns: Columns, extras: tuple[Array, Array, list[Array]]) -> Columns:
         words, values, settings = extras
         key, other = jax.random.split(_key(words))
-        model = for_units(
-            self.layout.build(list(jnp.nan_to_num(values, nan=0.5))), columns.covariates
-        )
+        family = self.layout.build(list(jnp.nan_to_num(values, nan=0.5)))
+        if isinstance(family, RandomEffects):
+            shared = jax.random.fold_in(key, 1)
+            model = drawn(family, columns.covariates or {}, shared, columns.lower.shape)
+        else:
+            model = for_units(family, columns.covariates)
         entry, present = columns.filled("entry"), columns.filled("weight") > 0
         e = exponentials(key, entry.shape, entry.dtype, "plain", 0)
         lives = jnp.maximum(model.from_exponential(model.cumulative_hazard(entry) + e), entry)

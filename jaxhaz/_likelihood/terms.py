@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -10,8 +11,9 @@ from jax.scipy.special import gammaln
 from .._data.columns import Columns, invalid_rows
 from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.risk import exits
-from .._data.spells import of_units
+from .._data.spells import of_units, places_of
 from .._errors import FitWarning
+from .._families.random_effects import RandomEffects
 from .._model.audit import audit
 from .._model.base import Model, Quick
 from .._model.contract import (
@@ -29,10 +31,12 @@ from .._model.hazards import Hazards
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._model.values import checked, need_values
+from .._numerics.bands import over_batch
 from .._numerics.precision import by_precision, epsilon, evaluate, is_traced
 from .._numerics.programs import jit
 from .._numerics.special import Logged, log, log1mexp
 from .._numerics.types import Array
+from .marginal import Groups, of_groups
 from .rows import Bands, Censored, Point, Rows, Times, points, prepare
 
 
@@ -119,8 +123,31 @@ def poles(model: Model, rows: Censored) -> Array:
     return jnp.where(rows.at_zero, limits_of(model).pole, 0.0)
 
 
+def _by_group(model: RandomEffects, columns: Columns) -> Array:
+    """Each group's log-likelihood, shared among its rows by their weights."""
+    layout, shape = Layout.of(model), columns.lower.shape
+    batch = np.broadcast_shapes(layout.batch(model)[:-1], shape[:-1])
+    if layout.batch(model)[-1:] not in ((), (1,)):
+        raise ValueError("With random effects, a parameter cannot differ from row to row.")
+
+    def member(values: list[Array], columns: Columns) -> Array:
+        rows = prepare(columns, has(model, Trait.NEGATIVE_TIMES))
+        groups = Groups(places_of((columns.covariates or {})[model.by]), shape[-1])
+        found = of_groups(layout.build([x[0] for x in values]), terms, rows, groups, 2)
+        units = groups.sums(rows.weight)
+        return rows.weight * (found / jnp.where(units > 0, units, 1.0))[groups.place]
+
+    values = [jnp.broadcast_to(x, (*batch, 1)) for x in layout.values(model)]
+    columns = jax.tree.map(lambda x: jnp.broadcast_to(x, batch + shape[-1:]), columns)
+    return over_batch(member, batch)(values, columns)
+
+
 @jit
 def _log_likelihood(family: Parametric, columns: Columns, zeros: bool) -> Array:
+    if isinstance(family, RandomEffects):
+        return jnp.where(
+            invalid_rows(columns), jnp.nan, checked(family, _by_group(family, columns))
+        )
     model = for_units(family, of_units(columns))
     rows = prepare(columns, has(model, Trait.NEGATIVE_TIMES))
     result = terms(model, rows)
@@ -150,7 +177,8 @@ def log_likelihood(model: Parametric, data: Data) -> Array:
     """The weighted log-likelihood of each row, with all constants, on the scale of time.
 
     Parameters broadcast against the rows, so that each unit may have its own. They may instead
-    have the shape of the batch, one for each data set, as those of a batched fit do.
+    have the shape of the batch, one for each data set, as those of a batched fit do. With random
+    effects, each group's log-likelihood is shared among its rows.
 
     Args:
         model: A model with values, or a fitted regression.

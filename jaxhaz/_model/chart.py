@@ -59,7 +59,8 @@ def _jet_of_fraction(domain: Domain, u: Array, origin: Array) -> Jet:
         share = xp.sin(u) ** 2
         gap = share - xp.round(share)
         share -= constant(xp.where(abs(gap) < epsilon(share) ** 0.8, gap, 0.0))
-        return Jet(share, xp.sin(2 * u), 2 * xp.cos(2 * u))
+        span = 1 - domain.low
+        return Jet(domain.low + span * share, span * xp.sin(2 * u), 2 * span * xp.cos(2 * u))
     odds = xp.sinh(u) if domain.closed else origin / (1 - origin) * xp.exp(u)
     rest = 1 / (1 + odds)
     rise = (xp.cosh(u) if domain.closed else odds) * rest
@@ -85,7 +86,7 @@ def _jet(domain: Domain, u: Array, origin: Array, size: Array) -> Jet:
 def _coordinate(domain: Domain, value: Array, origin: Array, size: Array) -> Array:
     xp = module_of(value)
     if domain.both:
-        return xp.arcsin(xp.sqrt(value))
+        return xp.arcsin(xp.sqrt((value - domain.low) / (1 - domain.low)))
     if domain.high == 1 and domain.closed:
         return xp.arcsinh((1 - value) / value if domain.edge == 1 else value / (1 - value))
     if domain.high == 1:

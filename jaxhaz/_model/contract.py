@@ -42,7 +42,8 @@ class Trait(enum.Flag):
     USERS = enum.auto()  # The formula is a user's, which may be wrong, or lose every digit.
     REPAIRS = enum.auto()
     CAUSES = enum.auto()
-    NEEDS_LIKELIHOOD = REPAIRS | CAUSES  # It is more than a law of lifetimes.
+    GROUPS = enum.auto()  # Units share a random effect.
+    NEEDS_LIKELIHOOD = REPAIRS | CAUSES | GROUPS  # It is more than a law of lifetimes.
 
 
 # The structure of anything that can be fitted.

@@ -41,7 +41,7 @@ class Domain:
     def __str__(self) -> str:
         if self.high == 1:
             end = "]" if self.edge == 1 or self.both else ")"
-            return f"in {'[' if self.edge == 0 else '('}0, 1{end}"
+            return f"in {'[' if self.edge == self.low else '('}{self.low:g}, 1{end}"
         if self.low == 0:
             return "finite and " + ("at least 0" if self.closed else "above 0")
         return "finite"

@@ -12,12 +12,11 @@ from .._data.covariates import Table, columns_of, encode
 from .._data.lifetimes import records
 from .._data.spells import first_spells
 from .._errors import DataError
-from .._families.standardised import Standardised
+from .._families.standardised import mixed
 from .._model.base import Model
 from .._model.contract import for_units, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric
-from .._model.values import unchecked
 from .._numerics.bands import Estimate, linear, logarithmic, over_batch
 from .._numerics.precision import evaluate, is_traced, namespace
 from .._numerics.programs import jit
@@ -26,7 +25,7 @@ from .._numerics.types import Array, Arrays, Pair
 from .._search.captured import traced
 from .._search.estimator import Optimum
 from .._search.problem import Solved
-from .wald import delta_of_one
+from .delta import delta_of_one
 
 
 def _named(fit: Solved, values: Table) -> Covariates:
@@ -74,7 +73,7 @@ def contrast(
             given = dict(zip(others, rows[1:], strict=True)) | jax.tree.map(jnp.asarray, side)
             law = for_units(model, given)
             if not side.keys() >= set(names):
-                law = unchecked(Standardised, units=law, share=rows[0] / rows[0].sum())
+                law = mixed(law, rows[0] / rows[0].sum())
             return jnp.asarray(quantity(law))
 
         first, *second = map(of_side, sides)

@@ -23,10 +23,10 @@ from .._numerics.types import Array, Index, Number, Values
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.objective import Cause
 from .._search.problem import Solved
-from . import frames, wald
+from . import frames, groups, wald
 from .contrast import contrast
 from .limits import limit_of
-from .messages import explain
+from .messages import explain, few_failures
 from .summary import summarise
 
 if TYPE_CHECKING:
@@ -90,7 +90,8 @@ class Fit(Generic[M]):
         if failed and self._optimum.cause != Cause.NO_FAILURES and self._fault:
             return f"{layout.title} has no estimate: {self._fault}"
         limit = self._limit._estimator.layout.title if self._limit else None
-        return explain(self._estimator, self._optimum, limit)
+        message = explain(self._estimator, self._optimum, limit)
+        return f"{message} {caution}" if (caution := few_failures(solved(self))) else message
 
     @property
     def _fault(self) -> str | None:
@@ -344,6 +345,17 @@ class Fit(Generic[M]):
             side: "both", or "lower" or "upper" for a one-sided limit.
         """
         return contrast(solved(self), quantity, a, b, ratio, critical_value(level, side))
+
+    def effects(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each group of a fit with random effects: its mean effect given the data.
+
+        The errors hold both the effect's uncertainty and the fit's. For a gamma frailty the effect
+        is its logarithm. With two effects, the columns are named as "effect:scale".
+
+        Args:
+            level: The confidence of the limits.
+        """
+        return groups.table_of(solved(self), critical_value(level))
 
     def to_frame(
         self, level: float = 0.95, *, side: Side = "both", quantiles: Values = ()

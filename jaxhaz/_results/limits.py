@@ -28,7 +28,7 @@ def _simpler(blank: Parametric) -> Iterator[Parametric]:
         if set(effects_of(blank).targets) <= {TIME, HAZARD}:
             yield from (replaced(blank, baseline=x) for x in _simpler(blank.baseline))
         return
-    if reads(blank):
+    if reads(blank) or has(blank, Trait.GROUPS):
         return
     yield template(Exponential)
     yield from parts_of(blank)

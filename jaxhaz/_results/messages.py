@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from .._data.lifetimes import records
 from .._data.status import Status
 from .._search.estimator import Estimator, Optimum
 from .._search.objective import Cause
+from .._search.problem import Solved
 
 _SIMPLER = "Fix a parameter with `fixed=`, or choose a simpler family."
 _UNRESOLVED = (Cause.RUNAWAY, Cause.UNBOUNDED)
@@ -96,4 +98,21 @@ def _outcome(estimator: Estimator, optimum: Optimum) -> str:
         needs = " and ".join(estimator.layout.build([np.float64(1)] * len(names)).requirements())
     return f"{family} has no estimate: " + _CAUSES[cause].format(
         drift=drift or "they change", needs=needs
+    )
+
+
+def few_failures(fit: Solved, each: int = 3) -> str | None:
+    """A caution, if one fit by likelihood has fewer than so many failures for each parameter."""
+    count = len(fit.estimator.free)
+    if fit.data is None or not fit.estimator.objective.wald or fit.optimum.status > Status.BOUNDARY:
+        return None
+    if (
+        count < 2
+        or fit.is_penalised
+        or (failures := records(fit.data).failures.sum()) >= each * count
+    ):
+        return None
+    return (
+        f"It rests on {failures:.4g} failure{'s' * int(failures != 1)} for {count} parameters, so the estimate and its "
+        "Wald limits are poor. Fix a shape that is known, or pool like data sets with jh.RandomEffects."
     )

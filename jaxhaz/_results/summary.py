@@ -13,6 +13,7 @@ from .._model.contract import Trait, has
 from .._numerics.bands import Side
 from .._numerics.types import Number
 from .._search.problem import Solved
+from .messages import few_failures
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -84,6 +85,8 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
         known = {"AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic}
         scores = ", ".join(f"{name} {x:.7g}" for name, x in known.items() if not np.isnan(x))
         notes = [f"log-likelihood {fit.loglik:.10g}, {scores}"]
+        if caution := few_failures(held, each=1):
+            notes += [caution]
         if held.optimum.degrees is not None:
             notes += [f"Penalised: {fit.degrees_of_freedom:.4g} effective degrees of freedom."]
         if (

@@ -1,6 +1,5 @@
 """Intervals by the delta method."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .._data.columns import Covariates
 from .._data.covariates import Table
+from .._families.random_effects import RandomEffects
 from .._model.contract import Trait, encoded, for_units, has, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric
@@ -20,7 +20,6 @@ from .._numerics.bands import (
     linear,
     logarithmic,
     logistic,
-    over_batch,
     survival_band,
 )
 from .._numerics.precision import (
@@ -32,32 +31,12 @@ from .._numerics.precision import (
 )
 from .._numerics.programs import jit
 from .._numerics.tracing import Captured
-from .._numerics.types import Array, Pair, Values
+from .._numerics.types import Array, Values
 from .._search.captured import quantity
 from .._search.estimator import Optimum
 from .._search.problem import Solved
-
-
-def delta_of_one(f: Callable[[Parametric], Array], layout: Layout, optimum: Optimum) -> Pair:
-    """The value and standard error of f."""
-    values, spread = optimum.values, optimum.spread
-
-    def shift(tangent: Array) -> Pair:
-        return jax.jvp(lambda x: f(layout.build(x)), (values,), (tangent,))
-
-    value, moves = jax.vmap(shift, out_axes=(None, -1))(jnp.diag(spread))
-    moves = jnp.where(spread == 0, 0.0, moves)
-    largest = jax.lax.stop_gradient(jnp.abs(moves).max(-1))
-    unit = moves / jnp.where(largest > 0, largest, 1.0)[..., None]
-    variance = jnp.einsum("...i,ij,...j->...", unit, optimum.correlation, unit)
-    error = largest * jnp.sqrt(jnp.where(largest > 0, variance, 1.0))
-    error = jnp.where(jnp.isnan(spread).any(), jnp.nan, error)
-    return value, jnp.where(jnp.isnan(value), jnp.nan, error)
-
-
-def delta(f: Callable[[Parametric], Array], layout: Layout, optimum: Optimum) -> Pair:
-    """The same for a batch, whose axes come before those of f."""
-    return over_batch(functools.partial(delta_of_one, f, layout), optimum.status.shape)(optimum)
+from . import groups
+from .delta import delta
 
 
 @jit
@@ -106,6 +85,10 @@ def curve(
     """The `band` of the model's method of this name, from a user's arguments."""
     fit.need_lifetimes("This curve")
     z, blank = critical_value(level, side), fit.layout.blank
+    if isinstance(blank, RandomEffects):
+        if age is not None:
+            raise TypeError("With random effects, divide the survival at t by that at `age`.")
+        return groups.curve(fit, name, as_real(at), z, given)
     if (given is None) == bool(reads(blank)):
         raise TypeError("`given` holds the covariates of a regression, and only of one.")
     units = None if given is None else encoded(blank, given)
@@ -120,8 +103,11 @@ def limits(values: Array, errors: Array, z: Array, layout: Layout) -> tuple[Arra
     xp, z = namespace(values, errors), z.astype(values.dtype)
     fraction = np.array([domain.high == 1 for domain in layout.domains])
     positive = np.array([domain.low == 0 for domain in layout.domains])
+    low = np.array([max(domain.low, -1) for domain in layout.domains], values.dtype)
     with np.errstate(all="ignore"):
-        bands = [scale(values, errors, z)[2:] for scale in (logistic, logarithmic, linear)]
+        shares = logistic((values - low) / (1 - low), errors / (1 - low), z)[2:]
+        bands = [[low + (1 - low) * x for x in shares]]
+        bands += [list(scale(values, errors, z)[2:]) for scale in (logarithmic, linear)]
     lower, upper = (
         xp.where(errors >= 0, xp.where(fraction, a, xp.where(positive, b, c)), np.nan)
         for a, b, c in zip(*bands, strict=True)

@@ -11,7 +11,8 @@ from jax.typing import ArrayLike, DTypeLike
 from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.wrapper import run
 from .._errors import FitError
-from .._families.regression import TIME, Regression, effects_of
+from .._families.random_effects import RandomEffects
+from .._families.regression import Regression
 from .._model.contract import Trait, for_data, has, own_data, reads
 from .._model.covariates import emptied
 from .._model.layout import Layout
@@ -24,7 +25,8 @@ from .estimator import Estimator, Optimum, Settings
 from .likelihood import Likelihood
 from .objective import Objective, Targets
 from .penalty import Penalty
-from .regression import CumulativeExposure, RegressionEstimator
+from .pooled import PooledEstimator
+from .regression import likelihood_estimator
 from .robust import with_robust_errors
 
 Fixed = Mapping[str, Values] | None
@@ -105,7 +107,7 @@ def attempt(
     data = verified(data)
     model = for_data(emptied(template(family)), data)
     data = own_data(model, data, fitting=True)
-    layout, regression = Layout.of(model), isinstance(model, Regression)
+    layout = Layout.of(model)
     if not objective.wald and (reads(model) or has(model, Trait.NEEDS_LIKELIHOOD)):
         raise TypeError(f"{layout.title} is fitted by likelihood: use jh.fit.")
     held, start = held_values(layout, fixed), layout.values(model)
@@ -118,14 +120,13 @@ def attempt(
         function, inputs = captured(closed)
         settings = settings._replace(penalty=Penalty(function, layout, inputs))
     free = tuple(i for i, value in enumerate(held) if value is None)
-    if (
-        isinstance(model, Regression)
-        and records(data).has_spells
-        and TIME in effects_of(model).targets
-    ):
-        objective = CumulativeExposure()
-    kind = RegressionEstimator if regression and free else Estimator
-    return solve(kind(layout, free, objective), data, settings, dtype)
+    if isinstance(model, RandomEffects):
+        estimator: Estimator = PooledEstimator(layout, free, objective)
+    elif isinstance(model, Regression):
+        estimator = likelihood_estimator(layout, free, records(data).has_spells)
+    else:
+        estimator = Estimator(layout, free, objective)
+    return solve(estimator, data, settings, dtype)
 
 
 def solve(

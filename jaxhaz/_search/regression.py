@@ -16,6 +16,7 @@ import numpy as np
 from .._data.columns import Columns
 from .._data.status import Status
 from .._families.regression import (
+    TIME,
     Regression,
     absorbing,
     effects_of,
@@ -332,3 +333,11 @@ class RegressionEstimator(Estimator):
             cause=xp.where(lost, Cause.FAR_BASELINE, inner.cause),
         )
         return conclude(outer, ok & ~lost, inner.status != Status.INVALID_DATA)
+
+
+def likelihood_estimator(layout: Layout, free: tuple[int, ...], spells: bool) -> Estimator:
+    if not isinstance(layout.blank, Regression):
+        return Estimator(layout, free, Likelihood())
+    accumulates = spells and TIME in effects_of(layout.blank).targets
+    kind = RegressionEstimator if free else Estimator
+    return kind(layout, free, CumulativeExposure() if accumulates else Likelihood())

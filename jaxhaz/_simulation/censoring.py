@@ -13,18 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betainc
 
-from .._data.covariates import Table
+from .._data.covariates import Table, columns_of, encode
 from .._data.lifetimes import Lifetimes, lifetimes_of, records, verified
 from .._data.records import Records
 from .._errors import FitWarning
 from .._families.causes import CompetingRisks
+from .._families.random_effects import RandomEffects, drawn
 from .._families.weibull import Exponential
 from .._model.base import Model
-from .._model.contract import Trait, has, reads
+from .._model.contract import Trait, encoded, has, reads
 from .._model.draws import Method
 from .._model.layout import Layout
 from .._model.parameters import Parametric
-from .._numerics.precision import as_real, callers_float, is_traced, namespace
+from .._numerics.precision import (
+    as_real,
+    callers_float,
+    cast_floats,
+    is_traced,
+    namespace,
+    own_settings,
+)
 from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Parameter, Values
 from .._numerics.uniform import open_uniform
@@ -266,6 +274,16 @@ def law_of(model: Parametric, covariates: Table | None) -> Model:
     return model
 
 
+def _of_groups(
+    model: RandomEffects, table: Table | None, key: Array, shape: tuple[int, ...]
+) -> Model:
+    if table is None or model.by not in (columns := columns_of(table)):
+        raise TypeError(f"Give `covariates` with the column {model.by}, which labels the groups.")
+    rows = encoded(model, table) | encode({model.by: columns[model.by]})[0]
+    with own_settings():
+        return drawn(cast_floats(model, callers_float(model)), rows, key, shape)
+
+
 def simulate(
     model: Parametric,
     key: jax.Array,
@@ -293,6 +311,8 @@ def simulate(
         Lifetimes(30 units: 10 failed, 20 still running)
     """
     sizes = tuple(shape) if isinstance(shape, Sequence) else (operator.index(shape),)
+    if isinstance(model, RandomEffects):
+        model = _of_groups(model, covariates, jax.random.fold_in(key, 5), sizes)
     model, censoring = law_of(model, covariates), as_plan(censoring)
     batch = Layout.of(model).batch(model)
     if covariates is not None and batch[-1:] not in ((), (1,), sizes[-1:]):
@@ -325,6 +345,6 @@ def _with_causes(model: Model, data: Lifetimes, lives: Array, key: Array) -> Lif
     hazards = jnp.stack(
         jnp.broadcast_arrays(*(part.hazard(lives) for part in model.components)), -1
     )
-    drawn = jnp.where(data.event, jax.random.categorical(key, jnp.log(hazards)), -1)
-    columns = records(data).columns._replace(cause=drawn.astype(lives.dtype))
+    cause = jnp.where(data.event, jax.random.categorical(key, jnp.log(hazards)), -1)
+    columns = records(data).columns._replace(cause=cause.astype(lives.dtype))
     return verified(lifetimes_of(columns, (), model.causes))

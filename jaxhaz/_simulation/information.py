@@ -115,7 +115,9 @@ def fisher_information(
             It is differentiable in these too.
     """
     if has(model, Trait.NEEDS_LIKELIHOOD):
-        raise TypeError("The expected information takes no account of known causes or of repairs.")
+        raise TypeError(
+            "The expected information takes no account of known causes, repairs or groups."
+        )
     if (
         isinstance(censoring, CensorAfter)
         and not is_traced(units)

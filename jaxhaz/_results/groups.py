@@ -1,0 +1,186 @@
+"""What a fit with random effects says of each group, and of a group that it has not seen."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._data.columns import Columns, Covariates
+from .._data.convert import refuse
+from .._data.covariates import Table, columns_of, encode, label
+from .._data.lifetimes import records
+from .._data.spells import first_spells
+from .._families.random_effects import RandomEffects, conditional, effects_at
+from .._families.standardised import mixed
+from .._likelihood.marginal import Groups, Posterior, posterior
+from .._likelihood.rows import prepare
+from .._likelihood.terms import terms
+from .._model.base import Model
+from .._model.contract import Trait, encoded, has
+from .._model.layout import Layout
+from .._numerics.bands import Estimate, linear, over_batch
+from .._numerics.precision import evaluate, is_traced, namespace
+from .._numerics.programs import jit
+from .._numerics.types import Array, Pair
+from .._search.estimator import Optimum
+from .._search.problem import Solved
+from .delta import delta_of_one
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NEW = np.inf  # The label of a group that has not been seen.
+
+
+def beliefs(model: RandomEffects, columns: Columns, count: int) -> tuple[Array, Groups, Posterior]:
+    """The labels of up to so many groups in one data set, and what its rows say of each. The
+    last is a group with no rows."""
+    own = (columns.covariates or {})[model.by]
+    labels, place = jnp.unique(own, return_inverse=True, size=count + 1, fill_value=_NEW)
+    rows, groups = prepare(columns, has(model, Trait.NEGATIVE_TIMES)), Groups(place, count + 1)
+    return labels, groups, posterior(model, terms, rows, groups, 1)
+
+
+def place_of(labels: Array, wanted: Array) -> Array:
+    place = jnp.searchsorted(labels, wanted)
+    return jnp.where(labels[place] == wanted, place, len(labels) - 1)
+
+
+def with_both_errors(f: Callable[[RandomEffects], Pair], layout: Layout, optimum: Optimum) -> Pair:
+    """The mean of a quantity over the effect, and an error that holds the effect's and the fit's.
+
+    f gives the quantity at each node, and the nodes' shares, on a last axis.
+    """
+
+    def moments(model: RandomEffects) -> Array:
+        values, share = f(model)
+        values = jnp.where(share > 1e-30, values, 0.0)
+        mean = (share * values).sum(-1)
+        return jnp.stack([mean, (share * (values - mean[..., None]) ** 2).sum(-1)])
+
+    (mean, variance), (error, _) = delta_of_one(moments, layout, optimum)
+    return mean, jnp.sqrt(variance + error**2)
+
+
+@jit
+def _curve(
+    optimum: Optimum, columns: Columns, wanted: Array, units: Covariates, at: Array, z: Array,
+    name: str, layout: Layout, count: int,
+) -> Estimate:  # fmt: skip
+    method = "cumulative_hazard" if name in ("survival", "cdf") else name
+    signed = has(layout.blank, Trait.NEGATIVE_TIMES) and method not in (
+        "hazard",
+        "cumulative_hazard",
+    )
+    # Units come first, then the ages, and then the nodes.
+    wanted, units = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * at.ndim), (wanted, units))
+    units = jax.tree.map(lambda x: x[..., None], units)
+
+    def member(optimum: Optimum, columns: Columns) -> Estimate:
+        def laws(model: RandomEffects) -> tuple[Model, Array]:
+            labels, _, known = beliefs(model, columns, count)
+            place = place_of(labels, wanted)
+            effects = effects_at(model, known.z.swapaxes(1, 2)[:, place])
+            return conditional(model, effects, units), known.share.T[place]
+
+        def at_nodes(model: RandomEffects) -> Pair:
+            law, share = laws(model)
+            found = law.mean() if name == "mean" else getattr(law, method)(at[..., None])
+            return found if signed else jnp.log(jnp.clip(found, 1e-37, 1e37)), share
+
+        law = mixed(*laws(layout.build(optimum.values)))
+        value = law.mean() if name == "mean" else getattr(law, name)(at)
+        centre, error = with_both_errors(at_nodes, layout, optimum)
+        if signed:
+            return linear(centre, error, z)._replace(value=value)
+        own, _, lower, upper = map(
+            jnp.exp, linear(centre, error, z[::-1] if name == "survival" else z)
+        )
+        if name == "survival":
+            return Estimate(value, jnp.exp(-own) * own * error, jnp.exp(-upper), jnp.exp(-lower))
+        if name == "cdf":
+            return Estimate(
+                value, jnp.exp(-own) * own * error, -jnp.expm1(-lower), -jnp.expm1(-upper)
+            )
+        upper = jnp.minimum(upper, at) if name == "restricted_mean" else upper
+        return Estimate(value, value * error, lower, upper)
+
+    return over_batch(member, optimum.status.shape)(optimum, columns)
+
+
+def rows_of(fit: Solved) -> tuple[Columns, int]:
+    """The columns for each member of the fit, and the most groups that any can have."""
+    assert fit.data is not None
+    columns, batch = records(fit.data).columns, fit.optimum.status.shape
+    labels = (columns.covariates or {})[fit.layout.blank.by]
+    count = labels.shape[-1] if is_traced(labels) else min(len(np.unique(labels)), labels.shape[-1])
+    return jax.tree.map(
+        lambda x: namespace(x).broadcast_to(x, batch + x.shape[-1:]), columns
+    ), count
+
+
+def wanted_groups(fit: Solved, given: Table | None) -> Array:
+    assert fit.data is not None
+    by, table, held = (
+        fit.layout.blank.by,
+        columns_of({} if given is None else given),
+        records(fit.data),
+    )
+    if by not in table:
+        return np.array(_NEW)
+    levels, labels = dict(held.schema)[by], (held.columns.covariates or {})[by]
+    cells = np.asarray(table[by], object)
+    if levels:
+        codes = {name: float(i) for i, name in enumerate(levels)}
+        wanted = np.reshape([codes.get(label(x), np.nan) for x in cells.flat], cells.shape)
+    else:
+        wanted = np.asarray(encode({by: table[by]}, ((by, None),))[0][by])
+    unknown = np.isnan(wanted) if is_traced(labels) else ~np.isin(wanted, labels)
+    remedy = f"For a group that has not been seen, leave `{by}` out."
+    refuse(unknown, f"The data have no such {by}", remedy, cells)
+    return wanted
+
+
+def curve(fit: Solved, name: str, at: Array, z: Array, given: Table | None) -> Estimate:
+    """The value is that for a further unit of each group. The limits are for the group's own."""
+    columns, count = rows_of(fit)
+    units = encoded(fit.layout.blank, {} if given is None else given)
+    settings = {"name": name, "layout": fit.layout, "count": count}
+    return evaluate(
+        _curve, fit.optimum, columns, wanted_groups(fit, given), units, at, z, **settings
+    )
+
+
+@jit
+def _effects(optimum: Optimum, columns: Columns, layout: Layout, count: int) -> Pair:
+    def at_nodes(model: RandomEffects) -> Pair:
+        known = beliefs(model, columns, count)[2]
+        return jnp.stack([x.T for x in effects_at(model, known.z).values()]), known.share.T
+
+    return with_both_errors(at_nodes, layout, optimum)
+
+
+def table_of(fit: Solved, z: Array) -> "pd.DataFrame":
+    import pandas as pd
+
+    blank = fit.layout.blank
+    if not isinstance(blank, RandomEffects) or fit.optimum.status.shape or fit.data is None:
+        raise TypeError("A table of effects needs one fit of jh.RandomEffects.")
+    columns, count = rows_of(fit)
+    codes, place = np.unique((columns.covariates or {})[blank.by], return_inverse=True)
+    levels = dict(records(fit.data).schema)[blank.by]
+    whole = codes.astype(int) if levels or not (codes % 1).any() else codes
+    index = pd.Index(np.array(levels)[whole] if levels else whole, name=blank.by)
+    weights = columns.filled("weight") * first_spells(columns), records(fit.data).failures
+    frame = pd.DataFrame(
+        dict(zip(("units", "failures"), (np.bincount(place, x) for x in weights), strict=True)),
+        index,
+    )
+    means, errors = evaluate(_effects, fit.optimum, columns, layout=fit.layout, count=count)
+    for target, mean, error in zip(blank.on, means, errors, strict=True):
+        suffix = f":{target}" if len(blank.on) > 1 else ""
+        for name, x in zip(("effect", *Estimate._fields[1:]), linear(mean, error, z), strict=True):
+            frame[name + suffix] = x[:-1]
+    return frame
