@@ -26,7 +26,8 @@ def parts(groups: int, units: int, stop: float, seed: int = 0) -> tuple[np.ndarr
 def random_effects() -> None:
     program = OURS + (
         "u = rng.normal(0, 0.5, 10_000).repeat(20); t = lives.ravel()[:200_000] * np.exp(u)\n"
-        "data = jh.Lifetimes(np.minimum(t, 30), t < 30, covariates={'g': np.arange(200_000) // 20})\n"
+        "groups = {'g': np.arange(200_000) // 20}\n"
+        "data = jh.Lifetimes(np.minimum(t, 30), t < 30, covariates=groups)\n"
         "answer = jh.fit(jh.RandomEffects(jh.Weibull, 'g', 'scale'), data).params['variance:scale']"
     )
     runs = [(run_alone(program), run_alone(UNIT)) for _ in range(3)]

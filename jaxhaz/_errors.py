@@ -4,6 +4,9 @@ if TYPE_CHECKING:
     from jaxhaz import Fit
 
 
+from types import UnionType
+
+
 class DataError(ValueError):
     """The data cannot be used as given. The message names the rows, the cause and the remedy."""
 
@@ -23,3 +26,14 @@ class FitError(RuntimeError):
 
 class FitWarning(UserWarning):
     """A result needs care: some of many fits have no estimate, or a formula is no lifetime's."""
+
+
+def need_kind(given: object, kind: type | UnionType, wanted: str) -> None:
+    """Refuse an argument of the wrong kind, in the user's terms."""
+    if isinstance(given, kind):
+        return
+    name = f"the class {given.__name__}" if isinstance(given, type) else f"a {type(given).__name__}"
+    remedy = {"Fit": " Its model is `fit.model`.", "Comparison": " Its best fit is `.best`."}
+    if wanted.startswith("data"):
+        remedy = {"Fit": " Its data are `fit.data`."}
+    raise TypeError(f"Expected {wanted}, not {name}.{remedy.get(type(given).__name__, '')}")

@@ -4,6 +4,7 @@ from ._data.lifetimes import Lifetimes
 from ._data.status import Status
 from ._errors import DataError, FitError, FitWarning
 from ._estimators.bound import life_bound
+from ._estimators.demonstration import demonstration
 from ._estimators.farmelo import fit_truncated_normal
 from ._estimators.function import fit_likelihood
 from ._estimators.matching import fit_moments, fit_percentiles
@@ -42,6 +43,7 @@ from ._inference.influence import influence, sandwich
 from ._inference.log_rank import log_rank
 from ._inference.profile import profile_interval
 from ._inference.resampling import resample
+from ._inference.trend import trend_test
 from ._likelihood.terms import log_likelihood
 from ._model.base import Model
 from ._model.covariates import covariate
@@ -132,6 +134,7 @@ __all__ = [
     "covariate",
     "cox_snell",
     "decreasing_hazard",
+    "demonstration",
     "fisher_information",
     "fit",
     "fit_likelihood",
@@ -173,6 +176,7 @@ __all__ = [
     "to_unconstrained",
     "total_time_on_test",
     "train",
+    "trend_test",
     "turnbull",
     "u_shaped_hazard",
 ]

@@ -53,3 +53,41 @@ def test_given_axes_are_returned_and_names_stay_plain():
     assert jh.plots.survival(jh.Exponential(1.0), ax, label=r"_$\frac$") is ax
     ax.figure.canvas.draw()
     assert "frac" in ax.get_legend().get_texts()[-1].get_text()
+
+
+ALT = jh.Lifetimes(
+    np.exp(np.random.default_rng(0).normal(np.repeat([5, 4, 3], 10), 0.4)),
+    covariates={"volts": np.repeat([10, 20, 30], 10)},
+)
+
+
+def test_each_stress_has_a_straight_line_on_the_familys_own_paper():
+    fit = jh.fit(jh.AcceleratedTime(jh.LogNormal), ALT)
+    ax = jh.plots.probability(fit, by="volts", given={"volts": 5})
+    lines = [line for line in ax.lines if line.get_marker() != "o"]
+    assert [x.get_label() for x in lines] == [f"volts = {x}" for x in (10, 20, 30)] + [
+        "In use: volts = 5"
+    ]
+    for line in lines:
+        x, y = ax.transScale.transform(line.get_xydata()).T
+        np.testing.assert_allclose(np.diff(y) / np.diff(x), np.log(10) / fit.params["sigma"], 1e-6)
+    assert [x.get_color() for x in ax.lines[1:6:2]] == [x.get_color() for x in lines[:3]]
+
+
+@pytest.mark.exhaustive
+def test_the_overview_takes_a_regression_a_batch_and_random_effects():
+    batch = jh.Lifetimes.stack({"$a$": ALT[:10], "b": ALT[10:]})
+    families = jh.AcceleratedTime(jh.Weibull), jh.RandomEffects(jh.Weibull, "volts", "scale")
+    fits = *(jh.fit(family, ALT) for family in families), jh.fit(jh.Weibull, batch)
+    for fit, curves in zip(fits, (3, 1, 2), strict=True):
+        axes = jh.plots.overview(fit)
+        assert sum(line.get_linewidth() == 2 for line in axes[0, 1].lines) == curves
+
+
+def test_contours_hold_the_whole_region():
+    ax = jh.plots.contours(jh.fit(jh.Weibull, jh.Lifetimes([3, 5, 9, 10, 10], [1, 1, 1, 0, 0])))
+    assert len(ax.collections[0].get_paths()) == 4
+    for path in ax.collections[0].get_paths():
+        x, y = path.vertices.T
+        assert ax.get_xlim()[0] < x.min() and x.max() < ax.get_xlim()[1]
+        assert ax.get_ylim()[0] < y.min() and y.max() < ax.get_ylim()[1]

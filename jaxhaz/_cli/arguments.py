@@ -54,10 +54,23 @@ def _age(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not an age of 0 or more")
 
 
+def _percent(text: str) -> float:
+    if 0 < (value := _age(text.upper().removeprefix("B"))) < 100:
+        return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not a percentage between 0 and 100")
+
+
+def _setting(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name.strip(), value.strip()
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="jaxhaz", description="Fit hazard (failure-rate) models to lifetime data.")
     commands = top.add_subparsers(
-        dest="command", required=True, metavar="{fit,models,simulate,devices}"
+        dest="command", required=True, metavar="{fit,demonstrate,models,simulate,devices}"
     )
 
     fit = commands.add_parser("fit", help="rank families on a file, and summarise the best")
@@ -89,6 +102,23 @@ def parser() -> argparse.ArgumentParser:
         default="likelihood",
     )
     add("--by", metavar="COLUMN", help="fit each group, and print a row for each")
+    add("--pool", action="store_true", help="with --by, let the groups borrow strength")
+    add(
+        "--given",
+        nargs="+",
+        default=[],
+        type=_setting,
+        metavar="NAME=VALUE",
+        help="the covariates at which to give lives",
+    )
+    add(
+        "--b-lives",
+        nargs="+",
+        default=[10.0],
+        type=_percent,
+        metavar="PERCENT",
+        help="the ages by which so many have failed: 10, by default",
+    )
     add(
         "--covariates",
         nargs="+",
@@ -114,11 +144,28 @@ def parser() -> argparse.ArgumentParser:
         metavar="T",
         help="the failures to expect within these spans",
     )
+    add("--warranty", type=_age, metavar="T", help="in a forecast, the age at which claims end")
+    add(
+        "--sales",
+        nargs="+",
+        default=[],
+        type=_age,
+        metavar="N",
+        help="in a forecast, the units to ship in each period",
+    )
+    add(
+        "--costs",
+        nargs=2,
+        type=float,
+        metavar=("PLANNED", "FAILURE"),
+        help="give the best age of replacement, or for repairs that of overhaul",
+    )
+    add("--test", action="store_true", help="test the fit, or for repairs the trend")
     add("--level", type=float, help="of limits: 0.95, or 0.9 for --life-bound")
     add("--side", choices=["both", "lower", "upper"], default="both", help="of limits")
     add("--plot", metavar="PATH", help="write the overview figure (png, pdf or svg)")
     add("--json", action="store_true", help="print JSON in place of tables")
-    add("--csv", metavar="PATH", help="write the estimates, a row for each group")
+    add("--csv", metavar="PATH", help="write the estimates, a row for each group (csv or xlsx)")
     add("--save", metavar="PATH", help="write the fit, for jh.load or jaxhaz simulate")
     add = fit.add_argument_group(
         "reading, if the usual names and forms do not settle it"
@@ -130,6 +177,25 @@ def parser() -> argparse.ArgumentParser:
     add("--skip-incomplete", action="store_true", help="leave out rows with an empty cell")
     for name, meaning in FORMATS.items():
         add(f"--{name}", help=meaning)
+
+    add = commands.add_parser(
+        "demonstrate", help="plan a test that shows a reliability"
+    ).add_argument
+    add("model", help="a family's name")
+    add(
+        "--fix",
+        action="append",
+        default=[],
+        type=_assignment,
+        metavar="NAME=VALUE",
+        help="all but one parameter",
+    )
+    add("--reliability", type=float, required=True, help="the chance of survival to show")
+    add("--at", type=_age, required=True, metavar="T", help="the age at which to show it")
+    add("--level", type=float, default=0.9, help="the confidence: 0.9, by default")
+    add("--failures", type=int, default=0, help="how many units may fail")
+    add("--units", type=int, help="how many are tested, to learn the time")
+    add("--time", type=_age, metavar="T", help="how long they are tested, to learn the units")
 
     commands.add_parser("models", help="list the families and the built-in data sets")
 

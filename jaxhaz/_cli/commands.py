@@ -8,6 +8,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import cast
 
 import jax
 import numpy as np
@@ -15,14 +16,14 @@ import numpy as np
 import jaxhaz as jh
 
 from .._atomic import replacing
-from .._data.lifetimes import records
+from .._data.lifetimes import lifetimes_of, records
 from .._estimators.bound import bound_fit
 from .._estimators.run import reported
 from .._families.catalogue import PLAIN
 from .._families.design import is_formula
 from .._files.vocabulary import normal
 from .._inference.compare import Comparison, rows_of
-from .._model.contract import Trait, has
+from .._model.contract import Trait, has, reads
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._numerics.bands import critical_value
@@ -45,6 +46,7 @@ _FAMILIES = {
     "weibull-cured": lambda: jh.Cured(jh.Weibull),
     "spline": lambda: jh.RoystonParmar(1),
 }
+_NEED_A_FIT = ("save", "plot", "forecast", "pool", "costs", "test")
 _DRESSED = (jh.Exponential, jh.Weibull, jh.LogNormal)  # To rank for causes or for repairs.
 
 
@@ -81,14 +83,35 @@ def _check(options: Namespace) -> None:
     critical_value(0.95 if options.level is None else options.level)
     if options.life_bound and not (one_family and options.method == "likelihood"):
         raise ValueError("--life-bound needs one --model, and no --method.")
-    if options.life_bound and (options.save or options.plot or options.forecast):
-        raise ValueError("--life-bound is no fit to --save, --plot or --forecast.")
+    if options.life_bound and any(getattr(options, x) for x in _NEED_A_FIT):
+        raise ValueError(
+            f"--life-bound is no fit, so it takes none of --{', --'.join(_NEED_A_FIT)}."
+        )
     if not one_family and (options.fix or options.method != "likelihood" or options.covariates):
         raise ValueError("--fix, --method and --covariates need one --model.")
-    if options.by and options.save and not one_family:
+    if options.pool and not (
+        options.by and options.method == "likelihood" and len(options.model or ()) < 2
+    ):
+        raise ValueError("--pool needs --by, at most one --model, and no --method.")
+    if options.pool and (options.costs or options.test or options.sales):
+        raise ValueError("With --pool, --costs, --test and --sales do not apply.")
+    if options.by and options.save and len(options.model or ()) > 1:
         raise ValueError("With --by, --save needs one --model.")
-    if options.covariates and (options.at or (options.plot and options.by)):
-        raise ValueError("With --covariates, --at does not apply, nor --plot with --by.")
+    if bool(options.covariates) != bool(options.given) and (
+        options.given or options.at or options.costs
+    ):
+        raise ValueError("Lives under --covariates need --given, and --given needs --covariates.")
+    if (options.warranty is not None or options.sales) and not options.forecast:
+        raise ValueError("--warranty and --sales need --forecast.")
+    if options.csv and Path(options.csv).suffix.lower() in (
+        ".xls",
+        ".xlsm",
+        ".xlsb",
+        ".ods",
+        ".parquet",
+        ".json",
+    ):
+        raise ValueError("--csv writes text, or a workbook if the name ends in .xlsx.")
     outputs = [Path(path) for path in (options.plot, options.save, options.csv) if path]
     for path in outputs:
         if not path.parent.is_dir() or path.is_dir():
@@ -128,16 +151,40 @@ def _dressed(options: Namespace, data: jh.Lifetimes, family: Family[jh.Model]) -
     return model
 
 
+def _joined(batch: jh.Lifetimes, by: str) -> jh.Lifetimes:
+    """All the groups as one data set, with their labels as a covariate."""
+    held, parts, systems = records(batch), [], 0
+    for code, part in enumerate(records(x).columns for x in batch):
+        part = part.with_filled(
+            [
+                x
+                for x in ("upper", "entry", "weight")
+                if any(getattr(y, x) is not None for y in held.parts)
+            ]
+        )
+        labels = {by: np.full_like(part.lower, code)}
+        system = None if part.system is None else part.system + systems
+        parts.append(part._replace(covariates=(part.covariates or {}) | labels, system=system))
+        systems += len(part.lower)
+    columns = jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
+    return lifetimes_of(columns, (*held.schema, (by, batch.groups)), held.causes)
+
+
 def _estimate(options: Namespace, data: jh.Lifetimes) -> jh.Fit | Comparison:
     chosen = [_family(name) for name in options.model or ()]
     dressed = records(data).causes or options.repaired
+    if options.pool:
+        family = _dressed(options, data, chosen[0] if chosen else jh.Weibull)
+        on = "scale" if "scale" in family.params else "time"
+        pooled = jh.RandomEffects(cast(jh.Model, family), options.by, on)
+        return jh.fit(pooled, _joined(data, options.by), fixed=dict(options.fix))
     families = [_dressed(options, data, x) for x in chosen or (_DRESSED if dressed else ())]
     if len(families) != 1:
         return jh.compare(data, families or None)
     family, fixed = families[0], dict(options.fix)
     with warnings.catch_warnings(action="ignore", category=jh.FitWarning):  # The rows say it.
         if options.life_bound:
-            return bound_fit(family, data, fixed, options.level or 0.9)
+            return bound_fit(family, data, fixed, report.level_of(options))
         if options.method == "likelihood" and not (data.groups or dressed or options.covariates):
             fit: jh.Fit = fit_of(attempt(Likelihood(), family, data, fixed))
             if fit.ok or solved(fit).optimum.cause != Cause.UNBOUNDED or records(data).special:
@@ -151,90 +198,136 @@ def _estimate(options: Namespace, data: jh.Lifetimes) -> jh.Fit | Comparison:
     return fit
 
 
-def _winners(result: jh.Fit | Comparison, groups: tuple[str, ...]) -> list[jh.Fit]:
-    """For each group the batch that holds its best fit, or else the first family's failure."""
-    if isinstance(result, jh.Fit):
-        return [result] * len(groups)
-    return [result[str(rows_of(result[i])[0]["family"])] for i in range(len(groups))]
+def _one_family(result: Comparison) -> jh.Fit:
+    """Of those with an estimate for most groups, the one whose AICs there add up to least."""
+    counts = {name: np.sum(fit.ok) for name, fit in result.fits.items()}
+    if not counts:
+        return result[0].best
+    # A family that fits even a group with one failure must not win by that alone.
+    usual = [result[name] for name, n in counts.items() if n >= max(counts.values()) / 2]
+    shared = np.all([fit.ok for fit in usual], 0)
+    return min(usual, key=lambda fit: (np.sum(fit.aic[shared]), -np.sum(fit.ok)))
+
+
+def _winners(result: jh.Fit | Comparison, best: jh.Fit, options: Namespace) -> list[jh.Fit]:
+    """For each group, the batch that holds its fit. Among named families, each gets its best."""
+    if isinstance(result, Comparison) and best.shape and options.model:
+        return [result[str(rows_of(result[i])[0]["family"])] for i in range(len(best))]
+    return [best] * int(np.size(best.ok))
+
+
+def _given(options: Namespace, fit: jh.Fit, data: jh.Lifetimes) -> report.Given:
+    schema, given = dict(reads(solved(fit).layout.blank)), {}
+    names = {normal(name): name for name in schema}
+    for name, value in options.given:
+        if (known := names.get(normal(name))) is None:
+            raise ValueError(f"There is no covariate {name!r}. Choose from: {', '.join(schema)}.")
+        try:
+            given[known] = value if schema[known] else float(value)
+        except ValueError:
+            raise ValueError(f"{known} takes a number, not {value!r}.") from None
+    if options.pool and (given or not schema):
+        given[options.by] = data.groups
+    return given or None
 
 
 def _plot(
-    result: jh.Fit | Comparison,
-    winners: list[jh.Fit],
-    groups: tuple[str, ...] | None,
-    options: Namespace,
+    result: jh.Fit | Comparison, winners: list[jh.Fit], given: report.Given, options: Namespace
 ) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((10, 6.6), layout="constrained")
-    if groups:
-        shown = [
-            (name, fit[i])
-            for i, (name, fit) in enumerate(zip(groups, winners, strict=True))
-            if fit.ok[i]
-        ]
-        figure.suptitle(f"{min(len(shown), 10)} of {len(groups)} groups")
-        for draw, ax in zip(
-            (jh.plots.hazard, jh.plots.survival), figure.subplots(1, 2), strict=True
-        ):
-            for name, member in shown[:10]:
-                draw(member, ax, label=name, data=False)
-    else:
-        best = result if isinstance(result, jh.Fit) else result.best
-        if options.covariates:
-            first, *_, last = np.tile(figure.subplots(1, 1 + bool(options.forecast)), 2)
-            jh.plots.life_stress(best, ax=first)
+    figure, best, last = Figure((10, 6.6), layout="constrained"), winners[0], None
+    if options.pool:
+        jh.plots.effects(best, figure.subplots(), level=report.level_of(options))
+    elif best.shape:
+        named = zip(best.data.groups or (), winners, strict=True)
+        shown = [(name, batch[i]) for i, (name, batch) in enumerate(named) if batch.ok[i]][:10]
+        figure.suptitle(f"{len(shown)} of {len(best)} groups")
+        panels = zip((jh.plots.hazard, jh.plots.survival), figure.subplots(1, 2), strict=True)
+        for draw, ax in panels:
+            for name, member in shown:
+                draw(member, ax, label=name, data=False, given=given)
+    elif options.covariates:
+        first, *others = np.ravel(figure.subplots(1, 1 + bool(given) + bool(options.forecast)))
+        if all(levels for _, levels in reads(solved(best).layout.blank)):
+            jh.plots.survival(best, first)
         else:
-            last = jh.plots.overview(result, figure.subplots(2, 2))[1, 1]
-        if options.forecast:
-            last.clear()
-            last.set_axis_on()
-            limits = {"level": options.level or 0.95, "side": options.side}
-            jh.plots.forecast(best, max(options.forecast), last, **limits)
-    path = options.plot
-    with replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=100)
+            jh.plots.life_stress(best, ax=first)
+        if given:
+            jh.plots.probability(best, others[0], given=given)
+        last = others[-1] if others else None
+    else:
+        last = jh.plots.overview(result, figure.subplots(2, 2))[1, 1]
+    if options.forecast and last is not None:
+        last.clear()
+        last.set_axis_on()
+        asked = {name: getattr(options, name) for name in ("side", "warranty", "sales")}
+        jh.plots.forecast(
+            best, max(options.forecast), last, level=report.level_of(options), **asked
+        )
+    with replacing(options.plot) as file:
+        figure.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=100)
+
+
+def _text(
+    result: jh.Fit | Comparison, best: jh.Fit, found: list[report.Record], options: Namespace
+) -> list[object]:
+    ranked = [result] if isinstance(result, Comparison) else []
+    summary = (
+        []
+        if best.shape
+        else [summarise(best, solved(best), report.level_of(options), options.side)]
+    )
+    if "group" not in found[0]:
+        lives = report.lives(found[0], options)
+        return [*ranked, *summary, *([lives] if lives.rows or lives.notes else [])]
+    units, failures = np.sum([(record["units"], record["failures"]) for record in found], 0)
+    counts = f"{len(found)} groups: {failures:.10g} failed, {units - failures:.10g} censored."
+    if ranked and not options.model:
+        counts += f" {found[0]['family']} fits them best as a whole; --model chooses another."
+    return [counts, *summary, report.flat(found, options)]
 
 
 def fit(options: Namespace) -> None:
     _check(options)
     data = _data(options)
-    winners, groups = [], data.groups
     with progress_bar("Fitting", None, None):
-        result = _estimate(options, data)
-        if groups:
-            winners = _winners(result, groups)
-            tables = {
-                key: report.members(batch, options)
-                for key, batch in {id(w): w for w in winners}.items()
-            }
-            found = [{"group": name} | tables[id(winners[i])][i] for i, name in enumerate(groups)]
-            best = winners[0]
-        else:
-            best = result if isinstance(result, jh.Fit) else result.best
-            found = report.members(best, options)
-    ranked = [] if groups or isinstance(result, jh.Fit) else [result]
+        best = result = _estimate(options, data)
+        if isinstance(best, Comparison):
+            best = _one_family(best) if data.groups else best.best
+        given = _given(options, best, data)
+        winners = _winners(result, best, options)
+        tables = {id(x): x for x in winners}
+        rows = {key: report.members(x, options, data, given) for key, x in tables.items()}
+        found = [rows[id(x)][i] for i, x in enumerate(winners)] if best.shape else rows[id(best)]
+    if data.groups:
+        found = [{"group": name} | x for name, x in zip(data.groups, found, strict=True)]
     if options.json:
-        document = {"source": data.origin} | ({"groups": found} if groups else found[0])
-        print(report.as_json(document | ({"ranking": rows_of(ranked[0])} if ranked else {})))
-    elif groups:
-        units, failures = np.sum([(record["units"], record["failures"]) for record in found], 0)
-        counts = f"{len(groups)} groups: {failures:.10g} failed, {units - failures:.10g} censored."
-        print(plain(data.origin or ""), counts, "", report.flat(found), sep="\n")
+        document = {"source": data.origin} | ({"groups": found} if data.groups else found[0])
+        if isinstance(result, Comparison) and not data.groups:
+            document["ranking"] = rows_of(result)
+        print(report.as_json(document))
     else:
-        shown = summarise(best, solved(best), options.level or 0.95, options.side)
-        blocks = [plain(data.origin or ""), *ranked, shown]
-        blocks += [report.lives(found[0])] if "mttf" in found[0] or options.forecast else []
-        print(*blocks, sep="\n\n")
+        print(plain(data.origin or ""), end="\n" if data.groups else "\n\n")
+        print(*_text(result, best, found, options), sep="\n\n")
     if all(record["reason"] for record in found):
         raise jh.FitError("No group has an estimate.")
     if options.csv:
+        table, book = report.flat(found, options), options.csv.lower().endswith(".xlsx")
         with replacing(options.csv) as file:
-            file.write(report.as_csv(report.flat(found)).encode("utf-8-sig"))
+            file.write(
+                report.as_workbook(table) if book else report.as_csv(table).encode("utf-8-sig")
+            )
     if options.save:
         jh.save(best, options.save)
     if options.plot:
-        _plot(result, winners, groups, options)
+        _plot(result, winners, given, options)
+
+
+def demonstrate(options: Namespace) -> None:
+    names = "reliability", "at", "level", "failures", "units", "time"
+    asked = {name: getattr(options, name) for name in names}
+    print(jh.demonstration(_family(options.model), dict(options.fix), **asked))
 
 
 def models(options: Namespace) -> None:

@@ -1,17 +1,17 @@
 import copy
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Protocol, Self, TypeAlias, cast, runtime_checkable
 
 import jax
 import numpy as np
 
-from .._errors import DataError
+from .._errors import DataError, need_kind
 from .._numerics.precision import is_traced, namespace
 from .._numerics.types import Ages, Array, Index, Labels, Number, Values
 from . import convert, field, spells
 from .columns import Columns
-from .covariates import Schema, Table
+from .covariates import Schema, Table, label
 from .records import Records
 
 
@@ -280,7 +280,7 @@ class Lifetimes:
         return cls._of(Records.of(columns, covariates))
 
     @classmethod
-    def stack(cls, data_sets: Iterable["Data"]) -> Self:
+    def stack(cls, data_sets: Iterable["Data"] | Mapping[str, "Data"]) -> Self:
         """Data sets of any sizes as one batch.
 
         Estimators take sets of like size together, so that small ones do not pay for large ones.
@@ -289,7 +289,10 @@ class Lifetimes:
         Args:
             data_sets: `Lifetimes`, or bare failure times, for each.
         """
-        return cls._of(Records.stacked([records(verified(part)) for part in data_sets]))
+        parts = data_sets.values() if isinstance(data_sets, Mapping) else data_sets
+        batch = cls._of(Records.stacked([records(verified(part)) for part in parts]))
+        batch.groups = tuple(map(label, data_sets)) if isinstance(data_sets, Mapping) else None
+        return batch
 
     @property
     def _columns(self) -> Columns:
@@ -382,7 +385,18 @@ class Lifetimes:
             raise TypeError("Only a batch can be iterated. Use the columns, such as `data.time`.")
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Index) -> "Lifetimes":
+    def __getitem__(self, index: Index | str) -> "Lifetimes":
+        index = place_of_label(self, index) if isinstance(index, str) else index
+        part = self._chosen(index)
+        if (
+            self.groups
+            and len(part.shape) == 2
+            and not (isinstance(index, tuple) or is_traced(index))
+        ):
+            part.groups = tuple(np.array(self.groups, object)[index])
+        return part
+
+    def _chosen(self, index: Index) -> "Lifetimes":
         """Index as in an array of shape `self.shape`: data sets first, rows last."""
         if is_traced(index):
             return jax.tree.map(lambda x: jax.numpy.asarray(x)[index], self)
@@ -445,7 +459,22 @@ def as_lifetimes(data: Data) -> Lifetimes:
         return data
     # Asked of the type, since a table may have a column of this name.
     method = getattr(type(data), "lifetimes", None)
-    return method(data) if callable(method) else Lifetimes(cast(Values, data))
+    if callable(method):
+        return method(data)
+    if isinstance(data, type) or (
+        type(data).__module__.startswith("jaxhaz.") or hasattr(data, "_slots")
+    ):
+        need_kind(data, Lifetimes, "data, as jh.Lifetimes or bare failure times")
+    return Lifetimes(cast(Values, data))
+
+
+def place_of_label(data: Lifetimes | None, label: str) -> int:
+    groups = data.groups if data is not None and data.groups else ()
+    if label not in groups:
+        known = ", ".join(groups[:8]) + ", ..." * (len(groups) > 8)
+        remedy = f"Choose from: {known}." if groups else "Stack a dict, or read a file with `by`."
+        raise KeyError(f"No data set has the label {label!r}. {remedy}")
+    return groups.index(label)
 
 
 def records(data: Lifetimes) -> Records:

@@ -44,7 +44,7 @@ def last_spells(columns: Columns) -> Array:
 
 
 def of_units(columns: Columns) -> Covariates | None:
-    """What `for_units` takes. A spell's covariates hold from the end of the one before, or from 0."""
+    """What `for_units` takes. A spell's covariates hold from the end of the last, or from 0."""
     if columns.subject is None or columns.covariates is None:
         return columns.covariates
     first = first_spells(columns)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -15,13 +16,16 @@ from .._likelihood.rows import Rows, prepare, sketch
 from .._likelihood.terms import terms
 from .._model.base import M, Model
 from .._model.contract import time_at
+from .._model.layout import Layout
 from .._model.parameters import Family, Parametric
 from .._model.sketch import Sketch
 from .._model.values import unchecked
 from .._numerics.bands import critical_value
+from .._numerics.precision import evaluate, is_traced
+from .._numerics.programs import jit
 from .._numerics.special import Logged
 from .._numerics.types import Array
-from .._results.fit import Fit, fit_of
+from .._results.fit import Fit, fit_of, solved
 from .._search.objective import Targets
 from .._search.problem import Fixed, attempt
 from .matching import Matching, free_count
@@ -39,6 +43,7 @@ class Bound(Matching[_Test]):
     name = "the lower confidence bound on life"
     remark = "This is a bound, and no estimate: lives are at least this long."
     honours = frozenset({"system"})
+    is_bound = True
 
     def faults(self, columns: Columns) -> Iterator[Fault]:
         if columns.upper is not None:
@@ -96,6 +101,37 @@ def bound_fit(
     family: Family[M], data: Data, fixed: Fixed, level: float, dtype: DTypeLike | None = None
 ) -> Fit[M]:
     critical_value(level)
+    need_one_free(family, fixed)
+    fit: Fit[M] = fit_of(attempt(Bound(), family, data, fixed, np.array([level]), dtype))
+    need_lengthening(fit)
+    return reported(fit, 4)
+
+
+def need_one_free(family: Family[M], fixed: Fixed) -> None:
     if free_count(family, fixed) != 1:
         raise ValueError('Fix every parameter but one, as in fixed={"shape": 2.5}.')
-    return reported(fit_of(attempt(Bound(), family, data, fixed, np.array([level]), dtype)), 4)
+
+
+@jit
+def _moves_both_ways(values: Array, layout: Layout, free: int) -> Array:
+    """Whether the parameter lengthens some lives and shortens others."""
+
+    def lives_at(values: Array) -> Array:
+        e = Logged.exp(np.linspace(-12, 2.5, 30, dtype=values.dtype))
+        return time_at(layout.build(values), e).value
+
+    lives, slopes = jax.jvp(lives_at, (values,), (jnp.zeros_like(values).at[free].set(1),))
+    change = slopes * jnp.where(values[free] == 0, 1, values[free]) / jnp.abs(lives)
+    return (change > 1e-6).any() & (change < -1e-6).any()
+
+
+def need_lengthening(fit: Fit[M]) -> None:
+    held = solved(fit)
+    if is_traced(held.optimum) or not np.any(fit.ok):
+        return
+    (free,), values = held.estimator.free, held.optimum.values[np.asarray(fit.ok)][0]
+    if evaluate(_moves_both_ways, values, layout=held.layout, free=free):
+        raise ValueError(
+            f"{held.layout.names[free]} lengthens some lives and shortens others, so it gives no "
+            "bound on life. Fix it, and leave free a parameter such as the scale."
+        )

@@ -74,6 +74,12 @@ def is_formula(text: str, columns: Collection[str]) -> bool:
     return text not in columns and bool(re.search(r"[()+*:/`{~^]| - ", text))
 
 
+def columns_in(expression: str, columns: Collection[str] = ()) -> list[str]:
+    return (
+        [expression] if expression in columns else [x.id for x in column_names(parsed(expression))]
+    )
+
+
 @functools.lru_cache(maxsize=64)
 def products(formula: str) -> list[tuple[str, ...]]:
     """The expressions that each of its terms multiplies."""

@@ -15,8 +15,8 @@ from .._errors import DataError
 from .._numerics.precision import is_traced
 from .._numerics.types import Array
 from . import design
-from .design import Factor, Resolved, Term
-from .expressions import columns_in, shown
+from .design import Factor, Resolved, Term, columns_in
+from .expressions import shown
 
 # Each target, with the names and formulas that act on it; None for every covariate.
 Wanted = tuple[tuple[str, tuple[str | Resolved, ...] | None], ...]

@@ -9,7 +9,7 @@ import keyword
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import numpy as np
@@ -79,8 +79,8 @@ def refusing(expression: str) -> Iterator[None]:
         raise
     except (SyntaxError, ValueError, TypeError, ArithmeticError, RecursionError, MemoryError):
         raise DataError(
-            f"Cannot use {expression!r:.80} in a formula. It may hold columns, numbers, arithmetic, "
-            f"comparisons and: {', '.join([*_OWN, *_UNARY, 'center', *BASES])}."
+            f"Cannot use {expression!r:.80} in a formula. It may hold columns, numbers, "
+            f"arithmetic, comparisons and: {', '.join([*_OWN, *_UNARY, 'center', *BASES])}."
         ) from None
 
 
@@ -114,12 +114,6 @@ def written(tree: ast.expr) -> str:
     for node in column_names(tree):
         node.id = f"`{node.id}`"
     return ast.unparse(tree)
-
-
-def columns_in(expression: str, columns: Collection[str] = ()) -> list[str]:
-    return (
-        [expression] if expression in columns else [x.id for x in column_names(parsed(expression))]
-    )
 
 
 def value_of(node: ast.expr, column: Callable[[str], Array]) -> Array:

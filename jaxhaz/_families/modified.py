@@ -49,7 +49,7 @@ class Stretched(_Modified):
 
 
 class Aged(Stretched):
-    """The same in a spell that began at the age `since`, when the baseline's clock read `reached`."""
+    """The same in a spell that began at `since`, when the baseline's age was `reached`."""
 
     since: Parameter = real(time=1)
     reached: Parameter = real(time=1)

@@ -14,7 +14,7 @@ from .._data.spells import places_of
 from .._errors import DataError
 from .._model.base import Model
 from .._model.contract import Trait, diagnose, encoded, for_data, has, reads, title_of, typical_unit
-from .._model.domains import Domain, nonnegative, setting
+from .._model.domains import Domain, nonnegative, setting, several
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._model.values import need_values, replaced
@@ -74,13 +74,10 @@ class RandomEffects(Parametric):
             raise ValueError('`law` is "normal", or with on="hazard" it may be "gamma".')
         for name in set(self.on) - {TIME, HAZARD}:
             Layout.of(_family_of(self)).index(name)
-        if len(self.on) == 1:
-            self.spread = (variance,)  # type: ignore[assignment]
-        elif variance is None or as_real(variance).shape[:1] == (2,):
-            variances = (None, None) if variance is None else as_real(variance)
-            self.spread = (*variances, correlation)  # type: ignore[assignment]
-        else:
+        if len(self.on) == 2 and variance is not None and as_real(variance).shape[:1] != (2,):
             raise ValueError("Give a `variance` for each of the two effects.")
+        pair = [None, None] if variance is None or len(self.on) == 1 else list(as_real(variance))
+        self.spread = several([variance] if len(self.on) == 1 else [*pair, correlation])
 
     def _declared_as(self, field: str, domain: Domain) -> list[tuple[str, Domain]]:
         variances = [(f"variance:{name}", domain) for name in self.on]
@@ -110,7 +107,8 @@ class RandomEffects(Parametric):
             labels = (held.columns.covariates or {})[self.by][np.asarray(data.weight) > 0]
             if len(np.unique(labels)) < 2:
                 raise DataError(
-                    f"Every unit has the same {self.by}. One group shows no variance: fit the family alone."
+                    f"Every unit has the same {self.by}. One group shows no variance: "
+                    "fit the family alone."
                 )
         return super()._own_data(data, fitting)
 
@@ -197,6 +195,7 @@ def drawn(
     """The law of each unit, with an effect drawn for each group."""
     labels, dtype = jnp.asarray(covariates[model.by]), jnp.result_type(float, *need_values(model))
     group = jnp.vectorize(places_of, signature="(n)->(n)")(labels)
+    each: dict[str, Array]
     if model.law == "gamma":
         variance = model.spread[0] + by_precision(jnp.zeros((), dtype), 1e-10, 1e-5)
         each = {HAZARD: jax.random.loggamma(key, 1 / variance, shape, dtype) + jnp.log(variance)}

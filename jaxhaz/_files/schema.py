@@ -19,6 +19,7 @@ from .._search.estimator import Estimator, Optimum, Settings
 from .._search.likelihood import Likelihood
 from .._search.pooled import PooledEstimator
 from .._search.regression import CumulativeExposure, RegressionEstimator
+from .._search.threshold import ThresholdEstimator
 
 
 class Record(NamedTuple):
@@ -57,6 +58,7 @@ RECORDS = {
     "estimator": Record(Estimator, _ESTIMATOR),
     "regression estimator": Record(RegressionEstimator, _ESTIMATOR),
     "random effects estimator": Record(PooledEstimator, _ESTIMATOR),
+    "threshold estimator": Record(ThresholdEstimator, _ESTIMATOR),
     "truncated normal estimator": Record(ThroughTruncatedNormal, _ESTIMATOR),
     "likelihood": Record(Likelihood, {}, unused={"zeros": True}),
     "cumulative exposure": Record(CumulativeExposure, {}),

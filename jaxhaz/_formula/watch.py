@@ -101,8 +101,8 @@ class _Reader:
             for level, lattice in _levels(name, values, results):
                 self._note_level(level, lattice, name in _BENDING)
                 self.moves |= _Depends.PARAMETER in depends
-            for kind, x in _smooth(name, eqn, values, aging):
-                self.found[kind].append(x)
+            for kind, quantity in _smooth(name, eqn, values, aging):
+                self.found[kind].append(quantity)
         return [_Value(x, depends) for x in results]
 
     def _note_level(self, level: Array, lattice: bool, bends: bool) -> None:

@@ -20,7 +20,7 @@ from .._model.contract import Trait, encoded, for_units, has, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.bands import Estimate, Side, critical_value, over_batch
-from .._numerics.precision import as_real, epsilon, evaluate, is_traced
+from .._numerics.precision import as_real, epsilon, evaluate, is_traced, namespace
 from .._numerics.programs import jit
 from .._numerics.roots import with_slope
 from .._numerics.special import log1p_ratio
@@ -73,33 +73,41 @@ class _Forecast(Kernel[tuple[Array, ...], Estimate]):
         return frozenset({"system"})
 
     def __call__(self, columns: Columns, extras: tuple[Array, ...]) -> Estimate:
-        values, spread, correlation, aheads, tails = extras
+        values, spread, correlation, starts, ends, tails, warranty, sales = extras
         ok = jnp.isfinite(values).all() & self.accepts(columns)
-        values, weight = jnp.where(ok, values, 0.5), columns.filled("weight")
-        running, repaired = ~columns.event & (weight > 0), columns.system is not None
-        running &= last_spells(columns)
-        age = jnp.where(running, columns.lower, columns.lower.min())
+        values, repaired = jnp.where(ok, values, 0.5), columns.system is not None
+        weight = columns.filled("weight") * (~columns.event & last_spells(columns))
+        age = jnp.where(weight > 0, columns.lower, columns.lower.min())
+        # A unit that is still to ship has a negative age.
+        weight, age = (
+            jnp.append(weight, sales),
+            jnp.append(age, -np.arange(len(sales), dtype=age.dtype)),
+        )
 
-        def rises(values: Array, ahead: Array) -> Array:
+        def rises(values: Array, span: Array) -> Array:
+            """The hazard that each unit meets from now to the start of the span, and within it."""
             model = for_units(self.layout.build(values), of_units(columns))
-            now, later = (model.cumulative_hazard(t) for t in (age, age + ahead))
-            rise = jnp.where(now < jnp.inf, later - now, jnp.inf)
-            return jnp.where(running & ~(rise < 0), rise, 0.0)
+            times = jnp.clip(age + jnp.append(0, span)[:, None], 0, warranty[0])
+            spent = model.cumulative_hazard(times)
+            rise = jnp.where(spent[:-1] < jnp.inf, jnp.diff(spent, axis=0), jnp.inf)
+            return jnp.where((weight > 0) & (times[1:] > times[:-1]) & ~(rise < 0), rise, 0.0)
 
         def moments(rise: Array) -> Pair:
             # A system under minimal repair may fail again and again: its count is Poisson.
-            each = rise if repaired else -jnp.expm1(-jnp.where(rise > 50, 50.0, rise))
+            before, within = jnp.where(rise > 50, 50.0, rise)
+            each = rise[1] if repaired else jnp.exp(-before) * -jnp.expm1(-within)
             return (weight * each).sum(), (weight * each**2).sum() * (not repaired)
 
+        aheads = jnp.stack([starts, ends], 1)
         centre, errors, correlation = lax.stop_gradient((values, spread, correlation))
-        most = jnp.inf if repaired else (weight * running).sum()
+        most = jnp.inf if repaired else weight.sum()
 
         def interval(ahead: Array) -> Array:
             """The error of the estimate is taken as a lognormal factor on every unit's hazard.
             Drawing the parameters themselves covers too seldom when failures are few."""
             rise = rises(centre, ahead)
             slopes = jax.jacfwd(lambda x: moments(rises(x, ahead))[0])(centre)
-            unit = with_slope(lambda x: moments(x * rise)[0], jnp.ones_like(ahead))[1]
+            unit = with_slope(lambda x: moments(x * rise)[0], jnp.ones_like(ahead[0]))[1]
             moves = jnp.where((errors > 0) & (unit > 0), slopes * errors / unit, 0.0)
             size = jnp.sqrt(moves @ correlation.reshape(len(moves), -1) @ moves)
             factors = jnp.exp(jnp.minimum(size * _SCORES.astype(size.dtype), 40))
@@ -118,8 +126,8 @@ class _Forecast(Kernel[tuple[Array, ...], Estimate]):
 
 @jit
 def _of_groups(
-    optimum: Optimum, columns: Columns, wanted: Array | None, aheads: Array, tails: Array,
-    layout: Layout, count: int,
+    optimum: Optimum, columns: Columns, wanted: Array | None, starts: Array, ends: Array,
+    tails: Array, warranty: Array, layout: Layout, count: int,
 ) -> Estimate:  # fmt: skip
     """For the wanted groups, or for all together. The mean count is taken as lognormal."""
 
@@ -135,9 +143,12 @@ def _of_groups(
             labels, groups, known = beliefs(model, columns, count)
             effects = {name: x[:, groups.place] for name, x in effects_at(model, known.z).items()}
             law = conditional(model, effects, of_units(columns))
-            rise = law.cumulative_hazard(age + aheads[:, None, None]) - law.cumulative_hazard(age)
-            rise = jnp.where(rise < 1e30, rise, 1e30)
-            means = groups.sums(weight * (rise if repaired else -jnp.expm1(-rise)))
+            spans = jnp.stack([0 * starts, starts, ends])[..., None, None]
+            spent = law.cumulative_hazard(jnp.minimum(age + spans, warranty[0]))
+            before, rise = jnp.diff(jnp.where(spent < 1e30, spent, 1e30), axis=0)
+            means = groups.sums(
+                weight * (rise if repaired else jnp.exp(-before) * -jnp.expm1(-rise))
+            )
             mean = (known.share * means).sum(1)
             variance = (known.share * (means - mean[:, None]) ** 2).sum(1)
             return chosen(labels, jnp.stack([mean, variance, groups.sums(weight) + 0 * mean]))
@@ -177,6 +188,11 @@ def _fleet(fit: Fit[Parametric], ages: Data | None) -> Lifetimes:
         return fit.data
     if not isinstance(ages, Lifetimes):
         ages = ages.lifetimes() if isinstance(ages, HasLifetimes) else Lifetimes(ages, False)
+    if records(ages).checked and all(x.event.all() for x in records(ages).parts):
+        raise DataError(
+            "Every unit in `ages` has failed, as Lifetimes takes those with no status to have. "
+            "For units still running give their bare ages, or event=False."
+        )
     if "system" in records(fit.data).special - records(ages).special:
         ages = like(ages, records(ages).columns._replace(system=0 * ages.time))
     if schema := reads(blank := solved(fit).layout.blank):
@@ -194,6 +210,9 @@ def forecast(
     *,
     ages: Data | None = None,
     given: Table | None = None,
+    warranty: Values | None = None,
+    sales: Values = (),
+    cumulative: bool = True,
     side: Side = "both",
 ) -> Estimate:
     """The number of the data's survivors that will fail within `ahead` more units of age.
@@ -209,6 +228,11 @@ def forecast(
         level: Of the interval.
         ages: Another fleet: the ages of its units, or `Lifetimes`, whose survivors are counted.
         given: With random effects, the groups to forecast apart, as `{"part": names}`.
+        warranty: The age past which a failure is no claim.
+        sales: The units still to ship, in each period from the next. A period is one unit of age,
+            and its units are taken to ship at its start.
+        cumulative: Whether each count runs from now. If not, it runs from the `ahead` before it, so
+            that `ahead=[1, 2, 3]` gives three periods, each with its own limits.
         side: "both", "lower" or "upper".
 
     Examples:
@@ -226,12 +250,22 @@ def forecast(
     both = np.isfinite(critical_value(level, side))
     tails = np.where(both, (1 - level) / both.sum(), 0) * [1, -1] + [0, 1]
     correlation = optimum.correlation.reshape(*fit.shape, -1)
-    extras = optimum.values, optimum.spread, correlation, ahead.reshape(-1), tails
+    ends, shipped = ahead.reshape(-1), as_real(sales)
+    starts = 0 * ends if cumulative else namespace(ends).append(0.0, ends[:-1])
+    cover = as_real(np.inf if warranty is None else warranty)[..., None]
+    if not is_traced((ends, shipped, cover)):
+        if (starts > ends).any():
+            raise ValueError("For separate periods, `ahead` must rise.")
+        if not (shipped.ndim and ((shipped >= 0) & (shipped < np.inf)).all() and (cover > 0).all()):
+            raise ValueError("`sales` is a list of counts, and `warranty` an age above 0.")
+    if shipped.size and reads(layout.blank):
+        raise TypeError("Units still to ship have no covariates. Give them among `ages`, at age 0.")
+    extras = optimum.values, optimum.spread, correlation, starts, ends, tails, cover, shipped
     if not isinstance(layout.blank, RandomEffects):
         if given is not None:
             raise TypeError("`given` names groups, so it needs a fit of jh.RandomEffects.")
         found = run(_Forecast(layout), _fleet(fit, ages), extras)
-    elif ages is not None:
+    elif ages is not None or shipped.size:
         raise TypeError("With random effects, the forecast is for the fit's own units.")
     else:
         _fleet(fit, None)
@@ -241,6 +275,6 @@ def forecast(
         )
         wanted = None if whole else wanted_groups(solved(fit), given)
         found = evaluate(
-            _of_groups, optimum, columns, wanted, *extras[3:], layout=layout, count=count
+            _of_groups, optimum, columns, wanted, *extras[3:7], layout=layout, count=count
         )
     return Estimate(*(x.reshape(x.shape[:-1] + ahead.shape)[()] for x in found))

@@ -10,6 +10,7 @@ import numpy as np
 from .._data.columns import Columns
 from .._data.lifetimes import Lifetimes, lifetimes_of, records, verified
 from .._data.risk import Risk, previous
+from .._data.spells import of_units
 from .._data.wrapper import run
 from .._errors import DataError, FitError
 from .._model.contract import for_units
@@ -46,7 +47,7 @@ class GoodnessOfFit(NamedTuple):
 
 @jit
 def _transform(model: Parametric, columns: Columns, ok: Array) -> Columns:
-    model = for_units(per_row(model), columns.covariates)
+    model = for_units(per_row(model), of_units(columns))
 
     def residual(t: Array) -> Array:
         # Past the end of a support the residual is infinite; this is as far as a float shows.

@@ -29,7 +29,7 @@ from .._model.contract import (
 from .._model.edges import just_after_zero, limits_of
 from .._model.hazards import Hazards
 from .._model.layout import Layout
-from .._model.parameters import Parametric
+from .._model.parameters import Parametric, need_model
 from .._model.values import checked, need_values
 from .._numerics.bands import over_batch
 from .._numerics.precision import by_precision, epsilon, evaluate, is_traced
@@ -189,8 +189,7 @@ def log_likelihood(model: Parametric, data: Data) -> Array:
         >>> print(jh.log_likelihood(jh.Exponential(1.0), data))
         [-1. -3.]
     """
-    if not isinstance(model, Parametric):
-        raise TypeError(f"Expected a model with values, as jh.Weibull(1.5, 10.0), not {model!r}.")
+    need_model(model)
     data = verified(data)
     shape = data.shape
 

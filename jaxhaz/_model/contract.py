@@ -120,7 +120,7 @@ def encoded(model: Parametric, units: Table) -> Covariates:
 
 
 def multipliers(model: Model) -> tuple[str, ...]:
-    """Parameters that together multiply the hazard by e^s, if each is moved by s. None may be known."""
+    """Any parameters known to multiply the hazard by e^s, if each of them is moved by s."""
     return model._multipliers()
 
 

@@ -1,7 +1,7 @@
 """Fields of a family that the data's columns fill.
 
-Until it is filled, such a field holds no number, and so is no parameter. Once filled it holds a value
-for each unit, which broadcasts as a parameter does.
+Until it is filled, such a field holds no number, and so is no parameter. Once filled it holds a
+value for each unit, which broadcasts as a parameter does.
 """
 
 import dataclasses

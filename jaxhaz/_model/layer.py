@@ -8,7 +8,7 @@ from .._numerics.types import Array, Values
 from .contract import P
 from .domains import Domain
 from .layout import Layout
-from .parameters import Family, Parametric, template
+from .parameters import Family, Parametric, need_model, template
 from .values import need_values
 
 
@@ -58,5 +58,6 @@ def to_unconstrained(model: Parametric, *, longest: Values | None = None) -> Arr
         layout = Layout.of(model)
         return jnp.stack(jnp.broadcast_arrays(*map(one, layout.domains, layout.values(model))), -1)
 
+    need_model(model)
     need_values(model)
     return evaluate(flatten, model, None if longest is None else as_real(longest))

@@ -14,6 +14,7 @@ import numpy as np
 from .._data.columns import Covariates
 from .._data.covariates import Schema, Table, encode
 from .._data.lifetimes import Lifetimes, records, with_categories
+from .._errors import need_kind
 from .._numerics.precision import cast_floats, evaluate, is_traced, standalone
 from .._numerics.types import Array, Labels, Values
 from .contract import P, Trait, at_limit, for_units, own_data, parts_of, slots_of, title_of
@@ -197,12 +198,16 @@ def _with_static_functions(model: Parametric, name: str) -> object:
     return jax.tree.map(lambda x: jax.tree_util.Partial(x) if callable(x) else x, value)
 
 
+def need_model(model: object) -> None:
+    need_kind(model, Parametric, "a model with values, such as jh.Weibull(1.5, 10.0)")
+
+
 def template(family: Family[P]) -> P:
     """A model as it is, or a family as a model with no values yet."""
     if isinstance(family, Parametric):
         return family
     if not (isinstance(family, type) and issubclass(family, Parametric)):
-        raise TypeError(f"Expected a family such as jh.Weibull, or a model, not {family!r:.60}.")
+        need_kind(family, Parametric, "a family such as jh.Weibull, or a model")
     return _blank(family)
 
 

@@ -310,4 +310,5 @@ class Formula:
             )
 
         like = in_precision(model, order + centre + after + before)
-        return _vectorised(one, *cast_floats((model, order, centre, after, before), like.dtype))
+        numbers = (jnp.asarray(x, like.dtype) for x in (order, centre, after, before))
+        return _vectorised(one, cast_floats(model, like.dtype), *numbers)

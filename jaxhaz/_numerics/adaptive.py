@@ -6,6 +6,7 @@ No panel spans a jump or a bend, and none is so wide that a peak could lie betwe
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import while_loop
@@ -88,7 +89,11 @@ def _march(
         edge = jnp.where(high == last, last, edge)
         panel = Panel.of(f, state.low, edge, int(by_precision(low, 24, 16)))
         (result, excess), width = absorb(state, panel), high - low
-        good, crossed, free = excess <= 1, jnp.bool(False), (jnp.inf, jnp.int32(-1))
+        good, crossed, free = (
+            excess <= 1,
+            jnp.bool(False),
+            (jnp.full_like(low, jnp.inf), jnp.int32(-1)),
+        )
         if not watch.is_idle:
             sight = look(watch, lax.stop_gradient(panel.nodes))
             good &= ~sight.blurred | (width < epsilon(low) ** 0.6)
@@ -107,8 +112,8 @@ def _march(
             again = choose(crossed, shorter, again)
         return choose(taken, onward, again)
 
-    def running(state: _March[T]) -> Array:
-        return (state.low < last) & (state.total < jnp.inf) & wanted(state)
+    def running(state: _March[T]) -> jax.Array:
+        return jnp.asarray((state.low < last) & (state.total < jnp.inf) & wanted(state))
 
     return while_loop(running, advance, first, max_steps=_MOST_STEPS, kind="bounded", base=256)
 
@@ -137,7 +142,7 @@ def antiderivative(f: Function, watch: Watch, x: Array) -> Array:
         found = jnp.where((after == jnp.inf) & (x > panel.low), jnp.inf, found)
         return found, lax.stop_gradient(excess)
 
-    first = _setting_out(
+    first: _March[Array] = _setting_out(
         start, tail, jnp.where(tail == jnp.inf, jnp.inf, jnp.full_like(x, jnp.nan))
     )
     last = jnp.max(frozen, where=known, initial=-1e7)

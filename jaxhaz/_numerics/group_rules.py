@@ -42,7 +42,7 @@ def log_prior(law: str, variance: Number, z: Array) -> Array:
     """
     if law == "normal":
         return -(z**2 + math.log(2 * math.pi)).sum(0) / 2
-    v = variance + by_precision(z, 1e-10, 1e-5)
+    v = jnp.asarray(variance + by_precision(z, 1e-10, 1e-5))
     x = jnp.sqrt(v) * z[0]
     near, few = jnp.abs(x) < 0.1, v < 0.05
     far, shape = jnp.where(near, 1.0, jnp.minimum(x, 60)), 1 / jnp.where(few, 1.0, v)

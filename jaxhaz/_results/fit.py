@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from .._data.covariates import Table
-from .._data.lifetimes import Lifetimes, verified
+from .._data.lifetimes import Lifetimes, place_of_label, verified
 from .._data.status import Status, as_status
+from .._errors import need_kind
 from .._likelihood.empirical import Residuals, residuals
 from .._likelihood.terms import log_likelihood
 from .._model.base import Model
@@ -372,7 +373,7 @@ class Fit(Generic[M]):
         if not self.shape:
             return frames.of_parameters(solved(self), level, side)
         frame = frames.of_members(solved(self))
-        for p in np.ravel(quantiles):
+        for p in np.ravel(as_real(quantiles)):
             value, _, lower, upper = self.quantile(p, level, side=side)
             for suffix, column in (("", value), (" lower", lower), (" upper", upper)):
                 frame[f"B{100 * p:g}{suffix}"] = np.ravel(column)
@@ -389,9 +390,11 @@ class Fit(Generic[M]):
     def __iter__(self) -> Iterator["Fit[M]"]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Index) -> "Fit[M]":
+    def __getitem__(self, index: Index | str) -> "Fit[M]":
         """Members of a batch."""
         len(self)
+        if isinstance(index, str):
+            index = place_of_label(self.data, index)
         chosen = np.arange(np.prod(self.shape)).reshape(self.shape)[index]
         places = np.unravel_index(chosen, self.shape)
         # The data lack the axes that come from arrays of fixed values.
@@ -414,6 +417,7 @@ class Fit(Generic[M]):
 
 def solved(fit: Fit[M]) -> Solved:
     """All that the rest of the library may ask of a fit."""
+    need_kind(fit, Fit, "a fit, such as that of jh.fit(jh.Weibull, data)")
     return Solved(fit._optimum, fit.data, fit._settings, fit._estimator)
 
 

@@ -25,7 +25,7 @@ def of_parameters(fit: Solved, level: float, side: Side) -> "pd.DataFrame":
     tested = np.array([domain.low < 0 for domain in layout.domains]) & (errors > 0)
     scores = np.abs(values) / np.where(tested, errors, np.nan)
     columns = {"estimate": values, "stderr": errors, "lower": lower, "upper": upper}
-    columns["p"] = [math.erfc(x / math.sqrt(2)) for x in scores]
+    columns["p"] = np.array([math.erfc(x / math.sqrt(2)) for x in scores])
     return pd.DataFrame(columns, pd.Index(layout.names, name="parameter"))
 
 

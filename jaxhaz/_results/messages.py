@@ -112,7 +112,8 @@ def few_failures(fit: Solved, each: int = 3) -> str | None:
         or (failures := records(fit.data).failures.sum()) >= each * count
     ):
         return None
+    counts = f"{failures:.4g} failure{'' if failures == 1 else 's'} for {count} parameters"
     return (
-        f"It rests on {failures:.4g} failure{'s' * int(failures != 1)} for {count} parameters, so the estimate and its "
-        "Wald limits are poor. Fix a shape that is known, or pool like data sets with jh.RandomEffects."
+        f"It rests on {counts}, so the estimate and its Wald limits are poor. Fix a shape that is "
+        "known, or pool like data sets with jh.RandomEffects."
     )

@@ -104,7 +104,10 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
         notes = [f"sum of squares {fit.sse:.10g}"] if estimator.objective.in_ages else []
         notes += [estimator.objective.remark]
     header = ["stderr", *limit_names(level)] if wald else ["", "", ""]
-    return Table(["parameter", "estimate", *header], rows, title, notes)
+    kind = (
+        f"{100 * held.settings.targets[0]:g}% bound" if estimator.objective.is_bound else "estimate"
+    )
+    return Table(["parameter", kind, *header], rows, title, notes)
 
 
 def _batch(fit: "Fit", title: str) -> Table:

@@ -54,6 +54,7 @@ class Objective(Generic[P, R]):
     remark: ClassVar[str] = "This estimator has no Wald errors: use jh.bootstrap."
     wald: ClassVar[bool] = False  # Whether it is minus the log-likelihood.
     unbounded: ClassVar[bool] = False  # Whether it holds densities of lifetimes, which can spike.
+    is_bound: ClassVar[bool] = False  # Whether it gives a confidence bound, and no estimate.
     suspicion: ClassVar[Cause] = Cause.NONE  # What `confirm` looks for.
 
     @property

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.wrapper import run
 from .._errors import FitError
+from .._families.altered import Shifted
 from .._families.random_effects import RandomEffects
 from .._families.regression import Regression
 from .._model.contract import Trait, for_data, has, own_data, reads
@@ -28,6 +29,7 @@ from .penalty import Penalty
 from .pooled import PooledEstimator
 from .regression import likelihood_estimator
 from .robust import with_robust_errors
+from .threshold import ThresholdEstimator
 
 Fixed = Mapping[str, Values] | None
 
@@ -124,6 +126,8 @@ def attempt(
         estimator: Estimator = PooledEstimator(layout, free, objective)
     elif isinstance(model, Regression):
         estimator = likelihood_estimator(layout, free, records(data).has_spells)
+    elif isinstance(model, Shifted) and objective.wald and held[-1] is None:
+        estimator = ThresholdEstimator(layout, free, objective)
     else:
         estimator = Estimator(layout, free, objective)
     return solve(estimator, data, settings, dtype)

@@ -24,7 +24,7 @@ from .._model.base import Model
 from .._model.contract import Trait, encoded, has, reads
 from .._model.draws import Method
 from .._model.layout import Layout
-from .._model.parameters import Parametric
+from .._model.parameters import Parametric, need_model
 from .._numerics.precision import (
     as_real,
     callers_float,
@@ -267,10 +267,13 @@ def as_plan(censoring: Censoring) -> Plan:
 
 
 def law_of(model: Parametric, covariates: Table | None) -> Model:
+    need_model(model)
     if covariates is not None and (reads(model) or not isinstance(model, Model)):
         return model.given(covariates)
     if reads(model) or not isinstance(model, Model):
-        raise TypeError(f"{model!r:.60} needs `covariates`, and values for its parameters.")
+        raise TypeError(
+            f"{model!r:.60} needs values for its parameters, and covariates: see `given`."
+        )
     return model
 
 

@@ -15,7 +15,7 @@ from .._model import moments
 from .._model.base import Model
 from .._model.contract import Trait, encoded, for_units, has, hazards_at, time_at
 from .._model.layout import Layout
-from .._model.parameters import Parametric
+from .._model.parameters import Parametric, need_model
 from .._model.values import checked
 from .._numerics.bands import over_batch
 from .._numerics.precision import as_real, evaluate, is_traced
@@ -53,7 +53,7 @@ def _outer(f: Callable[[Model], Array], family: _Unit, weight: Array) -> Array:
 def _of_failures(family: _Unit, plan: Plan, units: Array) -> Array:
     """The mean, over the failures that are seen, of the squared gradient of the log hazard."""
     model = family.law(family.values)
-    *turns, upto = [model.cumulative_hazard(age) for age in turns_of(plan)] or [50.0]
+    *turns, upto = [model.cumulative_hazard(age) for age in turns_of(plan)] or [jnp.asarray(50.0)]
     cuts = moments.kink_levels(model) + lax.stop_gradient(turns)
     nodes, log_weight = moments.exponential_nodes(units, cuts, upto + 0 * units)
     # Nodes that round onto an end of the support carry no weight to speak of.
@@ -114,6 +114,7 @@ def fisher_information(
         covariates: A table of the conditions of test, over whose rows the information is summed.
             It is differentiable in these too.
     """
+    need_model(model)
     if has(model, Trait.NEEDS_LIKELIHOOD):
         raise TypeError(
             "The expected information takes no account of known causes, repairs or groups."

@@ -20,6 +20,7 @@ from .._numerics.bands import Estimate, Side, critical_value, linear
 from .._numerics.precision import as_real, evaluate, is_traced
 from .._numerics.programs import jit
 from .._numerics.types import Array, Number, Pair, Values
+from .censoring import law_of
 
 _AGE_KEPT = {"renewal": 0.0, "minimal": 1.0}
 
@@ -151,6 +152,7 @@ def simulate_repairs(
         downtime: The model of the time that a repair takes, during which the system does not age.
         max_failures: The most that one history can hold.
     """
+    model = law_of(model, None)
     if repair is None:
         repair = age_kept(model) if has(model, Trait.REPAIRS) else "renewal"
     kept = as_real(_AGE_KEPT.get(repair, np.nan) if isinstance(repair, str) else repair)

@@ -1,6 +1,6 @@
 """The age at which to replace a unit that has not yet failed."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +9,14 @@ from jax import lax
 from .._model import moments
 from .._model.base import Model
 from .._model.contract import hazards_at, time_at
+from .._model.edges import limits_of
 from .._model.values import broadcast, is_allowed
 from .._numerics.precision import as_real, by_precision, evaluate, is_traced
 from .._numerics.programs import jit
 from .._numerics.roots import solve_between
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
+from .censoring import law_of
 
 
 class Replacement(NamedTuple):
@@ -77,17 +79,58 @@ def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
     )
 
 
-def replacement_age(model: Model, planned_cost: Values, failure_cost: Values) -> Replacement:
+@jit
+def _overhaul(model: Model, planned: Array, failure: Array) -> Replacement:
+    like = broadcast(model, planned + failure)
+
+    def cost(log_e: Array) -> Array:
+        e = Logged.exp(log_e + jnp.zeros_like(like))
+        return (planned + failure * e.value) / time_at(model, e).value
+
+    def slope(log_e: Array) -> Array:
+        age = time_at(model, Logged.exp(log_e))
+        rise = jnp.exp(hazards_at(model, age).log_hazard + age.log)
+        return rise / (planned / failure + jnp.exp(log_e)) - 1
+
+    grid = jnp.asarray(np.sinh(np.linspace(-4.0, 3.4, 140)), like.dtype)
+    costs = lax.stop_gradient(lax.map(cost, grid))
+    costs = jnp.where(costs > 0, costs, jnp.inf)
+    passive = failure * jnp.exp(limits_of(model).last_log_hazard)
+    pays = (costs.min(0) < passive * (1 - by_precision(like, 1e-10, 1e-5))) & (
+        costs.argmin(0) < 139
+    )
+    best = jnp.where(pays, jnp.argmin(costs, 0), 70)
+    root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
+    age = jnp.where(pays, time_at(model, Logged.exp(root)).value, jnp.inf)
+    rate = jnp.where(pays, cost(root), jnp.minimum(passive, costs.min(0)))
+    valid = is_allowed(model) & (planned > 0) & (failure > 0)
+    return Replacement(
+        jnp.where(valid, age, jnp.nan), jnp.where(valid, rate, jnp.nan), valid & ~pays
+    )
+
+
+def replacement_age(
+    model: Model,
+    planned_cost: Values,
+    failure_cost: Values,
+    *,
+    repair: Literal["renewal", "minimal"] = "renewal",
+) -> Replacement:
     """The age of replacement that costs least in the long run, differentiable in every argument.
 
-    The cost per unit of time is (planned S(t) + failure F(t)) / ∫₀ᵗ S.
+    The cost per unit of time is (planned S(t) + failure F(t)) / ∫₀ᵗ S. Under minimal repair it is
+    (planned + failure H(t)) / t, and the age is the interval between overhauls.
 
     Args:
         model: A model with values.
         planned_cost: Of a replacement before failure.
-        failure_cost: The whole cost of a replacement after a failure.
+        failure_cost: The whole cost of a replacement after a failure, or of a minimal repair.
+        repair: "renewal" if a failed unit is replaced, or "minimal" if it goes on at the same age.
     """
+    model = law_of(model, None)
+    if repair not in ("renewal", "minimal"):
+        raise ValueError(f'`repair` is "renewal" or "minimal", not {repair!r}.')
     costs = as_real(planned_cost), as_real(failure_cost)
     if not is_traced(costs) and not all(((c > 0) & (c < np.inf)).all() for c in costs):
         raise ValueError("Both costs must be finite and above 0.")
-    return evaluate(_optimise, model, *costs)
+    return evaluate(_overhaul if repair == "minimal" else _optimise, model, *costs)

@@ -73,7 +73,7 @@ class Sweep:
 
 def _grid(model: Parametric, params: Mapping[str, Values]) -> tuple[Layout, Array]:
     if isinstance(model, Regression) and not reads(model):
-        model = model.with_coefficients({name: np.ravel(x)[0] for name, x in params.items()})
+        model = model.with_coefficients({name: np.asarray(x).flat[0] for name, x in params.items()})
     layout = Layout.of(model)
     options = layout.values(model)
     for name, given in params.items():

@@ -1,14 +1,16 @@
 """Figures. Each function draws on the axes given, or on new ones, and returns them unshown."""
 
 from ._curves import cumulative_hazard, hazard, survival
-from ._diagnostics import contours, probability, quantiles, residuals, total_time_on_test
+from ._diagnostics import contours, quantiles, residuals, total_time_on_test
 from ._field import forecast, incidence, life_stress, mean_failures
-from ._summaries import comparison, overview, sweep
+from ._probability import probability
+from ._summaries import comparison, effects, overview, sweep
 
 __all__ = [
     "comparison",
     "contours",
     "cumulative_hazard",
+    "effects",
     "forecast",
     "hazard",
     "incidence",

@@ -4,7 +4,6 @@ from matplotlib.typing import ColorType
 
 from .._data import risk
 from .._data.lifetimes import Lifetimes, records
-from .._model.contract import reads
 from .._numerics.bands import Estimate
 from .._numerics.types import Array
 from .._results.fit import Fit, solved
@@ -44,10 +43,8 @@ def title(subject: object) -> str:
 
 
 def single(fit: Fit) -> Fit:
-    if not isinstance(fit, Fit) or fit.shape or reads(solved(fit).layout.blank):
-        raise TypeError(
-            "Plot one fit without covariates: take `fit[i]`, or `fit.model.given(...)`."
-        )
+    if solved(fit).optimum.status.shape:
+        raise TypeError("This figure takes one fit: choose `fit[i]`.")
     solved(fit).need_lifetimes("This figure")
     if not fit.ok:
         raise ValueError(f"There is nothing to plot. {fit.message}")

@@ -1,7 +1,9 @@
 """A model's curves, with bands, over what the data alone say."""
 
 import numpy as np
+from matplotlib.lines import Line2D
 
+from .._data.covariates import Table
 from .._data.lifetimes import Lifetimes, records
 from .._errors import DataError, FitError
 from .._model.base import Model
@@ -12,9 +14,10 @@ from .._nonparametric.turnbull import turnbull
 from .._numerics.bands import Side
 from .._numerics.types import Array, Values
 from .._results.fit import Fit
-from ._common import DATA, Axes, axes, exits, has_intervals, literal, shade, single, title
+from ._common import DATA, Axes, axes, exits, has_intervals, literal, shade, title
+from ._series import series_of
 
-_POINTS = 600
+_POINTS, _MOST_BANDS = 600, 4
 
 
 def empirical(data: Lifetimes, curve: str) -> tuple[Curve | None, str]:
@@ -41,6 +44,18 @@ def _special_data(ax: Axes, data: Lifetimes, curve: str) -> None:
     rates = columns.filled("deaths")[rows] / columns.exposure[rows]
     middles = (data.lower + data.upper)[rows] / 2
     ax.plot(middles, rates, "o", color=DATA, markersize=3.5, label="Deaths over exposure")
+
+
+def _draw_data(ax: Axes, data: Lifetimes, curve: str, t: Array, named: bool) -> Line2D | None:
+    if records(data).special:
+        if named:
+            _special_data(ax, data, curve)
+        return None
+    estimate, name = empirical(data, curve)
+    if estimate is None:
+        return None
+    values = getattr(estimate, curve)(t)
+    return ax.plot(t, values, color=DATA, linewidth=1.1, label=name if named else None)[0]
 
 
 def _last_age(subject: Fit | Model | Curve) -> float:
@@ -71,26 +86,34 @@ def _draw(
     level: float,
     data: bool,
     side: Side,
+    given: Table | None,
 ) -> Axes:
     names = {"survival": "Survival", "hazard": "Hazard", "cumulative_hazard": "Cumulative hazard"}
-    fit = single(subject) if isinstance(subject, Fit) else None
+    if not isinstance(subject, Fit | Model | Curve):
+        raise TypeError(f"Plot a fit, a model or a nonparametric estimate, not {subject!r:.60}.")
+    parts = series_of(subject, given) if isinstance(subject, Fit) else []
+    if given is not None and not isinstance(subject, Fit):
+        raise TypeError("`given` needs a fit. For a model, plot `model.given(...)`.")
     ax = axes(ax, xlabel="Age", ylabel=names[curve])
-    fresh, lines = not ax.lines, []
+    fresh, lines, alone = not ax.lines, [], len(parts) < 2
     t = np.linspace(0, _last_age(subject), _POINTS + 1)[1:] if t is None else np.asarray(t, float)
-    if fit is not None and data and records(fit.data).special:
-        _special_data(ax, fit.data, curve)
-    elif fit is not None and data:
-        estimate, name = empirical(fit.data, curve)
-        if estimate is not None:
-            lines.append(getattr(estimate, curve)(t))
-            ax.plot(t, lines[-1], color=DATA, linewidth=1.1, label=name)
-    band = None if fit is None else getattr(fit, curve)(t, level, side=side)
-    lines.append(getattr(subject, curve)(t) if band is None else band.value)
-    if np.shape(lines[-1]) != t.shape:
-        raise TypeError("Plot one model or estimate at a time, on the same axes.")
-    (line,) = ax.plot(t, lines[-1], linewidth=2, label=literal(label or title(subject)))
-    if band is not None and np.isfinite(band.lower).any():
-        shade(ax, t, band, line.get_color(), f"{level:.0%} limits" * data or None)
+    if not parts:
+        lines.append(getattr(subject, curve)(t))
+        if np.shape(lines[-1]) != t.shape:
+            raise TypeError("Plot one model or estimate at a time, on the same axes.")
+        ax.plot(t, lines[-1], linewidth=2, label=literal(label or title(subject)))
+    for one in parts:
+        beneath = None
+        if data and one.data is not None and (alone or curve != "hazard"):
+            beneath = _draw_data(ax, one.data, curve, t, named=alone)
+        band = getattr(one.fit, curve)(t, level, side=side, given=one.given)
+        name = f"{label}: {one.name}" if label and not alone else label or one.name
+        (line,) = ax.plot(t, band.value, linewidth=2, label=literal(name))
+        lines += [band.value] if beneath is None else [np.asarray(beneath.get_ydata()), band.value]
+        if beneath is not None and not alone:
+            beneath.set_color(line.get_color())
+        if np.isfinite(band.lower).any() and len(parts) <= _MOST_BANDS:
+            shade(ax, t, band, line.get_color(), f"{level:.0%} limits" if data and alone else None)
     ax.set_xlim(0, max(t.max(), 0 if fresh else ax.get_xlim()[1]))
     if curve == "survival":
         ax.set_ylim(0, 1.02)
@@ -109,19 +132,22 @@ def hazard(
     level: float = 0.95,
     data: bool = True,
     side: Side = "both",
+    given: Table | None = None,
 ) -> Axes:
     """The hazard of a fit, with pointwise limits, or of a model or an estimate.
 
     Args:
-        subject: One fit, model or nonparametric estimate.
+        subject: A fit, a batch of a few, a model or a nonparametric estimate.
         ax: The Matplotlib axes to draw on; by default new ones.
         t: The ages to draw at; by default up to the last seen.
         label: For the legend; by default the family's name.
         level: The confidence of the limits.
         data: Whether to draw the data's own estimate beneath a fit.
         side: "both", or "lower" or "upper" for a one-sided limit.
+        given: For a regression, a row of covariates for each curve. By default, each setting that
+            the data hold, if there are few.
     """
-    return _draw("hazard", subject, ax, t, label, level, data, side)
+    return _draw("hazard", subject, ax, t, label, level, data, side, given)
 
 
 def survival(
@@ -133,19 +159,22 @@ def survival(
     level: float = 0.95,
     data: bool = True,
     side: Side = "both",
+    given: Table | None = None,
 ) -> Axes:
     """The survival of a fit, with pointwise limits, or of a model or an estimate.
 
     Args:
-        subject: One fit, model or nonparametric estimate.
+        subject: A fit, a batch of a few, a model or a nonparametric estimate.
         ax: The Matplotlib axes to draw on; by default new ones.
         t: The ages to draw at; by default up to the last seen.
         label: For the legend; by default the family's name.
         level: The confidence of the limits.
         data: Whether to draw the data's own estimate beneath a fit.
         side: "both", or "lower" or "upper" for a one-sided limit.
+        given: For a regression, a row of covariates for each curve. By default, each setting that
+            the data hold, if there are few.
     """
-    return _draw("survival", subject, ax, t, label, level, data, side)
+    return _draw("survival", subject, ax, t, label, level, data, side, given)
 
 
 def cumulative_hazard(
@@ -157,16 +186,19 @@ def cumulative_hazard(
     level: float = 0.95,
     data: bool = True,
     side: Side = "both",
+    given: Table | None = None,
 ) -> Axes:
     """The cumulative hazard of a fit, with pointwise limits, or of a model or an estimate.
 
     Args:
-        subject: One fit, model or nonparametric estimate.
+        subject: A fit, a batch of a few, a model or a nonparametric estimate.
         ax: The Matplotlib axes to draw on; by default new ones.
         t: The ages to draw at; by default up to the last seen.
         label: For the legend; by default the family's name.
         level: The confidence of the limits.
         data: Whether to draw the data's own estimate beneath a fit.
         side: "both", or "lower" or "upper" for a one-sided limit.
+        given: For a regression, a row of covariates for each curve. By default, each setting that
+            the data hold, if there are few.
     """
-    return _draw("cumulative_hazard", subject, ax, t, label, level, data, side)
+    return _draw("cumulative_hazard", subject, ax, t, label, level, data, side, given)

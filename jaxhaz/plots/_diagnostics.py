@@ -1,90 +1,107 @@
 """Figures by which to judge a fit."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._data.lifetimes import Data, records
-from .._errors import DataError
+from .._errors import DataError, FitWarning
+from .._families.weibull import Exponential
+from .._inference.goodness import cox_snell
 from .._likelihood import empirical
 from .._likelihood.empirical import POSITIONS
+from .._model.base import Model
+from .._model.contract import Trait, has, reads
+from .._model.domains import Domain
 from .._nonparametric import product_limit
 from .._nonparametric.turnbull import turnbull
-from .._numerics.bands import Side
-from .._numerics.types import Array
+from .._numerics.types import Array, Arrays
 from .._results.fit import Fit, fit_of, solved
 from .._search.likelihood import Likelihood
 from .._search.problem import attempt
-from ._common import DATA, Axes, axes, exits, literal, shade, single, title
+from ._common import DATA, Axes, axes, exits, has_intervals, literal, single
+from ._series import Series, series_of
 
-_PERCENTS = (1e-4, 1e-3, 0.01, 0.1, 1, 3, 10, 30, 63.2, 90, 99, 99.99)
-_MOST_POINTS = 2000
+_MOST_POINTS, _MOST_WIDENINGS = 2000, 7
 
 
-def _points(fit: Fit) -> tuple[Array, Array]:
+def _thinned(*columns: Array) -> Arrays:
+    count = len(columns[0])
+    shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).astype(int))
+    return tuple(x[shown] for x in columns)
+
+
+def _law(series: Series) -> Model:
+    model = series.fit.model
+    if has(model, Trait.GROUPS):
+        return model.given({k: x for k, x in (series.given or {}).items() if k != model.by})
+    return model if series.given is None else model.given(series.given)
+
+
+def plotting_points(series: Series) -> Arrays:
     """Ages, and the fraction failed by each."""
-    records(fit.data).need_only()
+    data, offset = series.data, solved(series.fit).estimator.objective.positions
+    if data is None or not (data.event & (data.weight > 0)).any():
+        return np.zeros(0), np.zeros(0)
+    records(data).need_only()
     try:
-        offset = solved(fit).estimator.objective.positions
         found = empirical.residuals(
-            fit.model, fit.data, POSITIONS["median"] if offset is None else offset
+            Exponential(1.0), data, POSITIONS["median"] if offset is None else offset
         )
         ages, failed = found.actual, found.probability
     except DataError:  # Intervals that overlap have no plotting positions.
-        ages = np.unique(exits(fit.data))
-        failed = 1 - turnbull(fit.data).survival(ages)
+        ages = np.unique(exits(data))
+        failed = 1 - turnbull(data).survival(ages)
         new = (np.diff(failed, prepend=0) > 1e-9) & (failed < 1)
         ages, failed = ages[new], failed[new]
     # With late entry the data show only those who reached the first entry.
-    start = fit.data.entry[fit.data.weight > 0].min()
-    failed = 1 - (1 - failed) * (fit.model.survival(start) if start else 1)
-    shown = np.unique(np.linspace(0, len(ages) - 1, min(len(ages), _MOST_POINTS)).astype(int))
-    return ages[shown], failed[shown]
+    if (start := data.entry[data.weight > 0].min()) and series.fit.ok:
+        failed = 1 - (1 - failed) * _law(series).survival(start)
+    return _thinned(ages, failed)
 
 
-def _scatter(ax: Axes, x: Array, y: Array, label: str | None = None) -> None:
-    ax.plot(x, y, "o", color=DATA, markersize=3.5, alpha=0.8, label=label)
+def _of_regression(fit: Fit) -> Arrays:
+    """Each failure's age, and its unit's quantile at the position of its Cox-Snell residual."""
+    data = fit.data
+    records(data).need_only()
+    if has(fit.model, Trait.GROUPS) or records(data).has_spells:
+        raise TypeError("Random effects and spells have no such figure. Use jh.plots.probability.")
+    rows = np.flatnonzero(data.event & (data.weight > 0))
+    spent = cox_snell(fit)
+    curve = (turnbull if has_intervals(data) else product_limit.kaplan_meier)(spent)
+    # A failure within an interval stands at its end, and an exact one halfway up its step.
+    at = spent.upper[rows]
+    before = np.where(at == spent.lower[rows], at * (1 - 1e-9), at)
+    failed = 1 - (curve.survival(before) + curve.survival(at)) / 2
+    fitted = fit.model.given(data[rows].covariates).quantile(np.where(failed < 1, failed, np.nan))
+    return _thinned(data.upper[rows], fitted)
 
 
-def probability(
-    fit: Fit, ax: Axes | None = None, *, level: float = 0.95, side: Side = "both"
-) -> Axes:
-    """The data and the fit on Weibull paper, where a Weibull is a straight line.
-
-    Args:
-        fit: One fit.
-        ax: The Matplotlib axes to draw on; by default new ones.
-        level: The confidence of the limits.
-        side: "both", or "lower" or "upper" for a one-sided limit.
-    """
-    ages, failed = _points(single(fit))
-    ax = axes(ax, xlabel="Age", ylabel="Percent failed")
-    height, ages = -np.log1p(-failed[ages > 0]), ages[ages > 0]
-    span = ages if len(ages) else exits(fit.data)
-    t = np.geomspace(span.min() / 1.3, span.max(), 600)
-    band = fit.cumulative_hazard(t, level, side=side)
-    _scatter(ax, ages, height, label="Data")
-    (line,) = ax.plot(t, band.value, linewidth=2, label=literal(title(fit)))
-    shade(ax, t, band, line.get_color(), None)
-    ax.set(xscale="log", yscale="log")
-    ax.set_yticks(-np.log1p(-np.array(_PERCENTS) / 100), [f"{p:g}" for p in _PERCENTS])
-    ax.set_yticks([], minor=True)
-    ax.set_ylim(height.min(initial=0.5) / 3, height.max(initial=1e-9) * 3)
-    ax.legend(loc="upper left")
-    return ax
+def _against_fitted(fit: Fit, ax: Axes, height: Callable[[Array, Array], Array]) -> None:
+    several = bool(solved(fit).optimum.status.shape)
+    if not several and (reads(solved(single(fit)).layout.blank) or has(fit.model, Trait.GROUPS)):
+        ages, fitted = _of_regression(fit)
+        ax.plot(ages, height(ages, fitted), "o", color=DATA, markersize=3.5, alpha=0.8)
+        return
+    for one in series_of(fit):
+        ages, failed = plotting_points(one)
+        y, color = height(ages, _law(one).quantile(failed)), None if several else DATA
+        ax.plot(ages, y, "o", color=color, markersize=3.5, alpha=0.8, label=literal(one.name))
+    if several:
+        ax.legend()
 
 
 def quantiles(fit: Fit, ax: Axes | None = None) -> Axes:
     """Each failure's age against the fitted quantile at its plotting position.
 
     Args:
-        fit: One fit.
+        fit: One fit, a regression, or a batch of a few.
         ax: The Matplotlib axes to draw on; by default new ones.
     """
-    ages, failed = _points(single(fit))
     ax = axes(ax, xlabel="Actual age", ylabel="Fitted age")
-    _scatter(ax, ages, fit.model.quantile(failed))
-    middle = float(ages.mean())
+    _against_fitted(fit, ax, lambda _, fitted: fitted)
+    middle = float(np.mean(ax.get_xlim()))
     ax.axline((middle, middle), slope=1, linewidth=1.5)
     return ax
 
@@ -93,12 +110,11 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
     """What `quantiles` leaves: the actual age less the fitted.
 
     Args:
-        fit: One fit.
+        fit: One fit, a regression, or a batch of a few.
         ax: The Matplotlib axes to draw on; by default new ones.
     """
-    ages, failed = _points(single(fit))
     ax = axes(ax, xlabel="Actual age", ylabel="Actual less fitted age")
-    _scatter(ax, ages, ages - fit.model.quantile(failed))
+    _against_fitted(fit, ax, np.subtract)
     ax.axhline(0, linewidth=1.5)
     return ax
 
@@ -117,6 +133,16 @@ def total_time_on_test(data: Data, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(0, 1), ylim=(0, 1))
     ax.legend(loc="lower right")
     return ax
+
+
+def _side(domain: Domain, value: Array, error: Array, reach: Array) -> Array:
+    """Values from so many errors below the estimate to so many above, within the domain."""
+    steps = error * np.linspace(-reach[0], reach[1], 81)
+    if domain.low == 0 and domain.high > 1 and not domain.closed:
+        return value * np.exp(np.clip(steps / value, -300, 300))
+    least = domain.low if domain.edge == domain.low else domain.low + 1e-6
+    low, high = np.clip(value + steps[[0, -1]], least, domain.high - 1e-6)
+    return np.linspace(low, high, 81)
 
 
 def contours(
@@ -143,30 +169,37 @@ def contours(
         np.diff(limits[layout.names[layout.index(name)]]) > 0 for name in names
     ):
         raise ValueError("Contours need two free parameters that are not on an edge.")
-    sides = []
-    for name in names:
-        (low, high), value, domain = (
-            limits[name],
-            fit.params[name],
-            layout.domains[layout.index(name)],
-        )
-        if domain.closed and domain.low == 0:
-            low, high = (
-                np.maximum(value - 5 * fit.stderr[name], 0),
-                np.minimum(value + 6 * fit.stderr[name], domain.high * 0.999),
-            )
-        sides.append((np.geomspace if low > 0 and high > 20 * low else np.linspace)(low, high, 51))
-    grid = dict(zip(names, np.meshgrid(*sides), strict=True))
+    domains = [layout.domains[layout.index(name)] for name in names]
     held = {name: x for i, (name, x) in enumerate(fit.params.items()) if i not in free}
-    drop = fit.loglik - fit_of(attempt(Likelihood(), layout.blank, fit.data, held | grid)).loglik
+    reach, cut = (
+        np.full((2, 2), 1.25 * np.sqrt(-2 * np.log1p(-max(levels)))),
+        -np.log1p(-max(levels)),
+    )
+    for _ in range(_MOST_WIDENINGS):
+        centres = ((fit.params[name], fit.stderr[name]) for name in names)
+        sides = [
+            _side(domain, *centre, x)
+            for domain, centre, x in zip(domains, centres, reach, strict=True)
+        ]
+        grid = dict(zip(names, np.meshgrid(*sides), strict=True))
+        drop = (
+            fit.loglik - fit_of(attempt(Likelihood(), layout.blank, fit.data, held | grid)).loglik
+        )
+        cut_off = np.array([(x[[0, -1]] < cut).any(1) for x in (drop.T, drop)])
+        cut_off[:, 0] &= [x[0] > domain.low for x, domain in zip(sides, domains, strict=True)]
+        if not cut_off.any():
+            break
+        reach = np.where(cut_off, 1.6 * reach, reach)
+    else:
+        warnings.warn(
+            "The outer region is open: the data set no limit on that side.",
+            FitWarning,
+            stacklevel=2,
+        )
     ax = axes(ax, xlabel=names[0], ylabel=names[1])
+    scales = ["log" if x[-1] > 20 * x[0] > 0 else "linear" for x in sides]
+    ax.set(xscale=scales[0], yscale=scales[1], xlim=sides[0][[0, -1]], ylim=sides[1][[0, -1]])
     cuts = {-np.log1p(-level): f"{level:.0%}" for level in sorted(levels)}
     ax.clabel(ax.contour(*sides, drop, list(cuts), cmap="winter"), fmt=cuts)
     ax.plot(*(fit.params[name] for name in names), "+", color="black", markersize=10)
-    ax.set(
-        **{
-            f"{axis}scale": "log" if x[-1] > 20 * x[0] > 0 else "linear"
-            for axis, x in zip("xy", sides, strict=True)
-        }
-    )
     return ax

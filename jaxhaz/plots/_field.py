@@ -13,7 +13,7 @@ from .._inference import forecast as forecasting
 from .._model.contract import Trait, has, reads
 from .._nonparametric.field import aalen_johansen, mean_cumulative
 from .._numerics.bands import Side
-from .._numerics.types import Array, Number
+from .._numerics.types import Array, Number, Values
 from .._results.fit import Fit, solved
 from .._simulation.repair import simulate_repairs
 from ._common import DATA, Axes, axes, exits, literal, shade, single, title
@@ -153,6 +153,8 @@ def forecast(
     *,
     level: float = 0.95,
     ages: Data | None = None,
+    warranty: float | None = None,
+    sales: Values = (),
     side: Side = "both",
 ) -> Axes:
     """The failures to expect of the survivors, with their prediction interval, up to `ahead`.
@@ -163,12 +165,14 @@ def forecast(
         ax: The axes to draw on.
         level: Of the interval.
         ages: Another fleet, as in `jh.forecast`.
+        warranty: As in `jh.forecast`.
+        sales: As in `jh.forecast`.
         side: "both", "lower" or "upper".
     """
-    if fit.shape:
-        raise TypeError("Plot one fit: take `fit[i]`.")
     t = np.linspace(0, np.max(ahead), 41)
-    found = forecasting.forecast(fit, t, level, ages=ages, side=side)
+    found = forecasting.forecast(
+        single(fit), t, level, ages=ages, warranty=warranty, sales=sales, side=side
+    )
     ax = axes(ax, xlabel="Further age", ylabel="Further failures")
     (line,) = ax.plot(t, found.value, linewidth=2, label="Expected")
     shade(ax, t, found, line.get_color(), f"{level:.0%} prediction interval")

@@ -1,14 +1,20 @@
 import numpy as np
 
+from .._data.covariates import Table
 from .._data.lifetimes import records
+from .._errors import need_kind
 from .._inference.compare import Comparison
-from .._model.contract import Trait, has
-from .._results.fit import Fit
+from .._model.contract import Trait, has, reads
+from .._results.fit import Fit, solved
 from .._simulation.sweep import Sweep
 from ._common import DATA, Axes, axes, literal, single, title
 from ._curves import cumulative_hazard, hazard, survival
-from ._diagnostics import probability, residuals
+from ._diagnostics import residuals
 from ._field import incidence, mean_failures
+from ._probability import probability
+from ._series import series_of
+
+_MOST_NAMED = 40
 
 
 def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
@@ -18,6 +24,7 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
         result: From `jh.compare`.
         ax: The Matplotlib axes to draw on; by default new ones.
     """
+    need_kind(result, Comparison, "the result of jh.compare")
     best, frame = result.best, result.to_frame()
     ax = axes(ax, xlabel="AICc above the best")
     behind = np.nan_to_num(frame.aicc - best.aicc, posinf=0)
@@ -48,6 +55,7 @@ def sweep(
         quantity: By default the first.
         x: "size", or the name of a parameter.
     """
+    need_kind(result, Sweep, "the result of jh.sweep")
     frame = result.to_frame()
     quantity = quantity or frame.quantity[0]
     settings = list(frame.columns[: list(frame.columns).index("quantity")])
@@ -75,33 +83,73 @@ def sweep(
     return ax
 
 
-def overview(result: Fit | Comparison, ax: np.ndarray | None = None) -> np.ndarray:
-    """Four panels: hazard, survival, Weibull paper, and the residuals or the ranking.
+def effects(
+    fit: Fit, ax: Axes | None = None, *, on: str | None = None, level: float = 0.95
+) -> Axes:
+    """Each group's random effect, ranked, with its limits.
 
     Args:
-        result: One fit, or a comparison.
-        ax: A 2 by 2 array of axes; by default new ones.
+        fit: One fit of `jh.RandomEffects`.
+        ax: The Matplotlib axes to draw on; by default new ones.
+        on: Which of two effects; by default the first.
+        level: The confidence of the limits.
     """
-    fit = single(result.best if isinstance(result, Comparison) else result)
+    table, model = single(fit).effects(level), fit.model
+    if (on := on or model.on[0]) not in model.on:
+        raise ValueError(f"`on` must be one of: {', '.join(model.on)}.")
+    suffix = f":{on}" if len(model.on) > 1 else ""
+    table = table.sort_values("effect" + suffix)
+    value, lower, upper = (table[name + suffix] for name in ("effect", "lower", "upper"))
+    rank, named = np.arange(1, len(table) + 1), len(table) <= _MOST_NAMED
+    ax = axes(
+        ax,
+        xlabel=f"Effect on {on}, with {level:.0%} limits",
+        ylabel=model.by if named else f"Rank of {model.by}",
+    )
+    clear = (lower > 0) | (upper < 0)
+    ax.hlines(
+        rank, lower, upper, np.where(clear, "C3", "0.7").tolist(), linewidth=1.5 if named else 0.6
+    )
+    ax.plot(value, rank, "o", markersize=4 if named else 1.5, color="C0")
+    ax.axvline(0, color=DATA, linewidth=1)
+    if named:
+        ax.set_yticks(rank, [literal(str(x)) for x in table.index], fontsize="small")
+    return ax
+
+
+def overview(
+    result: Fit | Comparison, ax: np.ndarray | None = None, *, given: Table | None = None
+) -> np.ndarray:
+    """Four panels: hazard, survival, probability paper, and the residuals or the ranking.
+
+    Args:
+        result: One fit, a regression, a batch of a few, or a comparison.
+        ax: A 2 by 2 array of axes; by default new ones.
+        given: For a regression, the covariates to draw the curves at.
+    """
+    fit = result.best if isinstance(result, Comparison) else result
+    series_of(fit, given)  # To refuse before there is a figure.
     if ax is None:
         import matplotlib.pyplot as plt
 
         figure, ax = plt.subplots(2, 2, figsize=(10, 6.6), layout="constrained")
         figure.suptitle(literal(f"{title(fit)} by {fit.method}, {fit.data.weight.sum():g} units"))
     first, second, third, last = np.ravel(ax)
-    hazard(fit, first)
-    special = records(fit.data).special
-    (
-        mean_failures
-        if "system" in special
-        else incidence
-        if has(fit.model, Trait.CAUSES)
-        else survival
-    )(fit, second)
-    (cumulative_hazard if special else probability)(fit, third)
+    held, family = records(fit.data), solved(fit).layout.blank
+    plain = not (fit.shape or reads(family) or has(family, Trait.GROUPS))
+    hazard(fit, first, given=given)
+    if plain and "system" in held.special:
+        mean_failures(fit, second)
+    elif plain and has(family, Trait.CAUSES):
+        incidence(fit, second)
+    else:
+        survival(fit, second, given=given)
+    (cumulative_hazard if held.special else probability)(fit, third, given=given)
     if isinstance(result, Comparison):
         comparison(result, last)
-    elif special:
+    elif has(family, Trait.GROUPS) and not fit.shape:
+        effects(fit, last)
+    elif held.special or held.has_spells:
         last.set_axis_off()
     else:
         residuals(fit, last)

@@ -1,0 +1,105 @@
+"""Split a batch or a regression into the few curves that a figure can show."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.covariates import Table, columns_of, label
+from .._data.lifetimes import Lifetimes
+from .._errors import DataError
+from .._model.contract import Trait, has, reads
+from .._results.fit import Fit, fit_of, solved
+from .._search.problem import solve
+from ._common import single, title
+
+_MOST = 12
+
+
+class Series(NamedTuple):
+    name: str
+    fit: Fit
+    given: Mapping[str, object] | None
+    data: Lifetimes | None  # The units that the curve describes, if there are any.
+
+
+def _name(values: Mapping[str, object]) -> str:
+    return ", ".join(
+        f"{k} = {f'{x:.4g}' if isinstance(x, float) else label(x)}" for k, x in values.items()
+    )
+
+
+def _few(count: int, remedy: str) -> None:
+    if count > _MOST:
+        raise TypeError(f"That would be {count} curves, and a figure can show {_MOST}. {remedy}")
+
+
+def _matching(data: Lifetimes, values: Mapping[str, object]) -> Lifetimes | None:
+    columns = data.covariates
+    rows = np.asarray(data.weight > 0)
+    for name in columns.keys() & values.keys():
+        rows = rows & (columns[name] == values[name])
+    return data[rows] if rows.any() else None
+
+
+def _typical(fit: Fit, data: Lifetimes) -> dict[str, object]:
+    """The median of each covariate, or its commonest category."""
+    found: dict[str, object] = {}
+    for name, levels in reads(solved(fit).layout.blank):
+        values, counts = np.unique(data.covariates[name], return_counts=True)
+        found[name] = (
+            values[counts.argmax()]
+            if levels
+            else np.quantile(data.covariates[name], 0.5, method="lower")
+        )
+    return found
+
+
+def of_given(fit: Fit, given: Table) -> list[Series]:
+    table = columns_of(given)
+    cells = np.broadcast_arrays(*(np.atleast_1d(np.asarray(x, object)) for x in table.values()))
+    _few(len(cells[0]), "Give fewer rows.")
+    rows = [dict(zip(table, row, strict=True)) for row in zip(*cells, strict=True)]
+    return [Series(_name(row), fit, row, _matching(fit.data, row)) for row in rows]
+
+
+def of_levels(fit: Fit, by: list[str]) -> list[Series]:
+    """One for each combination of these covariates that the data hold."""
+    columns, held = fit.data.covariates, solved(fit)
+    if absent := [name for name in by if name not in columns]:
+        raise DataError(f"The data have no covariate {', '.join(absent)}.")
+    levels = sorted(
+        set(zip(*(columns[name][fit.data.weight > 0].tolist() for name in by), strict=True))
+    )
+    _few(len(levels), "Choose some with `given`, or group them by another covariate.")
+    found = []
+    for values in (dict(zip(by, x, strict=True)) for x in levels):
+        part = _matching(fit.data, values)
+        assert part is not None
+        if reads(held.layout.blank) or has(held.layout.blank, Trait.GROUPS):
+            found.append(Series(_name(values), fit, _typical(fit, part) | values, part))
+        else:  # The family knows nothing of the groups, so each gets a fit of its own.
+            own: Fit = fit_of(solve(held.estimator, part, held.settings_again()))
+            found.append(Series(_name(values), own, None, part))
+    return found
+
+
+def series_of(fit: Fit, given: Table | None = None, by: str | None = None) -> list[Series]:
+    if solved(fit).optimum.status.shape:
+        _few(np.size(fit.ok), "Choose some, as in fit[:10].")
+        names = fit.data.groups or [", ".join(map(str, i)) for i in np.ndindex(fit.shape)]
+        members = [(name, fit[i]) for name, i in zip(names, np.ndindex(fit.shape), strict=True)]
+        if not np.any(fit.ok):
+            raise ValueError("There is nothing to plot: no member has an estimate.")
+        parts = [(name, series_of(x, given, by)) for name, x in members if x.ok]
+        return [
+            x._replace(name=f"{name}: {x.name}" if xs[1:] else name)
+            for name, xs in parts
+            for x in xs
+        ]
+    names = [name for name, _ in reads(solved(single(fit)).layout.blank)]
+    if by is not None:
+        return of_levels(fit, [by])
+    if given is not None:
+        return of_given(fit, given)
+    return of_levels(fit, names) if names else [Series(title(fit), fit, None, fit.data)]
