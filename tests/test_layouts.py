@@ -243,3 +243,104 @@ def test_what_could_change_the_answer_is_named(text, options, message):
 def test_failures_among_those_in_service_are_not_the_whole_fleet():
     with pytest.raises(jh.DataError, match="In service"):
         read("Month,Failures,In service\n1,2,100\n2,5,98")
+
+
+FAILURES = [(5, 5, 1), (9, 9, 1)]
+PLAIN = [
+    ("hours,status\n5,F\n9,F", FAILURES),
+    ("hours,censored\n5,F\n9,F", FAILURES),
+    ("time,quantity,category\n5,2,F\n9,30,C", COUNTED),
+    ("time,Type\n5,F\n9,S", ONE_EACH),
+    ("Installed,Removed,Type\n2021-01-01,2021-02-15,F\n2021-01-01,2021-03-02,C", DAYS),
+    ("specimen,smax,Ncycles,E\n1,310,5,38.4\n2,290,9,37.9", FAILURES),
+    ("hours,E,status\n5,210,F\n9,205,S", ONE_EACH),
+    ("hours,delta\n5,0.25\n9,1", FAILURES),
+    ("Lebensdauer,Notes\n5,\n9,", FAILURES),
+    ("Haltbarkeit,,Notes\n5,,\n9,,", FAILURES),
+    ("hours,status,count,entry,censored,cycles,upper\n5,F\n9,S", ONE_EACH),
+    ("hours,Result,status\n5,Fail,\n9,Pass,", ONE_EACH),
+    ("hours,Suspended\n5,\n9,", FAILURES),
+    ("Life,Stress,Status\nh,MPa,\n5,300,F\n9,280,S", ONE_EACH),
+    ("Life,Status\n[h],[-]\n5,F\n9,S", ONE_EACH),
+    ("Specimen,N,Result\n-,cycles,F/S\nA,5,F\nB,9,P", ONE_EACH),
+    ("Life,Weight,Status\nhours,kg,\n5,3,F\n9,2,S", ONE_EACH),
+    ("Trial,Rig A\nhours,cycles\n5,\n9,", FAILURES),
+    (workbook(A=[["Life", "Status"], ["(h)"], [5, "F"], [9, "S"]]), ONE_EACH),
+    ("installed,failed\n44197,44202\n44197,44206", FAILURES),
+    ("Sold,Returned\n20210101,20210106\n20210101,20210110", FAILURES),
+    ("Component,hours\nBearing,5\nBearing,9", FAILURES),
+]
+
+
+@pytest.mark.parametrize(("text", "expected"), PLAIN, ids=range(len(PLAIN)))
+def test_a_table_with_one_plain_meaning_draws_no_question(text, expected):
+    assert rows(read(text)) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("hours,status\n5,\n9,", "empty in every row"),
+        ("hours,Temp unit\n5,F\n9,C", "looks like a status"),
+        ("hours,status\n,F\n5,F\n9,S", "Line 2.*empty"),
+        ("hours,age,status\n,61,F\n,48,S", "Line 2.*empty"),
+    ],
+)
+def test_tables_that_only_look_plain(text, message):
+    with pytest.raises(jh.DataError, match=message):
+        read(text)
+
+
+def test_a_row_of_units_is_used():
+    data = read("Life,Entry,Stress\nh,min,MPa\n2,30,300\n3,0,280", covariates="Stress", unit="h")
+    assert_array_equal([data.time, data.entry], [[2, 3], [0.5, 0]])
+    assert_array_equal(data.covariates["Stress"], [300, 280])
+
+
+@pytest.mark.parametrize("text", ["1 2\n3 4", "1;2\n3;4", "1\t2\n3\t4", "time;n\n1;2;3"])
+def test_no_hint_about_commas_where_there_are_none(text):
+    with pytest.raises(jh.DataError) as caught:
+        read(text)
+    assert "comma" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("start", "hours"),
+    [
+        ("2024-03-01 12:00 UTC+01:00", 13),
+        ("2024-03-01 12:00 GMT+0100", 13),
+        ("2024-03-01 12:00 UTC-5", 7),
+        ("01/03/2024 12:00 UTC+5:30", 17.5),
+        ("Fri Mar 01 2024 12:00:00 GMT+0100 (Central European Standard Time)", 13),
+        ("1 Mar 2024 12:00 +0100", 13),
+        ("2024-03-01 12:00 CET", 13),
+        ("2024-03-01 12:00:00 +0100 CET", 13),
+        ("2024-03-01 12:00 UTC", 12),
+    ],
+)
+def test_time_zones(start, hours):
+    data = read(f"start,end\n{start},2024-03-02T00:00Z", unit="hours", dayfirst=True)
+    assert data.time == hours
+
+
+def test_a_zone_that_is_not_known_matters_only_beside_another():
+    assert read("start,end\n2024-03-01 12:00 IST,2024-03-02 12:00 IST").time == 1
+    with pytest.raises(jh.DataError, match="IST is not known"):
+        read("start,end\n2024-03-01 12:00 IST,2024-03-02 12:00 UTC")
+
+
+def test_a_date_with_no_zone_is_local_time():
+    text = "start,end\n2024-03-01T00:00+09:00,\n2024-03-01T00:00+09:00,2024-03-01 06:00"
+    assert_array_equal(read(text, until="2024-03-02", unit="hours").time, [24, 6])
+    text = "start,end\n2024-03-31T00:00+01:00,\n2024-03-31T00:00+01:00,2024-03-31T12:00+02:00"
+    with pytest.warns(UserWarning, match="no zone"):
+        assert_array_equal(read(text, until="2024-04-01", unit="hours").time, [23, 11])
+    start = pd.to_datetime(["2024-03-31"] * 2).tz_localize("Europe/Berlin")
+    frame = pd.DataFrame({"installed": start, "failed": start + pd.to_timedelta(["1h", None])})
+    for source in (frame, pl.from_pandas(frame)):
+        assert_array_equal(jh.read(source, until="2024-04-01", unit="hours").time, [1, 23])
+
+
+@pytest.mark.parametrize("start", ["15-Mar-70", "15/03/70", "15 March 70", '"Mar 15, 70"'])
+def test_a_year_of_two_digits_has_one_century(start):
+    assert read(f"start,end\n{start},1970-03-20").time == 5

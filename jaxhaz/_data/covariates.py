@@ -30,6 +30,8 @@ Table: TypeAlias = Mapping[str, Values | Labels | str] | Frame | Values
 
 
 def columns_of(table: Table) -> dict[str, object]:
+    if hasattr(type(table), "column_names"):  # An Arrow table's `columns` are not their names.
+        table = table.to_pandas()  # type: ignore[union-attr]
     if isinstance(table, Frame):
         columns = {str(name): table[name] for name in table.columns}
         if len(columns) < len(list(table.columns)):
@@ -47,11 +49,21 @@ def label(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
+def declared_order(column: object) -> list[object] | None:
+    """The categories of a categorical column, or [] if they have no order of their own."""
+    dtype = getattr(column, "dtype", None)
+    categories = getattr(dtype, "categories", None)
+    # Polars shares one list among all such columns, in the order in which it first met each label.
+    if type(dtype).__name__ == "Categorical":
+        return []
+    return None if categories is None else list(categories)
+
+
 def _categories(column: object) -> list[str] | None:
     """A declared order is kept; text is taken in alphabetical order."""
     if is_traced(column) or is_resident(column):
         return None
-    declared = getattr(getattr(column, "dtype", None), "categories", None)
+    declared = declared_order(column)
     cells = np.asarray(column)
     if declared is None and cells.dtype.kind not in "OUST":
         return None
@@ -59,10 +71,7 @@ def _categories(column: object) -> list[str] | None:
     if declared is None and not any(isinstance(x, str) for x in values):
         return None
     seen = set(map(label, values))
-    try:
-        order = [x for x in map(label, declared) if x in seen]  # type: ignore[arg-type]
-    except TypeError:
-        order = []
+    order = [x for x in map(label, declared or ()) if x in seen]
     return order if len(order) == len(seen) else sorted(seen)
 
 

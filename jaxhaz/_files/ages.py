@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.units import SECONDS, known_unit, time_unit
 from .._errors import DataError
-from . import dates
+from . import dates, zones
 from .column import Cell, Column, is_missing, option, undressed
 from .numbers import number, plain_numbers
 from .report import Report
@@ -92,15 +92,16 @@ def _from_dates(
             )
     if dayfirst is None:
         dayfirst = dates.day_comes_first(list(dated.values()), report.notes)
-    start = dates.instants(dated.pop("start"), dayfirst, required=True)
-    found = {role: dates.instants(c, dayfirst, role == "entry") for role, c in dated.items()}
-    last = found.pop("until", np.nan)
+    clocks = {r: zones.clocks(c, dayfirst, r in ("start", "entry")) for r, c in dated.items()}
     if until is not None and "until" not in roles:
         try:
-            last = dates.instant(cell(until), dayfirst)
+            clocks["until"] = zones.Clocks([dates.instant(cell(until), dayfirst)], np.zeros(1, int))
         except ValueError as error:
             raise DataError(f"In {option('until')}, {error}") from None
         report.notes.append(f"until {cell(until)}")
+    declared = {c.zone for c in dated.values()} - {None}
+    found = zones.on_one_clock(clocks, declared.pop() if len(declared) == 1 else None, report)
+    start, last = found.pop("start"), found.pop("until", np.nan)
     ended = None
     if "end" in found:
         ended = ~np.isnan(found["end"])

@@ -1,19 +1,19 @@
 """From columns that have their roles to `Lifetimes`."""
 
-import unicodedata
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._data import convert
-from .._data.covariates import encode
+from .._data.covariates import Schema, encode
 from .._data.lifetimes import Lifetimes, with_schema
 from .._errors import DataError
-from . import status
+from . import census, status
 from . import vocabulary as words
 from .ages import Ages
-from .column import Cell, Column, Faulty, code, is_missing, is_number, option
+from .column import Cell, Column, Faulty, as_label, code, is_missing, is_number, option
 from .numbers import EMPTY, numbers
 from .report import Report
 from .status import FAILED, INTERVAL, LEFT, RUNNING
@@ -38,9 +38,16 @@ def labels(column: Column, empty: bool = False) -> np.ndarray:
             return one(cell.label)
         if cell == "" and not empty:
             raise ValueError(EMPTY)
-        return unicodedata.normalize("NFC", cell) if isinstance(cell, str) else f"{cell:.15g}"
+        return as_label(cell)
 
     return column.each(one)
+
+
+def group_names(column: Column, found: np.ndarray) -> tuple[str, ...]:
+    """The labels that were `found` in a column: in its declared order, or else as they come."""
+    seen = dict.fromkeys(found)
+    declared = dict.fromkeys(x for x in column.categories or () if x in seen)
+    return tuple(declared | seen)
 
 
 def status_column(roles: Mapping[str, Column]) -> tuple[Column, str] | None:
@@ -155,29 +162,54 @@ def life_table(
 ) -> Lifetimes:
     """`rows` are in order of age."""
     age, alive = age[rows], numbers(roles["survivors"], mark)[rows]
-    if "deaths" in roles and len(age) > 1:
-        left = alive - numbers(roles["deaths"], mark)[rows]
-        # A published table rounds each column apart.
-        if (wrong := np.abs(left[:-1] - alive[1:]) > 1).any():
-            problem = "survivors less deaths are not the next survivors. Correct the table."
-            raise roles["deaths"].refuse(rows[wrong.argmax()], problem)
-        if left[-1] > 0:
-            age, alive = np.append(age, 2 * age[-1] - age[-2]), np.append(alive, left[-1])
+    if "deaths" not in roles or len(age) < 2:
+        return Lifetimes.life_table(age, alive)
+    deaths = numbers(roles["deaths"], mark, 0.0)[rows]
+    misfits = census.misfits(alive, deaths)
+    way = int(misfits.max(1).argmin())
+    # A published table rounds each column apart. A census counts whole units, so it must be exact.
+    if misfits[way].any():
+        way = census.AHEAD if misfits[census.AHEAD].max() <= 1 else int(misfits.sum(1).argmin())
+    if (wrong := misfits[way] > (1 if way == census.AHEAD else 0)).any():
+        problem = (
+            "survivors less deaths are not the next survivors. Correct the table. If units were "
+            "withdrawn, give a count of deaths and of withdrawals at each age, and no survivors."
+        )
+        raise roles["deaths"].refuse(rows[wrong.argmax() + (way != census.AHEAD)], problem)
+    if way == census.AHEAD:
+        if (left := alive[-1] - deaths[-1]) > 0 and not roles["deaths"].missing[rows[-1]]:
+            age, alive = np.append(age, 2 * age[-1] - age[-2]), np.append(alive, left)
+    elif deaths[0] and age[0] == 0:
+        problem = "these units died before the count began. Write 0 to leave them out."
+        raise roles["deaths"].refuse(rows[0], problem)
+    elif deaths[0]:
+        age, alive = np.append(0.0, age), np.append(alive[0] + deaths[0], alive)
     return Lifetimes.life_table(age, alive)
 
 
-def covariate_table(columns: Sequence[Column], mark: str) -> dict[str, np.ndarray]:
+def _covariates(columns: Sequence[Column], mark: str) -> tuple[dict[str, np.ndarray], Schema]:
+    """Each column as numbers or codes, and the categories that the codes stand for."""
+
     def filled(column: Column) -> Column:
         if column.is_parsed:
             return column
         shown = column.each(
             lambda x: x.label if isinstance(x, Faulty) and x.label is not None else x
         )
-        return Column(column.name, shown, column.lines, column.unit)
+        return dataclasses.replace(column, cells=shown)
 
-    return {
-        c.name: numbers(c, mark) if c.mostly(is_number) else labels(c) for c in map(filled, columns)
-    }
+    table = {}
+    schema: list[tuple[str, tuple[str, ...] | None]] = []
+    for column in map(filled, columns):
+        if column.categories is None and column.mostly(is_number):
+            table[column.name] = numbers(column, mark)
+            schema.append((column.name, None))
+            continue
+        found = table[column.name] = labels(column)
+        levels = group_names(column, found) if column.categories else tuple(sorted(set(found)))
+        schema.append((column.name, levels))
+    codes = encode(table, tuple(schema))[0]
+    return {name: np.asarray(x) for name, x in codes.items()}, tuple(schema)
 
 
 Maker = Callable[[slice | np.ndarray], Lifetimes]
@@ -186,12 +218,14 @@ Maker = Callable[[slice | np.ndarray], Lifetimes]
 def maker(
     roles: Mapping[str, Column],
     ages: Ages,
-    table: Mapping[str, np.ndarray],
+    covariates: Sequence[Column],
     mark: str,
     failed: object,
     report: Report,
 ) -> tuple[Maker, np.ndarray]:
     """A function from some of the units to their `Lifetimes`, and the table's row of each unit."""
+
+    table, schema = _covariates(covariates, mark)
 
     def only(what: str, *allowed: str) -> None:
         statuses = {"time", "start", "end", "until", "failure date", *_STATUS_ROLES}
@@ -206,10 +240,9 @@ def maker(
 
     def making(kind: Callable[..., Lifetimes], given: Mapping[str, np.ndarray]) -> Maker:
         """Every group has the categories of the whole table."""
-        codes, schema = encode(table)
 
         def make(at: slice | np.ndarray) -> Lifetimes:
-            coded = {name: x[at] for name, x in codes.items()}
+            coded = {name: x[at] for name, x in table.items()}
             return with_schema(kind(**taken(given, at), covariates=coded or None), schema)
 
         return make

@@ -1,7 +1,9 @@
 """One column of a table, and what its values look like."""
 
 import dataclasses
+import datetime
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -64,6 +66,23 @@ def to_number(text: str, mark: str) -> float | None:
     return float(text.translate(_CLEANERS[mark])) if PATTERNS[mark].fullmatch(text) else None
 
 
+def marks_of(text: str) -> list[str]:
+    """The decimal marks under which this is a number."""
+    return [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(text)]
+
+
+def as_label(cell: str | float) -> str:
+    """A cell as the name of a group. A whole number keeps all its digits."""
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", cell)
+    if isinstance(cell, int | np.integer):
+        return str(cell)
+    short = f"{cell:.15g}"
+    if float(cell).is_integer() and (abs(cell) < 2**53 or float(short) != cell):
+        return str(int(cell))
+    return short
+
+
 def is_number(cell: Cell) -> bool:
     if isinstance(cell, str):
         return any(p.fullmatch(cell) for p in PATTERNS.values())
@@ -87,12 +106,24 @@ def _rough(cell: Cell) -> float:
     return next((x for x in numbers if x is not None), np.nan)
 
 
+class Example(NamedTuple):
+    """A number as it was written, which shows the decimal mark of its column."""
+
+    text: str
+    mark: str
+    line: int
+
+
 @dataclasses.dataclass(eq=False)
 class Column:
     name: str
     cells: np.ndarray  # Of numbers, with NaN for a blank; or of `Cell`s.
     lines: np.ndarray
     unit: str = "line"
+    categories: tuple[str, ...] | None = None  # If declared: their order, or () for no order.
+    zone: datetime.tzinfo | None = None
+    example: Example | None = None
+    heading: str | None = None  # Its name before a row of units added to it.
 
     @classmethod
     def of(
@@ -105,7 +136,7 @@ class Column:
         return DataError(f"{place}: {problem}")
 
     def rows(self, kept: np.ndarray) -> "Column":
-        return Column(self.name, self.cells[kept], self.lines[kept], self.unit)
+        return dataclasses.replace(self, cells=self.cells[kept], lines=self.lines[kept])
 
     @property
     def is_parsed(self) -> bool:
@@ -125,6 +156,11 @@ class Column:
     @property
     def distinct(self) -> list[Cell]:
         return self._coded[0]
+
+    @property
+    def places(self) -> np.ndarray:
+        """The place of each cell among the distinct ones."""
+        return self._coded[1]
 
     def each(self, f: Callable[[Cell], T], dtype: type = object) -> np.ndarray:
         """f of every cell, computed once for each distinct one. A ValueError names the first."""
@@ -171,6 +207,10 @@ class Column:
     @cached_property
     def missing(self) -> np.ndarray:
         return np.isnan(self.cells) if self.is_parsed else self.each(is_missing, bool)
+
+    @property
+    def is_blank(self) -> bool:
+        return not self.sample and bool(self.missing.all())
 
     @cached_property
     def codes(self) -> set[str]:

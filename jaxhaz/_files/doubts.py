@@ -128,9 +128,10 @@ def _of_spare(
         yield "the unit of each time", "Write each unit beside its number, as 12 h"
     elif kind == "identity" and not settled & {"entry", "system", "weight", "failed count"}:
         filled = column.cells[~column.missing]
-        if len(column.distinct) - column.missing.any() < len(filled) and not time_unit(
-            str(filled[0])
-        ):
+        count = len(column.distinct) - column.missing.any()
+        # One word throughout names the kind of unit, unless the column is of serial numbers.
+        is_kind = count == 1 and not re.search(r"\b(id|vin|sn|s n|serial)\b", name)
+        if count < len(filled) and not is_kind and not time_unit(str(filled[0])):
             yield (
                 "a unit that has several rows",
                 f"If they are its repairs, name it with {option('system')}",
@@ -185,6 +186,8 @@ def examine(
     ):
         settled.add("failure date")
     for column, kind in spare.items():
+        if column.is_blank:
+            continue
         for what, remedy in _of_spare(column, kind, settled, _ages_of(roles), len(spare) == 1):
             report.warn(f"Column {column.name!r} is not used, but looks like {what}. {remedy}.")
     lists = [roles[x] for x in ("failure times", "running times") if x in roles]

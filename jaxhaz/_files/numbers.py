@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .column import PATTERNS, Cell, Column, is_missing, option, to_number, undressed
+from .column import Cell, Column, is_missing, marks_of, option, to_number, undressed
 
 _INFINITE = {"inf", "+inf", "infinity", "∞"}
 EMPTY = f"the cell is empty. Fill it in, or set {option('skip_incomplete')}."
@@ -13,22 +13,23 @@ EMPTY = f"the cell is empty. Fill it in, or set {option('skip_incomplete')}."
 
 def decimal_mark(columns: Sequence[Column], separator: str) -> str:
     """The one under which every number reads, if the numbers show it."""
-    shown: dict[str, tuple[Column, Cell]] = {}
-    unsure: list[tuple[Column, Cell]] = []
+    shown: dict[str, tuple[Column, str]] = {}
+    unsure: list[tuple[Column, str]] = []
     texts = [(c, x) for c in columns if not c.is_parsed for x in c.distinct if isinstance(x, str)]
+    texts += [(c, c.example.text) for c in columns if c.is_parsed and c.example]
     if separator != ";" and not any("," in x for _, x in texts):
         return "."
-    cell: Cell
     for column, cell in texts:
         if "," in cell or "." in cell:
-            number = undressed(cell)[0]
-            marks = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(number)]
+            marks = marks_of(undressed(cell)[0])
             if len(marks) == 1:
                 shown.setdefault(marks[0], (column, cell))
             elif marks:
                 unsure.append((column, cell))
 
-    def row(column: Column, cell: Cell) -> int:
+    def row(column: Column, cell: str) -> int:
+        if column.is_parsed and column.example:
+            return int(np.argmax(column.lines >= column.example.line))
         return column.cells.tolist().index(cell)
 
     if len(shown) == 2:

@@ -10,14 +10,16 @@ from .._data import convert
 from .._data.lifetimes import Lifetimes
 from .._errors import DataError
 from .._families import design
-from . import build, doubts, status
+from . import build, doubts, frames, nevada, status
 from .ages import AGES, Ages, ages
+from .charts import Chart
 from .column import Column, option
+from .frames import Frame
 from .numbers import decimal_mark
 from .report import Report
 from .roles import assign, pick
 from .sheets import Source
-from .tables import Format, Frame, table_of
+from .tables import Format, table_of
 from .vocabulary import bracketed, normal
 
 _COUNTS = ("weight", "survivors", "deaths", "exposure", "failed count", "running count")
@@ -68,7 +70,7 @@ def _covariates(columns: Sequence[Column], name: str) -> list[Column]:
         x for product in design.products(name) for part in product for x in design.columns_in(part)
     )
     return [
-        pick(columns, x) if x in known else dataclasses.replace(pick(columns, x), name=x)
+        pick(columns, x) if x in known else dataclasses.replace(pick(columns, x), name=x, heading=x)
         for x in used
     ]
 
@@ -84,7 +86,7 @@ def _lifetimes(
 ) -> Lifetimes:
     source = next(iter(roles.values()))
     rows, groups = np.arange(len(source.cells)), None if by is None else build.labels(by)
-    names = () if groups is None else tuple(dict.fromkeys(groups))
+    names = () if by is None or groups is None else build.group_names(by, groups)
     try:
         if "survivors" in roles:
             if covariates or roles.keys() - {"time", "survivors", "deaths"}:
@@ -94,8 +96,7 @@ def _lifetimes(
                 rows = group[np.argsort(age[group], kind="stable")]
                 parts.append(build.life_table(roles, age, rows, mark))
         else:
-            table = build.covariate_table(covariates, mark)
-            make, every = build.maker(roles, found, table, mark, failed, report)
+            make, every = build.maker(roles, found, covariates, mark, failed, report)
             parts = []
             for at in [slice(None)] if groups is None else _split(groups[every], names):
                 rows = every[at]
@@ -115,6 +116,21 @@ def _split(groups: np.ndarray | None, names: Sequence[str]) -> list[np.ndarray]:
     if empty := [name for name, own in rows.items() if not own]:
         raise DataError(f"The group {empty[0]!r} has no units. Remove its rows.")
     return [np.array(own) for own in rows.values()]
+
+
+def _announce(
+    data: Lifetimes, source: "Source | Frame", unused: Sequence[Column], report: Report
+) -> Lifetimes:
+    """Record how the data were read, and warn of what is in doubt."""
+    title = "a DataFrame" if frames.is_frame(source) else "the input"
+    if isinstance(source, str | os.PathLike) and source != "-":
+        title = os.fspath(source)
+    if names := ", ".join(c.name for c in unused if c.name):
+        report.notes.append(f"not used: {names}")
+    data.origin = f"Read {title}: {'; '.join(report.notes)}."
+    for doubt in report.doubts[:10]:
+        warnings.warn(doubt, stacklevel=3)
+    return data
 
 
 def read(
@@ -151,11 +167,12 @@ def read(
 
     Columns are found by their names and values, or named here; "none" says that there is none. What
     could mean two things is a `DataError`, and what is left aside but could matter is a warning.
-    The result's `origin` says how it was read.
+    The result's `origin` says how it was read. A Nevada chart of shipments and returns is known by
+    its layout, and its ages are counted in periods.
 
     Args:
         source: A text, xlsx, xls, ods or Parquet file, by its path or open; "-" for standard input;
-            or a DataFrame.
+            or a pandas, Polars or Arrow table.
         time: The column of ages at failure or last sight.
         event: A status column in which true means failed.
         censored: A status column in which true means still running.
@@ -202,8 +219,16 @@ def read(
     wanted = [covariates] if isinstance(covariates, str) else list(covariates)
     labels, report = [by] if by else [], Report()
     texts = [*labels, *(named[x] for x in ("cause", "system") if x in named)]
-    form = Format(decimal, separator, encoding, sheet)
+    form = Format(decimal, separator, encoding, sheet, may_be_chart=named.keys() <= {"weight"})
     table = table_of(source, form, [*named.values(), *wanted, *labels], texts, report)
+    if isinstance(table, Chart):
+        if named or wanted or until is not None or unit or failed is not None:
+            raise DataError(
+                "This is a Nevada chart, whose ages are counted in its own periods. Leave out "
+                "`weight`, `covariates`, `until`, `unit` and `failed`, which do not apply to it."
+            )
+        data, unused = nevada.read(table, by, decimal, dayfirst, report)
+        return _announce(data, source, unused, report)
     columns = table.columns
     if isinstance(until, str) and any(until == c.name for c in columns):
         named["until"] = until
@@ -212,7 +237,10 @@ def read(
         [*{c.name: c for c in taken}.values(), *(pick(columns, x) for x in labels)],
         len({c.name for c in taken}),
     )
-    roles, spare = assign(columns, named, taken, report)
+    roles, spare = assign(columns, named, taken, table.separator, report)
+    unused = [
+        c for c in columns if c not in (*roles.values(), *taken) and (c in spare or c.is_blank)
+    ]
 
     def keep(rows: np.ndarray) -> None:
         nonlocal roles, spare, taken
@@ -230,17 +258,14 @@ def read(
     ):
         report.warn("In an xls file an error such as #N/A reads as a blank: save it as xlsx.")
     numeric = [c for role, c in roles.items() if role in (*AGES, *_COUNTS)]
-    numeric += [c for c in taken[:count] if c.is_numeric]
-    mark = decimal or table.decimal or decimal_mark(numeric, table.separator)
+    numeric += [c for c in taken[:count] if c.is_numeric and c.categories is None]
+    mark = decimal or decimal_mark(numeric, table.separator)
     found = ages(roles, mark, until, unit, dayfirst, report)
-    data = _lifetimes(roles, found, taken[:count], taken[-1] if by else None, mark, failed, report)
+    regressors = [dataclasses.replace(c, name=c.heading or c.name) for c in taken[:count]]
+    data = _lifetimes(roles, found, regressors, taken[-1] if by else None, mark, failed, report)
 
     sources = [f"{role.replace('unclear', 'status')} from {c.name!r}" for role, c in roles.items()]
-    unused = ", ".join(c.name for c in spare if c.name)
-    notes = [*sources, *report.notes, *["decimal commas"] * (mark == ",")]
-    title = os.fspath(source) if isinstance(source, str | os.PathLike) else "-"
-    title = "a DataFrame" if hasattr(source, "columns") else "the input" if title == "-" else title
-    data.origin = f"Read {title}: {'; '.join(notes + [f'not used: {unused}'] * bool(unused))}."
-    for doubt in report.doubts[:10]:
-        warnings.warn(doubt, stacklevel=2)
-    return data
+    report.notes[:0] = sources
+    if mark == ",":
+        report.notes.append("decimal commas")
+    return _announce(data, source, unused, report)

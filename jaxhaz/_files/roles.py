@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._errors import DataError
-from . import dates, status
+from . import census, dates, status
 from . import vocabulary as words
 from .column import Column, option
 from .report import Report
 from .vocabulary import normal
 
 STATUSES = ("event", "censored", "unclear", "cause")
+_LARGEST_CODE = 9  # Of a status. A column that is wholly above this measures something.
 
 
 def pick(columns: Sequence[Column], name: str) -> Column:
@@ -50,6 +51,10 @@ def _kind(column: Column) -> str | None:
         return "identity" if re.search(r"s$", name) else kind
     if name == "c" and not (column.codes and column.codes <= {"-1", "0", "1", "2"} | status.KNOWN):
         return None
+    if name in words.SYMBOLS and numeric:
+        values = column.rough[np.isfinite(column.rough)]
+        if (values % 1).any() or (values > _LARGEST_CODE).all():
+            return "measurement"
     return kind
 
 
@@ -58,7 +63,7 @@ class _Casting:
 
     def __init__(self, named: Mapping[str, str], roles: dict[str, Column], spare: list[Column]):
         self.named, self.roles = named, roles
-        self.kinds = {column: _kind(column) for column in spare}
+        self.kinds = {column: _kind(column) for column in spare} | dates.serial_pair(spare)
 
     def of(self, *kinds: str | None) -> list[Column]:
         return [column for column, kind in self.kinds.items() if kind in kinds]
@@ -74,6 +79,26 @@ class _Casting:
             raise _unsettled(found, f"could each be the {role} column", *(options or [role]))
         self.roles[role] = found[0]
         del self.kinds[found[0]]
+
+    def pass_over_blanks(self) -> None:
+        """A wholly blank column plays a part only if it is needed and no other can play it."""
+        filled = {kind for column, kind in self.kinds.items() if not column.is_blank}
+        is_dated = "start" in filled or self.has("start")
+        for column in [c for c in self.kinds if c.is_blank]:
+            kind = self.kinds[column]
+            if is_dated and kind == "event" and not filled & {"end", "time", "use"}:
+                kind = self.kinds[column] = "end"
+            if kind in ("event", "unclear", "failures"):
+                rivals = {*STATUSES[:3], "failures", "failed count", "upper", "end", "survivors"}
+                is_needed = not any(map(status.in_words, self.kinds))
+            elif kind in ("lower", "upper"):
+                rivals, is_needed = {kind, "time", "use"}, True
+            elif kind == "time":
+                rivals, is_needed = {"time", "use", "lower", "end"}, True
+            else:
+                rivals, is_needed = {"end"}, kind == "end"
+            if not is_needed or filled & rivals:
+                del self.kinds[column]
 
     def side_by_side(self) -> None:
         """The ages of the failures in one column, and of the units still running in another."""
@@ -155,6 +180,26 @@ class _Casting:
                 )
         return None
 
+    def death_counts(self) -> list[Column]:
+        """The columns that could count the deaths beside a count of survivors."""
+        others = [c for c in self.of("event", "cumulative") if c.could_count]
+        others = [c for c in others if re.search(words.DEATHS, normal(c.name))]
+        return self.of("failures", "failed count") or others[:1]
+
+    def census(self, groups: Sequence[Column], report: Report) -> None:
+        age = self.roles.get("time") or self.roles.get("lower")
+        if not age or self.has("survivors", "exposure", "weight", "system", *STATUSES):
+            return
+        deaths = self.roles.get("deaths") or next(iter(self.death_counts()), None)
+        if found := census.survivors(age, self.kinds, deaths, groups, report):
+            if "time" not in self.roles:
+                raise DataError(
+                    f"Column {found.name!r} counts the same units again in each interval. Name it "
+                    f"with {option('survivors')}, and the ages of those counts with "
+                    f"{option('time')}."
+                )
+            self.give("survivors", [found])
+
     def counts(self) -> None:
         """Of failures, and perhaps of units still running, at each time."""
         failed, running = self.of("failures", "failed count"), self.of("running count")
@@ -192,11 +237,19 @@ class _Casting:
             kind = self.kinds.pop(column)
             role = kind if kind in STATUSES else "event"
             self.roles["mode" if role == "cause" else role] = column
-        if found or modes or self.has("lower", "end", "failed count", "cause"):
+        if found or modes or self.has("lower", "failed count", "cause"):
+            return
+        letters = list(filter(status.in_letters, self.kinds))
+        if self.has("end"):
+            end = self.roles.get("end")
+            if end and not end.missing.any() and not re.search(words.FAILURE, normal(end.name)):
+                self.give("event", letters)
             return
         ends = [c for c in self.of("end") if re.search(words.FAILURE, normal(c.name))]
         if len(ends) == 1 and ends[0].missing.any():
             return self.give("failure date", ends)
+        if letters and list(filter(status.looks_like_status, self.kinds)) == letters:
+            return self.give("event", letters)
         for column in filter(status.looks_like_status, self.kinds):
             raise DataError(
                 f"Column {column.name!r} looks like a status. Name it with {option('event')} or "
@@ -204,8 +257,23 @@ class _Casting:
             )
 
 
+def _no_times(columns: Sequence[Column], separator: str) -> DataError:
+    problem = (
+        f"No column has a usual name for the times, among: {', '.join(c.name for c in columns)}. "
+        f"Name it with {option('time')}, or dates with {option('start')} and {option('end')}."
+    )
+    is_split = separator == "," and [c.name for c in columns] == ["1", "2"]
+    if is_split and all(str(x).isdigit() for c in columns for x in c.sample):
+        problem += f" If these are decimal commas, set {option('decimal', ',')}."
+    return DataError(problem)
+
+
 def assign(
-    columns: Sequence[Column], named: Mapping[str, str], taken: Sequence[Column], report: Report
+    columns: Sequence[Column],
+    named: Mapping[str, str],
+    taken: Sequence[Column],
+    separator: str,
+    report: Report,
 ) -> tuple[dict[str, Column], dict[Column, str | None]]:
     """Each role's column, and the kinds of those left over. A role named "none" has no column."""
     roles = {role: pick(columns, name) for role, name in named.items() if name != "none"}
@@ -213,17 +281,14 @@ def assign(
     cast.side_by_side()
     if "failure times" in roles:
         return roles, cast.kinds
+    cast.pass_over_blanks()
     cast.ages(report)
     if not roles.keys() & {"time", "lower", "end"}:
-        commas = f" If these are decimal commas, set {option('decimal', ',')}."
-        raise DataError(
-            f"No column has a usual name for the times, among: {', '.join(c.name for c in columns)}"
-            f". Name it with {option('time')}, or dates with {option('start')} and "
-            f"{option('end')}." + commas * (columns[0].name == "1")
-        )
+        raise _no_times(columns, separator)
     cast.give("survivors", cast.of("survivors"))
+    cast.census(taken, report)
     if "survivors" in roles:
-        cast.give("deaths", cast.of("failures", "failed count"))
+        cast.give("deaths", cast.death_counts())
         return roles, cast.kinds
     counted = [c for c in cast.of("failures", "failed count") if not c.is_flag]
     if "exposure" in roles or (

@@ -4,6 +4,7 @@ import codecs
 import csv
 import datetime
 import io
+import itertools
 import os
 import re
 import sys
@@ -130,6 +131,10 @@ def _separator(text: str, decimal: str | None) -> str:
     headings = [line for line in words if not re.search(r"(^|[ ,])[-+]?\d[\d.]*($|[ ,])", line)]
     if headings and "," not in headings[-1] and _is_spaced(lines, headings[-1]):
         return " "
+    # Notes below a table say nothing about its separator.
+    notes = list(itertools.takewhile(lambda x: "," not in x and x in words, reversed(lines)))
+    if 0 < len(notes) < len(words) and re.search(r",.*\d|\d.*,", lines[-len(notes) - 1]):
+        words, headings = words[: -len(notes)], [x for x in headings if x not in notes]
     if words:
         return "," if any("," in line for line in words[-1:] + headings[-1:]) else "\t"
     return "\t" if decimal == "," else ","

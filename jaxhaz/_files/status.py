@@ -22,6 +22,13 @@ def in_words(column: Column) -> bool:
     return (bool(telling) and found <= KNOWN) or found == words.PASS_FAIL.keys()
 
 
+def in_letters(column: Column) -> bool:
+    """Whether it holds F beside S or C, under a name that gives them no other meaning."""
+    found = column.codes
+    is_other = re.search(words.NOT_STATUS, words.normal(column.name))
+    return {"f"} < found <= {"f", "s", "c"} and not is_other
+
+
 def looks_like_status(column: Column) -> bool:
     found = column.codes
     letters = found <= words.FAILED | words.RUNNING - {"right"}
@@ -93,7 +100,9 @@ def _meanings(column: Column, role: str) -> tuple[dict[str, int], str]:
     found, unknown = column.codes, "{} is not a status that is known here. " + _REMEDY
     if (stated := _legend(column)) and found <= stated.keys():
         return stated, unknown
-    if found == {"f"}:
+    # Under a name such as "failed", F may answer no. Under "censored", both meanings agree.
+    states = re.search(r"status|state|outcome|\bf (or )?s\b|type", words.normal(column.name))
+    if found == {"f"} and not (states or role in ("censored", "cause")):
         return {}, "{} could mean false or failed. " + _REMEDY
     if role == "cause":
         running = no_failure(column)
@@ -112,6 +121,11 @@ def _meanings(column: Column, role: str) -> tuple[dict[str, int], str]:
 def statuses(column: Column, role: str, failed: object, report: Report) -> np.ndarray:
     """`role` says whether yes means an "event" or "censored", or that this is "unclear"."""
     column.check()
+    if column.is_blank:
+        raise DataError(
+            f"The status in {column.name!r} is empty in every row. Fill it in, or say that all "
+            f"failed with {option('event', 'none')}."
+        )
     if is_ticked(column, failed) and (failed is not None or role in ("event", "censored")):
         yes = int(failed is not None or role == "event")
         return column.each(lambda x: 1 - yes if x == "" else yes, np.int8)

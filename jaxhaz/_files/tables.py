@@ -1,25 +1,25 @@
 """From any source to its columns."""
 
 import io
+import os
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._data.convert import is_missing
 from .._errors import DataError
-from . import header, sheets, workbooks
-from .column import PATTERNS, Column
+from . import charts, frames, header, periods, sheets, workbooks
+from .charts import Chart
+from .column import Column, Example, marks_of
+from .frames import Frame
 from .report import Report
-from .sheets import Source
+from .sheets import Sheet, Source
 from .vocabulary import normal
 
 if TYPE_CHECKING:
     import pandas as pd
-    import polars as pl
 
-Frame: TypeAlias = "pd.DataFrame | pl.DataFrame"
 _LONG = 2**17  # Characters, from which pandas repays the time that it takes to load.
 
 
@@ -28,53 +28,23 @@ class Format(NamedTuple):
     separator: str | None
     encoding: str | None
     sheet: str | None
+    may_be_chart: bool
 
 
 class Table(NamedTuple):
     columns: list[Column]
     separator: str = ""
-    decimal: str | None = None
     errors_are_blank: bool = False
 
 
-def _of_series(name: str, series: "pd.Series | pl.Series", lines: np.ndarray, unit: str) -> Column:
-    values = np.asarray(series)
-    if values.dtype.kind in "iuf":
-        return Column(name, values, lines, unit)
-    raw = Column.of(name, series.to_list(), lines, unit)
-    if len(lines) > 20_000 and all(isinstance(x, str) for x in raw.sample):
-        return Column(name, raw.each(sheets.cell), lines, unit)
-    return Column.of(
-        name, ["" if is_missing(x) else sheets.cell(x) for x in raw.cells], lines, unit
-    )
-
-
-def _of_frame(frame: Frame) -> Table:
-    if len(set(frame.columns)) < len(frame.columns):
-        raise DataError("Two columns have the same name. Rename one.")
-    if not len(frame):
-        raise DataError("The data are empty. Give at least one unit.")
-    rows = np.arange(len(frame))
-    return Table([_of_series(str(name), frame[name], rows, "row") for name in frame.columns])
-
-
-def _of_parquet(raw: bytes) -> Table:
-    try:
-        from pyarrow import ArrowException, parquet
-    except ImportError:
-        raise DataError("Reading Parquet needs its library: pip install pyarrow.") from None
-    try:
-        file = parquet.ParquetFile(io.BytesIO(raw))
-        about = file.metadata
-        sheets.check_cells(about.num_rows * about.num_columns)
-        if (
-            sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-            > sheets.MAX_BYTES
-        ):
-            raise sheets.too_large("Unpacked, the file")
-        return _of_frame(file.read().to_pandas(ignore_metadata=True))
-    except (ArrowException, OSError) as error:
-        raise DataError(f"This is not a whole Parquet file ({error}). Save it again.") from None
+def _examples(head: Sheet, first: int) -> dict[int, Example]:
+    """For each column, an early number that can have only one decimal mark."""
+    found: dict[int, Example] = {}
+    for row, line in zip(head.rows[first : first + 200], head.lines[first:], strict=False):
+        for i, cell in enumerate(map(str, row)):
+            if len(marks := marks_of(cell)) == 1:
+                found.setdefault(i, Example(cell, marks[0], line))
+    return found
 
 
 def _of_clean_text(
@@ -84,44 +54,65 @@ def _of_clean_text(
     import pandas as pd
 
     head = sheets.from_text(text[: text.rfind("\n", 0, _LONG // 4)], form.separator, form.decimal)
-    if len(head.rows) < 3 or text[:5].lower().lstrip('"').startswith("sep"):
+    if len(head.rows) < 4 or text[:5].lower().lstrip('"').startswith("sep"):
         return None
-    at, own_notes = header.find_header(head, named)[0], list[str]()
-    names, first = header.names_of(head, at, own_notes), head.lines[at + 1]
-    shown = {
-        marks[0]
-        for row in head.rows[at + 1 : at + 200]
-        for cell in map(str, row)
-        if len(marks := [mark for mark, p in PATTERNS.items() if p.fullmatch(cell)]) == 1
-    }
-    decimal = form.decimal or (shown.pop() if len(shown) == 1 else None)
-    as_text = {i: object for i, name in enumerate(names) if normal(name) in map(normal, labels)}
+    if form.may_be_chart and charts.of_sheet(head):
+        return None
+    own_notes: list[str] = []
+    names, headings, at = header.names_of(head, named, own_notes)
+    first, examples = head.lines[at], _examples(head, at)
+    decimal = form.decimal or ("," if {x.mark for x in examples.values()} == {","} else ".")
     content = text.encode(errors="replace")
-    try:
+
+    def parsed(as_text: Sequence[int]) -> "pd.DataFrame":
         with warnings.catch_warnings(action="error"):
-            frame = pd.read_csv(
+            return pd.read_csv(
                 io.BytesIO(content), sep=head.separator, header=None, skiprows=first - 1,
-                dtype=as_text, decimal=decimal or ".", skipinitialspace=True,
+                dtype=dict.fromkeys(as_text, object), decimal=decimal, skipinitialspace=True,
                 skip_blank_lines=False, keep_default_na=False, na_values=[""],
                 float_precision="round_trip",  # The default drops digits after leading zeros.
             )  # fmt: skip
+
+    has_commas = '"' in text if head.separator == "," else "," in text
+    mark_is_open = not form.decimal and (head.separator == ";" or has_commas) and decimal in text
+
+    def needs_text(i: int, column: "pd.Series") -> bool:
+        """Pandas would settle 1.000 without asking, and would respell TRUE."""
+        if column.dtype.kind == "f":
+            return mark_is_open and i not in examples and bool(column.notna().any())
+        return pd.api.types.infer_dtype(column) == "boolean"
+
+    as_text = [i for i, name in enumerate(names) if normal(name) in map(normal, labels)]
+    try:
+        frame = parsed(as_text)
+        if unsure := [i for i in frame if needs_text(i, frame[i])]:
+            frame = parsed(as_text + unsure)
     except (ValueError, Warning):
         return None
     ends = np.count_nonzero(np.frombuffer(content, np.uint8) == 10) + (content[-1] != 10)
-    unsure = not decimal and any(
-        x.kind == "f" and (frame[i] % 1).any() for i, x in frame.dtypes.items()
-    )
-    if unsure or frame.shape != (ends - first + 1, len(names)):
+    if frame.shape != (ends - first + 1, len(names)):
         return None
     lines = np.arange(first, ends + 1)
-    columns = [_of_series(name, frame[i], lines, "line") for i, name in enumerate(names)]
+    columns = []
+    for i, name in enumerate(names):
+        series = frame[i] if frame[i].dtype.kind in "iuf" else frame[i].fillna("")
+        columns.append(frames.of_series(name, series, lines, "line"))
+        columns[i].example, columns[i].heading = examples.get(i), headings[i]
     if all(c.missing.any() for c in columns):
         filled = ~np.logical_and.reduce(
             [c.missing if c.is_parsed else c.cells == "" for c in columns]
         )
         columns = [c.rows(filled) for c in columns]
     notes.extend(own_notes)
-    return Table(columns, head.separator, decimal)
+    return Table(columns, head.separator)
+
+
+def _of_frame(frame: Frame, form: Format) -> Table | Chart:
+    columns = frames.columns_of(frame)
+    if form.may_be_chart and sum(periods.is_period(c.name) for c in columns) > 1:
+        chart = charts.of_columns([*frames.index_of(frame), *columns])
+        return chart or Table(columns)
+    return Table(columns)
 
 
 def table_of(
@@ -130,13 +121,19 @@ def table_of(
     named: Sequence[str],
     labels: Sequence[str],
     report: Report,
-) -> Table:
+) -> Table | Chart:
     """`named` are the columns that the user has named, and `labels` those that stay text."""
-    if hasattr(source, "columns"):
-        return _of_frame(source)
+    if frames.is_frame(source):
+        return _of_frame(source, form)
+    if not (isinstance(source, str | bytes | os.PathLike) or hasattr(source, "read")):
+        raise DataError(
+            f"jh.read takes a path, an open file or a DataFrame, not a {type(source).__name__}. "
+            "For columns that you already hold, use jh.Lifetimes."
+        )
     raw = sheets.contents(source)
     if isinstance(raw, bytes) and raw.startswith(b"PAR1"):
-        return _of_parquet(raw)
+        columns = frames.of_parquet(raw)
+        return (form.may_be_chart and charts.of_columns(columns)) or Table(columns)
     if isinstance(raw, bytes) and raw.startswith(workbooks.MARKS):
         sheet = workbooks.sheet_of(raw, form.sheet, named, report)
     else:
@@ -150,5 +147,7 @@ def table_of(
         sheet = sheets.from_text(text, form.separator, form.decimal)
     if not sheet.rows:
         raise DataError("There are no data in the input.")
+    if form.may_be_chart and (chart := charts.of_sheet(sheet)):
+        return chart
     columns = header.columns_of(sheet, named, report.notes)
-    return Table(columns, sheet.separator, None, sheet.errors_are_blank)
+    return Table(columns, sheet.separator, sheet.errors_are_blank)

@@ -10,7 +10,8 @@ _LIFE = (
     "seconds|minutes|days|weeks|months|years|miles|mileage|km|distance"
 )
 _USE = (
-    r"(kilo|mega|k|m)(cycles|hours|miles)|kilomet(er|re)s|odometer|revolutions|revs|landings|"
+    r"(kilo|mega|k|m|n|nb|no|nr|num|total)(cycles|hours|hrs|miles|days|weeks|months|revs)|"
+    r"(time|cycles|hours|days|miles)tofail(ure)?|kilomet(er|re)s|odometer|revolutions|revs|landings|"
     "actuations|operations|shots|hour|day|week|month|year|cycle|hr|yrs|wks|lifespan|longevity|"
     "uptime|tenure|(rfs|pfs|dfs|os|surv|[drs])time|follow ?up|laufzeit|lebensdauer|stunden"
 )
@@ -87,9 +88,47 @@ TELLING = {
         r"\b(entry|truncat\w*|age at (start|install\w*)|(start|initial) age)",
     ),
 }
+# Hours ahead of UTC. Names that several zones share, such as CST and IST, are left out.
+ZONES = {
+    "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2,
+    "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6,
+    "PST": -8, "PDT": -7,
+}  # fmt: skip
 MEASURED = (
     r"[km]?hz|rpm|°\s?[cfk]|deg ?[cf]|[cfkv%]|[kmg]?pa|[kp]si|bar|k?n|[mk][vagw]|g|lbs?|mm|cm"
 )
+# What a row of units below the header may hold, beside units of time and those just above.
+UNITS = (
+    r"(k|m|kilo|mega)?(cycles?|cyc|revs?)|km|mi|miles|m|µm|µs|in|kg|t|nm|n/mm2|[avwj]|pcs|units?|"
+    r"count|#|\w+/\w+|[ymd]+([-./][ymd]+){2}|h+:mm(:ss)?"
+)
+# Under these names, F and C are not failed and censored.
+NOT_STATUS = r"\b(units?|scale|temp\w*|deg\w*|grade|site|line|plant|supplier|lot|batch|size|sex)\b"
+# Names that are a status only if their values are, since they are symbols of physics too.
+SYMBOLS = {"e", "delta"}
+# These are sought in the name of a count that may be of the same units at each age.
+ALIVE = r"\b(alive|live|living|running|working|operating|unfailed|not failed|survival)\b"
+DEATHS = rf"^(?!.*\b(percent\w*|pct|fraction)\b).*\b{_FAILED}$"
+PASSED = r"\b(survived|pass|passed|ok|good)\b"
+
+# The words of a Nevada chart.
+SHIPPED = (
+    r"(\w+ )?(ship\w*|sold|sales?|deliver\w*|produc(ed|tion)|built|install\w*|in service)( \w+)?"
+)
+AMOUNT = r"\b(units|quantity|qty|number|count|volume|size|shipments|sales|deliveries)\b"
+PERIOD = r"\b(period|month|week|year|quarter|date|day)\b"
+NOT_SHIPPED = (
+    rf"^(\w+ )?{PERIOD}( of \w+)?$|return|claim|fail|surviv|remain|running|rate|percent|price|cost"
+)
+CHART_TOTAL = r"\b((sub)?totals?|sum|summe|gesamt|all|overall|average|mean|cumulative)\b"
+AROUND_PERIOD = r"^(return(s|ed)|claims|failures)( in)?[\s_:]+|[\s_]+(returns|claims|failures)$"
+MONTHS = (
+    "jan(uary?|v|vier)?|jän(ner)?|ene(ro)?", "feb(ruary?|rero)?|f[ée]v(r|rier)?",
+    "mar(ch|s|zo)?|märz?|mrz", "apr(il)?|a[vb]r(il)?", "mayo?|mai", "jun(e|io?)?|juin",
+    "jul(y|io?)?|juil(let)?", "aug(ust)?|ao[uû]t|ago(sto)?", "sep(t|tember|tembre|tiembre)?",
+    "o[ck]t(ober|obre|ubre)?", "nov(ember|embre|iembre)?", "d[eé][cz](ember|embre)?|dic(iembre)?",
+)  # fmt: skip
+
 SUMMARY = (
     r"(grand |sub ?)?totals?|sum|summe|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|"
     r"std? ?dev(iation)?|standard deviation|sd|count|overall|mt[tb]f|mittelwert|moyenne"

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from xml.etree import ElementTree
 
 from .._errors import DataError
-from . import header, sheets
+from . import charts, header, ods, sheets
 from .column import Cell, Faulty, option
 from .report import Report
 from .sheets import Sheet
@@ -18,6 +18,7 @@ _PLACE = rb'<c (?=[^>]*?\br="([A-Z]+)(\d+)")'
 _ERROR = re.compile(_PLACE + rb'[^>]*?\bt="e"[^>]*>(?:<f[^>]*?(?:/>|>[^<]*</f>))?(?:<v>([^<]*))?')
 _FORMULA = re.compile(_PLACE + rb"([^>]*)>\s*<f[^>]*?(?:/>|>[^<]*</f>)\s*(?:<v>([^<]*)</v>)?")
 _FILLED = re.compile(rb'<c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>(?!</c>)')
+_HOLDS_ERROR = "the cell holds the error {}. Correct it."
 _UNCALCULATED = (
     "the formula in {} has no stored value. Open the workbook in a spreadsheet program, "
     "and save it again."
@@ -72,7 +73,7 @@ def _check_repeats(xml: bytes) -> None:
 
 def _faults(xml: bytes, title: str, stale: bool) -> Iterator[tuple[int, int, Faulty]]:
     for letters, row, shown in _ERROR.findall(xml) if b't="e"' in xml else ():
-        problem = f"the cell holds the error {shown.decode(errors='replace')}. Correct it."
+        problem = _HOLDS_ERROR.format(shown.decode(errors="replace"))
         yield int(row) - 1, _index(letters), Faulty(problem)
     formulas = _FORMULA.findall(xml) if b"<f" in xml else []
     # A program that cannot calculate stores 0 for every formula, and asks for a calculation.
@@ -95,11 +96,12 @@ def _read(raw: bytes, name: str | None) -> Iterator[tuple[str, Sheet, list[int]]
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(MARKS[0]) else None
-    pages, stale = {}, False
+    pages, stale, oddities = {}, False, {}
     if archive and sum(member.file_size for member in archive.infolist()) > sheets.MAX_BYTES:
         raise sheets.too_large("Unpacked, the workbook")
     if archive and "content.xml" in archive.namelist():
-        _check_repeats(archive.read("content.xml"))
+        _check_repeats(content := archive.read("content.xml"))
+        oddities = ods.oddities(content, sheets.MAX_CELLS)
     elif archive:
         pages = _pages(archive)
         stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
@@ -119,12 +121,16 @@ def _read(raw: bytes, name: str | None) -> Iterator[tuple[str, Sheet, list[int]]
             [x if type(x) is float else sheets.cell(x) for x in row]
             for row in page.to_python(skip_empty_area=False)
         ]
-        for (top, left), (bottom, right) in page.merged_cell_ranges or ():
+        odd = oddities.get(about.name, ods.Oddities([], [], []))
+        for (i, j), shown_error in odd.errors:
+            problem = _HOLDS_ERROR.format(shown_error)
+            _put(rows, i, j, Faulty(problem if shown_error else _UNCALCULATED.format("this cell")))
+        for (top, left), (bottom, right) in page.merged_cell_ranges or odd.merged:
             if bottom > top < len(rows) and left < len(rows[top]) and rows[top][left] != "":
                 merged = Faulty("the cell is merged. Unmerge it, and fill it in.", rows[top][left])
                 for i in range(top + 1, min(bottom + 1, len(rows))):
                     if any(x != "" for x in rows[i]):
-                        rows[i][left] = merged
+                        _put(rows, i, left, merged)
             if right > left and top < len(rows) and any(map(header.is_value, rows[top])):
                 for j in range(left + 1, min(right + 1, len(rows[top]))):
                     rows[top][j] = Faulty("the cell is merged. Unmerge it, and fill it in.")
@@ -135,7 +141,15 @@ def _read(raw: bytes, name: str | None) -> Iterator[tuple[str, Sheet, list[int]]
             if b"hidden=" in xml
             else []
         )
+        hidden += [i + 1 for run in odd.hidden for i in range(run.start, min(run.stop, len(rows)))]
         yield about.name, sheets.of_rows(enumerate(rows, 1)), list(map(int, hidden))
+
+
+def _looks_like_data(sheet: Sheet, named: Sequence[str]) -> bool:
+    try:
+        return bool(header.find_header(sheet, named)[1] or charts.of_sheet(sheet))
+    except DataError:  # A faulty chart is refused only if its sheet is the one that is read.
+        return True
 
 
 def sheet_of(raw: bytes, name: str | None, named: Sequence[str], report: Report) -> Sheet:
@@ -150,7 +164,7 @@ def sheet_of(raw: bytes, name: str | None, named: Sequence[str], report: Report)
     tables = [
         x for x in book if any(header.is_value(y) for row in book[x][0].rows[:50] for y in row)
     ]
-    likely = [x for x in tables if header.find_header(book[x][0], named)[1]] or tables or list(book)
+    likely = [x for x in tables if _looks_like_data(book[x][0], named)] or tables or list(book)
     if len(likely) > 1:
         raise DataError(
             f"The sheets {', '.join(likely)} could each hold the data. Set {option('sheet')}."

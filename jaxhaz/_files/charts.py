@@ -1,0 +1,132 @@
+"""Recognise a Nevada chart: a row for each period's shipments, and a column for its returns."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import DataError
+from . import header, status
+from . import vocabulary as words
+from .column import Cell, Column, Faulty, is_number
+from .periods import is_period
+from .sheets import Sheet
+from .vocabulary import normal
+
+
+class Chart(NamedTuple):
+    period: Column
+    shipped: Column
+    returns: list[Column]
+    spare: list[Column]
+    separator: str = ""
+
+
+def _is_staircase(returns: Sequence[Column]) -> bool:
+    """Whether each of the first rows is one cell shorter than the row above it."""
+    filled = np.stack([~c.missing[: len(returns)] for c in returns], 1)
+    if len(filled) < 2 or not filled[0].all():
+        return False
+    steps = np.triu(np.ones_like(filled))
+    return bool((filled == steps).all() or (filled == steps[:, ::-1]).all())
+
+
+def _says(column: Column, pattern: str) -> bool:
+    return bool(re.search(pattern, normal(column.name)))
+
+
+def _shipments(others: Sequence[Column]) -> list[Column]:
+    """The columns that could count the units shipped, by the best evidence that any has."""
+    counts = [c for c in others if c.mostly(is_number) and not _says(c, words.NOT_SHIPPED)]
+    counts = [c for c in counts if not c.numbers_the_rows]
+    named = [c for c in counts if _says(c, words.SHIPPED)]
+    # Of "Shipped" and "Units shipped", the first is a period.
+    sized = [c for c in named or counts if c.kind == "weight" or _says(c, words.AMOUNT)]
+    return sized or named or [c for c in counts if c is not others[0]]
+
+
+def of_columns(columns: Sequence[Column], separator: str = "") -> Chart | None:
+    """The chart that these columns are, if they are one."""
+    returns = [c for c in columns if is_period(c.name)]
+    others = [c for c in columns if c not in returns and c.sample]
+    if len(returns) < 2 or not others or any(map(status.in_words, others)):
+        return None
+    if any(re.fullmatch(words.SHIPPED, normal(x)) for x in others[0].sample[:2]) and any(
+        map(is_period, others[0].sample)
+    ):
+        raise DataError(
+            "This Nevada chart has its shipments in a row. Transpose it, so that each period's "
+            "shipments have a row and each period's returns have a column."
+        )
+    shipments = _shipments(others)
+    labels = [c for c in others if c not in shipments[:1] and c.mostly(is_period)]
+    labels = [c for c in labels if not c.is_numeric or _says(c, words.PERIOD)] or labels
+    is_named = bool(shipments) and _says(shipments[0], words.SHIPPED)
+    # A plain "Quantity" is evidence only beside periods that no other table would have as names.
+    is_dated = not any(re.fullmatch(r"\w?\d+", c.name) for c in returns)
+    is_counted = bool(shipments) and shipments[0].kind in ("weight", "at risk") and is_dated
+    if not labels or any(c.kind in ("event", "censored", "unclear") and c.is_flag for c in others):
+        return None
+    is_timed = labels[0].is_numeric and labels[0].kind == "time"
+    if not (is_named or (is_counted and not is_timed) or _is_staircase(returns)):
+        return None
+    if len(shipments) != 1:
+        names = " and ".join(repr(c.name) for c in shipments)
+        problem = f"{names} could each count" if shipments else "no column counts"
+        raise DataError(
+            f"This is a Nevada chart of returns, but {problem} the units shipped. Give it one "
+            "column of them, named Shipments."
+        )
+    spare = [c for c in columns if c not in (labels[0], shipments[0], *returns)]
+    return Chart(labels[0], shipments[0], returns, spare, separator)
+
+
+def _name(cell: Cell) -> str:
+    if isinstance(cell, Faulty):
+        return "" if cell.label is None else _name(cell.label)
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _heading(sheet: Sheet) -> int | None:
+    """The row that names the periods of return, if one comes before any row of values."""
+    for at, row in enumerate(sheet.rows[: min(header.SEARCHED, len(sheet.rows) - 1)]):
+        if len(row) < 3:
+            continue
+        if header.is_value(row[0]):
+            return None
+        periods = [_name(x) for x in row if is_period(x)]
+        if len(set(periods)) > 1 and len(periods) >= sum(map(header.is_value, row)):
+            is_title = len(row) < len(sheet.rows[at + 1]) and not is_period(sheet.rows[at + 1][0])
+            if not is_title:
+                return at
+        elif at and len(row) == len(sheet.rows[at - 1]) and any(map(header.is_value, row)):
+            return None
+    return None
+
+
+def of_sheet(sheet: Sheet) -> Chart | None:
+    """The chart that this sheet holds, if it holds one."""
+    at = _heading(sheet)
+    if at is None:
+        return None
+    rows, lines = sheet.rows[at + 1 :], np.array(sheet.lines[at + 1 :])
+    names = list(map(_name, sheet.rows[at]))
+    # A heading may take two rows, with "Returns" above the periods.
+    above = sheet.rows[at - 1] if at and len(sheet.rows[at - 1]) > 1 else []
+    for i, cell in enumerate(above[: len(names)]):
+        names[i] = names[i] or _name(cell)
+    width = max(map(len, rows))
+    names += [_name(above[i]) if i < len(above) else "" for i in range(len(names), width)]
+    columns = [
+        Column.of(name, [row[i] if i < len(row) else "" for row in rows], lines)
+        for i, name in enumerate(names)
+    ]
+    chart = of_columns(columns, sheet.separator)
+    if chart and not names[-1] and sheet.separator:
+        header.check_width(sheet, at + 1, len(sheet.rows[at]))
+    if chart and any("cumulative returns" in normal(x) for row in sheet.rows[:at] for x in row[:3]):
+        raise DataError(
+            "This Nevada chart is headed as cumulative. Give each period's own returns instead."
+        )
+    return chart
