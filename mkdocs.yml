@@ -6,6 +6,7 @@ theme: readthedocs
 nav:
   - Start:
       - index.md
+      - recipes.md
       - choosing.md
       - command-line.md
       - coming-from.md

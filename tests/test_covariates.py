@@ -103,6 +103,22 @@ def test_a_hazard_of_time_and_covariates(tmp_path):
 
 
 @slow
+def test_such_a_family_may_be_a_part_and_be_compared():
+    class Background(jh.Model):
+        rate: float = jh.positive(time=-1)
+        age: float = jh.covariate()
+
+        def cumulative_hazard(self, t):
+            return self.rate * jnp.exp(0.09 * self.age) * jnp.expm1(0.09 * t) / 0.09
+
+    both = jh.Regression(jh.Series(jh.Weibull, Background), **{"0.scale": "hormon"})
+    fit = jh.fit(both, GBSG, fixed={"1.rate": 5e-5})
+    assert fit.params["0.scale:hormon"] == pytest.approx(0.349383, rel=1e-5)
+    ranking = jh.compare(GBSG, [Background, jh.Series(jh.Weibull, Background)])
+    assert list(ranking.to_frame().status) == ["CONVERGED", "NO_SOLUTION"]
+
+
+@slow
 def test_an_effect_on_the_slope_of_a_spline():
     knots = np.quantile(np.log(TABLE.years[TABLE.status == 1]), [0, 1 / 3, 2 / 3, 1])
 

@@ -1,6 +1,7 @@
 """The README's and the docs' code runs, and the wheel works away from the checkout."""
 
 import re
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -29,6 +30,7 @@ def assert_same(printed, shown):
 )
 def test_code_blocks_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")
     scope = {"__name__": "__main__"}
     for code, shown in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(code, page.name, "exec"), scope)

@@ -104,3 +104,19 @@ def test_a_stored_file_of_format_2_is_written_again_as_it_was(path, tmp_path):
     jh.save(jh.load(path), tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_text())
     assert again["content"] == json.loads(path.read_text())["content"]
+
+
+class Dosed(jh.Model):
+    rate: float = jh.positive()
+    x: float = jh.covariate()
+
+    def cumulative_hazard(self, t):
+        return self.rate * (1 + self.x) * t
+
+
+@pytest.mark.parametrize("path", sorted((DATA / "saved_3").iterdir()), ids=lambda path: path.stem)
+def test_a_stored_file_of_format_3_opens_whole(path, tmp_path):
+    fit = jh.load(path, [Dosed])
+    assert jh.log_likelihood(fit.model, fit.data).sum() == pytest.approx(fit.loglik)
+    jh.save(fit, tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())

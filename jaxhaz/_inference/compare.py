@@ -19,6 +19,7 @@ from .._families.mortality import Gompertz
 from .._families.normal import LogNormal
 from .._families.weibull import Exponential, Weibull
 from .._model.base import Model
+from .._model.contract import reads
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._model.shape import HazardShape
@@ -166,7 +167,9 @@ def compare(
     def one(family: Family[Parametric]) -> tuple[Fit | Exception, HazardShape | Array | None]:
         try:
             fit: Fit[Parametric] = fit_of(attempt(Likelihood(), family, data))
-            return fit, fit.model.hazard_shape() if isinstance(fit.model, Model) else None
+            if isinstance(model := fit.model, Model) and not reads(model):
+                return fit, model.hazard_shape()
+            return fit, None
         except Exception as error:  # A user's family may fail in any way; the rest must go on.
             return error, None
 

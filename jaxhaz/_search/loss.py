@@ -14,7 +14,15 @@ import jax
 import numpy as np
 
 from .._model.chart import Chart, Frame, Jet
-from .._model.contract import Trait, at_limit, has, has_canonical_form, has_conditions, has_limits
+from .._model.contract import (
+    Trait,
+    at_limit,
+    has,
+    has_canonical_form,
+    has_conditions,
+    has_limits,
+    reads,
+)
 from .._model.identity import identity_of_starts
 from .._model.layout import Layout
 from .._model.parameters import Parametric
@@ -154,7 +162,7 @@ class Loss:
     @functools.cached_property
     def _has_canonical_form(self) -> bool:
         whole = len(self.layout.names) == len(self.chart.domains)
-        return whole and has_canonical_form(self.layout.blank)
+        return whole and has_canonical_form(self.layout.blank) and not reads(self.layout.blank)
 
     def canonical(self, u: Array, lane: Lane) -> Array:
         if not self._has_canonical_form:
