@@ -54,6 +54,16 @@ def test_several_cohorts():
     assert units(read(text, by="tank")[1]) == [(0, 4, 1), (4, 8, 2), (8, inf, 5)]
     with pytest.raises(jh.DataError, match="by='tank'"):
         read(text)
+    with pytest.raises(jh.DataError, match="several cohorts"):
+        read("day,alive,dead\n0,20,0\n4,19,1\n8,16,3\n0,10,0\n4,8,2\n8,5,3")
+
+
+def test_two_units_no_deaths_and_withdrawals():
+    assert units(read("day,alive,dead,total\n0,2,0,2\n4,1,1,2\n8,0,2,2")) == [(0, 4, 1), (4, 8, 1)]
+    with pytest.warns(UserWarning, match="survivors="):
+        read("day,alive,dead\n0,20,0\n4,20,0\n8,20,0")
+    with pytest.raises(jh.DataError, match="withdrawals"):
+        read("day,alive,dead,lost\n0,20,0,0\n4,18,1,1\n8,15,3,0\n12,6,7,2")
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,13 @@ LAYOUTS = {
     "no corner": CHART.replace("Month,", ","),
     "worded": CHART.replace("Feb,Mar,Apr", "Feb returns,Mar returns,Apr returns"),
     "just shipped": CHART + "Apr,300,,,",
+    "not yet shipped": CHART + "Apr,,,,",
+    "sums of returns": CHART + "Returns,,2,8,15",
+    "numbered, zeros": "Month,Units,2,3,4\n1,200,2,5,7\n2,250,0,3,6\n3,220,0,0,2",
+    "any weekday": "Date,Sold,2024-01-07,2024-01-14,2024-01-21\n2024-01-02,200,2,5,7\n"
+    "2024-01-10,250,,3,6\n2024-01-19,220,,,2",
+    "reversed": "Apr,Mar,Feb,Shipments,Month\n7,5,2,200,Jan\n6,3,,250,Feb\n2,,,220,Mar",
+    "reversed, numbered": "4,3,2,Shipments,Month\n7,5,2,200,1\n6,3,,250,2\n2,,,220,3",
     "two lots": CHART.replace("Jan,200,2,5,7", "Jan,150,2,1,3\nJan,50,0,4,4"),
     "ages": "Month,Sold,1,2,3\nJan,200,2,5,7\nFeb,250,3,6,\nMar,220,2,,",
     "ages, numbered": "Period,Sold,1,2,3\n1,200,2,5,7\n2,250,3,6,\n3,220,2,,",
@@ -143,6 +150,9 @@ REFUSED = {
     "Transpose": "Month,Jan,Feb,Mar\nShipments,200,250,220\nFeb,2,,\nMar,5,3,\nApr,7,6,2",
     "cumulative": "Cumulative returns\n" + CHART,
     "age that each": "Month,Sold,1,2,3\nJan,200,2,5,7\nFeb,250,3,6,0\nMar,220,2,0,0",
+    "every period a row": "Month,Sold,1,2,3\nJan,200,2,5,7\nFeb,250,3,,\nMar,220,,,",
+    "all one way": "Month,Sold,1,2,3\nJan,200,2,5,7\nFeb,250,0,3,6\nMar,220,0,0,2",
+    "period of each shipment": "Shipments,Feb,Mar\n200,2,5\n250,,3",
     "different lengths": "Month,Sold,Q1 2024,Q2 2024\nJan 2024,9,1,1\nFeb 2024,9,1,1",
     "Line 2 has more cells": CHART.replace("200", "1,200"),
 }
@@ -171,7 +181,12 @@ def test_doubts_are_named():
 
 @pytest.mark.parametrize(
     "table",
-    ["week,n,Q1,Q2\n5,2,4,4\n9,3,1,5", "hours,sales,status,P1,P2\n5,80,1,4,4\n9,70,1,1,5"],
+    [
+        "week,n,Q1,Q2\n5,2,4,4\n9,3,1,5",
+        "hours,sales,P1,P2\n5,80,4,4\n9,70,1,5",
+        "time,event,m1,m2\n5,1,4,4\n9,0,,5",
+        "id,lower,upper\nP1,5,8\nP2,9,",
+    ],
 )
 def test_other_tables_are_not_charts(table):
     assert list(jh.read(io.StringIO(table)).time) == [5, 9]

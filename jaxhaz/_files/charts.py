@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DataError
-from . import header, status
+from . import dates, header, status
 from . import vocabulary as words
 from .column import Cell, Column, Faulty, is_number
 from .periods import is_period
@@ -24,12 +24,15 @@ class Chart(NamedTuple):
 
 
 def _is_staircase(returns: Sequence[Column]) -> bool:
-    """Whether each of the first rows is one cell shorter than the row above it."""
-    filled = np.stack([~c.missing[: len(returns)] for c in returns], 1)
-    if len(filled) < 2 or not filled[0].all():
-        return False
-    steps = np.triu(np.ones_like(filled))
-    return bool((filled == steps).all() or (filled == steps[:, ::-1]).all())
+    """Whether one lower corner of the table is empty, because later shipments are younger."""
+    counts = np.stack([c.rough[: len(returns)] for c in returns], 1)
+    corner = np.tril(np.ones(counts.shape, bool), -1)
+    for table in (counts, counts[:, ::-1]):
+        # One zero could be chance, but one blank is not.
+        is_empty = np.isnan(table[corner]).all() or (corner.sum() > 2 and not table[corner].any())
+        if corner.any() and is_empty and 2 * np.sum(table[~corner] > 0) > np.sum(~corner):
+            return True
+    return False
 
 
 def _says(column: Column, pattern: str) -> bool:
@@ -46,31 +49,53 @@ def _shipments(others: Sequence[Column]) -> list[Column]:
     return sized or named or [c for c in counts if c is not others[0]]
 
 
+def _is_chart(
+    period: Column | None,
+    shipped: Column | None,
+    returns: Sequence[Column],
+    others: Sequence[Column],
+) -> bool:
+    """Any table may have columns such as P1 and P2, so their names alone are not enough."""
+    is_dated = not any(re.fullmatch(r"[^\W\d]?\d{1,4}", c.name) for c in returns)
+    is_named = shipped is not None and _says(shipped, words.SHIPPED)
+    statuses = [c for c in others if c.kind in ("event", "censored", "unclear")]
+    if any(map(status.in_words, others)) or any(c.is_flag for c in statuses):
+        return False
+    ages = [c for c in others if c.kind in ("time", "age", "lower") and c.is_numeric]
+    ages += [c for c in others if c.kind == "use" and not _says(c, words.PERIOD)]
+    ages += [c for c in others if c is not period and not is_dated and c.mostly(dates.is_date)]
+    if ages or period in statuses:
+        return is_named and (is_dated or ages == [period]) and _is_staircase(returns)
+    if period is None:
+        return is_named and is_dated
+    if is_named or (is_dated and shipped is not None and shipped.kind in ("weight", "at risk")):
+        return True
+    is_square = is_dated or (len(returns) > 2 and len(period.cells) <= len(returns) + 2)
+    return is_square and not statuses and _is_staircase(returns)
+
+
 def of_columns(columns: Sequence[Column], separator: str = "") -> Chart | None:
     """The chart that these columns are, if they are one."""
     returns = [c for c in columns if is_period(c.name)]
     others = [c for c in columns if c not in returns and c.sample]
-    if len(returns) < 2 or not others or any(map(status.in_words, others)):
+    if len(returns) < 2 or not others:
         return None
-    if any(re.fullmatch(words.SHIPPED, normal(x)) for x in others[0].sample[:2]) and any(
-        map(is_period, others[0].sample)
-    ):
+    has_row = any(re.fullmatch(words.SHIPPED, normal(x)) for x in others[0].sample[:2])
+    if has_row and any(map(is_period, others[0].sample)):
         raise DataError(
             "This Nevada chart has its shipments in a row. Transpose it, so that each period's "
             "shipments have a row and each period's returns have a column."
         )
     shipments = _shipments(others)
     labels = [c for c in others if c not in shipments[:1] and c.mostly(is_period)]
-    labels = [c for c in labels if not c.is_numeric or _says(c, words.PERIOD)] or labels
-    is_named = bool(shipments) and _says(shipments[0], words.SHIPPED)
-    # A plain "Quantity" is evidence only beside periods that no other table would have as names.
-    is_dated = not any(re.fullmatch(r"\w?\d+", c.name) for c in returns)
-    is_counted = bool(shipments) and shipments[0].kind in ("weight", "at risk") and is_dated
-    if not labels or any(c.kind in ("event", "censored", "unclear") and c.is_flag for c in others):
+    labels = [c for c in labels if _says(c, words.PERIOD)] or labels
+    if not _is_chart(next(iter(labels), None), next(iter(shipments), None), returns, others):
         return None
-    is_timed = labels[0].is_numeric and labels[0].kind == "time"
-    if not (is_named or (is_counted and not is_timed) or _is_staircase(returns)):
-        return None
+    if not labels:
+        raise DataError(
+            "This is a Nevada chart of returns, but no column gives the period of each shipment. "
+            "Add one, with periods named as those of the returns are."
+        )
     if len(shipments) != 1:
         names = " and ".join(repr(c.name) for c in shipments)
         problem = f"{names} could each count" if shipments else "no column counts"
@@ -93,15 +118,20 @@ def _heading(sheet: Sheet) -> int | None:
     for at, row in enumerate(sheet.rows[: min(header.SEARCHED, len(sheet.rows) - 1)]):
         if len(row) < 3:
             continue
-        if header.is_value(row[0]):
+        above = sheet.rows[at - 1] if at else []
+        # The upper row of a heading leaves gaps over the periods, or repeats one word.
+        is_below_header = len(set(above) - {""}) >= len(row)
+        is_named = any(re.fullmatch(words.SHIPPED, normal(x)) for x in row)
+        if is_below_header and any(map(header.is_value, row)):
+            return None
+        if header.is_value(row[0]) and not is_named:
             return None
         periods = [_name(x) for x in row if is_period(x)]
         if len(set(periods)) > 1 and len(periods) >= sum(map(header.is_value, row)):
-            is_title = len(row) < len(sheet.rows[at + 1]) and not is_period(sheet.rows[at + 1][0])
+            below = sheet.rows[at + 1]
+            is_title = len(row) < len(below) and not is_period(below[0])
             if not is_title:
                 return at
-        elif at and len(row) == len(sheet.rows[at - 1]) and any(map(header.is_value, row)):
-            return None
     return None
 
 

@@ -66,7 +66,7 @@ def serial_pair(columns: Sequence[Column]) -> dict[Column, str]:
         found = (c for c in columns if re.search(pattern, normal(c.name)) and c.kind in kinds)
         return [c for c in found if c.sample and holds_dates(c, named=True)]
 
-    pair = {}
+    pair: dict[Column, str] = {}
     for start in named(words.START, None, "at risk"):
         for end in named(words.END, None, "event", "failures"):
             is_early = end.rough < start.rough

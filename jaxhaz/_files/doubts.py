@@ -141,7 +141,7 @@ def _of_spare(
         unknown = (
             kind in (None, "age", "use")
             and column.is_numeric
-            and not settled & {role, "failed count"}
+            and not settled & {role, "failed count", "survivors"}
         )
         if (
             unknown

@@ -13,7 +13,7 @@ from .._data.convert import is_missing
 from .._data.covariates import declared_order
 from .._errors import DataError
 from . import sheets
-from .column import Cell, Column, as_label
+from .column import Column, as_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +25,7 @@ _MANY = 20_000  # Rows, from which each distinct cell is converted only once.
 _EXACT = 2**53  # A float holds every whole number below this.
 
 
-def _cell(value: object) -> Cell:
+def _cell(value: object) -> str | float:
     if isinstance(value, np.ndarray):
         return str(value)
     return "" if is_missing(value) else sheets.cell(value)

@@ -29,15 +29,19 @@ class Counts(NamedTuple):
 def _shipment_rows(chart: Chart, report: Report) -> Chart:
     """Without the totals and the notes below the chart."""
     kept = np.ones(len(chart.period.cells), bool)
-    sizes = chart.shipped.rough
+    sizes, returns = chart.shipped.rough, np.stack([c.rough for c in chart.returns], 1)
     for row, label in enumerate(chart.period.cells):
-        if periods.is_period(label):
-            continue
         cells = [c.cells[row] for c in (chart.shipped, *chart.returns) if not c.missing[row]]
+        if periods.is_period(label):
+            kept[row] = bool(cells)
+            continue
         named = [label, *(c.cells[row] for c in (chart.shipped, *chart.spare))]
         is_total = any(re.search(words.CHART_TOTAL, normal(x)) for x in named)
         if chart.period.missing[row] and row > 1:
             is_total |= sizes[row] == np.nansum(sizes[:row][kept[:row]])
+        if chart.shipped.missing[row] and row > 1:
+            sums = np.nansum(returns[:row][kept[:row]], 0)
+            is_total |= bool(cells) and (np.nan_to_num(returns[row]) == sums).all()
         if is_total:
             report.notes.append(f"totals in {chart.period.unit} {chart.period.lines[row]} left out")
         elif any(map(is_number, cells)):
@@ -45,6 +49,8 @@ def _shipment_rows(chart: Chart, report: Report) -> Chart:
             problem = f"{label!r:.60} is not a period. Write it as Jan 2024, a date or a number."
             raise chart.period.refuse(row, problem)
         kept[row] = False
+    if not kept.any():
+        raise DataError("This Nevada chart has no shipments. Give each period's a row.")
     return Chart(
         chart.period.rows(kept),
         chart.shipped.rows(kept),
@@ -184,12 +190,15 @@ def _ages_by_calendar(
 def _columns_are_ages(chart: Chart, returns: np.ndarray) -> bool:
     """Whether the columns count periods in service, so that later rows end sooner."""
     shipped, returned = _named_either_way(chart)
-    counts = [x.count for x in returned if x.scale == "number"]
+    counts = [x.number for x in returned if x.scale == "number"]
     if counts not in ([*range(len(returned))], [*range(1, len(returned) + 1)]):
         return False
     if np.isnan(returns[:, 0]).any() and not np.isnan(returns[:, -1]).any():
         return False
-    if any(x.scale != "number" or x.count > 1900 for x in shipped):
+    before_shipment = np.tril(np.ones(returns.shape, bool), -1)
+    if before_shipment.sum() > 2 and not returns[before_shipment].any():
+        return False
+    if any(x.scale != "number" or x.number > 1900 for x in shipped):
         return True
     ends_early = np.isnan(returns[-1, -1]) and not np.isnan(returns[0, -1])
     return bool(len(returns) > 1 and ends_early and not np.isnan(returns[:, 0]).any())
@@ -206,13 +215,16 @@ def _ages_as_headed(chart: Chart, returns: np.ndarray, report: Report) -> np.nda
     """The age in each cell, where the columns are ages. A row ends at its last filled cell."""
     ages = np.arange(1, returns.shape[1] + 1)
     reached = np.where(np.isnan(returns), 0, ages).max(1)
+    # A blank that stands for 0 at the end of a row shows as a step of the wrong height.
     steps = np.diff(reached)
-    is_cut_short = (reached[1:] == reached[:-1]) & (reached[1:] < ages[-1]) & (reached[1:] > 0)
+    is_capped = np.isin(reached[1:], (0, ages[-1])) | (np.diff(chart.period.places) == 0)
+    is_uneven = (np.abs(steps) > 1) | ((steps == 0) & ~is_capped)
     is_padded = (reached == ages[-1]).all() and not returns[-1, 1:].any()
-    if (steps.min(initial=0) < 0 < steps.max(initial=0)) or is_cut_short.any() or is_padded:
+    if (steps.min(initial=0) < 0 < steps.max(initial=0)) or is_uneven.any() or is_padded:
         raise DataError(
             "The columns of this Nevada chart are ages, but it does not show the age that each "
-            "shipment has reached. Write 0 for no returns, and leave the ages still to come blank."
+            "shipment has reached. Give every period a row, write 0 for no returns, and leave "
+            "the ages still to come blank."
         )
     report.notes.append(f"age in periods, where age 1 is the column {chart.returns[0].name!r}")
     return np.where(ages <= reached[:, None], ages, 0)

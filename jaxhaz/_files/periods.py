@@ -43,10 +43,10 @@ _LENGTHS = {
 
 
 class Period(NamedTuple):
-    """A count of months, of days or of plain periods, as `scale` says."""
+    """A number of months, of days or of plain periods, as `scale` says."""
 
     scale: str
-    count: int
+    number: int
     has_year: bool = True
 
 
@@ -104,8 +104,8 @@ def is_period(cell: Cell) -> bool:
 
 def _month_of(named: Period) -> int:
     if named.scale == "month":
-        return named.count
-    date = dates.EPOCH + dt.timedelta(named.count)
+        return named.number
+    date = dates.EPOCH + dt.timedelta(named.number)
     return 12 * date.year + date.month - 1
 
 
@@ -116,15 +116,15 @@ def _unwrapped(counts: np.ndarray, cycle: int, near: int) -> np.ndarray:
     return near + np.cumsum(steps)
 
 
-def _cycle(*sequences: np.ndarray) -> int | None:
+def _cycle(shipped: np.ndarray, returned: np.ndarray) -> int | None:
     """The length of a year, if numbered quarters, months or weeks start again from 1."""
-    returned = sequences[0]
     for cycle in (4, 12, 52, 53):
-        restarts = [((x[:-1] == cycle) & (x[1:] == 1)).any() for x in sequences]
-        if max(x.max() for x in sequences) == cycle and restarts[0]:
+        if max(shipped.max(), returned.max()) != cycle:
+            continue
+        if ((returned[:-1] == cycle) & (returned[1:] == 1)).any():
             return cycle
         # Shipments that begin in the last period of a year have their first returns in the next.
-        if any(restarts) and sequences[1][0] == cycle and returned[0] == 1:
+        if list(shipped[:2]) == [cycle, 1] and returned[0] == 1:
             return cycle
     return None
 
@@ -144,12 +144,12 @@ def calendar(shipped: Sequence[Period], returned: Sequence[Period]) -> Calendar:
     scales = {x.scale for x in every}
     if "number" in scales and len(scales) > 1:
         raise ValueError("Some periods have numbers and others have names. Name them all one way.")
-    rows, columns = (np.array([x.count for x in part]) for part in (shipped, returned))
+    rows, columns = (np.array([x.number for x in part]) for part in (shipped, returned))
     scale = scales.pop() if len(scales) == 1 else "month"
     if scale == "month" or (scale == "day" and _are_months(rows, columns)):
         scale = "month"
         rows, columns = (np.array(list(map(_month_of, part))) for part in (shipped, returned))
-    cycle = _cycle(columns, rows) if scale == "number" else None
+    cycle = _cycle(rows, columns) if scale == "number" else None
     if not all(x.has_year for x in every):
         cycle = 12
     if cycle:
@@ -164,11 +164,13 @@ def calendar(shipped: Sequence[Period], returned: Sequence[Period]) -> Calendar:
             "The columns of returns skip or repeat a period. Give every period one column, with 0 "
             "where nothing came back."
         )
-    if len(set((rows - columns.min()) % step)) > 1:
+    # A shipment dated within a period belongs to the column that closes that period.
+    places = -((columns.min() - rows) // step)
+    is_even = len(set((rows - columns.min()) % step)) == 1
+    if not is_even and (scale != "day" or len(set(places)) < len(set(rows))):
         raise ValueError(
             "The shipments and the returns are in periods of different lengths. Add up the shorter "
             "periods to match the longer ones."
         )
     unit = _LENGTHS.get((scale, step), "periods")
-    # A shipment dated within a period belongs to the column that closes that period.
-    return Calendar(-((columns.min() - rows) // step), (columns - columns.min()) // step, unit)
+    return Calendar(places, (columns - columns.min()) // step, unit)

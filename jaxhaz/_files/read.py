@@ -238,9 +238,7 @@ def read(
         len({c.name for c in taken}),
     )
     roles, spare = assign(columns, named, taken, table.separator, report)
-    unused = [
-        c for c in columns if c not in (*roles.values(), *taken) and (c in spare or c.is_blank)
-    ]
+    spare |= {c: None for c in columns if c.is_blank and c not in (*roles.values(), *taken)}
 
     def keep(rows: np.ndarray) -> None:
         nonlocal roles, spare, taken
@@ -268,4 +266,4 @@ def read(
     report.notes[:0] = sources
     if mark == ",":
         report.notes.append("decimal commas")
-    return _announce(data, source, unused, report)
+    return _announce(data, source, list(spare), report)

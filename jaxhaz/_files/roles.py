@@ -92,9 +92,14 @@ class _Casting:
                 rivals = {*STATUSES[:3], "failures", "failed count", "upper", "end", "survivors"}
                 is_needed = not any(map(status.in_words, self.kinds))
             elif kind in ("lower", "upper"):
-                rivals, is_needed = {kind, "time", "use"}, True
+                rivals, is_needed = (
+                    {kind},
+                    bool(filled & {"lower", "upper"} or self.has("lower", "upper")),
+                )
             elif kind == "time":
                 rivals, is_needed = {"time", "use", "lower", "end"}, True
+            elif column.kind == "use":
+                rivals, is_needed = {"time", "use", "lower", "end", "age"}, True
             else:
                 rivals, is_needed = {"end"}, kind == "end"
             if not is_needed or filled & rivals:

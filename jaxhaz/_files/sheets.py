@@ -196,7 +196,7 @@ def from_text(text: str, separator: str | None, decimal: str | None) -> Sheet:
         ) from None
 
 
-def cell(value: object) -> Cell:
+def cell(value: object) -> str | float:
     if isinstance(value, int | float | np.number) and not isinstance(value, bool | np.timedelta64):
         return value  # type: ignore[return-value]
     if isinstance(value, np.timedelta64):

@@ -4,7 +4,7 @@ import io
 import os
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -130,7 +130,7 @@ def table_of(
             f"jh.read takes a path, an open file or a DataFrame, not a {type(source).__name__}. "
             "For columns that you already hold, use jh.Lifetimes."
         )
-    raw = sheets.contents(source)
+    raw = sheets.contents(cast(Source, source))
     if isinstance(raw, bytes) and raw.startswith(b"PAR1"):
         columns = frames.of_parquet(raw)
         return (form.may_be_chart and charts.of_columns(columns)) or Table(columns)

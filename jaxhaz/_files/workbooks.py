@@ -117,7 +117,7 @@ def _read(raw: bytes, name: str | None) -> Iterator[tuple[str, Sheet, list[int]]
             xml = xml.replace(b"<" + prefix[1], b"<").replace(b"</" + prefix[1], b"</")
         _check_extent(xml)
         page = book.get_sheet_by_name(about.name)
-        rows = [
+        rows: list[list[Cell]] = [
             [x if type(x) is float else sheets.cell(x) for x in row]
             for row in page.to_python(skip_empty_area=False)
         ]
