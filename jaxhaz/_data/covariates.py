@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import DataError
 from .._numerics.precision import as_real, is_resident, is_traced
-from .._numerics.types import Array, Labels, Values
+from .._numerics.types import Array, Values
 from . import convert
 
 # Each covariate's name and its categories, the reference first; None for a number.
@@ -26,7 +26,7 @@ class Frame(Protocol):
     def __getitem__(self, name: str, /) -> object: ...
 
 
-Table: TypeAlias = Mapping[str, Values | Labels | str] | Frame | Values
+Table: TypeAlias = Mapping[str, object] | Frame | Values  # Each column is checked as it is read.
 
 
 def columns_of(table: Table) -> dict[str, object]:
