@@ -64,9 +64,9 @@ from ._simulation.censoring import (
     CensorRandomly,
     Inspections,
     StaggeredEntry,
-    simulate,
 )
 from ._simulation.control import control_variate
+from ._simulation.drawing import simulate
 from ._simulation.information import fisher_information
 from ._simulation.repair import Histories, simulate_repairs
 from ._simulation.replacement import replacement_age

@@ -36,6 +36,7 @@ from .._search.problem import attempt
 from . import report
 from .arguments import COLUMNS, FORMATS
 from .devices import compare_devices
+from .figure import write_figure
 
 _FAMILIES = {
     re.sub("(?<!^)(?=[A-Z])", "-", f.__name__).lower(): lambda f=f: template(f) for f in PLAIN
@@ -231,44 +232,6 @@ def _given(options: Namespace, fit: jh.Fit, data: jh.Lifetimes) -> report.Given:
     return given or None
 
 
-def _plot(
-    result: jh.Fit | Comparison, winners: list[jh.Fit], given: report.Given, options: Namespace
-) -> None:
-    from matplotlib.figure import Figure
-
-    figure, best, last = Figure((10, 6.6), layout="constrained"), winners[0], None
-    if options.pool:
-        jh.plots.effects(best, figure.subplots(), level=report.level_of(options))
-    elif best.shape:
-        named = zip(best.data.groups or (), winners, strict=True)
-        shown = [(name, batch[i]) for i, (name, batch) in enumerate(named) if batch.ok[i]][:10]
-        figure.suptitle(f"{len(shown)} of {len(best)} groups")
-        panels = zip((jh.plots.hazard, jh.plots.survival), figure.subplots(1, 2), strict=True)
-        for draw, ax in panels:
-            for name, member in shown:
-                draw(member, ax, label=name, data=False, given=given)
-    elif options.covariates:
-        first, *others = np.ravel(figure.subplots(1, 1 + bool(given) + bool(options.forecast)))
-        if all(levels for _, levels in reads(solved(best).layout.blank)):
-            jh.plots.survival(best, first)
-        else:
-            jh.plots.life_stress(best, ax=first)
-        if given:
-            jh.plots.probability(best, others[0], given=given)
-        last = others[-1] if others else None
-    else:
-        last = jh.plots.overview(result, figure.subplots(2, 2))[1, 1]
-    if options.forecast and last is not None:
-        last.clear()
-        last.set_axis_on()
-        asked = {name: getattr(options, name) for name in ("side", "warranty", "sales")}
-        jh.plots.forecast(
-            best, max(options.forecast), last, level=report.level_of(options), **asked
-        )
-    with replacing(options.plot) as file:
-        figure.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=100)
-
-
 def _text(
     result: jh.Fit | Comparison, best: jh.Fit, found: list[report.Record], options: Namespace
 ) -> list[object]:
@@ -321,7 +284,7 @@ def fit(options: Namespace) -> None:
     if options.save:
         jh.save(best, options.save)
     if options.plot:
-        _plot(result, winners, given, options)
+        write_figure(result, winners, given, options)
 
 
 def demonstrate(options: Namespace) -> None:

@@ -18,7 +18,8 @@ from .._results.fit import Fit
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.likelihood import Likelihood
 from .._search.pooled import PooledEstimator
-from .._search.regression import CumulativeExposure, RegressionEstimator
+from .._search.regression import RegressionEstimator
+from .._search.regression_loss import CumulativeExposure
 from .._search.threshold import ThresholdEstimator
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr
 
 from .._data.columns import Columns
 from .._data.covariates import Table, columns_of
@@ -15,53 +14,18 @@ from .._data.lifetimes import Data, HasLifetimes, Lifetimes, lifetimes_of, like,
 from .._data.spells import last_spells, of_units
 from .._data.wrapper import run
 from .._errors import DataError
-from .._families.random_effects import RandomEffects, conditional, effects_at
+from .._families.random_effects import RandomEffects
 from .._model.contract import Trait, encoded, for_units, has, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric
-from .._numerics.bands import Estimate, Side, critical_value, over_batch
-from .._numerics.precision import as_real, epsilon, evaluate, is_traced, namespace
-from .._numerics.programs import jit
+from .._numerics.bands import Estimate, Side, critical_value
+from .._numerics.precision import as_real, evaluate, is_traced, namespace
 from .._numerics.roots import with_slope
-from .._numerics.special import log1p_ratio
-from .._numerics.types import Array, Number, Pair, Values
-from .._results.delta import delta_of_one
+from .._numerics.types import Array, Pair, Values
 from .._results.fit import Fit, solved
-from .._results.groups import beliefs, place_of, rows_of, wanted_groups
-from .._search.estimator import Optimum
-
-# A grid for the error of the estimate, in standard errors, and the normal law's weights on it.
-_SCORES = np.linspace(-5, 5, 401)
-_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-
-
-def _average(x: Array) -> Array:
-    return (x * _WEIGHTS.astype(x.dtype)).sum()
-
-
-def _binomial_cdf(k: Array, mean: Array, p: Array) -> Array:
-    """Exact at 0, and above by Camp and Paulson's cube root, which is approximate but
-    needs no iteration, as the beta function does. As p falls it becomes Poisson's."""
-    left = jnp.maximum(mean - k * p, epsilon(p) * p)
-    root, inverse = jnp.cbrt(left / ((k + 1) * (1 - p))), p / left
-    score = (9 - 1 / (k + 1) - root * (9 - inverse)) / jnp.sqrt(root**2 * inverse + 1 / (k + 1))
-    cdf = jnp.where(k == 0, jnp.exp(-mean * log1p_ratio(-p)), ndtr(score / 3))
-    return jnp.where(inverse > 2, 1.0, cdf)  # No trial is left.
-
-
-def _quantile(mean: Array, shortfall: Array, chance: Array, most: Number) -> Array:
-    """Of a mixture of counts, each binomial with this mean, and a variance so much below it."""
-    p = jnp.clip(shortfall / jnp.where(mean > 0, mean, 1.0), 1e-12, 1 - epsilon(mean))
-
-    def halve(bracket: Pair) -> Pair:
-        low, high = bracket
-        k = jnp.floor((low + high) / 2)
-        reached = _average(_binomial_cdf(k, mean, p)) >= chance
-        return jnp.where(reached, low, k), jnp.where(reached, k, high)
-
-    top = jnp.ceil(jnp.minimum(most, jnp.max(mean + 10 * jnp.sqrt(mean) + 20)))
-    start: Pair = jnp.full_like(top, -1), top
-    return lax.while_loop(lambda x: x[1] - x[0] > jnp.maximum(1, 1e-6 * x[1]), halve, start)[1]
+from .._results.groups import rows_of, wanted_groups
+from .counts import SCORES, average, quantile
+from .group_forecast import of_groups
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,66 +74,18 @@ class _Forecast(Kernel[tuple[Array, ...], Estimate]):
             unit = with_slope(lambda x: moments(x * rise)[0], jnp.ones_like(ahead[0]))[1]
             moves = jnp.where((errors > 0) & (unit > 0), slopes * errors / unit, 0.0)
             size = jnp.sqrt(moves @ correlation.reshape(len(moves), -1) @ moves)
-            factors = jnp.exp(jnp.minimum(size * _SCORES.astype(size.dtype), 40))
+            factors = jnp.exp(jnp.minimum(size * SCORES.astype(size.dtype), 40))
             step = max(1, min(2**16 // len(age), len(factors)))
             found = lax.map(lambda x: moments(x * rise), factors, batch_size=step)
             mean, shortfall = lax.stop_gradient(found)
-            error = jnp.sqrt(_average((mean - _average(mean)) ** 2 + mean - shortfall))
-            lower, upper = (_quantile(mean, shortfall, x, most) for x in lax.stop_gradient(tails))
+            error = jnp.sqrt(average((mean - average(mean)) ** 2 + mean - shortfall))
+            lower, upper = (quantile(mean, shortfall, x, most) for x in lax.stop_gradient(tails))
             limits = jnp.stack([error, lower, jnp.where(tails[1] < 1, upper, most)])
             return jnp.where(jnp.isnan(mean).any(), jnp.nan, limits)
 
         value = jax.vmap(lambda ahead: moments(rises(values, ahead))[0])(aheads)
         limits = lax.map(interval, lax.stop_gradient(aheads)).T
         return Estimate(*(jnp.where(ok, x, jnp.nan) for x in (value, *limits)))
-
-
-@jit
-def _of_groups(
-    optimum: Optimum, columns: Columns, wanted: Array | None, starts: Array, ends: Array,
-    tails: Array, warranty: Array, layout: Layout, count: int,
-) -> Estimate:  # fmt: skip
-    """For the wanted groups, or for all together. The mean count is taken as lognormal."""
-
-    def member(optimum: Optimum, columns: Columns) -> Estimate:
-        repaired = columns.system is not None
-        weight = columns.filled("weight") * (~columns.event & last_spells(columns))
-        age = jnp.where(weight > 0, columns.lower, columns.lower.min())
-
-        def chosen(labels: Array, x: Array) -> Array:
-            return x.sum(-1) if wanted is None else x[..., place_of(labels, wanted)]
-
-        def moments(model: RandomEffects) -> Array:
-            labels, groups, known = beliefs(model, columns, count)
-            effects = {name: x[:, groups.place] for name, x in effects_at(model, known.z).items()}
-            law = conditional(model, effects, of_units(columns))
-            spans = jnp.stack([0 * starts, starts, ends])[..., None, None]
-            spent = law.cumulative_hazard(jnp.minimum(age + spans, warranty[0]))
-            before, rise = jnp.diff(jnp.where(spent < 1e30, spent, 1e30), axis=0)
-            means = groups.sums(
-                weight * (rise if repaired else jnp.exp(-before) * -jnp.expm1(-rise))
-            )
-            mean = (known.share * means).sum(1)
-            variance = (known.share * (means - mean[:, None]) ** 2).sum(1)
-            return chosen(labels, jnp.stack([mean, variance, groups.sums(weight) + 0 * mean]))
-
-        def limits(mean: Array, variance: Array, running: Array) -> Array:
-            size = jnp.sqrt(jnp.log1p(variance / jnp.where(mean > 0, mean, 1.0) ** 2))
-            most = jnp.inf if repaired else running
-            means = jnp.minimum(
-                mean * jnp.exp(size * _SCORES.astype(size.dtype) - size**2 / 2), most
-            )
-            shortfall = means**2 / jnp.maximum(most, 1)
-            lower, upper = (_quantile(means, shortfall, x, most) for x in tails)
-            error = jnp.sqrt(variance + _average(means - shortfall))
-            return jnp.stack([mean, error, lower, jnp.where(tails[1] < 1, upper, most)])
-
-        (mean, variance, running), (error, _, _) = delta_of_one(moments, layout, optimum)
-        found = jnp.vectorize(limits, signature="(),(),()->(k)")(mean, variance + error**2, running)
-        found = jnp.where(jnp.isnan(error)[..., None], jnp.nan, found)
-        return Estimate(*jnp.moveaxis(found, (-1, 0), (0, -1)))
-
-    return over_batch(member, optimum.status.shape)(optimum, columns)
 
 
 def _ends_at_failure(runs: Columns) -> bool:
@@ -275,6 +191,6 @@ def forecast(
         )
         wanted = None if whole else wanted_groups(solved(fit), given)
         found = evaluate(
-            _of_groups, optimum, columns, wanted, *extras[3:7], layout=layout, count=count
+            of_groups, optimum, columns, wanted, *extras[3:7], layout=layout, count=count
         )
     return Estimate(*(x.reshape(x.shape[:-1] + ahead.shape)[()] for x in found))

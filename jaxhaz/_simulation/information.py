@@ -29,10 +29,10 @@ from .censoring import (
     Inspections,
     Plan,
     as_plan,
-    law_of,
     still_watched,
     turns_of,
 )
+from .drawing import law_of
 
 
 class _Unit(NamedTuple):

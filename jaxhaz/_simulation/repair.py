@@ -20,7 +20,7 @@ from .._numerics.bands import Estimate, Side, critical_value, linear
 from .._numerics.precision import as_real, evaluate, is_traced
 from .._numerics.programs import jit
 from .._numerics.types import Array, Number, Pair, Values
-from .censoring import law_of
+from .drawing import law_of
 
 _AGE_KEPT = {"renewal": 0.0, "minimal": 1.0}
 

@@ -16,7 +16,7 @@ from .._numerics.programs import jit
 from .._numerics.roots import solve_between
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
-from .censoring import law_of
+from .drawing import law_of
 
 
 class Replacement(NamedTuple):

@@ -42,7 +42,8 @@ from .._results.significance import Test
 from .._search.likelihood import Likelihood
 from .._search.objective import Objective
 from .._search.problem import attempt
-from .censoring import Plan, simulate
+from .censoring import Plan
+from .drawing import simulate
 
 # The estimators that take a family, and the objective of each for so many parameters.
 _OBJECTIVES: dict[Callable[..., object], Callable[[int], Objective]] = {
