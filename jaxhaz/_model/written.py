@@ -1,6 +1,7 @@
 """From the one formula that a family's author wrote to the hazards at any age."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -31,6 +32,8 @@ from .values import broadcast, in_precision
 
 if TYPE_CHECKING:
     from .base import Model
+
+_MOST_APART = 4096  # Ages at which a network's hazard is integrated one by one.
 
 
 def parameter_term(domain: Domain, value: Array) -> Term:
@@ -235,14 +238,14 @@ class Formula:
                 finite = corners < jnp.inf
                 cuts = jnp.where(finite, special.log(jnp.where(finite, corners, 1.0)), jnp.inf)
                 return fixed_rules.up_to_each(f, watch, x, cuts.astype(x.dtype))
-            if len(x) > 1 or not own_rows:
+            # One march serves all the ages of one model, but a gradient through it is costly.
+            if not (len(x) <= _MOST_APART if has_network else len(x) == 1 and is_batch):
                 return antiderivative(f, watch, x)
-            found, sound = fixed_rules.up_to_one(f, watch, x[0])
-            return only_if(~sound, lambda: self._adaptive(model, x), found[None])
+            found, sound = jax.vmap(functools.partial(fixed_rules.up_to_one, f, watch))(x)
+            return only_if(~sound.all(), lambda: self._adaptive(model, x), found)
 
-        own_rows = math.prod(Layout.of(model).batch(model)) > 1 or any(
-            slot.shared for slot in Layout.of(model).slots
-        )
+        is_batch = math.prod(Layout.of(model).batch(model)) > 1
+        has_network = any(slot.shared for slot in Layout.of(model).slots)
         cumulative = _for_each_model(integral, model, age.log)
         log_hazard = self.logged(model, age).log
         return Hazards(log_hazard, cumulative, special.guarded_log(cumulative))
