@@ -60,6 +60,8 @@ def _plan(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
         sample = min(1 << (padded - 1).bit_length(), _SAMPLE)
         sample = _SAMPLE if count <= _FEW and sample > _PIECE else sample
     pieces = _calls(count * padded // width, width, kernel.work, effort)
+    if kernel.is_costly and pieces.effort == "tiny":
+        pieces = pieces._replace(effort="brief")
     return Host(_calls(count, sample, kernel.work, "brief"), pieces, width, sample), padded
 
 

@@ -62,6 +62,11 @@ class Driven(Kernel[X, Y]):
         """Whether each row has a term of its own, so that the rows may be taken in pieces."""
         return False
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether even a few rows repay optimised code."""
+        return False
+
     def drive(self, driver: Driver, columns: Columns, extras: X) -> Y:
         raise NotImplementedError
 

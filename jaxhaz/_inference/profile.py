@@ -178,6 +178,10 @@ class _Profile(Driven[_Given, Array]):
     def work(self) -> int:
         return self.estimator.work
 
+    @property
+    def is_costly(self) -> bool:
+        return self.estimator.is_costly
+
     def length(self, rows: int) -> int:
         return self.estimator.length(rows)
 

@@ -14,7 +14,7 @@ def _stratified(rows: Rows, size: int) -> Pair:
 
     It holds the first and last times and failures, which a start must not make impossible.
     """
-    log_time, seen, failed, _, cause = sketch(rows)
+    log_time, seen, failed, _, cause, _ = sketch(rows)
     failed, running = np.flatnonzero(failed > 0), np.flatnonzero((seen > 0) & (failed == 0))
     ends = [(x, log_time[x]) for x in (failed, running) if len(x)]
     extremes = np.unique(np.array([x[[t.argmin(), t.argmax()]] for x, t in ends], int))

@@ -209,6 +209,12 @@ def formula_of(model: Parametric) -> Formula | None:
     return getattr(model, "_formula", None)
 
 
+def is_integrated(model: Parametric) -> bool:
+    """Whether it, or any part, is written as a hazard."""
+    formula = formula_of(model)
+    return bool(formula and formula.name == "hazard") or any(map(is_integrated, parts_of(model)))
+
+
 def inverse_of(model: Parametric) -> Formula | None:
     """The map from the exponential to the lifetime, if the family's author wrote it."""
     return getattr(model, "_inverse", None)

@@ -97,6 +97,12 @@ def unfilled(model: eqx.Module) -> Schema:
     return tuple(dict.fromkeys(column for pair in fields for column in _columns(*pair)))
 
 
+def covariate_columns(model: eqx.Module) -> set[str]:
+    """Every name that a column for its fields might have, whether they are filled or not."""
+    names = {name for field, _ in _declared(model) for name, _ in _columns(field, Unfilled())}
+    return names | {name.replace("[", "").replace("]", "") for name in names}
+
+
 def filled(model: P, columns: Covariates) -> P:
     def fill(field: dataclasses.Field, value: object) -> object:
         if not isinstance(value, Unfilled):

@@ -95,7 +95,7 @@ def identity_of_starts(layout: Layout) -> Hashable:
     if not has(layout.blank, Trait.USERS):
         return None
     method = _own_methods(type(layout.blank)).get("starting_points")
-    sketch = Sketch._make([_numbers(8)] * 3 + [None] * 2)
+    sketch = Sketch._make([_numbers(8)] * 3 + [None] * 3)
     try:
         own = method and _of_method(method, layout, sketch)
     except ClosesOverTracerError:

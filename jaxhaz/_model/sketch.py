@@ -30,6 +30,7 @@ class Sketch(NamedTuple):
     failed: Array  # The weight of the units that failed; 0 for the rest.
     log_entry: Array | None = None  # Minus infinity where a unit was watched from new.
     cause: Array | None = None
+    spreads: dict[str, Array] | None = None  # The standard deviation of each covariate.
 
     @property
     def typical(self) -> Logged:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.derivatives import Vector
 from .._numerics.least_squares import least_squares
 from .._numerics.special import Logged, log
 from .._numerics.sums import total_of_costly
@@ -61,6 +60,18 @@ def _candidates(layout: Layout, sketch: Sketch) -> Array:
     return jnp.concatenate([shared, *alone])
 
 
+def _shifts(layout: Layout, sketch: Sketch, like: Array) -> Array:
+    """No change, and then one in each covariate field. The hazard is to match under all of them,
+    so that a start gives the covariates no effect."""
+    shifts = [jnp.zeros_like(like)]
+    for i, name in enumerate(layout.names):
+        for column in {name, name.replace("[", "").replace("]", "")} & (
+            sketch.spreads or {}
+        ).keys():
+            shifts.append(shifts[0].at[i].set((sketch.spreads or {})[column]))
+    return jnp.stack(shifts)
+
+
 def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     """The best match, then rough ones that differ among themselves. They cost a few ages each,
     not a pass over the data."""
@@ -75,8 +86,13 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     weight = np.array([1.0] * len(steps) + [0.03, 0.1], fixed.dtype)
     target = log(slope) + cumulative.log + slope * (ages.log - age.log) - ages.log
 
-    def misfit(values: Vector) -> Array:
-        return weight * (log_hazard_at(layout.build(values), ages) - target)
+    shifts = _shifts(layout, sketch, fixed)
+
+    def misfit(values: Array) -> Array:
+        def at(shift: Array) -> Array:
+            return weight * (log_hazard_at(layout.build(values + shift), ages) - target)
+
+        return at(shifts[0]) if len(shifts) == 1 else jax.vmap(at)(shifts).ravel()
 
     candidates = jnp.where(held, fixed, _candidates(layout, sketch))
     scores = jax.vmap(lambda values: total_of_costly(misfit(values) ** 2))(candidates)

@@ -13,6 +13,7 @@ from .._likelihood.subsample import subsample
 from .._likelihood.terms import poles, terms
 from .._model.base import Model
 from .._model.contract import Trait, for_units, has, hazards_at, stepping
+from .._model.covariates import covariate_columns
 from .._model.hazards import is_rounded
 from .._model.layout import Layout
 from .._model.sketch import Sketch
@@ -62,6 +63,15 @@ class Likelihood(Objective[P, Rows]):
     def sketch(self, rows: Rows) -> Sketch:
         sketch = observations.sketch(rows)
         return sketch._replace(failed=sketch.failed.astype(sketch.log_time.dtype))
+
+    def starts(self, partial: P, rows: Rows, all_free: bool) -> Sequence[P]:
+        share, columns = rows.weight / rows.weight.sum(), rows.covariates or {}
+        spreads = {
+            name: jnp.sqrt((x - x @ share) ** 2 @ share)
+            for name, x in columns.items()
+            if name in covariate_columns(partial)
+        }
+        return partial.starting_points(self.sketch(rows)._replace(spreads=spreads or None))
 
     def means(self, rows: Rows, names: Sequence[str]) -> Covariates:
         share = rows.weight / rows.weight.sum()

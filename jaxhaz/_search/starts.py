@@ -10,7 +10,7 @@ import numpy as np
 from .._data.columns import Covariates
 from .._model.base import has_default_starts, is_power_law
 from .._model.chart import Frame, frame_at
-from .._model.contract import log_hazard_at, tries_of, typical_unit
+from .._model.contract import is_integrated, log_hazard_at, tries_of, typical_unit
 from .._model.covariates import emptied, filled, unfilled
 from .._model.layout import Layout
 from .._model.parameters import Parametric
@@ -56,6 +56,8 @@ def starts_of(
     tries: Array | int = tries_of(partial)
     if matched := len(origins) > 1 and has_default_starts(typical_unit(partial)):
         middle, tries = origins[0], jnp.where((count > 2) & (count <= 8), 5, 1)
+        if unfilled(partial) and is_integrated(partial):  # A poor start is then very slow.
+            tries = 1
         scant &= not is_power_law(typical_unit(partial))
     elif len(origins) > tries:
         scores = in_turn(lambda x: objective.terms(layout.build(x), rows).sum(), origins)
