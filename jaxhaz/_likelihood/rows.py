@@ -80,10 +80,11 @@ def prepare(columns: Columns, negative_times: bool = False) -> Rows:
 
 
 def _times(columns: Columns) -> Times:
-    weight = columns.filled("weight")
+    weight, age = columns.filled("weight"), np.asarray(columns.lower)
     present = weight > 0
-    harmless = np.take_along_axis(np.asarray(columns.lower), np.argmax(present, -1)[..., None], -1)
-    age = np.where(present, columns.lower, harmless)
+    # Padding repeats the row before it, and so is harmless already.
+    if not (present[..., 0].all() and (present[..., 1:] | (age[..., 1:] == age[..., :-1])).all()):
+        age = np.where(present, age, np.take_along_axis(age, np.argmax(present, -1)[..., None], -1))
     return Times(weight, columns.event & present, _logged(age), of_units(columns))
 
 

@@ -58,7 +58,7 @@ def map_blocks(f: Callable[[T], U], members: T, block: int) -> U:
 
     def split(x: Array) -> Array:
         padding = [(0, round_up(count, block) - count)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(-1, block, *x.shape[1:])
+        return jnp.pad(x, padding, mode="edge").reshape(-(-count // block), block, *x.shape[1:])
 
     results = lax.map(lambda part: map_blocks(f, part, block), jax.tree.map(split, members))
     return jax.tree.map(lambda y: y.reshape(y.shape[0] * block, *y.shape[2:])[:count], results)
