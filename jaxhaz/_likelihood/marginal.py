@@ -23,7 +23,7 @@ from .._numerics.types import Array, Arrays, Pair
 from .rows import Rows
 
 Terms = Callable[[Model, Rows], Array]
-_FEW_GROUPS = 64  # Up to so many, a matrix product sums their rows faster than a scatter does.
+_FEW_GROUPS = 64  # Up to so many, a matrix product is faster than a scatter or a gather.
 
 
 class Groups(NamedTuple):
@@ -32,11 +32,18 @@ class Groups(NamedTuple):
     place: Array
     size: int
 
+    def _indicators(self, like: Array) -> Array:
+        return (self.place[:, None] == np.arange(self.size)).astype(like.dtype)
+
     def sums(self, x: Array) -> Array:
         """Over the last axis. x must be finite."""
         if self.size <= _FEW_GROUPS:
-            return x @ (self.place[:, None] == np.arange(self.size)).astype(x.dtype)
+            return x @ self._indicators(x)
         return jax.ops.segment_sum(x.T, self.place, self.size).T
+
+    def for_rows(self, x: Array) -> Array:
+        """The reverse: each row gets its group's value. x must be finite."""
+        return x @ self._indicators(x).T if self.size <= _FEW_GROUPS else x[..., self.place]
 
 
 class Posterior(NamedTuple):
@@ -55,7 +62,7 @@ class Posterior(NamedTuple):
 
 
 def _log_joint(model: RandomEffects, terms: Terms, rows: Rows, groups: Groups, z: Array) -> Array:
-    effects = {target: x[..., groups.place] for target, x in effects_at(model, z).items()}
+    effects = {target: groups.for_rows(x) for target, x in effects_at(model, z).items()}
     found, least = terms(conditional(model, effects, rows.covariates), rows), _least(z)
     found = jnp.where(rows.weight > 0, jnp.where(found > least, found, least), 0.0)
     return groups.sums(found) + log_prior(model.law, model.spread[0], z)

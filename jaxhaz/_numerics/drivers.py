@@ -7,6 +7,7 @@ lane and no such axis, since `vmap` supplies it. So `.T` converts between the tw
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from types import ModuleType
 from typing import Protocol
 
@@ -18,6 +19,7 @@ from jax import lax
 from .batching import only_if
 from .calls import ALONE, Calls, Settings, in_order
 from .programs import Keyed
+from .threads import compiling_ahead
 from .types import Array, T, U
 
 
@@ -65,6 +67,9 @@ class Driver(Protocol):
     def iterate(self, running: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
         """Advance each lane for as long as it is running."""
 
+    def compiling_ahead(self, *calls: Callable[[], object]) -> AbstractContextManager[None]:
+        """See `threads.compiling_ahead`."""
+
 
 class Traced:
     """For `jit`, `vmap` and `grad`, and for accelerators, where the data must stay in place."""
@@ -104,6 +109,9 @@ class Traced:
 
     def iterate(self, running: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
         return lax.while_loop(running, advance, state)
+
+    def compiling_ahead(self, *calls: Callable[[], object]) -> AbstractContextManager[None]:
+        return nullcontext()
 
 
 TRACED = Traced()
@@ -205,3 +213,6 @@ class Host:
             return state
         joined = jax.tree.map(lambda *xs: np.concatenate(xs, -1), *finished, (places, state))
         return lanes_at(joined[1], np.argsort(joined[0]))
+
+    def compiling_ahead(self, *calls: Callable[[], object]) -> AbstractContextManager[None]:
+        return compiling_ahead(*calls)

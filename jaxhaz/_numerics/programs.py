@@ -14,6 +14,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .precision import as_real, evaluate, platform
+from .threads import start_compiling_ahead
 from .tracing import ClosesOverTracerError
 from .types import Array, T, Values
 
@@ -42,7 +43,7 @@ _THREADED: dict[str, Option] = {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel
 _OPTIONS: dict[Effort, dict[str, Option]] = {
     "tiny": {**_QUICK, **_PLAIN, **_UNOPTIMISED},
     "small": {**_QUICK},
-    "brief": {**_QUICK, **_THREADED},
+    "brief": {**_QUICK, **_THREADED, "xla_backend_optimization_level": 1},
     "large": _WIDE,
     "threaded": _THREADED,
 }
@@ -166,6 +167,9 @@ def program(
             if entry.is_ready:
                 return entry.jitted(*leaves)
             with entry.first_call:  # Other threads wait for this one to compile.
+                if effort and not entry.is_ready:
+                    entry.jitted.lower(*leaves)  # JAX keeps this, and the rest needs no Python.
+                    start_compiling_ahead()
                 result = entry.jitted(*leaves)
                 entry.is_ready = True
                 return result

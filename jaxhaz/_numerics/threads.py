@@ -1,6 +1,7 @@
 """Work on every core, in a way that Ctrl-C can stop."""
 
 import contextlib
+import contextvars
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,8 @@ from .precision import own_settings, platform
 from .types import T, U
 
 _worker = threading.local()
+_waiting = contextvars.ContextVar[tuple[threading.Thread, ...]]("waiting", default=())
+_starting = threading.Lock()
 
 
 def cores() -> int:
@@ -57,12 +60,13 @@ def outside_python() -> Iterator[None]:
         _worker.turn = turn
 
 
-def _as_the_caller(f: Callable[[T], U], stop: threading.Event) -> Callable[[T], U]:
+def _as_the_caller(f: Callable[[T], U]) -> Callable[[T], U]:
     """For another thread, since the settings of JAX and of NumPy belong to a thread."""
     device, double, errors = jax.default_device.value, jax.enable_x64.value, np.geterr()
+    waiting = _waiting.get()
 
     def work(item: T) -> U:
-        _worker.stop = stop
+        _waiting.set(waiting)
         with (
             jax.default_device(device),
             jax.enable_x64(double),
@@ -80,8 +84,47 @@ def in_threads(f: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
         yield from map(f, items)
         return
     pool, stop = ThreadPoolExecutor(cores()), threading.Event()
+
+    def work(item: T) -> U:
+        _worker.stop = stop
+        return f(item)
+
     try:
-        yield from pool.map(_as_the_caller(f, stop), items)
+        yield from pool.map(_as_the_caller(work), items)
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def compiling_ahead(*calls: Callable[[], object]) -> Iterator[None]:
+    """If anything is compiled in here, another thread makes these calls at the same time.
+
+    Their programs are then ready when they are needed. Results are dropped, and so are errors,
+    which the real call will raise. Once all is compiled, this costs nothing.
+    """
+    stop = threading.Event()
+
+    def make(calls: Sequence[Callable[[], object]]) -> None:
+        for call in calls:
+            if not stop.is_set():
+                with contextlib.suppress(Exception):
+                    call()
+
+    thread = threading.Thread(target=_as_the_caller(make), args=[calls])
+    token = _waiting.set((*_waiting.get(), thread))
+    try:
+        yield
+        if thread.ident:
+            thread.join()
+    finally:
+        stop.set()
+        _waiting.reset(token)
+
+
+def start_compiling_ahead() -> None:
+    """For the moment at which a trace is done, and the compiler will leave Python free."""
+    with _starting:
+        for thread in _waiting.get():
+            if not thread.ident:
+                thread.start()

@@ -125,6 +125,11 @@ class Loss:
         value, gradient, hessian = self._kernel(jet, member, tuple(range(len(jet.value))), True)
         return Quadratic(value, self.chart.narrowed(gradient), self.chart.narrowed(hessian, 2))
 
+    def compile_kernel(self, like: Array) -> None:
+        """On the host, by a call for one lane. `like` holds values for each data set."""
+        values = like[:1].T
+        self._quick(Jet(values, values, values), np.arange(1))
+
     def _exact_differs(self, values: Array, member: Array | None) -> bool:
         if self.driver is not TRACED and not self.chart.is_free.all():
             return True  # The derivative in a fixed parameter may be what is not finite.

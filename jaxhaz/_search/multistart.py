@@ -93,7 +93,8 @@ def _in_turn(loss: Loss, starts: Starts) -> End:
 def best_end(loss: Loss, fixed: Array, own: Array | None) -> End:
     """The best end for each data set. `own` is the user's start, if there is one."""
     xp = loss.driver.xp
-    starts = loss.starts(fixed, xp.full_like(fixed, np.nan) if own is None else own)
+    with loss.driver.compiling_ahead(lambda: loss.compile_kernel(fixed)):
+        starts = loss.starts(fixed, xp.full_like(fixed, np.nan) if own is None else own)
     if own is None:
         frames = jax.tree.map(lambda x: x[..., 1:, :], starts.frames)
         starts = Starts(frames, starts.wanted[..., 1:], starts.spare[..., 1:])

@@ -36,6 +36,7 @@ _ROWS_FOR_A_GROUP = 4  # A piece has room for one group in so many rows.
 @dataclasses.dataclass(frozen=True)
 class _Marginal(Likelihood[RandomEffects]):
     fineness: int = 0
+    most_groups: int | None = None  # In a piece, if the rows are packed.
 
     def law(self, model: RandomEffects, rows: Rows) -> Model:
         """For the checks of single rows, an effect of 0 is enough."""
@@ -43,8 +44,8 @@ class _Marginal(Likelihood[RandomEffects]):
 
     def terms(self, model: RandomEffects, rows: Rows) -> Array:
         given, count = rows.covariates or {}, len(rows.weight)
-        if _PLACE in given:
-            groups = Groups(given[_PLACE], count // _ROWS_FOR_A_GROUP)
+        if self.most_groups:
+            groups = Groups(given[_PLACE], self.most_groups)
         else:
             groups = Groups(places_of(given[model.by]), count)
         return -of_groups(model, terms, rows, groups, self.fineness)
@@ -127,6 +128,8 @@ class PooledEstimator(Estimator):
         rows, pieces = objective.rows(driver, self.layout, columns, ()), driver
         if isinstance(driver, Host):
             rows, width = _packed(rows, self.layout.blank.by)
+            most = max(int((rows.covariates or {})[_PLACE].max()) + 1, 8)
+            objective = _Marginal(self.fineness, 1 << (most - 1).bit_length())
             nodes = rule(self.layout.blank.law, len(self.layout.blank.on), self.fineness)[1]
             pieces = for_pieces_of(
                 driver, width, rows.weight.size * len(nodes), self.work * len(nodes)
@@ -138,21 +141,20 @@ class PooledEstimator(Estimator):
 
     def solve(self, driver: Driver, columns: Columns, settings: Settings) -> Optimum:
         """The host goes on to finer rules until two agree. Traced code has one try."""
-        xp, own = (
-            driver.xp,
-            dataclasses.replace(self, fineness=max(self.fineness, driver is TRACED)),
-        )
-        optimum = Estimator.solve(own, driver, columns, settings)
+        xp, fineness = driver.xp, max(self.fineness, driver is TRACED)
+        own, finer = (dataclasses.replace(self, fineness=x) for x in (fineness, fineness + 1))
+        loss = finer.loss(driver, *constant((columns, settings)))
+
+        def by_finer_rule(values: Array) -> Array:
+            return loss.of_rows("terms", constant(values), driver.members(values[0]))
+
+        with driver.compiling_ahead(lambda: by_finer_rule(settings.fixed.T)):
+            optimum = Estimator.solve(own, driver, columns, settings)
         if len(self.layout.blank.on) == 2 and self.chart.is_free[-1]:
             idle = (optimum.values[-3:-1] == 0).all(0)  # The correlation then means nothing.
             rho = xp.where(idle, 0.0, optimum.values[-1:])
             optimum = optimum._replace(values=xp.concatenate([optimum.values[:-1], rho]))
-        finer = dataclasses.replace(self, fineness=own.fineness + 1)
-        loss, ok = (
-            finer.loss(driver, *constant((columns, settings))),
-            optimum.status <= Status.BOUNDARY,
-        )
-        better = loss.of_rows("terms", constant(optimum.values), driver.members(ok))
+        ok, better = optimum.status <= Status.BOUNDARY, by_finer_rule(optimum.values)
         error = xp.abs(better - constant(optimum.objective)) / loss.objective.scale(loss.rows)
         doubtful = (optimum.status == Status.NOT_CONVERGED) | (optimum.cause == Cause.RUNAWAY)
         again = (ok & (error > by_precision(error, 1e-7, 1e-4))) | (doubtful & (own.fineness == 0))
