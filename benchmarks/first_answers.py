@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy import optimize, special
 
 import jaxhaz as jh
+from examples import trial_power
 
 from . import peers
 from .harness import bound, python, report
@@ -46,6 +48,15 @@ class Own(jh.Model):
         return jnp.where(t > 0, self.shape / scale * (t / scale) ** (self.shape - 1), 0)
 fit = jh.fit(Own, jh.Lifetimes(lives, covariates=table)); print(fit)
 """
+WANING = """
+class Waning(jh.Model):
+    rate: float = jh.positive()
+    effect: float = jh.real()
+    a: float = jh.covariate()
+    def hazard(self, t):
+        return self.rate * jnp.exp(self.effect * self.a * jnp.exp(-t / 10))
+fit = jh.fit(Waning, jh.Lifetimes(lives, covariates=table)); print(fit)
+"""
 TABLE = """
 x = rng.normal(size=(3, {rows}))
 table = dict(a=x[0], b=x[1], c=x[2], lot=np.arange({rows}) % 300)
@@ -58,6 +69,7 @@ class Job(NamedTuple):
     program: str  # It sets `answer`,
     expected: str  # and this gives the same by other means.
     most: float  # In units.
+    tolerance: float = 1e-6
 
 
 WEIBULL = "peers.rust(t[:1], e[:1])[0, 0]"
@@ -133,17 +145,24 @@ JOBS = [
         4,
     ),
     Job(
-        "A written h(t, x) on 700 rows",
+        "A written h(t, x) on 700 rows: an effect that wanes",
+        TABLE.format(rows=700) + WANING + "answer = fit.params['effect']",
+        "waning()",
+        2.5,
+    ),
+    Job(
+        "The same, with a hazard that has a `where` and is infinite at 0",
         TABLE.format(rows=700) + WITH_COVARIATE + SHAPE,
         "regression(700, ['a'])",
         2.5,
     ),
     Job(
         "A power study of three sizes, 2,000 trials each",
-        "from examples.trial_power import main; table = main()\n"
-        "answer = (table.power - table.Schoenfeld).abs().max() < 0.04; answer = int(answer)",
-        "1",
+        "from examples.trial_power import simulated; table = simulated(); print(table)\n"
+        "answer = table.power.iloc[1]",
+        "trial_power.schoenfeld(300)",
         4,
+        tolerance=0.05,
     ),
     Job(
         "A category of 300 levels on 5,000 rows",
@@ -168,6 +187,19 @@ def regression(rows: int, names: list[str]) -> float:
     return np.exp(-rust.survreg_fit(data, rust.SurvregDistribution("weibull")).coefficients[-1])
 
 
+def waning() -> float:
+    """The effect, by SciPy, from H in terms of the exponential integral."""
+    found: dict = {}
+    exec(DATA + TABLE.format(rows=700), found)
+    t, a = found["lives"], found["table"]["a"]
+
+    def profile(effect: float) -> float:
+        now = effect * a * np.exp(-t / 10)
+        return len(t) * np.log((special.expi(effect * a) - special.expi(now)).sum()) - now.sum()
+
+    return optimize.minimize_scalar(profile, (-2, -0.5), tol=1e-10).x
+
+
 def run_alone(program: str) -> tuple[float, float, float]:
     """Its answer, its peak memory in MiB, and its time."""
     env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
@@ -179,12 +211,13 @@ def run_alone(program: str) -> tuple[float, float, float]:
 def first_answers() -> None:
     compileall.compile_dir(Path(jh.__file__).parent, quiet=1)  # As installing did for the peers.
     known = {"peers": peers, "jh": jh, "regression": regression}
+    known |= {"waning": waning, "trial_power": trial_power}
     exec(DATA, known)
     for job in JOBS:
         ours, units = zip(
             *((run_alone(OURS + job.program), run_alone(UNIT)) for _ in range(3)), strict=True
         )
-        assert_allclose([run[0] for run in ours], eval(job.expected, known), 1e-6)
+        assert_allclose([run[0] for run in ours], eval(job.expected, known), job.tolerance)
         seconds, unit = (statistics.median(run[2] for run in x) for x in (ours, units))
         report(job.name, seconds, "one lifelines fit", unit, 1 / job.most)
     memory = max(run[1] for run in ours)

@@ -20,6 +20,7 @@ from .kernel import Driven, X, Y
 _PIECE = 128  # Rows. One kernel for pieces of this length serves data sets of every size.
 _FEW = 8  # Pieces or data sets, up to which each is a call of its own.
 _SMALL = 2**18  # Rows in a job, up to which compiling costs more than any padding.
+_MODERATE = 2**22  # Likewise for sets longer than a piece, which padding cannot even double.
 _LARGE = 2**16  # Likewise, where rows cannot be taken in pieces.
 _BRIEF = 2**20  # Rows times passes, up to which the better code generator does not repay.
 _SAMPLE = 1024  # Rows from which to find a start, where there are far more.
@@ -52,13 +53,13 @@ def _plan(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
         calls = _calls(count, kernel.length(padded), kernel.work, effort)
         return Host(calls._replace(effort="brief") if calls.capacity > 1 else calls, calls), padded
     padded, width = round_up(size, _PIECE), _PIECE
-    small = count * padded <= _SMALL
+    small = count * padded <= (_SMALL if size <= _PIECE else _MODERATE)
     if not small and padded > 1.2 * size:
         padded = width = round_up(size, 8)
     sample = padded
     if small or padded > 16 * _SAMPLE:
-        sample = min(1 << (padded - 1).bit_length(), _SAMPLE)
-        sample = _SAMPLE if count <= _FEW and sample > _PIECE else sample
+        lengths = (_PIECE, _SAMPLE) if count <= _FEW else (_PIECE, 4 * _PIECE, _SAMPLE)
+        sample = next((length for length in lengths if padded <= length), _SAMPLE)
     pieces = _calls(count * padded // width, width, kernel.work, effort)
     if kernel.is_costly and pieces.effort == "tiny":
         pieces = pieces._replace(effort="brief")

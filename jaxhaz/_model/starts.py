@@ -11,6 +11,7 @@ import numpy as np
 from .._numerics.least_squares import least_squares
 from .._numerics.special import Logged, log
 from .._numerics.sums import total_of_costly
+from .._numerics.tracing import flattened
 from .._numerics.types import Array, Number
 from .chart import Chart, frame_at
 from .contract import log_hazard_at
@@ -87,12 +88,10 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     target = log(slope) + cumulative.log + slope * (ages.log - age.log) - ages.log
 
     shifts = _shifts(layout, sketch, fixed)
+    gaps = flattened(lambda x: weight * (log_hazard_at(layout.build(x), ages) - target), fixed)
 
     def misfit(values: Array) -> Array:
-        def at(shift: Array) -> Array:
-            return weight * (log_hazard_at(layout.build(values + shift), ages) - target)
-
-        return at(shifts[0]) if len(shifts) == 1 else jax.vmap(at)(shifts).ravel()
+        return gaps(values) if len(shifts) == 1 else jax.vmap(gaps)(values + shifts).ravel()
 
     candidates = jnp.where(held, fixed, _candidates(layout, sketch))
     scores = jax.vmap(lambda values: total_of_costly(misfit(values) ** 2))(candidates)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .sums import total_of_costly
+from .tracing import flattened
 from .types import Array, Arrays
 
 Vector = Sequence[Array] | Array
@@ -27,7 +28,7 @@ def term_derivatives(f: Terms, u: Sequence[Array], reduce: Callable[[Array], Arr
     One nested `jvp` for each pair of arguments is half the work of `jax.hessian`, and forward
     mode lets no NaN through a `where`.
     """
-    size = len(u)
+    size, f = len(u), flattened(f, list(u))
     rows, columns = np.triu_indices(size)
 
     def unit(axis: Array) -> list[Array]:

@@ -49,7 +49,10 @@ def up_to_each(f: Function, watch: Watch, x: Array, cuts: Array) -> Array:
         return (total + panel.whole, jnp.where(sound, error + panel.error, jnp.inf), found), None
 
     state: Arrays = total, jnp.where(plain, error, jnp.inf), jnp.zeros_like(x)
-    (whole, doubt, found), _ = lax.scan(advance, state, (edges[:-1], edges[1:]))
+    if len(cuts):
+        (whole, doubt, found), _ = lax.scan(advance, state, (edges[:-1], edges[1:]))
+    else:  # Each derivative of a loop is traced several times.
+        (whole, doubt, found), _ = advance(state, (first, last))
     allowed = by_precision(x, 1e-8, 1e-2) * (jnp.minimum(whole, 1) + found)
     return jnp.where(doubt <= allowed, found, jnp.nan)
 

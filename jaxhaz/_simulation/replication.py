@@ -121,6 +121,11 @@ class Replication:
         ours = (name for name, x in self.estimators.items() if any(x is y for y in _OBJECTIVES))
         return list(ours) if is_one_cpu() else []
 
+    @property
+    def only_draws(self) -> bool:
+        """Whether its program holds no estimator, and so is quick to run."""
+        return len(self._on_host) == len(self.estimators)
+
     def __call__(self, member: Member) -> Drawn:
         index, values, plan = member
         model = self.layout.build(values)
@@ -153,9 +158,12 @@ class Replication:
         truths = jnp.array([known[name] for name in self.layout.names], values.dtype)
         return Drawn(data if self._on_host else None, truths, tables)
 
+    def drawn(self, members: Member, block: int) -> Drawn:
+        return map_host(self, members, block, widest_float())
+
     def readings(self, members: Member, block: int) -> np.ndarray:
         """For each member, a row for each of `labels`, holding its `Reading`."""
-        data, truths, tables = map_host(self, members, block, widest_float())
+        data, truths, tables = self.drawn(members, block)
         pairs = zip(self.estimators.values(), tables, strict=True)
         found = [self._fitted(f, data, truths) if x is None else x for f, x in pairs]
         return np.concatenate(found, 1)

@@ -1,6 +1,7 @@
 """Monte Carlo studies over a grid, on every device of every host."""
 
 import dataclasses
+import functools
 import itertools
 import operator
 import os
@@ -20,6 +21,7 @@ from .._model.parameters import Family, Parametric, template
 from .._numerics.bands import Side
 from .._numerics.batching import block_size, round_up
 from .._numerics.precision import cast_floats, standalone, widest_float
+from .._numerics.threads import compiling_ahead
 from .._numerics.types import Array, Values
 from .._progress import progress_bar
 from . import tally
@@ -85,20 +87,22 @@ def _grid(model: Parametric, params: Mapping[str, Values]) -> tuple[Layout, Arra
     return layout, np.array(list(itertools.product(*map(np.ravel, options))), float)
 
 
-def _readings(
-    replication: Replication, values: Array, plan: Plan | None, indices: Array, block: int
-) -> np.ndarray:
-    """Each host takes an equal share of the replications, and receives them all."""
-    hosts, dtype = jax.process_count(), widest_float()
+def _share(values: Array, plan: Plan | None, indices: Array) -> Member:
+    """Each host takes an equal share of the replications."""
+    hosts = jax.process_count()
     padded = np.resize(indices, round_up(len(indices), hosts)).astype(np.uint32)
     mine = padded.reshape(hosts, -1)[jax.process_index()]
-    shared = cast_floats((values, plan), dtype, np)
+    shared = cast_floats((values, plan), widest_float(), np)
     shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(mine), *np.shape(x))), shared)
-    found = replication.readings((mine, *shared), block)
-    if hosts > 1:
-        with standalone():
-            found = np.asarray(multihost_utils.process_allgather(found, tiled=True))
-    return np.asarray(found)[: len(indices)]
+    return mine, *shared
+
+
+def _gathered(readings: np.ndarray) -> np.ndarray:
+    """Every host receives the shares of all."""
+    if jax.process_count() == 1:
+        return readings
+    with standalone():
+        return np.asarray(multihost_utils.process_allgather(readings, tiled=True))
 
 
 def _resume(store: Checkpoint, fresh: State) -> State:
@@ -183,16 +187,26 @@ def sweep(
         raise ValueError("The estimators must return the same quantities at every size.")
     cells = list(itertools.product(grid, counts))
 
-    def run(cell: int, first: int) -> np.ndarray:
-        """One round. All of a cell's are equally long, so that they share their code."""
+    def round_of(cell: int, first: int) -> tuple[Member, int, int]:
+        """This host's members, the block, and the length of the whole round. All of a cell's
+        rounds are equally long, so that they share their code."""
         values, size = cells[cell]
         width = block or block_size(size, layout.work)
         most = min(_BLOCKS_PER_ROUND * width, max(_BYTES_PER_ROUND // studies[size].bytes, 1))
         length = -(-replications // -(-replications // most))
-        found = _readings(studies[size], values, censoring, first + np.arange(length), width)
-        return found[: replications - first]
+        return _share(values, censoring, first + np.arange(length)), width, length
 
-    opening = run(0, 0)
+    def run(cell: int, first: int) -> np.ndarray:
+        members, width, length = round_of(cell, first)
+        found = _gathered(studies[cells[cell][1]].readings(members, width))
+        return found[: min(length, replications - first)]
+
+    def draw(cell: int) -> object:
+        return studies[cells[cell][1]].drawn(*round_of(cell, 0)[:2])
+
+    others = range(1, len(counts)) if studies[counts[0]].only_draws else ()
+    with compiling_ahead(*(functools.partial(draw, cell) for cell in others)):
+        opening = run(0, 0)
     state = {
         "done": np.zeros(len(cells), int),
         "tallies": np.zeros((len(cells), len(labels), tally.WIDTH)),
