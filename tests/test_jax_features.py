@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import special, stats
 from numpy.testing import assert_allclose
 
 import jaxhaz as jh
@@ -31,14 +32,26 @@ def test_complex_numbers_keep_their_slope():
     assert model.hazard(1.0) == pytest.approx(0.5 + np.cos(0.5) / 4)
 
 
-def test_a_hazard_may_be_a_derivative():
-    class Normal(jh.Model):
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize(
+    "rising, slope",
+    [
+        (lambda x: -jax.scipy.special.log_ndtr(-x), lambda x: stats.norm.pdf(x) / stats.norm.sf(x)),
+        (jax.scipy.special.ndtr, stats.norm.pdf),
+        (jax.nn.softplus, special.expit),
+        (lambda x: jnp.logaddexp(0.0, x), special.expit),
+        (jax.nn.relu, np.ones_like),
+    ],
+)
+def test_a_hazard_may_be_a_derivative(derivative, rising, slope):
+    class Own(jh.Model):
         a: float = jh.positive()
 
         def hazard(self, t):
-            return -jax.grad(lambda t: jax.scipy.special.log_ndtr(-self.a * t))(t)
+            return derivative(lambda t: rising(self.a * t))(t)
 
-    assert Normal(1.0).hazard(1.0) == pytest.approx(jh.Normal(0.0, 1.0).hazard(1.0))
+    t = np.array([0.01, 0.6, 2.0])
+    assert Own(1.5).hazard(t) == pytest.approx(1.5 * slope(1.5 * t), 1e-9)
 
 
 def test_a_custom_vjp_is_evaluated_and_a_fit_names_the_remedy():

@@ -17,6 +17,10 @@ from . import rules
 from .algebra import UNKNOWN, ZERO, Term, constant, of, power
 
 _RESHAPING = ("broadcast_in_dim", "reshape")
+_LINEAR = {
+    *_RESHAPING, "add", "add_any", "convert_element_type", "copy", "div", "jit", "mul", "neg",
+    "reduce_sum", "select_n", "squeeze", "sub",
+}  # fmt: skip
 _MOST_INLINED = 40  # Operations in an inner function. A longer one has taken its own care.
 
 
@@ -47,7 +51,9 @@ def _inner(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
         return eqn.primitive.name, None
     body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
     name, _, place = body.jaxpr.debug_info.func_src_info.partition(" at ")
-    return name if place.startswith(LIBRARIES) else "", body
+    # A function's derivative keeps its name. One part of it is linear, as none of these is.
+    is_known = place.startswith(LIBRARIES) and not _LINEAR.issuperset(primitives_in(eqn))
+    return name if is_known else "", body
 
 
 def _is_inexact(x: Var | Literal) -> bool:
@@ -147,7 +153,7 @@ class Interpreter:
             self.corners.append(floats[0] - floats[1] if floats[1:] else floats[0])
         if name in rules.PEAKED and (name != "mul" or all(x.derive for x in floats)):
             self.corners += [x for x in dict.fromkeys(floats[: 1 + (name == "mul")]) if not x.sign]
-        # A function's derivative keeps its name, but gives more results.
+        # The other part of a function's derivative gives more results than the function.
         if floats and len(eqn.outvars) == 1 and is_float(eqn.outvars[0].aval):
             rule = (rules.FUNCTIONS if body else self.primitives).get(name)
             # Terms broadcast, so a single number stands for any array of it.
