@@ -17,7 +17,7 @@ from scipy import optimize, stats
 
 import jaxhaz as jh
 from jaxhaz import _progress
-from jaxhaz._numerics import programs
+from jaxhaz._numerics import programs, threads
 
 RNG = np.random.default_rng(5)
 LIVES = 10 * RNG.weibull(1.5, 60)
@@ -86,6 +86,22 @@ def test_a_class_defined_again_compiles_nothing_and_is_not_held():
         model = jh.fit(family, DATA).model
         assert model.survival(1.0) == pytest.approx(np.exp(-DATA.event.sum() / DATA.time.sum()))
     assert type(model) is family
+
+
+def test_calls_are_made_ahead_only_while_something_compiles():
+    made = []
+
+    def triple(x):
+        return 3 * x
+
+    def failing():
+        made.append("failing")
+        raise ValueError
+
+    for _ in range(2):
+        with threads.compiling_ahead(failing, lambda: made.append(jax.enable_x64.value)):
+            assert programs.program(triple, (), (np.float32(2),), "tiny")(np.float32(2)) == 6
+        assert made == ["failing", False]
 
 
 def test_the_cache_is_bounded(monkeypatch):

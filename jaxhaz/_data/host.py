@@ -19,10 +19,9 @@ from .kernel import Driven, X, Y
 
 _PIECE = 128  # Rows. One kernel for pieces of this length serves data sets of every size.
 _FEW = 8  # Pieces or data sets, up to which each is a call of its own.
-_SMALL = 2**18  # Rows in a job, up to which compiling costs more than any padding.
-_MODERATE = 2**22  # Likewise for sets longer than a piece, which padding cannot even double.
-_LARGE = 2**16  # Likewise, where rows cannot be taken in pieces.
-_BRIEF = 2**20  # Rows times passes, up to which the better code generator does not repay.
+_MODERATE = 2**22  # Rows in a job, up to which compiling costs more than to double them.
+_LARGE = 2**16  # Rows in a job that cannot be taken in pieces, up to which sizes share programs.
+_BRIEF = 2**20  # The `_load` up to which neither better code nor less padding repays compiling.
 _SAMPLE = 1024  # Rows from which to find a start, where there are far more.
 _TINY = 1024  # Rows, up to which optimising the code takes longer than hundreds of fits.
 _BLOCK = 2**15  # Rows times passes that are vectorised.
@@ -45,15 +44,24 @@ def _calls(count: int, rows: int, work: int, effort: Effort) -> Calls:
     return Calls(max(1 << max(_CALL // rows, 1).bit_length() - 1, block), block, effort)
 
 
+def _load(kernel: Driven[X, Y], count: int, size: int) -> int:
+    """About how many passes over a row a job takes. More parameters make each step dearer, and
+    also take more steps from more starts."""
+    return count * kernel.length(size) * kernel.work**2 // 3
+
+
 def _plan(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     """The driver for a job, and the rows that each data set is padded to."""
-    effort: Effort = "brief" if count * kernel.length(size) * kernel.work <= _BRIEF else "threaded"
+    effort: Effort = "brief" if _load(kernel, count, size) <= _BRIEF else "threaded"
     if not kernel.separable:
         padded = size_class(count, size)
         calls = _calls(count, kernel.length(padded), kernel.work, effort)
         return Host(calls._replace(effort="brief") if calls.capacity > 1 else calls, calls), padded
     padded, width = round_up(size, _PIECE), _PIECE
-    small = count * padded <= (_SMALL if size <= _PIECE else _MODERATE)
+    if size > _PIECE:
+        small = count * padded <= _MODERATE
+    else:
+        small = count <= _FEW or _load(kernel, count, padded) <= _BRIEF
     if not small and padded > 1.2 * size:
         padded = width = round_up(size, 8)
     sample = padded
@@ -76,7 +84,8 @@ def on_host(kernel: Driven[X, Y], columns: Columns, extras: X, dtype: DTypeLike)
     count, size = columns.lower.shape
     host, padded = _plan(kernel, count, size)
     pages = -(-count * kernel.length(padded) // _PAGE)
-    pages = pages if count * kernel.length(padded) <= _CALL else round_up(pages, cores())
+    if count > _FEW and _load(kernel, count, padded) > _BRIEF // 2:
+        pages = round_up(pages, cores())
     page, turn = round_up(-(-count // pages), host.sets.block), threading.Lock()
 
     def solved(first: int) -> Y:

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import os
 import threading
 from collections.abc import Callable, Hashable
 from typing import Generic, Literal, ParamSpec, TypeVar, cast
@@ -40,10 +41,13 @@ _UNOPTIMISED: dict[str, Option] = {
 }
 # Where each core has a call of its own, XLA's threads would only get in its way.
 _THREADED: dict[str, Option] = {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Higher levels take a quarter longer to compile, and gain nothing. A user's own choice stands.
+_LEVEL = "xla_backend_optimization_level"
+_LIGHT: dict[str, Option] = {} if _LEVEL in os.environ.get("XLA_FLAGS", "") else {_LEVEL: 1}
 _OPTIONS: dict[Effort, dict[str, Option]] = {
     "tiny": {**_QUICK, **_PLAIN, **_UNOPTIMISED},
     "small": {**_QUICK},
-    "brief": {**_QUICK, **_THREADED, "xla_backend_optimization_level": 1},
+    "brief": {**_QUICK, **_THREADED, **_LIGHT},
     "large": _WIDE,
     "threaded": _THREADED,
 }
