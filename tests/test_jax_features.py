@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy import special, stats
 from numpy.testing import assert_allclose
+from scipy import special, stats
 
 import jaxhaz as jh
 

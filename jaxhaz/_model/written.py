@@ -242,7 +242,7 @@ class Formula:
             if not (len(x) <= _MOST_APART if has_network else len(x) == 1 and is_batch):
                 return antiderivative(f, watch, x)
             found, sound = jax.vmap(functools.partial(fixed_rules.up_to_one, f, watch))(x)
-            return only_if(~sound.all(), lambda: self._adaptive(model, x), found)
+            return only_if(~jnp.all(sound), lambda: self._adaptive(model, x), found)
 
         is_batch = math.prod(Layout.of(model).batch(model)) > 1
         has_network = any(slot.shared for slot in Layout.of(model).slots)

@@ -66,7 +66,7 @@ class Likelihood(Objective[P, Rows]):
 
     def starts(self, partial: P, rows: Rows, all_free: bool) -> Sequence[P]:
         share, columns = rows.weight / rows.weight.sum(), rows.covariates or {}
-        spreads = {
+        spreads: Covariates = {
             name: jnp.sqrt((x - x @ share) ** 2 @ share)
             for name, x in columns.items()
             if name in covariate_columns(partial)
