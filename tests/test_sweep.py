@@ -200,13 +200,13 @@ def test_lowers_for_accelerators_with_no_host_callback(work):
 
 def test_a_round_is_capped_by_its_bytes(monkeypatch):
     module, lengths = sys.modules[jh.sweep.__module__], []
-    readings = module._readings
+    share = module._share
 
-    def counted(replication, values, plan, indices, block):
+    def counted(values, plan, indices):
         lengths.append(len(indices))
-        return readings(replication, values, plan, indices, block)
+        return share(values, plan, indices)
 
-    monkeypatch.setattr(module, "_readings", counted)
+    monkeypatch.setattr(module, "_share", counted)
     monkeypatch.setattr(module, "_BYTES_PER_ROUND", 2**20)
     study = {"sizes": 2, "replications": 100_000, "block": 4096}
     frame = jh.sweep(jh.Exponential(1.0), estimators=lambda x: x.time.mean(), **study).to_frame()

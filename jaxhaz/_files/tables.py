@@ -64,13 +64,16 @@ def _of_clean_text(
     decimal = form.decimal or ("," if {x.mark for x in examples.values()} == {","} else ".")
     content = text.encode(errors="replace")
 
+    # Before pandas 3.1 the default drops digits after leading zeros. Since, the option warns.
+    is_old = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+
     def parsed(as_text: Sequence[int]) -> "pd.DataFrame":
         with warnings.catch_warnings(action="error"):
             return pd.read_csv(
                 io.BytesIO(content), sep=head.separator, header=None, skiprows=first - 1,
                 dtype=dict.fromkeys(as_text, object), decimal=decimal, skipinitialspace=True,
                 skip_blank_lines=False, keep_default_na=False, na_values=[""],
-                float_precision="round_trip",  # The default drops digits after leading zeros.
+                float_precision="round_trip" if is_old else None,
             )  # fmt: skip
 
     has_commas = '"' in text if head.separator == "," else "," in text

@@ -140,7 +140,7 @@ def solve(
     try:
         optimum = run(estimator, data, settings, dtype)
     except (NotImplementedError, TypeError, ValueError) as error:
-        if "custom_vjp" in str(error):
+        if re.search("custom_vjp|custom_lin", str(error)):
             raise TypeError(
                 "A fit needs second derivatives in forward mode, which a `custom_vjp` function "
                 "does not give. Write it with jax.custom_jvp, or give Diffrax "
