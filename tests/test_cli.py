@@ -107,6 +107,8 @@ def test_each_group_gets_its_best_family(run, tmp_path):
         ("fit a.csv --csv a.csv", "already the data"),
         ("fit a.csv --model weibull", "one instant"),
         ("simulate weibull shape=2", "Give every parameter"),
+        ("fit a.csv --model weibull --repaired --costs 1 2", "assumes minimal repair"),
+        ("fit a.csv --model weibull --covariates x --given x=1 x=2", "one value for each"),
         ("", "required"),
     ],
 )

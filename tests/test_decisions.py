@@ -25,6 +25,44 @@ def test_a_threshold_at_the_first_failure():
     assert jh.log_likelihood(fit.model, fit.data).sum() == pytest.approx(fit.loglik)
 
 
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_limits_at_a_threshold_allow_for_its_error(offset):
+    lives = np.array([105, 112, 120, 133, 150, 181]) + offset
+    fit = jh.fit(jh.Shifted(jh.Exponential), lives)
+    mean = np.linspace(10, 100, 200_001)
+    fall = fit.loglik + 6 * np.log(mean) + (lives - lives[0]).sum() / mean
+    slack = (stats.chi2.ppf(0.95, 1) / 2 - fall) * mean / 6  # How far the origin may go back.
+    mean, slack = mean[slack >= 0], slack[slack >= 0]
+    for p in (0.1, 0.9):
+        life = 105 - mean * np.log1p(-p)
+        found = jh.profile_interval(fit, lambda m, p=p: m.quantile(p))
+        assert_allclose(np.subtract(found, offset), [(life - slack).min(), life.max()], 1e-4)
+    assert_allclose(jh.profile_interval(fit, "rate"), 1 / mean[[-1, 0]], 1e-4)
+    found = np.subtract(jh.profile_interval(fit, "origin"), offset)
+    assert_allclose(found, [105 - slack.max(), 105], 1e-4)
+    with pytest.warns(jh.FitWarning, match="overstate short lives"):
+        fit.quantile(0.1)
+    assert "unbounded" not in str(fit)
+
+
+def test_a_forecast_for_all_time():
+    fit = jh.fit(jh.Weibull, NEVADA)
+    assert_allclose(jh.forecast(fit, np.inf), [645, 0, 645, 645], atol=1e-3)
+    ever, long = (jh.forecast(fit, x, warranty=12, sales=[100]) for x in (np.inf, 50))
+    assert_allclose(ever, long)
+
+
+def test_tables_mark_fits_on_too_few_failures(tmp_path, capsys):
+    path = tmp_path / "parts.csv"
+    path.write_text("part,hours,failed\nA,5,1\nA,5.1,0\nB,3,1\nB,4,1\nB,7,1\n")
+    fits = jh.fit(jh.Weibull, jh.read(path, by="part"))
+    assert "In 1 of the fits" in str(fits) and fits[["B", "A"]].data.groups == ("B", "A")
+    assert fits["B"].to_frame(quantiles=[0.5]).estimate["B50"] == fits["B"].quantile(0.5).value
+    assert not main(["fit", str(path), "--by", "part", "--model", "weibull"])
+    lines = capsys.readouterr().out.splitlines()
+    assert [line[0] for line in lines if "too few failures" in line] == ["A"]
+
+
 def test_a_bound_needs_a_parameter_that_lengthens_lives():
     with pytest.raises(ValueError, match="shape lengthens some lives and shortens others"):
         jh.life_bound(jh.Weibull, jh.Lifetimes([500] * 20, False), fixed={"scale": 1000})

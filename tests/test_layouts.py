@@ -344,3 +344,29 @@ def test_a_date_with_no_zone_is_local_time():
 @pytest.mark.parametrize("start", ["15-Mar-70", "15/03/70", "15 March 70", '"Mar 15, 70"'])
 def test_a_year_of_two_digits_has_one_century(start):
     assert read(f"start,end\n{start},1970-03-20").time == 5
+
+
+@pytest.mark.parametrize("repeats", [1, 8000])
+@pytest.mark.parametrize(("name", "asked"), [("part", "part"), ("lot", "C(lot)")])
+@pytest.mark.parametrize(
+    "labels",
+    [("007", "7"), ("1.1", "1.10"), ("9100000000000000", "9100000000000001"), ("1001", "1004A")],
+)
+def test_labels_that_look_like_numbers_stay_apart(labels, name, asked, repeats):
+    body = "{0},5.25\n{0},6.25\n{1},7.25\n".format(*labels) * repeats
+    found = read(f"{name},hours\n{body}", covariates=asked).covariates[name]
+    assert list(found[1:3]) == list(labels)
+
+
+def test_numbers_that_may_be_labels_draw_a_warning():
+    with pytest.warns(UserWarning, match=r"007 and 7 are read as one number.*C\(lot\)"):
+        read("lot,hours\n007,5\n7,6", covariates="lot")
+    assert (
+        list(read("volts,hours\n1.5,5\n1.50,6", covariates="volts").covariates["volts"])
+        == [1.5] * 2
+    )
+
+
+def test_a_census_of_passes_is_not_added_up():
+    with pytest.raises(jh.DataError, match="falls as the deaths are counted"):
+        read("cycles,pass,fail\n100,18,2\n200,15,3\n300,9,6")

@@ -190,3 +190,14 @@ def test_doubts_are_named():
 )
 def test_other_tables_are_not_charts(table):
     assert list(jh.read(io.StringIO(table)).time) == [5, 9]
+
+
+def test_returns_past_the_warranty_are_unseen():
+    head, body = (
+        "Month,Sold,Feb,Mar,Apr,May\n",
+        "Jan,100,8,9,{0},{0}\nFeb,100,,7,9,{0}\nMar,100,,,6,8\n",
+    )
+    with pytest.warns(UserWarning, match="past age 2 is blank"):
+        assert rows(read(head + body.format(""))) == [(0, 1, 21), (1, 2, 26), (2, inf, 253)]
+    with pytest.warns(UserWarning, match="No unit came back past age 2"):
+        assert (4, inf, 83) in rows(read(head + body.format("0")))

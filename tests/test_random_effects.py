@@ -94,8 +94,23 @@ def test_a_variance_of_zero_is_an_estimate(fit):
     found, plain = jh.fit(PARTS, alike), jh.fit(jh.Weibull, alike)
     assert found.status == jh.Status.BOUNDARY and found.params["variance:scale"] == 0
     assert jh.likelihood_ratio(plain, found).pvalue == 1
+    with pytest.warns(jh.FitWarning, match="leave out any difference between groups"):
+        found.effects()
     test = jh.likelihood_ratio(jh.fit(jh.Weibull, DATA), fit)
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
+
+
+def test_a_labelled_batch_is_pooled(fit):
+    table = pd.DataFrame({"hours": TIMES.ravel(), "failed": EVENTS.ravel()} | TABLE)
+    assert jh.fit(PARTS, jh.read(table, by="part")).params == pytest.approx(fit.params)
+    with pytest.raises(jh.DataError, match="no covariate part"):
+        jh.fit(PARTS, jh.read(table.rename(columns={"part": "site"}), by="site"))
+
+
+def test_a_mean_over_a_gamma_frailty_can_be_infinite():
+    variance = np.array([0.0, 0.5, 1.5, 4.0])
+    model = jh.RandomEffects(jh.Exponential(1.0), "part", "hazard", "gamma", variance=variance)
+    assert_allclose(model.given().mean(), [1, 2, np.inf, np.inf], 1e-6)  # It is a Lomax law.
 
 
 def test_mistakes():

@@ -16,7 +16,7 @@ import numpy as np
 import jaxhaz as jh
 
 from .._atomic import replacing
-from .._data.lifetimes import lifetimes_of, records
+from .._data.lifetimes import records
 from .._estimators.bound import bound_fit
 from .._estimators.run import reported
 from .._families.catalogue import PLAIN
@@ -102,6 +102,12 @@ def _check(options: Namespace) -> None:
         options.given or options.at or options.costs
     ):
         raise ValueError("Lives under --covariates need --given, and --given needs --covariates.")
+    if len(dict(options.given)) < len(options.given):
+        raise ValueError("--given takes one value for each covariate.")
+    if options.repaired and options.costs:
+        raise ValueError("--costs assumes minimal repair, so leave out --repaired.")
+    if options.life_bound and options.side == "upper":
+        raise ValueError("--life-bound is a lower bound on life, so leave out --side.")
     if (options.warranty is not None or options.sales) and not options.forecast:
         raise ValueError("--warranty and --sales need --forecast.")
     if options.csv and Path(options.csv).suffix.lower() in (
@@ -152,25 +158,6 @@ def _dressed(options: Namespace, data: jh.Lifetimes, family: Family[jh.Model]) -
     return model
 
 
-def _joined(batch: jh.Lifetimes, by: str) -> jh.Lifetimes:
-    """All the groups as one data set, with their labels as a covariate."""
-    held, parts, systems = records(batch), [], 0
-    for code, part in enumerate(records(x).columns for x in batch):
-        part = part.with_filled(
-            [
-                x
-                for x in ("upper", "entry", "weight")
-                if any(getattr(y, x) is not None for y in held.parts)
-            ]
-        )
-        labels = {by: np.full_like(part.lower, code)}
-        system = None if part.system is None else part.system + systems
-        parts.append(part._replace(covariates=(part.covariates or {}) | labels, system=system))
-        systems += len(part.lower)
-    columns = jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
-    return lifetimes_of(columns, (*held.schema, (by, batch.groups)), held.causes)
-
-
 def _estimate(options: Namespace, data: jh.Lifetimes) -> jh.Fit | Comparison:
     chosen = [_family(name) for name in options.model or ()]
     dressed = records(data).causes or options.repaired
@@ -178,7 +165,7 @@ def _estimate(options: Namespace, data: jh.Lifetimes) -> jh.Fit | Comparison:
         family = _dressed(options, data, chosen[0] if chosen else jh.Weibull)
         on = "scale" if "scale" in family.params else "time"
         pooled = jh.RandomEffects(cast(jh.Model, family), options.by, on)
-        return jh.fit(pooled, _joined(data, options.by), fixed=dict(options.fix))
+        return jh.fit(pooled, data, fixed=dict(options.fix))
     families = [_dressed(options, data, x) for x in chosen or (_DRESSED if dressed else ())]
     if len(families) != 1:
         return jh.compare(data, families or None)
@@ -311,7 +298,7 @@ def _model(options: Namespace) -> jh.Model:
     model = model.model if isinstance(model, jh.Fit) else model
     layout, values = Layout.of(model), model.params | dict(options.values)
     if not isinstance(model, jh.Model) or any(np.ndim(x) for x in values.values()):
-        raise ValueError("Simulate from one model: not a batch, nor a regression.")
+        raise ValueError("For a batch, a regression or random effects, use jh.simulate.")
     for name, value in values.items():
         if value is None:
             raise ValueError(

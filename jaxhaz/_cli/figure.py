@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -13,6 +14,18 @@ from .._model.contract import reads
 from .._results.fit import solved
 from . import report
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _life_stress(fit: jh.Fit, ax: "Axes", given: report.Given, options: Namespace) -> None:
+    """The stresses shown reach from those tested to the one in use."""
+    stress = next(name for name, levels in reads(solved(fit).layout.blank) if not levels)
+    others = {name: cast(float | str, x) for name, x in (given or {}).items()}
+    shown = np.append(fit.data.covariates[stress], others.pop(stress, []))
+    span, level = (shown.min(), shown.max()), report.level_of(options)
+    jh.plots.life_stress(fit, stress, ax, given=others, span=span, level=level, side=options.side)
+
 
 def write_figure(
     result: jh.Fit | Comparison, winners: list[jh.Fit], given: report.Given, options: Namespace
@@ -20,6 +33,7 @@ def write_figure(
     from matplotlib.figure import Figure
 
     figure, best, last = Figure((10, 6.6), layout="constrained"), winners[0], None
+    limits = {"level": report.level_of(options), "side": options.side}
     if options.pool:
         jh.plots.effects(best, figure.subplots(), level=report.level_of(options))
     elif best.shape:
@@ -29,15 +43,15 @@ def write_figure(
         panels = zip((jh.plots.hazard, jh.plots.survival), figure.subplots(1, 2), strict=True)
         for draw, ax in panels:
             for name, member in shown:
-                draw(member, ax, label=name, data=False, given=given)
+                draw(member, ax, label=name, data=False, given=given, **limits)
     elif options.covariates:
         first, *others = np.ravel(figure.subplots(1, 1 + bool(given) + bool(options.forecast)))
         if all(levels for _, levels in reads(solved(best).layout.blank)):
-            jh.plots.survival(best, first)
+            jh.plots.survival(best, first, **limits)
         else:
-            jh.plots.life_stress(best, ax=first)
+            _life_stress(best, first, given, options)
         if given:
-            jh.plots.probability(best, others[0], given=given)
+            jh.plots.probability(best, others[0], given=given, **limits)
         last = others[-1] if others else None
     else:
         last = jh.plots.overview(result, figure.subplots(2, 2))[1, 1]

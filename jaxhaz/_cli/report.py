@@ -18,12 +18,14 @@ from .._data.lifetimes import records
 from .._inference.chi_square import ChiSquare
 from .._numerics.types import Labels, Number, Values
 from .._results.fit import solved
+from .._results.messages import has_few_failures
 from .._results.significance import Test
 from .._results.summary import Cell, Table, limit_names
 
 Record = dict[str, Any]  # A JSON object.
 Given = Mapping[str, Values | Labels | str] | None
 _MOST_REASONS = 8
+_FEW_FAILURES = "too few failures"
 
 
 def level_of(options: Namespace) -> float:
@@ -107,7 +109,7 @@ def members(fit: jh.Fit, options: Namespace, data: jh.Lifetimes, given: Given) -
     found |= {"loglik": fit.loglik, "aicc": fit.aicc if wald else np.nan}
     found |= _answers(fit, options, given)
 
-    result = []
+    result, few = [], np.ravel(has_few_failures(solved(fit), each=1))
     for i, one in enumerate(fit if fit.shape else [fit] * np.size(units)):
         head: Record = {
             "family": solved(fit).layout.title,
@@ -116,6 +118,8 @@ def members(fit: jh.Fit, options: Namespace, data: jh.Lifetimes, given: Given) -
         }
         head |= {"level": level, "side": "lower" if options.life_bound else options.side}
         record = head | _member(found, i) | {"reason": "" if one.ok else one.message}
+        if few[i % len(few)]:
+            record["caution"] = _FEW_FAILURES
         if "hazard_shape" in record:
             shape = jh.HazardShape(int(record["hazard_shape"])) if one.ok else ""
             record["hazard_shape"] = str(shape)
@@ -158,6 +162,8 @@ def lives(record: Record, options: Namespace) -> Table:
         title = f"At {', '.join(map(' = '.join, options.given))}. {title}"
     rows = _quantities(record, " life")
     notes = [f"{name}: {x:.6g}" for name, x in _decisions(record).items()]
+    if options.given and options.forecast:
+        notes.append("The failures are those of the file's own units, each at its own covariates.")
     if options.life_bound:
         header = ["quantity", f"{100 * record['level']:g}% bound"]
         return Table(header, [[name, x["value"]] for name, x in rows.items()], title, notes)
@@ -188,12 +194,15 @@ def flat(found: list[Record], options: Namespace) -> Table:
     sides = [
         x for x in ("lower", "upper") if options.side in ("both", x) and not options.life_bound
     ]
+    cautions = sum("caution" in record for record in found)
     percent = f"{100 * level_of(options):g}%"
     kind = f" {percent} bound" if options.life_bound else ""
 
     def row(record: Record) -> Record:
         heads = ("group", "units", "failures", "family", "status")
         cells: Record = {k: record[k] for k in heads if k in record}
+        if cautions:
+            cells["caution"] = record.get("caution", "")
         if not alike:
             values = (f"{name}={x['value']:.6g}" for name, x in record["params"].items())
             cells["parameters"] = "" if record["reason"] else " ".join(values)
@@ -209,7 +218,13 @@ def flat(found: list[Record], options: Namespace) -> Table:
         return cells | _decisions(record)
 
     rows = [row(record) for record in found]
-    return Table(list(rows[0]), [list(cells.values()) for cells in rows], notes=_reasons(found))
+    notes = _reasons(found)
+    if cautions:
+        notes.append(
+            f"In {cautions} of the fits there are fewer failures than parameters, so their "
+            "estimates and limits are poor. Use --fix for a shape that is known, or --pool."
+        )
+    return Table(list(rows[0]), [list(cells.values()) for cells in rows], notes=notes)
 
 
 def as_workbook(table: Table) -> bytes:

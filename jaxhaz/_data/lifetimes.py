@@ -1,5 +1,6 @@
 import copy
 import dataclasses
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Protocol, Self, TypeAlias, cast, runtime_checkable
 
@@ -385,8 +386,8 @@ class Lifetimes:
             raise TypeError("Only a batch can be iterated. Use the columns, such as `data.time`.")
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Index | str) -> "Lifetimes":
-        index = place_of_label(self, index) if isinstance(index, str) else index
+    def __getitem__(self, index: Index | str | list[str]) -> "Lifetimes":
+        index = by_place(self, index)
         part = self._chosen(index)
         if (
             self.groups
@@ -461,6 +462,10 @@ def as_lifetimes(data: Data) -> Lifetimes:
     method = getattr(type(data), "lifetimes", None)
     if callable(method):
         return method(data)
+    if isinstance(data, str | os.PathLike) or hasattr(type(data), "columns"):
+        raise DataError(
+            "These data are a file's name or a whole table. Pass jh.read of it, or one column."
+        )
     if isinstance(data, type) or (
         type(data).__module__.startswith("jaxhaz.") or hasattr(data, "_slots")
     ):
@@ -468,7 +473,18 @@ def as_lifetimes(data: Data) -> Lifetimes:
     return Lifetimes(cast(Values, data))
 
 
-def place_of_label(data: Lifetimes | None, label: str) -> int:
+def by_place(data: Lifetimes | None, index: Index | str | list[str]) -> Index:
+    """An index with any labels turned into their places."""
+    if isinstance(index, str):
+        return _place_of_label(data, index)
+    if isinstance(index, list) or getattr(getattr(index, "dtype", None), "kind", "") in ("O", "U"):
+        items = list(cast(Iterable[object], index))
+        if items and all(isinstance(x, str) for x in items):
+            return np.array([_place_of_label(data, str(x)) for x in items])
+    return cast(Index, index)
+
+
+def _place_of_label(data: Lifetimes | None, label: str) -> int:
     groups = data.groups if data is not None and data.groups else ()
     if label not in groups:
         known = ", ".join(groups[:8]) + ", ..." * (len(groups) > 8)
@@ -489,6 +505,33 @@ def lifetimes_of(columns: Columns, schema: Schema = (), causes: field.Causes = N
 def like(data: Lifetimes, columns: Columns) -> Lifetimes:
     """Other rows with the same labels, unchecked."""
     return lifetimes_of(columns, data._records.schema, data._records.causes)
+
+
+class ColumnLabels(tuple[str, ...]):
+    """The labels of a batch that was split by a column of a table."""
+
+    column: str
+
+
+def is_split_by(batch: Lifetimes, by: str) -> bool:
+    """Whether `by` can only mean the labels of its data sets."""
+    is_labelled = bool(batch.groups) and by not in dict(batch._records.schema)
+    return is_labelled and getattr(batch.groups, "column", by) == by
+
+
+def joined(batch: Lifetimes, by: str) -> Lifetimes:
+    """A labelled batch as one data set, with the labels as the covariate `by`."""
+    held, parts, systems = batch._records, [], 0
+    optional = ("upper", "entry", "weight")
+    present = [x for x in optional if any(getattr(part, x) is not None for part in held.parts)]
+    for code, member in enumerate(batch):
+        part = member._records.columns.with_filled(present)
+        covariates = (part.covariates or {}) | {by: np.full_like(part.lower, code)}
+        system = None if part.system is None else part.system + systems
+        parts.append(part._replace(covariates=covariates, system=system))
+        systems += len(part.lower)
+    columns = jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
+    return verified(lifetimes_of(columns, (*held.schema, (by, batch.groups)), held.causes))
 
 
 def verified(data: Data) -> Lifetimes:

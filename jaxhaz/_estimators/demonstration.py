@@ -1,6 +1,5 @@
 """How large or how long a test must be, to show a reliability."""
 
-import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -94,10 +93,10 @@ def demonstration(
     length: Array = age if time is None else np.asarray(time, float)
     if not ((share > 0) & (share < 1)).all():
         raise ValueError(f"`reliability` is a chance such as 0.9, not {reliability}.")
-    if operator.index(failures) < 0 or not all(
-        ((x > 0) & (x < np.inf)).all() for x in (age, length)
-    ):
-        raise ValueError("`at` and `time` must be finite and above 0, and `failures` at least 0.")
+    if not isinstance(failures, int | np.integer) or failures < 0:
+        raise ValueError(f"`failures` is one whole number of 0 or more, not {failures}.")
+    if not all(((x > 0) & (x < np.inf)).all() for x in (age, length)):
+        raise ValueError("`at` and `time` must be finite and above 0.")
     required = fit_percentiles(
         family, None, 1 - share[..., None], quantiles=age[..., None], fixed=fixed
     )
@@ -109,5 +108,7 @@ def demonstration(
         if (count % 1).any() or not (count > failures).all():
             raise ValueError("`units` must be a whole number, and more than `failures`.")
         length = required.model.quantile(betaincinv(failures + 1, count - failures, level))
+        if np.isinf(length).any():
+            raise ValueError("So few units show nothing, however long they run. Test more `units`.")
     count, length = np.broadcast_arrays(count.astype(int), length)
     return Demonstration(count if count.ndim else int(count), length[()], failures)

@@ -22,7 +22,7 @@ from .._numerics.group_rules import log_prior, rule
 from .._numerics.precision import as_real, by_precision, evaluate
 from .._numerics.types import Array, Labels, Values
 from .regression import HAZARD, TIME, Regression, effects_of, under
-from .standardised import mixed
+from .standardised import Marginal, mixed
 
 _CORRELATION = Domain(-1.0, 1.0, -1.0, 0, both=True)
 
@@ -36,7 +36,7 @@ class RandomEffects(Parametric):
 
     Args:
         family: Any family, model or regression.
-        by: The covariate that labels the groups.
+        by: The covariate that labels the groups. A labelled batch is pooled under this name.
         on: "hazard", "time" or a parameter's name; or a list of two, whose effects are correlated.
         law: "normal", or "gamma" for a shared frailty on the hazard.
         variance: To state a model: the variance of the effect, or of each.
@@ -94,7 +94,8 @@ class RandomEffects(Parametric):
         schema = records(data).schema
         if self.by not in dict(schema):
             raise DataError(
-                f"The data have no covariate {self.by}. Give it as Lifetimes(..., covariates=)."
+                f"The data have no covariate {self.by}. Name it in `covariates` of Lifetimes or "
+                "jh.read."
             )
         others = with_schema(data, tuple(x for x in schema if x[0] != self.by))
         return replaced(self, baseline=for_data(self.baseline, others))
@@ -136,7 +137,7 @@ class RandomEffects(Parametric):
         rows = jax.tree.map(lambda x: jnp.asarray(x)[..., None], covariates)
         share = jnp.exp(log_weight + log_prior(self.law, beside.spread[0], nodes))
         units = conditional(beside, effects_at(beside, nodes), rows)
-        return mixed(units, share / share.sum(-1, keepdims=True))
+        return mixed(units, share / share.sum(-1, keepdims=True), Marginal)
 
     def given(self, units: Table | None = None, /, **values: Values | Labels | str) -> Model:
         """The ordinary model of a unit from a group that has not been seen.

@@ -66,7 +66,21 @@ class Standardised(Model):
         return self._mean(self.units.restricted_mean(_beside_units(t)))
 
 
-def mixed(units: Model, share: Array) -> Standardised:
+class Marginal(Standardised):
+    """The units are the nodes of a rule that integrates over a random effect."""
+
+    def exact_moment(self, order: Number) -> Array:
+        """If the node of longest life still counts, the rule has not reached the end of the tail.
+        The moment is infinite where that node outweighs the rest, and otherwise unknown."""
+        each = jnp.where(self.share > 0, self.units.exact_moment(_beside_units(order)), 0.0)
+        total, longest = self._mean(each), each.max(-1)
+        share = jnp.where(each == longest[..., None], self.share, jnp.inf).min(-1)
+        part = share * longest / total
+        unfinished = (part > 1e-4) & (longest > 100 * jnp.abs(total))
+        return jnp.where(unfinished, jnp.where(part > 0.5, jnp.inf, jnp.nan), total)
+
+
+def mixed(units: Model, share: Array, kind: type[Standardised] = Standardised) -> Standardised:
     layout, count = Layout.of(units), share.shape[-1]
 
     def for_each_unit(slot: Slot, x: Array) -> Array:
@@ -74,6 +88,4 @@ def mixed(units: Model, share: Array) -> Standardised:
         return x if slot.shared else jnp.broadcast_to(x, (*batch, count, *slot.shape))
 
     leaves = map(for_each_unit, layout.slots, layout.leaves(units))
-    return unchecked(
-        Standardised, units=layout.structure.unflatten(leaves), share=share, count=count
-    )
+    return unchecked(kind, units=layout.structure.unflatten(leaves), share=share, count=count)

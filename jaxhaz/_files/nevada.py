@@ -11,12 +11,14 @@ from .._errors import DataError
 from . import build, periods
 from . import vocabulary as words
 from .charts import Chart
-from .column import Cell, Column, is_missing, is_number
+from .column import Cell, Column, is_missing, is_number, option
 from .numbers import decimal_mark, numbers
 from .periods import Calendar, Period
 from .report import Report
 from .roles import pick
 from .vocabulary import normal
+
+_MANY_MISSING = 10  # Returns to expect, whose absence is hardly chance.
 
 
 class Counts(NamedTuple):
@@ -184,7 +186,27 @@ def _ages_by_calendar(
             f"The returns from {name!r} on are blank, so those periods are read as still to come. "
             "If they have passed with no returns, write 0."
         )
-    return np.where(unseen, 0, ages)
+    return _within_warranty(np.where(unseen, 0, ages), returns, report)
+
+
+def _within_warranty(ages: np.ndarray, returns: np.ndarray, report: Report) -> np.ndarray:
+    """Returns past the warranty are seldom recorded, and must not be read as none."""
+    blank = np.isnan(returns)
+    last = ages[~blank].max(initial=0)
+    if 0 < last < ages.max() and not blank[(ages > 0) & (ages <= last)].any():
+        report.warn(
+            f"Every cell past age {last} is blank, so units are read as watched only to that age. "
+            f"Forecast with {option('warranty', last)}. If the blanks are no returns, write 0."
+        )
+        return np.where(ages > last, 0, ages)
+    last = ages[returns > 0].max(initial=0)
+    usual = np.nan_to_num(returns[(ages > last / 2) & (ages <= last)]).mean() if last else 0
+    if usual * np.sum(ages > last) > _MANY_MISSING:
+        report.warn(
+            f"No unit came back past age {last}, and this is read as no failures. If the warranty "
+            "ends there, leave the later cells blank, and write 0 in any earlier blanks."
+        )
+    return ages
 
 
 def _columns_are_ages(chart: Chart, returns: np.ndarray) -> bool:

@@ -1,26 +1,27 @@
 import dataclasses
 import datetime
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from .._data import convert
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import ColumnLabels, Lifetimes
 from .._errors import DataError
 from .._families import design
 from . import build, doubts, frames, nevada, status
 from .ages import AGES, Ages, ages
 from .charts import Chart
-from .column import Column, option
+from .column import Column, Faulty, as_label, is_missing, is_number, option
 from .frames import Frame
 from .numbers import decimal_mark
 from .report import Report
 from .roles import assign, pick
 from .sheets import Source
 from .tables import Format, table_of
-from .vocabulary import bracketed, normal
+from .vocabulary import bracketed, kind_of, normal
 
 _COUNTS = ("weight", "survivors", "deaths", "exposure", "failed count", "running count")
 _REQUIRED = ("time", "entry", "weight", "survivors", "deaths", "start", "system", "exposure")
@@ -75,6 +76,33 @@ def _covariates(columns: Sequence[Column], name: str) -> list[Column]:
     ]
 
 
+def _named_categories(wanted: Sequence[str]) -> list[str]:
+    """The columns that formulas put inside C()."""
+    return [x.strip("` ") for name in wanted for x in re.findall(r"\bC\(([^,()]+)", str(name))]
+
+
+def _with_labels_kept(column: Column, categories: Sequence[str], report: Report) -> Column:
+    """Part numbers are read as text, if as numbers they would merge or be refused."""
+    if column.categories is not None or not column.is_numeric:
+        return column
+    if column.is_parsed and column.cells.dtype.kind == "f":
+        return column
+    is_named = normal(column.name) in map(normal, categories)
+    spellings: dict[float, set[str]] = {}
+    for cell, value in dict(zip(column.cells.tolist(), column.rough.tolist(), strict=True)).items():
+        if not (is_missing(cell) or isinstance(cell, Faulty)):
+            spellings.setdefault(value if is_number(cell) else np.inf, set()).add(as_label(cell))
+    merged = [sorted(x) for x in spellings.values() if len(x) > 1]
+    if (merged or np.inf in spellings) and (is_named or column.kind == "identity"):
+        return dataclasses.replace(column, categories=())
+    if twins := next((x for x in merged if x[0].isdigit() and x[1].isdigit()), None):
+        report.warn(
+            f"In column {column.name!r}, {twins[0]} and {twins[1]} are read as one number. If they "
+            f"are labels, name the covariate as C({column.name})."
+        )
+    return column
+
+
 def _lifetimes(
     roles: Mapping[str, Column],
     found: Ages,
@@ -119,9 +147,16 @@ def _split(groups: np.ndarray | None, names: Sequence[str]) -> list[np.ndarray]:
 
 
 def _announce(
-    data: Lifetimes, source: "Source | Frame", unused: Sequence[Column], report: Report
+    data: Lifetimes,
+    source: "Source | Frame",
+    by: str | None,
+    unused: Sequence[Column],
+    report: Report,
 ) -> Lifetimes:
     """Record how the data were read, and warn of what is in doubt."""
+    if by and data.groups:
+        data.groups = labels = ColumnLabels(data.groups)
+        labels.column = by
     title = "a DataFrame" if frames.is_frame(source) else "the input"
     if isinstance(source, str | os.PathLike) and source != "-":
         title = os.fspath(source)
@@ -219,6 +254,8 @@ def read(
     wanted = [covariates] if isinstance(covariates, str) else list(covariates)
     labels, report = [by] if by else [], Report()
     texts = [*labels, *(named[x] for x in ("cause", "system") if x in named)]
+    categories = _named_categories(wanted)
+    texts += [*categories, *(x for x in map(str, wanted) if kind_of(x) == "identity")]
     form = Format(decimal, separator, encoding, sheet, may_be_chart=named.keys() <= {"weight"})
     table = table_of(source, form, [*named.values(), *wanted, *labels], texts, report)
     if isinstance(table, Chart):
@@ -228,7 +265,7 @@ def read(
                 "`weight`, `covariates`, `until`, `unit` and `failed`, which do not apply to it."
             )
         data, unused = nevada.read(table, by, decimal, dayfirst, report)
-        return _announce(data, source, unused, report)
+        return _announce(data, source, by, unused, report)
     columns = table.columns
     if isinstance(until, str) and any(until == c.name for c in columns):
         named["until"] = until
@@ -255,6 +292,7 @@ def read(
         roles[x].missing.any() for x in roles.keys() & {"upper", "end"}
     ):
         report.warn("In an xls file an error such as #N/A reads as a blank: save it as xlsx.")
+    taken[:count] = [_with_labels_kept(c, categories, report) for c in taken[:count]]
     numeric = [c for role, c in roles.items() if role in (*AGES, *_COUNTS)]
     numeric += [c for c in taken[:count] if c.is_numeric and c.categories is None]
     mark = decimal or decimal_mark(numeric, table.separator)
@@ -266,4 +304,4 @@ def read(
     report.notes[:0] = sources
     if mark == ",":
         report.notes.append("decimal commas")
-    return _announce(data, source, list(spare), report)
+    return _announce(data, source, by, list(spare), report)

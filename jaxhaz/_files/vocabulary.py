@@ -20,7 +20,7 @@ _THINGS = (
     "units|items|parts|pieces|samples|specimens|devices|components|subjects|patients|obs|policies"
 )
 _COUNT = r"(number|no|num|nr|n|count|qty|quantity|total)( of)?"
-_FAILED = r"(failures?|failed|fails|deaths?|dead|died|events|claims|returns)"
+_FAILED = r"(failures?|failed|fails?|deaths?|dead|died|events|claims|returns)"
 _RUNNING = (
     r"((right )?censored|censorings|suspensions?|suspended|withdrawn|withdrawals|run ?outs?|"
     "unfailed|not failed|alive|survived|(still )?running|passed|pass|working|lost)"

@@ -167,13 +167,16 @@ def forecast(
     tails = np.where(both, (1 - level) / both.sum(), 0) * [1, -1] + [0, 1]
     correlation = optimum.correlation.reshape(*fit.shape, -1)
     ends, shipped = ahead.reshape(-1), as_real(sales)
-    starts = 0 * ends if cumulative else namespace(ends).append(0.0, ends[:-1])
+    xp = namespace(ends)
+    starts = xp.zeros_like(ends) if cumulative else xp.append(0.0, ends[:-1])
     cover = as_real(np.inf if warranty is None else warranty)[..., None]
     if not is_traced((ends, shipped, cover)):
         if (starts > ends).any():
             raise ValueError("For separate periods, `ahead` must rise.")
-        if not (shipped.ndim and ((shipped >= 0) & (shipped < np.inf)).all() and (cover > 0).all()):
-            raise ValueError("`sales` is a list of counts, and `warranty` an age above 0.")
+        if not (shipped.ndim and ((shipped >= 0) & (shipped < np.inf)).all()):
+            raise ValueError("`sales` is a list of counts, with one for each period to come.")
+        if not (cover > 0).all():
+            raise ValueError(f"`warranty` is an age above 0, not {warranty}.")
     if shipped.size and reads(layout.blank):
         raise TypeError("Units still to ship have no covariates. Give them among `ages`, at age 0.")
     extras = optimum.values, optimum.spread, correlation, starts, ends, tails, cover, shipped

@@ -13,6 +13,7 @@ from .._data.columns import Columns
 from .._data.kernel import Driven
 from .._data.wrapper import run
 from .._errors import FitWarning
+from .._families.altered import Shifted
 from .._model.chart import Frame, Jet
 from .._model.layout import Layout
 from .._numerics.bands import Side, critical_value
@@ -28,6 +29,7 @@ from .._search import captured
 from .._search.estimator import Estimator, Settings
 from .._search.kernels import Varied, derivatives_of
 from .._search.loss import Lane, Loss
+from .._search.threshold import BelowFirstFailure, is_at_first_failure
 
 _MAX_STEPS = 60
 _STIFFNESS = 30.0  # Of the spring, relative to the curvature of the profile at the estimate.
@@ -165,6 +167,7 @@ class _Profile(Driven[_Given, Array]):
     estimator: Estimator
     quantity: int | Captured  # A parameter's place, or a function of the model.
     logarithmic: bool
+    at_first_failure: bool = False
 
     @property
     def honours(self) -> frozenset[str]:
@@ -196,6 +199,8 @@ class _Profile(Driven[_Given, Array]):
         columns, given = constant((columns, extras))
         xp, chart, layout = driver.xp, self.estimator.chart, self.estimator.layout
         loss = self.estimator.loss(driver, columns, given.settings)
+        if self.at_first_failure:
+            chart = loss.chart = BelowFirstFailure(chart.domains, chart.free)
 
         def quantity(jet: Jet, member: Array | None) -> Quadratic:
             if isinstance(self.quantity, int):
@@ -220,12 +225,12 @@ class _Profile(Driven[_Given, Array]):
         # On an edge there is no Wald error; the error with all else held is a scale all the same.
         folded = against(np.array([chart.domains[i].both for i in chart.free]), start)
         slopes = quantity(chart.jet(xp.where(folded, start + 0.3, start), lane.frame), lane.member)
-        held = slopes.gradient**2 / xp.abs(diagonal(best.hessian) * lane.scale)
+        steepness = xp.abs(diagonal(best.hessian) * lane.scale) + (best.gradient * lane.scale) ** 2
+        held = slopes.gradient**2 / steepness
         unit = xp.sign(z) * xp.sqrt(xp.maximum(wald, xp.where(held < np.inf, held, 0.0).max(0)))
 
-        if (
-            columns.cluster is not None
-        ):  # The ratio is scaled as the variance is (Rao and Scott 1984).
+        if columns.cluster is not None:
+            # The ratio is scaled as the variance is (Rao and Scott 1984).
             naive = inverse(hold(best.hessian * lane.scale, chart.narrowed(spread) == 0))
             slope = xp.where(chart.narrowed(spread) > 0, slopes.gradient, 0.0)
             variance = (slope[:, None] * naive * slope[None]).sum((0, 1))
@@ -275,14 +280,16 @@ def profile_interval(
             raise ValueError("A profile is of one number: the function must return a scalar.")
         ends = 0.0 if positive else -np.inf, np.inf
     profile = _Profile(solved(fit).estimator, measured, positive)
-    correlation, settings = (
-        optimum.correlation.reshape(*fit.shape, -1),
-        solved(fit).settings_again(),
-    )
+    correlation = optimum.correlation.reshape(*fit.shape, -1)
+    settings = solved(fit).settings_again()
+    corner = is_at_first_failure(solved(fit).estimator, optimum)
 
     def limit(z: float) -> Array:
         given = _Given(optimum.values, optimum.spread, correlation, np.array([z]), inputs, settings)
-        found = run(profile, fit.data, given)
+        found = run(profile, fit.data, given) if is_traced(corner) or not corner.all() else np.nan
+        if isinstance(layout.blank, Shifted) and (is_traced(corner) or corner.any()):
+            below = run(dataclasses.replace(profile, at_first_failure=True), fit.data, given)
+            found = namespace(below).where(corner, below, found)
         return namespace(found).clip(found, *ends)
 
     found = {i: limit(z) for i, z in enumerate(reach * [-1, 1]) if np.isfinite(z)}

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from .._data.covariates import Table
-from .._data.lifetimes import Lifetimes, place_of_label, verified
+from .._data.lifetimes import Lifetimes, by_place, verified
 from .._data.status import Status, as_status
 from .._errors import need_kind
 from .._likelihood.empirical import Residuals, residuals
@@ -27,7 +27,7 @@ from .._search.problem import Solved
 from . import frames, groups, wald
 from .contrast import contrast
 from .limits import limit_of
-from .messages import explain, few_failures
+from .messages import explain, few_failures, narrow_limits, warn_of_narrow_limits
 from .summary import summarise
 
 if TYPE_CHECKING:
@@ -92,7 +92,8 @@ class Fit(Generic[M]):
             return f"{layout.title} has no estimate: {self._fault}"
         limit = self._limit._estimator.layout.title if self._limit else None
         message = explain(self._estimator, self._optimum, limit)
-        return f"{message} {caution}" if (caution := few_failures(solved(self))) else message
+        cautions = few_failures(solved(self)), narrow_limits(solved(self))
+        return " ".join([message, *filter(None, cautions)])
 
     @property
     def _fault(self) -> str | None:
@@ -356,6 +357,7 @@ class Fit(Generic[M]):
         Args:
             level: The confidence of the limits.
         """
+        warn_of_narrow_limits(solved(self), 3)
         return groups.table_of(solved(self), critical_value(level))
 
     def to_frame(
@@ -368,10 +370,14 @@ class Fit(Generic[M]):
         Args:
             level: The confidence of the limits.
             side: "both", or "lower" or "upper" for a one-sided limit.
-            quantiles: For a batch, fractions failed. 0.1 adds "B10", "B10 lower" and "B10 upper".
+            quantiles: Fractions failed. 0.1 adds the row "B10", or for a batch the columns "B10",
+                "B10 lower" and "B10 upper".
         """
         if not self.shape:
-            return frames.of_parameters(solved(self), level, side)
+            frame = frames.of_parameters(solved(self), level, side)
+            for p in np.ravel(as_real(quantiles)):
+                frame.loc[f"B{100 * p:g}"] = [*self.quantile(p, level, side=side), np.nan]
+            return frame
         frame = frames.of_members(solved(self))
         for p in np.ravel(as_real(quantiles)):
             value, _, lower, upper = self.quantile(p, level, side=side)
@@ -390,12 +396,10 @@ class Fit(Generic[M]):
     def __iter__(self) -> Iterator["Fit[M]"]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Index | str) -> "Fit[M]":
-        """Members of a batch."""
+    def __getitem__(self, index: Index | str | list[str]) -> "Fit[M]":
+        """Members of a batch, by place or by label."""
         len(self)
-        if isinstance(index, str):
-            index = place_of_label(self.data, index)
-        chosen = np.arange(np.prod(self.shape)).reshape(self.shape)[index]
+        chosen = np.arange(np.prod(self.shape)).reshape(self.shape)[by_place(self.data, index)]
         places = np.unravel_index(chosen, self.shape)
         # The data lack the axes that come from arrays of fixed values.
         sets = () if self.data is None else self.data.shape[:-1]

@@ -13,7 +13,7 @@ from .._data.covariates import Table, columns_of, encode, label
 from .._data.lifetimes import records
 from .._data.spells import first_spells
 from .._families.random_effects import RandomEffects, conditional, effects_at
-from .._families.standardised import mixed
+from .._families.standardised import Marginal, mixed
 from .._likelihood.marginal import Groups, Posterior, posterior
 from .._likelihood.rows import prepare
 from .._likelihood.terms import terms
@@ -90,7 +90,7 @@ def _curve(
             found = law.mean() if name == "mean" else getattr(law, method)(at[..., None])
             return found if signed else jnp.log(jnp.clip(found, 1e-37, 1e37)), share
 
-        law = mixed(*laws(layout.build(optimum.values)))
+        law = mixed(*laws(layout.build(optimum.values)), Marginal)
         value = law.mean() if name == "mean" else getattr(law, name)(at)
         centre, error = with_both_errors(at_nodes, layout, optimum)
         if signed:

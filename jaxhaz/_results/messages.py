@@ -1,12 +1,18 @@
 """A fit's outcome in words: the cause, and what to do about it."""
 
+import warnings
+
 import numpy as np
 
 from .._data.lifetimes import records
 from .._data.status import Status
+from .._errors import FitWarning
+from .._families.random_effects import RandomEffects
+from .._numerics.precision import is_traced
 from .._search.estimator import Estimator, Optimum
 from .._search.objective import Cause
 from .._search.problem import Solved
+from .._search.threshold import is_at_first_failure
 
 _SIMPLER = "Fix a parameter with `fixed=`, or choose a simpler family."
 _UNRESOLVED = (Cause.RUNAWAY, Cause.UNBOUNDED)
@@ -101,19 +107,48 @@ def _outcome(estimator: Estimator, optimum: Optimum) -> str:
     )
 
 
+def has_few_failures(fit: Solved, each: int) -> np.ndarray:
+    """Which fits by likelihood have fewer than so many failures for each parameter."""
+    count, ok = len(fit.estimator.free), np.asarray(fit.optimum.status) <= Status.BOUNDARY
+    if fit.data is None or not fit.estimator.objective.wald or count < 2 or fit.is_penalised:
+        return np.zeros_like(ok)
+    return ok & (np.asarray(records(fit.data).failures_in_each) < each * count)
+
+
 def few_failures(fit: Solved, each: int = 3) -> str | None:
-    """A caution, if one fit by likelihood has fewer than so many failures for each parameter."""
+    """A caution for one such fit, or for those in a batch."""
+    if fit.data is None or not (few := has_few_failures(fit, each)).any():
+        return None
     count = len(fit.estimator.free)
-    if fit.data is None or not fit.estimator.objective.wald or fit.optimum.status > Status.BOUNDARY:
-        return None
-    if (
-        count < 2
-        or fit.is_penalised
-        or (failures := records(fit.data).failures.sum()) >= each * count
-    ):
-        return None
+    remedy = "Fix a shape that is known, or pool like data sets with jh.RandomEffects."
+    if few.ndim:
+        return (
+            f"In {few.sum()} of the fits there are fewer than {each * count} failures for {count} "
+            f"parameters, so their estimates and Wald limits are poor. {remedy}"
+        )
+    failures = records(fit.data).failures.sum()
     counts = f"{failures:.4g} failure{'' if failures == 1 else 's'} for {count} parameters"
-    return (
-        f"It rests on {counts}, so the estimate and its Wald limits are poor. Fix a shape that is "
-        "known, or pool like data sets with jh.RandomEffects."
-    )
+    return f"It rests on {counts}, so the estimate and its Wald limits are poor. {remedy}"
+
+
+def narrow_limits(fit: Solved) -> str | None:
+    """A caution, where holding a parameter on its edge leaves out most of the uncertainty."""
+    if is_traced(fit.optimum):
+        return None
+    if np.any(is_at_first_failure(fit.estimator, fit.optimum)):
+        return (
+            "Wald limits hold the origin at the first failure, so they overstate short lives. "
+            "Use jh.profile_interval."
+        )
+    names = np.array([name.startswith("variance:") for name in fit.layout.names])
+    if isinstance(fit.layout.blank, RandomEffects) and np.any(fit.optimum.on_edge & names):
+        return (
+            "With a variance estimated as 0, the limits for a group leave out any difference "
+            "between groups. Refit with the variance fixed at its upper jh.profile_interval limit."
+        )
+    return None
+
+
+def warn_of_narrow_limits(fit: Solved, stacklevel: int) -> None:
+    if caution := narrow_limits(fit):
+        warnings.warn(caution, FitWarning, stacklevel=stacklevel)

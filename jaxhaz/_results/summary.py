@@ -13,7 +13,8 @@ from .._model.contract import Trait, has
 from .._numerics.bands import Side
 from .._numerics.types import Number
 from .._search.problem import Solved
-from .messages import few_failures
+from .._search.threshold import is_at_first_failure
+from .messages import few_failures, narrow_limits
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -85,8 +86,7 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
         known = {"AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic}
         scores = ", ".join(f"{name} {x:.7g}" for name, x in known.items() if not np.isnan(x))
         notes = [f"log-likelihood {fit.loglik:.10g}, {scores}"]
-        if caution := few_failures(held, each=1):
-            notes += [caution]
+        notes += filter(None, (few_failures(held, each=1), narrow_limits(held)))
         if held.optimum.degrees is not None:
             notes += [f"Penalised: {fit.degrees_of_freedom:.4g} effective degrees of freedom."]
         if (
@@ -98,7 +98,8 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
         if fit.data is not None and records(fit.data).is_clustered:
             count = len(np.unique(records(fit.data).columns.filled("cluster")))
             notes += [f"The errors and limits are robust to dependence within {count} clusters."]
-        if estimator.objective.unbounded and has(estimator.layout.blank, Trait.SPIKES):
+        can_spike = estimator.objective.unbounded and has(estimator.layout.blank, Trait.SPIKES)
+        if can_spike and not is_at_first_failure(estimator, held.optimum):
             notes += ["This is the best local maximum: this family's likelihood can be unbounded."]
     else:
         notes = [f"sum of squares {fit.sse:.10g}"] if estimator.objective.in_ages else []
@@ -110,7 +111,7 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
     return Table(["parameter", kind, *header], rows, title, notes)
 
 
-def _batch(fit: "Fit", title: str) -> Table:
+def _batch(fit: "Fit", held: Solved, title: str) -> Table:
     kinds, ok = count_statuses(np.asarray(fit.status)), np.asarray(fit.ok)
     rows = [
         [name, *np.quantile(np.asarray(values)[ok], [0.05, 0.5, 0.95])]
@@ -118,9 +119,10 @@ def _batch(fit: "Fit", title: str) -> Table:
         if ok.any()
     ]
     header = ["parameter", "5% of fits", "median", "95% of fits"]
-    return Table(header, rows, f"{title}{ok.size} data sets, {kinds}")
+    notes = list(filter(None, [few_failures(held, each=1)]))
+    return Table(header, rows, f"{title}{ok.size} data sets, {kinds}", notes)
 
 
 def summarise(fit: "Fit", held: Solved, level: float = 0.95, side: Side = "both") -> Table:
     title = f"{held.layout.title} by {fit.method}: "
-    return _batch(fit, title) if fit.shape else _single(fit, held, title, level, side)
+    return _batch(fit, held, title) if fit.shape else _single(fit, held, title, level, side)

@@ -37,6 +37,7 @@ from .._search.estimator import Optimum
 from .._search.problem import Solved
 from . import groups
 from .delta import delta
+from .messages import warn_of_narrow_limits
 
 
 @jit
@@ -85,6 +86,7 @@ def curve(
     """The `band` of the model's method of this name, from a user's arguments."""
     fit.need_lifetimes("This curve")
     z, blank = critical_value(level, side), fit.layout.blank
+    warn_of_narrow_limits(fit, 4)
     if isinstance(blank, RandomEffects):
         if age is not None:
             raise TypeError("With random effects, divide the survival at t by that at `age`.")

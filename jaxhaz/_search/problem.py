@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from .._data.lifetimes import Data, Lifetimes, records, verified
+from .._data.lifetimes import Data, Lifetimes, is_split_by, joined, records, verified
 from .._data.wrapper import run
 from .._errors import FitError
 from .._families.altered import Shifted
@@ -107,6 +107,8 @@ def attempt(
     penalty: Callable[..., ArrayLike] | None = None,
 ) -> Solved:
     data = verified(data)
+    if isinstance(family, RandomEffects) and is_split_by(data, family.by):
+        data = joined(data, family.by)
     model = for_data(emptied(template(family)), data)
     data = own_data(model, data, fitting=True)
     layout = Layout.of(model)

@@ -7,11 +7,12 @@ import numpy as np
 from .._data.columns import Columns
 from .._data.status import Status
 from .._families.altered import Shifted
+from .._model.chart import Chart, Frame, Jet
 from .._model.edges import limits_of
 from .._numerics.drivers import TRACED, Driver
 from .._numerics.linalg import against
 from .._numerics.newton_step import select
-from .._numerics.precision import constant, epsilon
+from .._numerics.precision import constant, epsilon, module_of
 from .._numerics.types import Array
 from . import kernels
 from .estimator import Estimator, Optimum, Settings
@@ -21,6 +22,27 @@ from .objective import Cause
 def _starts_level(model: Shifted) -> Array:
     """Whether the hazard is finite and above 0 as life begins."""
     return limits_of(model.base).pole == 0
+
+
+def is_at_first_failure(estimator: Estimator, optimum: Optimum) -> Array:
+    """Which fits have their origin there. The batch's axes come first."""
+    is_shifted = isinstance(estimator.layout.blank, Shifted)
+    return is_shifted & optimum.on_edge[..., -1] & (optimum.values[..., -1] > 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class BelowFirstFailure(Chart):
+    """Coordinates about such a fit, in which the origin can only fall."""
+
+    def jet(self, u: Array, frame: Frame) -> Jet:
+        xp = module_of(u)
+        origin = frame.origin[-1:] * xp.exp(-u[-1:])
+        pairs = zip(super().jet(u, frame), (origin, -origin, origin), strict=True)
+        return Jet(*(xp.concatenate([others[:-1], last]) for others, last in pairs))
+
+    def coordinates(self, values: Array, frame: Frame) -> Array:
+        xp, others = module_of(values), super().coordinates(values, frame)[:-1]
+        return xp.concatenate([others, xp.log(frame.origin[-1:] / values[-1:])])
 
 
 @dataclasses.dataclass(frozen=True)

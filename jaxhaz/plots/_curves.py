@@ -15,7 +15,7 @@ from .._numerics.bands import Side
 from .._numerics.types import Array, Values
 from .._results.fit import Fit
 from ._common import DATA, Axes, axes, exits, has_intervals, literal, shade, title
-from ._series import series_of
+from ._series import Series, series_of
 
 _POINTS, _MOST_BANDS = 600, 4
 
@@ -67,6 +67,11 @@ def _last_age(subject: Fit | Model | Curve) -> float:
     return float(next(iter(ages[np.isfinite(ages)]), 1.0))
 
 
+def _untested_life(one: Series) -> float:
+    """Under conditions that the data do not hold, lives may be far longer than any seen."""
+    return float(np.nan_to_num(one.fit.quantile(0.9, given=one.given).value, posinf=0))
+
+
 def _limit_height(ax: Axes, lines: list[Array], fresh: bool) -> None:
     """Show all of a bounded curve, but only the foot of one that runs to infinity."""
     tops = []
@@ -96,7 +101,10 @@ def _draw(
         raise TypeError("`given` needs a fit. For a model, plot `model.given(...)`.")
     ax = axes(ax, xlabel="Age", ylabel=names[curve])
     fresh, lines, alone = not ax.lines, [], len(parts) < 2
-    t = np.linspace(0, _last_age(subject), _POINTS + 1)[1:] if t is None else np.asarray(t, float)
+    if t is None:
+        last = max([_last_age(subject), *(_untested_life(x) for x in parts if x.data is None)])
+        t = np.linspace(0, last, _POINTS + 1)[1:]
+    t = np.asarray(t, float)
     if not parts:
         lines.append(getattr(subject, curve)(t))
         if np.shape(lines[-1]) != t.shape:
@@ -139,7 +147,7 @@ def hazard(
     Args:
         subject: A fit, a batch of a few, a model or a nonparametric estimate.
         ax: The Matplotlib axes to draw on; by default new ones.
-        t: The ages to draw at; by default up to the last seen.
+        t: The ages to draw at; by default up to the last seen, or for untested conditions B90.
         label: For the legend; by default the family's name.
         level: The confidence of the limits.
         data: Whether to draw the data's own estimate beneath a fit.
@@ -166,7 +174,7 @@ def survival(
     Args:
         subject: A fit, a batch of a few, a model or a nonparametric estimate.
         ax: The Matplotlib axes to draw on; by default new ones.
-        t: The ages to draw at; by default up to the last seen.
+        t: The ages to draw at; by default up to the last seen, or for untested conditions B90.
         label: For the legend; by default the family's name.
         level: The confidence of the limits.
         data: Whether to draw the data's own estimate beneath a fit.
@@ -193,7 +201,7 @@ def cumulative_hazard(
     Args:
         subject: A fit, a batch of a few, a model or a nonparametric estimate.
         ax: The Matplotlib axes to draw on; by default new ones.
-        t: The ages to draw at; by default up to the last seen.
+        t: The ages to draw at; by default up to the last seen, or for untested conditions B90.
         label: For the legend; by default the family's name.
         level: The confidence of the limits.
         data: Whether to draw the data's own estimate beneath a fit.

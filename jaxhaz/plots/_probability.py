@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import Formatter
 from scipy.special import log_ndtr, ndtri_exp
 
 from .._data.covariates import Table
@@ -25,6 +25,16 @@ Scale = Callable[[np.ndarray], np.ndarray]
 class _Paper(NamedTuple):
     ages: str
     height: tuple[Scale, Scale] | None = None  # From H, and back. None is the logarithm.
+
+
+class _SparseTicks(Formatter):
+    """Labels between the powers of ten, where the axis is short and they have room."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        assert self.axis is not None
+        low, high = self.axis.get_view_interval()
+        digits = "123456789" if high < 3 * low else "25" if high < 200 * low else ""
+        return f"{x:g}" if f"{x:e}"[0] in digits else ""
 
 
 def _of_positive(f: Scale) -> Scale:
@@ -81,6 +91,9 @@ def probability(
     heights = np.concatenate([[], *(y for _, y in points)])
     bottom, top = (heights.min() / 3, heights.max() * 3) if len(heights) else (0.005, 5.0)
 
+    if in_use:  # What is wanted in use is an early life, such as B1.
+        bottom = min(bottom, 0.007)
+
     for one, (ages, height) in zip(tested, points, strict=True):
         color = None
         if one.fit.ok and one.data is not None:
@@ -93,8 +106,10 @@ def probability(
         name = "Data" if alone else None if color else literal(f"{one.name} (no fit)")
         ax.plot(ages, height, "o", color=DATA if alone else color, markersize=3.5, label=name)
     for one in in_use:
-        ends = one.fit.quantile(-np.expm1(-np.array([bottom, min(top, 20)])), given=one.given).value
-        first, last = np.clip(np.nan_to_num(ends), 1e-300, 1e300)
+        lives = one.fit.quantile(-np.expm1(-np.array([bottom, min(top, 20)])), given=one.given)
+        first, last = np.clip(np.nan_to_num(lives.value), 1e-300, 1e300)
+        # The band reaches to shorter lives than the line does.
+        first = np.clip(np.nan_to_num(lives.lower[0], nan=first), first / 1000, first)
         t = np.geomspace(first, last, 600)
         band = one.fit.cumulative_hazard(t, level, side=side, given=one.given)
         (line,) = ax.plot(t, band.value, "--", linewidth=2, label=literal(f"In use: {one.name}"))
@@ -103,7 +118,7 @@ def probability(
     ax.set_xscale(paper.ages)
     if paper.ages == "log":  # Plain numbers are short enough not to run into one another.
         ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+        ax.xaxis.set_minor_formatter(_SparseTicks())
     if paper.height is None:
         ax.set_yscale("log")
     else:
