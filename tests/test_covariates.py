@@ -203,6 +203,62 @@ def test_proportional_hazards_on_a_calendar_year(dtype):
         assert jh.log_likelihood(rate.model, data).sum() == pytest.approx(rate.loglik)
 
 
+def test_limits_on_a_calendar_year():
+    lives = np.array([55, 103, 151, 70, 120, 190, 69, 124, 189, 79, 143, 212])
+    x = np.repeat(np.arange(4), 3)
+    data = jh.Lifetimes(lives, covariates={"year": 2019 + x})
+    fit = jh.fit(jh.ProportionalHazards(jh.Weibull), data)
+
+    def deviance(b):
+        def loss(k):  # With the best rate for this shape.
+            rate = 12 / (np.exp(b * x) * lives**k).sum()
+            return 12 - (np.log(rate * k * lives ** (k - 1)) + b * x).sum()
+
+        return 2 * (optimize.minimize_scalar(loss, bounds=(1, 9)).fun - 63.140725)
+
+    limits = jh.profile_interval(fit, "hazard:year")
+    assert_allclose([deviance(b) for b in limits], stats.chi2.ppf(0.95, 1), 1e-5)
+
+    # The rate in year 0 is about 1e157, whose square no float can hold.
+    lives = lives * np.exp(0.08 * x)
+    data = jh.Lifetimes(lives, covariates={"year": 2019 + x})
+    found = jh.fit(jh.ProportionalHazards(jh.Exponential), data).quantile(0.5, given={"year": 2020})
+    spent = lives * np.log(2) / found.value * np.exp(-0.1820414 * (x - 1))
+    design = np.stack([x**0, x - 1])
+    variance = np.linalg.inv(design * spent @ design.T)[0, 0]
+    assert found.stderr == pytest.approx(found.value * variance**0.5, rel=1e-5)
+
+
+def test_indexing_keeps_each_subject_whole():
+    stops, x = [2, 3, 2, 5, 2, 2.5, 2, 4], [0, 1, 0, 1, 0, 2, 1, 0]
+    data = jh.Lifetimes.spells(
+        np.arange(8) // 2, [0, 2] * 4, stops, [0, 1] * 4, covariates={"x": x}
+    )
+    model = jh.AcceleratedTime(jh.Weibull(2.0, 5.0), "x").with_coefficients({"time:x": -0.7})
+    assert_allclose(jh.log_likelihood(model, data[::-1]), jh.log_likelihood(model, data))
+    assert "4 subjects" in repr(data[np.argsort(data.time)])
+    assert np.isnan(jax.jit(lambda i: jh.log_likelihood(model, data[i]))(jnp.array([1, 3]))).all()
+    with pytest.raises(jh.DataError, match="overlap"):
+        data[[0, 0, 1]]
+
+
+def test_doubtful_categories_and_clusters_draw_warnings():
+    class Dose(jh.Model):
+        rate: float = jh.positive()
+        dose: float = jh.covariate()
+
+        def cumulative_hazard(self, t):
+            return self.rate * (1 + self.dose) * t
+
+    with pytest.warns(UserWarning, match=r"\(0, 10, 50\) reach the formula as 0, 1"):
+        jh.fit(Dose, jh.Lifetimes([3, 2, 1], covariates={"dose": pd.Categorical([0, 10, 50])}))
+    pairs = jh.Lifetimes([1, 2, 3, 5], cluster=[0, 0, 1, 1])
+    with pytest.warns(jh.FitWarning, match="only 2 clusters"):
+        jh.fit(jh.Exponential, pairs)
+    with pytest.warns(jh.FitWarning, match="ignores `cluster`"):
+        jh.fit_likelihood(jh.log_likelihood, jh.Exponential(1.0), pairs)
+
+
 def test_log_rank():
     assert jh.log_rank(GBSG, "hormon").statistic == pytest.approx(8.564781, rel=1e-6)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jax.scipy.special import erf
+from jax.scipy.special import betainc, erf, gammainc
 from numpy.testing import assert_allclose
 from scipy import integrate, special
 
@@ -46,6 +46,8 @@ slow = pytest.mark.exhaustive
                 (lambda t: jnp.interp(t, *SPIKE), 50, 51),
                 (lambda t: 2 * erf(t / 10), 19, OF_ERF),
                 (lambda t: 1 + jnp.exp(-1e4 * (t * t - 40 * t + 400)), 100, 100 + np.pi**0.5 / 100),
+                (lambda t: 1 + gammainc(1e4, 250 * t) - gammainc(10005, 250 * t), 100, 100.02),
+                (lambda t: 1 + betainc(4e3, 6e3, t / 50) - betainc(4002, 5998, t / 50), 50, 50.01),
                 (lambda t: 1 + jnp.sin(t) ** 200, 100 * np.pi, OF_SINE),
                 (lambda t: jnp.where(t * t - 40 * t + 399.99 < 0, 6, 1), 100, 101),
             ]
@@ -139,3 +141,27 @@ def test_a_network_for_each_row(activation, tolerance):
     units = np.asarray(activation((x @ first[:2])[:, None] + grid[..., None] * first[2]))
     right = integrate.simpson(np.exp(units @ second), x=grid)
     assert_allclose(Neural(jnp.array(x)).cumulative_hazard(ages), right, tolerance)
+
+
+@slow
+def test_what_the_integral_cannot_be_sure_of_draws_a_warning():
+    pole = by_hazard(lambda a, t: jnp.where(t > 5, a * jnp.maximum(t - 5, 0) ** -0.9, 0))
+    with pytest.warns(jh.FitWarning, match="infinite at age 5"):
+        pole(0.1).cumulative_hazard(6.0)
+    peaks = by_hazard(lambda a, t: jax.lax.map(lambda c: jnp.exp(-a * (t - c) ** 2), TABLE).sum())
+    with pytest.warns(jh.FitWarning, match="a loop in the hazard"):
+        peaks(1e4).cumulative_hazard(50.0)
+    with pytest.warns(jh.FitWarning, match="a moment is NaN"):
+        Daily(2e-6).mean()
+
+
+@slow
+@pytest.mark.parametrize("kind", ["time", "hazard"])
+def test_the_mean_of_a_cyclic_hazard_under_a_covariate(kind):
+    def mean(a):
+        day = integrate.quad(lambda t: np.exp(-a * (t + 19 * max(t - 23, 0))), 0, 24, points=[23])
+        return day[0] / -np.expm1(-43 * a)
+
+    model = jh.Regression(Daily(0.001), **{kind: "x"}).with_coefficients({f"{kind}:x": 1.0})
+    right = np.e * mean(0.001) if kind == "time" else mean(0.001 * np.e)
+    assert model.given(x=1.0).mean() == pytest.approx(right, rel=1e-8)

@@ -1,7 +1,7 @@
 """What is known about each unit beside its life: numbers, or categories held as codes."""
 
 from collections.abc import Iterable, Mapping
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, TypeAlias, cast, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,8 +37,11 @@ def columns_of(table: Table) -> dict[str, object]:
         if len(columns) < len(list(table.columns)):
             raise DataError("Two covariates have the same name. Rename one.")
         return columns
-    if isinstance(table, Mapping):
-        return {str(name): column for name, column in table.items()}
+    is_row = hasattr(table, "to_dict") and all(
+        isinstance(x, str) for x in getattr(table, "index", [0])
+    )
+    if isinstance(table, Mapping) or is_row:
+        return {str(name): column for name, column in cast(Mapping, table).items()}
     matrix = (jnp if is_traced(table) or is_resident(table) else np).asarray(table)
     if matrix.ndim < 2:
         raise DataError("Give covariates as a DataFrame, a dict, or an array with a column each.")

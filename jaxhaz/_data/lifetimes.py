@@ -400,11 +400,15 @@ class Lifetimes:
     def _chosen(self, index: Index) -> "Lifetimes":
         """Index as in an array of shape `self.shape`: data sets first, rows last."""
         if is_traced(index):
-            return jax.tree.map(lambda x: jax.numpy.asarray(x)[index], self)
+            part = jax.tree.map(lambda x: jax.numpy.asarray(x)[index], self)
+            of_rows = self._records.has_spells and len(self.shape) == len(part.shape) == 1
+            return like(part, spells.detached(part._columns)) if of_rows else part
         if not self._records.groups or isinstance(index, tuple):
             part = jax.tree.map(lambda x: x[index], self)
             if not part.shape or 0 in part.shape:
                 raise IndexError("That leaves no data set. Select at least one row, with a slice.")
+            if self._records.has_spells:  # Each subject's rows must stay together, and in order.
+                return like(part, spells.by_subject(part._columns, None))
             return part
         if not isinstance(index, int | np.integer):
             return self.stack(self[i] for i in np.arange(len(self))[index])
@@ -570,6 +574,8 @@ def _gather(
 
 
 def _clusters(labels: Labels | None) -> dict[str, Array]:
+    if isinstance(labels, str):
+        raise DataError(f"`cluster` takes a label for each row. Pass the column {labels!r} itself.")
     return {} if labels is None else {"cluster": spells.codes_of("cluster", labels)[0]}
 
 

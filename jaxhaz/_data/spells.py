@@ -49,6 +49,7 @@ def of_units(columns: Columns) -> Covariates | None:
         return columns.covariates
     first = first_spells(columns)
     since = namespace(columns).where(first, 0.0, _before(columns.lower, 0))
+    since = namespace(columns).where(columns.subject < 0, np.nan, since)
     return columns.covariates | {SINCE: since, UNTIL: columns.lower, FIRST: first}
 
 
@@ -57,7 +58,7 @@ def by_subject(columns: Columns, names: np.ndarray | None) -> Columns:
     xp = namespace(columns)
     order = xp.lexsort((columns.lower, columns.filled("entry"), columns.subject), axis=-1)
     rows = jax.tree.map(lambda x: xp.take_along_axis(x, order, -1), columns)
-    later = ~first_spells(rows)
+    later = ~first_spells(rows) & (rows.filled("weight") > 0)
     faults = {
         "has spells that overlap": later & (rows.entry < _before(rows.lower, 0)),
         "has a spell after its failure": later & _before(rows.event, False),
@@ -65,14 +66,22 @@ def by_subject(columns: Columns, names: np.ndarray | None) -> Columns:
     for problem, bad in faults.items():
         if is_traced(bad):
             rows = rows._replace(lower=xp.where(bad, np.nan, rows.lower))
-        elif names is not None and bad.any():
-            name = names[int(rows.subject[bad][0])]
+        elif bad.any():
+            code = int(rows.subject[bad][0])
+            name = f"numbered {code}" if names is None else names[code]
             remedy = (
                 "Let each spell start where the last stopped, or later, and only the last fail."
             )
             given = np.take_along_axis(bad, np.argsort(order, -1), -1)
             convert.refuse(given, f"The subject {name} {problem}", remedy)
     return rows
+
+
+def detached(columns: Columns) -> Columns:
+    """Rows that were drawn without the rest of their subjects. A negative code marks their past
+    as unknown, so that a model which needs it gives NaN."""
+    xp = namespace(columns)
+    return columns._replace(subject=-1 - xp.arange(len(columns.lower), dtype=columns.lower.dtype))
 
 
 def independent(columns: Columns) -> Array | None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar, cast
 
@@ -12,8 +13,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._data import covariates
 from .._data.columns import Columns
-from .._data.lifetimes import Lifetimes
-from .._errors import DataError
+from .._data.lifetimes import Lifetimes, records
+from .._errors import DataError, FitWarning
 from .._formula.algebra import POSITIVE, UNKNOWN, Term
 from .._formula.interpreter import Interpreter
 from .._model.chart import Frame
@@ -197,10 +198,15 @@ def _arrays_of(data: Data, batch: bool) -> tuple[list[Array], Callable[..., Data
     return [leaves[i] for i in mine], rebuilt
 
 
+def _lifetimes_in(data: object) -> list[Lifetimes]:
+    leaves = jax.tree.leaves(data, is_leaf=lambda x: isinstance(x, Lifetimes))
+    return [x for x in leaves if isinstance(x, Lifetimes)]
+
+
 def _padding(data: object, terms: int, batch: bool) -> Array | int:
     """How many of the terms are of rows with no weight, such as those that pad a stack."""
-    for x in jax.tree.leaves(data, is_leaf=lambda x: isinstance(x, Lifetimes)):
-        if isinstance(x, Lifetimes) and math.prod(x.shape[batch:]) == terms:
+    for x in _lifetimes_in(data):
+        if math.prod(x.shape[batch:]) == terms:
             return (x.weight == 0).reshape(*x.shape[:batch], -1).sum(-1)
     return 0
 
@@ -236,6 +242,11 @@ def fit_likelihood(
         >>> print(f"{fit.params['mean']:.3f}")
         3.000
     """
+    if any(records(x).is_clustered for x in _lifetimes_in(data)):
+        message = (
+            "fit_likelihood takes its terms as independent, and ignores `cluster`. Use jh.fit."
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
     tree = _start_of(start)
     layout, (arrays, rebuilt) = Layout.of(tree), _arrays_of(data, batch)
     held, first = held_values(layout, fixed), vector(layout.values(tree))

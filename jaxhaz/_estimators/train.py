@@ -9,12 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._data.lifetimes import Lifetimes, records
 from .._errors import DataError, FitError
 from .._numerics.types import Array, T, U
 from .._progress import progress_bar
 
 if TYPE_CHECKING:
     import optax
+
+_SPELLS = " Under accelerated time a spell needs those before it, so put all the rows in one batch."
+
+
+def _has_spells(x: object) -> bool:
+    return isinstance(x, Lifetimes) and records(x).has_spells
 
 
 def train(
@@ -55,13 +62,15 @@ def train(
         raise ValueError(f"`batch_size` must be at least 1, not {batch_size}.")
     ((count,),) = lengths
     size = min(batch_size, count)
+    has_spells = any(map(_has_spells, jax.tree.leaves(data, _has_spells)))
     params = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, params)
     trained, rest = eqx.partition(params, eqx.is_inexact_array)
 
     @jax.jit
     def epoch(state: tuple[T, object], data: U, key: Array) -> tuple[tuple[T, object], Array]:
         def step(state: tuple[T, object], rows: Array) -> tuple[tuple[T, object], Array]:
-            batch = jax.tree.map(lambda x: x[rows], data)
+            drawn = jax.tree.map(lambda x: x[rows], data, is_leaf=_has_spells)
+            batch = data if has_spells and size == count else drawn
 
             def on_batch(params: T) -> ArrayLike:
                 return loss(eqx.combine(params, rest), batch)
@@ -87,6 +96,8 @@ def train(
                 raise FitError(
                     f"The loss or its gradient was not finite in epoch {number + 1}. Lower the "
                     "learning rate; for a support that ends, give jh.from_unconstrained `longest`."
+                    + _SPELLS
+                    * (has_spells and size < count)
                 )
             losses.append(float(value))
             advance(1)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from .._model import moments
 from .._model.base import Model
 from .._model.contract import Trait, age_kept, first_age, has, hazards_at, kinks, log_share, time_at
 from .._model.domains import real
@@ -47,12 +48,24 @@ class Stretched(_Modified):
     def _kinks(self) -> list[Number]:
         return [age * jnp.exp(self.log_factor) for age in kinks(self.baseline)]
 
+    def exact_moment(self, order: Number) -> Array:
+        return self.baseline.exact_moment(order) * jnp.exp(order * self.log_factor)
+
+    def _restricted_mean(self, t: Array) -> Array:
+        stretch = jnp.exp(self.log_factor)
+        return self.baseline.restricted_mean(t / stretch) * stretch
+
 
 class Aged(Stretched):
     """The same in a spell that began at `since`, when the baseline's age was `reached`."""
 
     since: Parameter = real(time=1)
     reached: Parameter = real(time=1)
+
+    exact_moment = Model.exact_moment
+
+    def _restricted_mean(self, t: Array) -> Array:
+        return moments.restricted_mean(self, t)
 
     def _clock(self, age: Logged) -> Logged:
         return Logged.of(

@@ -22,7 +22,7 @@ _SATURATING = {
     "log_ndtr", "softplus",
 }  # fmt: skip
 _SINGULAR = {"cbrt", "log", "pow", "rsqrt", "sqrt"}
-_ABRUPT = _COMPARING | _BENDING | {"ceil", "floor", "rem", "round", "sign"}
+_SHARP = _COMPARING | _BENDING | _SATURATING | {"ceil", "floor", "rem", "round", "sign"}
 _LAYER = 8  # Units in an array, from which its kinks are too many to follow in single precision.
 
 
@@ -60,7 +60,7 @@ class _Reader:
         self.lattice: list[bool] = []
         self.in_layer: list[bool] = []
         self.moves = False
-        self.is_partial = False  # Whether a loop hides an operation that can jump.
+        self.is_partial = False  # Whether a loop hides an operation that can jump or peak.
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
         constants = (
@@ -96,7 +96,7 @@ class _Reader:
             for branch in eqn.params["branches"]:
                 self.run(branch, inputs[1:])
         elif name in ("scan", "while") and any(aging):
-            self.is_partial |= not _ABRUPT.isdisjoint(primitives_in(eqn, floating=True))
+            self.is_partial |= not _SHARP.isdisjoint(primitives_in(eqn, floating=True))
         elif any(aging):
             for level, lattice in _levels(name, values, results):
                 self._note_level(level, lattice, name in _BENDING)
@@ -140,6 +140,11 @@ def _smooth(
     """Quantities whose quick changes could make the operation peak, by their field of `Inner`."""
     if name in _SATURATING:
         yield "arguments", xs[-1]
+    elif name in ("igamma", "igammac"):  # Each of these cdfs rises about its law's mean.
+        yield "arguments", (xs[1] - xs[0]) / jnp.sqrt(xs[0])
+    elif name == "regularized_incomplete_beta":
+        a, b, x = xs
+        yield "arguments", (x * (a + b) - a) * jnp.sqrt((a + b + 1) / (a * b))
     elif name == "logaddexp":
         yield "arguments", xs[0] - xs[1]
     elif name in ("cos", "sin", "tan"):

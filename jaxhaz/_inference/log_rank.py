@@ -87,6 +87,10 @@ def log_rank(data: Data, by: str) -> Test:
         0.025
     """
     held = records(data := verified(data))
+    if not isinstance(by, str):
+        raise TypeError(
+            "`by` is a covariate's name. Give the groups as Lifetimes(..., covariates=)."
+        )
     if by not in (schema := dict(held.schema)):
         raise DataError(f"The data have no covariate {by}. Give it as Lifetimes(..., covariates=).")
     if held.is_clustered:

@@ -14,6 +14,7 @@ from .._data.kernel import Driven
 from .._data.wrapper import run
 from .._errors import FitWarning
 from .._families.altered import Shifted
+from .._families.regression import restated
 from .._model.chart import Frame, Jet
 from .._model.layout import Layout
 from .._numerics.bands import Side, critical_value
@@ -29,6 +30,7 @@ from .._search import captured
 from .._search.estimator import Estimator, Settings
 from .._search.kernels import Varied, derivatives_of
 from .._search.loss import Lane, Loss
+from .._search.regression import Estimates, RegressionEstimator
 from .._search.threshold import BelowFirstFailure, is_at_first_failure
 
 _MAX_STEPS = 60
@@ -79,13 +81,23 @@ class _Walk(NamedTuple):
 
 
 def _of_function(
-    function: Captured, layout: Layout, free: Varied, log: bool, args: tuple[Jet, Arrays], _: None
-) -> Quadratic:
-    def measured(values: Vector) -> Array:
-        x = function(args[1], layout.build(values))[0][None]
-        return jnp.log(x) if log else x
+    quantity: int | Captured, layout: Layout, free: Varied, log: bool,
+    args: tuple[Jet, Arrays, Arrays], _: None,
+) -> Quadratic:  # fmt: skip
+    """`restoring` turns a regression on standardised terms back into the user's."""
+    jet, inputs, restoring = args
 
-    return derivatives_of(measured, layout, args[0], free)
+    def measured(values: Vector) -> Array:
+        model = layout.build(values)
+        model = restated(model, *restoring) if restoring else model
+        x = (
+            layout.values(model)[quantity]
+            if isinstance(quantity, int)
+            else quantity(inputs, model)[0]
+        )
+        return (jnp.log(x) if log else jnp.asarray(x))[None]
+
+    return derivatives_of(measured, layout, jet, free)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,19 +210,27 @@ class _Profile(Driven[_Given, Array]):
     def drive(self, driver: Driver, columns: Columns, extras: _Given) -> Array:
         columns, given = constant((columns, extras))
         xp, chart, layout = driver.xp, self.estimator.chart, self.estimator.layout
-        loss = self.estimator.loss(driver, columns, given.settings)
+        values, spread, correlation, (z,) = lanes_last(given[:4])
+        correlation = correlation.reshape(len(values), *values.shape)
+        own, restoring = given.settings, cast(Arrays, ())
+        if isinstance(self.estimator, RegressionEstimator):
+            # A covariate far from 0 makes a valley too narrow to follow.
+            own = self.estimator.standardised(driver, columns, own)
+            (mean, scale), found = own.targets, Estimates(values, spread, correlation)
+            values, spread, correlation = self.estimator.estimates_for(driver, found, mean, scale)
+            restoring = -mean / scale, 1 / scale
+        loss = self.estimator.loss(driver, columns, own)
         if self.at_first_failure:
             chart = loss.chart = BelowFirstFailure(chart.domains, chart.free)
 
         def quantity(jet: Jet, member: Array | None) -> Quadratic:
-            if isinstance(self.quantity, int):
+            if isinstance(self.quantity, int) and not restoring:
                 return self._of_parameter(self.quantity, jet)
             settings = self.quantity, layout, chart.free, self.logarithmic
-            args = lanes_first(jet), driver.of_members(given.inputs, member)
+            args = lanes_first(jet), *driver.of_members((given.inputs, restoring), member)
             return lanes_last(driver.map(_of_function, settings, args))
 
-        values, spread, correlation, (z,) = lanes_last(given[:4])
-        size = lanes_last(loss.starts(given.settings.fixed, given.values).frames.size[..., 0, :])
+        size = lanes_last(loss.starts(own.fixed, values.T).frames.size[..., 0, :])
         lane = loss.lane(Frame(values, size))
         signed = against(np.array([domain.low < 0 for domain in chart.domains]), values)
         size = xp.where(signed & (spread > 0), spread * lane.scale**0.5, size)
@@ -220,7 +240,6 @@ class _Profile(Driven[_Given, Array]):
 
         centre, moves, _ = quantity(Jet(values, spread, xp.zeros_like(values)), lane.member)
         moves = xp.where(spread > 0, chart.widened(moves), 0.0)
-        correlation = correlation.reshape(len(values), *values.shape)
         wald = (moves[:, None] * correlation * moves[None]).sum((0, 1))
         # On an edge there is no Wald error; the error with all else held is a scale all the same.
         folded = against(np.array([chart.domains[i].both for i in chart.free]), start)

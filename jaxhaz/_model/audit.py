@@ -63,6 +63,21 @@ def _first_jump(model: "Model") -> Array:
     return jnp.where(jumps, corners, jnp.inf).min(-1, initial=jnp.inf)
 
 
+@jit
+def _first_pole(model: "Model") -> Array:
+    """The first corner beside which the hazard rises without bound; inf if there is none."""
+    formula = formula_of(model)
+    assert formula
+    corners = formula.corners(model)
+    ages = jnp.where(corners < jnp.inf, corners, 1.0)
+
+    def at(shift: float) -> Array:
+        return jnp.abs(formula.logged(per_row(model), Logged.of(ages * (1 + shift))).value)
+
+    poles = (at(1e-12) > 1.2 * at(1e-8)) | (at(-1e-12) > 1.2 * at(-1e-8))
+    return jnp.where(poles, corners, jnp.inf).min(-1, initial=jnp.inf)
+
+
 def _faults(model: "Model", longest: Array) -> list[str]:
     formula, layout, found = formula_of(model), Layout.of(model), []
     assert formula
@@ -73,6 +88,13 @@ def _faults(model: "Model", longest: Array) -> list[str]:
         if abs(worst := mass[np.abs(mass).argmax()]) > 1e-12:
             meaning = "so some units fail at age 0" if worst > 0 else "which is negative"
             found.append(f"H(0) is {worst:.3g}, {meaning}. Subtract H(0) from the formula")
+    elif formula.name == "hazard" and formula.may_jump(model):
+        poles = evaluate(_first_pole, model)
+        if (age := np.where(poles <= longest, poles, np.inf).min()) < np.inf:
+            found.append(
+                f"the hazard is infinite at age {age:.4g}, so its integral loses digits, and the "
+                "slope in that age is wrong. Write cumulative_hazard instead, or use jh.Shifted"
+            )
     if not formula.surely_rises(model):
         longest = np.broadcast_to(longest, np.broadcast_shapes(longest.shape, layout.batch(model)))
         jumps = evaluate(_first_jump, model) if cumulative else np.inf
@@ -108,8 +130,17 @@ def audit(model: "Parametric", longest: Array, stacklevel: int, unreached: bool 
         )
     if formula.name == "hazard" and formula.is_partly_hidden(typical_unit(model)):
         faults.append(
-            "a loop in the hazard makes choices by age, so a short step or peak in it could be "
-            "missed by the integral. Write cumulative_hazard instead, or use arrays for the loop"
+            "the integral cannot see inside a loop in the hazard, so it could miss a short step "
+            "or peak there. Write cumulative_hazard instead, or use arrays for the loop"
         )
     for fault in faults:
         warnings.warn(f"In {type(model).__name__}, {fault}.", FitWarning, stacklevel=stacklevel + 1)
+
+
+def warn_of_lost_moment(model: "Model") -> None:
+    warnings.warn(
+        f"In {type(model).__name__}, a moment is NaN: the tail is too heavy for the integral, or "
+        f"lives span more than {MOST_PIECES:,} pieces or cycles. Use a quantile instead.",
+        FitWarning,
+        stacklevel=3,
+    )

@@ -16,7 +16,7 @@ from .._numerics.roots import invert_logs
 from .._numerics.special import Logged, log1p
 from .._numerics.types import Argument, Array, Number, Values
 from . import hazards, identity, moments, starts  # noqa: F401 (`identity` registers families.)
-from .audit import audit
+from .audit import audit, warn_of_lost_moment
 from .contract import Trait, formula_of, has, hazards_at, last_age, parts_of, time_at
 from .covariates import filled, unfilled
 from .draws import METHODS, Method, exponentials
@@ -53,6 +53,22 @@ def _of_ages(method: F) -> F:
             lost = (np.isnan(result) & ~np.isnan(t)).any()
             unreached = bool(lost and np.all(evaluate(jit(is_allowed), self)))
             audit(self, t.max(initial=0, where=t < np.inf), 2, unreached)
+        return result
+
+    return cast(F, wrapper)
+
+
+def _of_whole_life(method: F) -> F:
+    """A compiled moment, which says why if that of a user's family is NaN."""
+    run = cast(Callable[..., Array], compiled(method))
+
+    @functools.wraps(method)
+    def wrapper(self: "Model", *args: Values, **named: Values) -> Array:
+        result = run(self, *args, **named)
+        lost = has(self, Trait.USERS) and not is_traced(result) and np.isnan(result).any()
+        asked = all(np.all(np.asarray(x) >= 0) for x in (*args, *named.values())) if lost else False
+        if asked and np.all(evaluate(jit(is_allowed), self)):
+            warn_of_lost_moment(self)
         return result
 
     return cast(F, wrapper)
@@ -275,13 +291,13 @@ class Model(Parametric):
     def _central_moment(self, order: int) -> Array:
         return moments.moment(self, float(order), self.exact_moment(1.0))
 
-    @compiled
+    @_of_whole_life
     def moment(self, order: Values) -> Array:
         """The mean of T to a positive power."""
         order = as_real(order)
         return checked(self, jnp.where(order >= 0, self.exact_moment(order), jnp.nan))
 
-    @compiled
+    @_of_whole_life
     def mean(self) -> Array:
         """The mean time to failure."""
         return checked(self, self.exact_moment(1.0))
@@ -295,7 +311,7 @@ class Model(Parametric):
         t = as_real(t)
         return checked(self, jnp.where(t < jnp.inf, self._restricted_mean(t), jnp.nan))
 
-    @compiled
+    @_of_whole_life
     def variance(self) -> Array:
         """The variance of the life."""
         return checked(self, self._central_moment(2))
@@ -328,7 +344,7 @@ class Model(Parametric):
         """The age at the bottom of a bathtub or the top of a hump; NaN for other shapes."""
         return turning_point(self)
 
-    @compiled
+    @_of_whole_life
     def mean_residual_life(self, t: Values) -> Array:
         """The mean life that remains to a unit that has survived to age t."""
         return checked(self, moments.mean_residual_life(self, as_real(t)))

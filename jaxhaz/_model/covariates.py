@@ -5,6 +5,8 @@ value for each unit, which broadcasts as a parameter does.
 """
 
 import dataclasses
+import re
+import warnings
 from collections.abc import Callable, Iterator
 
 import equinox as eqx
@@ -35,7 +37,8 @@ def _convert(value: Values | Unfilled | None) -> Array | Unfilled:
 def covariate(*, size: int | None = None) -> Declaration:
     """Declare a field that the data's column of the same name fills, for each unit.
 
-    A category is given as its place among the categories, from 0.
+    A category is given as its place among the categories, from 0. Unless the categories are just
+    two words, that draws a warning.
 
     Args:
         size: For a vector of covariates, its length. The data then hold a matrix of this name, with
@@ -120,6 +123,18 @@ def emptied(model: P, like: P | None = None) -> P:
     return _changed(model, lambda _, x: next(values, x if isinstance(x, Unfilled) else Unfilled()))
 
 
+def _doubt_categories(name: str, levels: tuple[str, ...]) -> None:
+    """Two words make an indicator. The places of more, or of numbers, are seldom a measure."""
+    are_places = levels == tuple(map(str, range(len(levels))))
+    are_numbers = all(re.fullmatch(r"-?[\d.]+", x) for x in levels)
+    if not are_places and (len(levels) > 2 or are_numbers):
+        warnings.warn(
+            f"The categories of {name} ({', '.join(levels)[:60]}) reach the formula as 0, 1 and so "
+            "on. Give the column as the numbers that you mean.",
+            stacklevel=2,
+        )
+
+
 def bound(model: P, schema: Schema) -> P:
     """With the columns of these data named in its fields, and their categories."""
     present = dict(schema)
@@ -135,6 +150,8 @@ def bound(model: P, schema: Schema) -> P:
                 f"The data have no covariate {', '.join(absent)}. Give it as "
                 "Lifetimes(..., covariates=)."
             )
+        for name in () if value.schema else names:
+            _doubt_categories(name, present[name] or ())
         return Unfilled(rebound(value.schema, schema) or tuple((x, present[x]) for x in names))
 
     return _changed(model, bind)

@@ -150,6 +150,9 @@ class Formula:
         jax.eval_shape(ask, np.ones(len(layout.names), np.float32), np.float32(1))
         return answers[0]
 
+    def may_jump(self, model: "Model") -> bool:
+        return not self._examined(model, lambda _: True)
+
     def is_power_law(self, model: "Model") -> bool:
         return self._examined(model, lambda y: y.positive and not y.log.slope.derive)
 

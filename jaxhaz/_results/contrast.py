@@ -59,6 +59,8 @@ def contrast(
     z: Array,
 ) -> Estimate:
     fit.need_lifetimes("A contrast")
+    if not callable(quantity):
+        raise TypeError("`quantity` is a function of a model, such as lambda model: model.mean().")
     assert fit.data is not None
     columns, batch = records(fit.data).columns, fit.optimum.status.shape
     sides = [_named(fit, x) for x in (a, b) if x is not None]
@@ -74,7 +76,12 @@ def contrast(
             law = for_units(model, given)
             if not side.keys() >= set(names):
                 law = mixed(law, rows[0] / rows[0].sum())
-            return jnp.asarray(quantity(law))
+            try:
+                return jnp.asarray(quantity(law))
+            except AttributeError as error:
+                raise TypeError(
+                    f"Contrast a method of the model, such as mean(), and not {error.name}."
+                ) from error
 
         first, *second = map(of_side, sides)
         return first if not second else first / second[0] if ratio else first - second[0]

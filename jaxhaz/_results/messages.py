@@ -49,7 +49,7 @@ _CAUSES = {
     ),
     Cause.FAR_BASELINE: (
         "its parameters at covariates of 0 are too large or small to hold. Subtract a typical "
-        "value from each covariate."
+        "value from each covariate, as the formula center(year) does."
     ),
     Cause.UNBOUNDED: (
         "the likelihood is unbounded, as the origin or one part of the law closes in on a single "

@@ -91,8 +91,11 @@ def curve(
         if age is not None:
             raise TypeError("With random effects, divide the survival at t by that at `age`.")
         return groups.curve(fit, name, as_real(at), z, given)
-    if (given is None) == bool(reads(blank)):
-        raise TypeError("`given` holds the covariates of a regression, and only of one.")
+    if given is None and reads(blank):
+        names = ", ".join(f'"{name}": ...' for name, _ in reads(blank)[:5])
+        raise TypeError(f"The answer depends on the covariates. Pass given={{{names}}}.")
+    if given is not None and not reads(blank):
+        raise TypeError("`given` holds covariates, and this fit has none. Leave it out.")
     units = None if given is None else encoded(blank, given)
     reached = None if age is None else as_real(age)
     return evaluate(

@@ -28,7 +28,7 @@ from .objective import Objective, Targets
 from .penalty import Penalty
 from .pooled import PooledEstimator
 from .regression import likelihood_estimator
-from .robust import with_robust_errors
+from .robust import warn_of_few_clusters, with_robust_errors
 from .threshold import ThresholdEstimator
 
 Fixed = Mapping[str, Values] | None
@@ -161,6 +161,7 @@ def solve(
         and isinstance(objective, Likelihood)
         and objective.wald
     ):
+        warn_of_few_clusters(data)
         optimum = with_robust_errors(optimum, estimator.layout, objective, data)
     batch = optimum.status.shape
 

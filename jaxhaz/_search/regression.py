@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -35,6 +36,14 @@ from .regression_loss import (
     UnderEffects,
     runs_of,
 )
+
+
+class Estimates(NamedTuple):
+    """With their lanes last."""
+
+    values: Array
+    spread: Array
+    correlation: Array
 
 
 def _shift(
@@ -118,7 +127,8 @@ class RegressionEstimator(Estimator):
         jacobian = xp.concatenate([upper, xp.where(picks, unit[:, None], 0.0)])
         return xp.concatenate([moved.T, values[count:] * unit]), jacobian
 
-    def solve(self, driver: Driver, columns: Columns, settings: Settings) -> Optimum:
+    def standardised(self, driver: Driver, columns: Columns, settings: Settings) -> Settings:
+        """The settings for terms of mean 0 and spread 1, with each term's centre and unit."""
         xp, count, weight = driver.xp, len(self._baseline.names), columns.filled("weight")
         design = constant(self._design(columns))
         share = constant(weight / weight.sum(-1, keepdims=True))[..., None]
@@ -131,10 +141,11 @@ class RegressionEstimator(Estimator):
         fixed = xp.concatenate([fixed[..., :count], fixed[..., count:] * unit], -1)
         if start is not None:
             start = self._restated(driver, start.T, centre.T, unit.T)[0].T
-        inner = super().solve(
-            driver, columns, Settings(fixed, start, (centre, unit), settings.penalty)
-        )
+        return Settings(fixed, start, (centre, unit), settings.penalty)
 
+    def solve(self, driver: Driver, columns: Columns, settings: Settings) -> Optimum:
+        settings = self.standardised(driver, columns, settings)
+        inner, (centre, unit) = super().solve(driver, columns, settings), settings.targets
         if driver is TRACED or inner.values.dtype == np.float64:
             return self._for_given_terms(driver, inner, centre, unit)
         # The baseline, where every covariate is 0, can lie beyond the range of single precision.
@@ -145,6 +156,18 @@ class RegressionEstimator(Estimator):
             wide if ((sizes < 1e-30) | (sizes > 1e30)).any() else cast_floats(wide, np.float32, np)
         )
 
+    def estimates_for(
+        self, driver: Driver, found: Estimates, centre: Array, unit: Array
+    ) -> Estimates:
+        """The same for terms measured as (x - centre) / unit."""
+        xp, (values, jacobian) = driver.xp, self._restated(driver, found.values, centre.T, unit.T)
+        moves = jacobian * found.spread[None]
+        size = constant(xp.abs(moves).max(1))
+        moves /= xp.where(size > 0, size, 1.0)[:, None]
+        covariance = outer_sum(outer_sum(moves, found.correlation), moves)
+        error = xp.sqrt(xp.where(size > 0, diagonal(covariance), 1.0))
+        return Estimates(values, size * error, covariance / error[:, None] / error[None])
+
     def _for_given_terms(
         self, driver: Driver, inner: Optimum, centre: Array, unit: Array
     ) -> Optimum:
@@ -152,21 +175,13 @@ class RegressionEstimator(Estimator):
         # A failed member's NaN must not reach the gradients of what the batch shares.
         ok = inner.status <= Status.BOUNDARY
         found, errors = (xp.where(ok, x, 0.5) for x in (inner.values, inner.spread))
-        values, jacobian = self._restated(driver, found, (-centre / unit).T, (1 / unit).T)
-        moves = jacobian * errors[None]
-        size = constant(abs(moves).max(1))
-        moves /= xp.where(size > 0, size, 1.0)[:, None]
-        unrelated = against(np.eye(len(size), dtype=bool), moves, 2)
-        covariance = outer_sum(outer_sum(moves, xp.where(ok, inner.correlation, unrelated)), moves)
-        error = xp.sqrt(xp.where(size > 0, diagonal(covariance), 1.0))
+        unrelated = against(np.eye(len(found), dtype=bool), inner.correlation, 2)
+        known = Estimates(found, errors, xp.where(ok, inner.correlation, unrelated))
+        given = self.estimates_for(driver, known, -centre / unit, 1 / unit)
         judge = Loss(driver, self.chart, self._baseline, self.objective, None)
-        lost = ok & ~(judge.conditions(values)[0] & xp.isfinite(size).all(0))
-        outer = inner._replace(
-            values=values,
-            spread=size * error,
-            correlation=covariance / error[:, None] / error[None],
-            cause=xp.where(lost, Cause.FAR_BASELINE, inner.cause),
-        )
+        lost = ok & ~(judge.conditions(given.values)[0] & xp.isfinite(given.spread).all(0))
+        cause = xp.where(lost, Cause.FAR_BASELINE, inner.cause)
+        outer = inner._replace(**given._asdict(), cause=cause)
         return conclude(outer, ok & ~lost, inner.status != Status.INVALID_DATA)
 
 

@@ -1,20 +1,25 @@
 """Errors that allow for dependence within clusters of rows (Liang and Zeger 1986)."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._data.columns import Columns
 from .._data.kernel import Kernel
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, records
 from .._data.spells import places_of
 from .._data.wrapper import run
+from .._errors import FitWarning
 from .._model.layout import Layout
 from .._numerics.precision import namespace
 from .._numerics.types import Arrays, Pair
 from .estimator import Optimum
 from .likelihood import Likelihood
+
+_FEW = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +51,19 @@ class _Sandwich(Kernel[Arrays, Pair]):
         robust = spread * ratio, jnp.where(spread[:, None] * spread > 0, covariance, correlation)
         return jnp.where(ok, robust[0], jnp.nan), jnp.where(
             ok, robust[1] / ratio[:, None] / ratio, jnp.nan
+        )
+
+
+def warn_of_few_clusters(data: Lifetimes) -> None:
+    if not records(data).checked:
+        return
+    codes = (np.sort(part.filled("cluster")) for part in records(data).parts)
+    if (count := min(np.count_nonzero(np.diff(x), -1).min() for x in codes) + 1) < _FEW:
+        warnings.warn(
+            f"With only {count} clusters the robust errors may be far too small. Use smaller "
+            "clusters if they are independent, or make the cluster a covariate.",
+            FitWarning,
+            stacklevel=5,
         )
 
 
