@@ -165,3 +165,12 @@ def test_the_mean_of_a_cyclic_hazard_under_a_covariate(kind):
     model = jh.Regression(Daily(0.001), **{kind: "x"}).with_coefficients({f"{kind}:x": 1.0})
     right = np.e * mean(0.001) if kind == "time" else mean(0.001 * np.e)
     assert model.given(x=1.0).mean() == pytest.approx(right, rel=1e-8)
+
+
+@slow
+def test_a_quantile_of_a_hazard_has_two_derivatives(x64):
+    def life(a):  # H is log(1 + a t), so this is expm1(2) / a.
+        return by_hazard(lambda a, t: a / (1 + a * t))(a).from_exponential(2.0)
+
+    found = jax.jit(jax.value_and_grad(jax.jacfwd(life)))(0.5)
+    assert_allclose(found, np.expm1(2) * np.array([-4, 16]), 1e-8)

@@ -1,7 +1,7 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Self, TypeGuard, TypeVar, cast
+from typing import ClassVar, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from .._data.columns import Covariates
 from .._numerics.batching import only_if
 from .._numerics.precision import as_real, by_precision, epsilon, evaluate, is_traced
 from .._numerics.programs import F, compiled, jit
-from .._numerics.roots import invert_logs
+from .._numerics.roots import invert_integral, invert_logs
 from .._numerics.special import Logged, log1p
-from .._numerics.types import Argument, Array, Number, Values
+from .._numerics.types import Argument, Array, Number, Pair, Values
 from . import hazards, identity, moments, starts  # noqa: F401 (`identity` registers families.)
 from .audit import audit, warn_of_lost_moment
-from .contract import Trait, formula_of, has, hazards_at, last_age, parts_of, time_at
+from .contract import Trait, formula_of, has, is_integrated, last_age, parts_of, time_at
 from .covariates import filled, unfilled
 from .draws import METHODS, Method, exponentials
 from .edges import hazards_anywhere
@@ -134,13 +134,15 @@ class Model(Parametric):
     def _time(self, e: Logged) -> Logged:
         if self._inverse:
             return self._inverse.logged(self, e)
-        root = invert_logs(lambda x: self._at(Logged.exp(x)).log_cumulative, broadcast(self, e.log))
-        if _is_integrated(self):  # The search stops where the quadrature does.
-            reached = hazards_at(
-                lax.stop_gradient(self), Logged.exp(lax.stop_gradient(root) + 1e-3)
-            )
-            root = jnp.where(jnp.isnan(reached.cumulative) & jnp.isfinite(root), jnp.nan, root)
-        return Logged.exp(root)
+
+        def with_slope(x: Array) -> Pair:
+            at = self._at(Logged.exp(x))
+            return at.log_cumulative, jnp.exp(at.log_hazard + x - at.log_cumulative)
+
+        target = broadcast(self, e.log)
+        if is_integrated(self):
+            return Logged.exp(invert_integral(with_slope, target))
+        return Logged.exp(invert_logs(lambda x: self._at(Logged.exp(x)).log_cumulative, target))
 
     def _for_units(self, covariates: Covariates | None) -> "Model":
         return filled(self, covariates or {})
@@ -187,9 +189,9 @@ class Model(Parametric):
 
     def _end(self) -> Array:
         """Where the map from the exponential levels off."""
-        like = in_precision(self, 0.0)
+        like = in_precision(self, 0.0).reshape((1,) * broadcast(self, 0.0).ndim)
         far = by_precision(like, 80.0, 20.0)
-        late, later = (self._time(Logged.exp(like + log_e)).value for log_e in (far, 2 * far))
+        late, later = self._time(Logged.exp(jnp.stack([like + far, like + 2 * far]))).value
         return jnp.where(jnp.abs(later - late) < 1000 * epsilon(like) * late, late, jnp.inf)
 
     @_of_ages
@@ -359,10 +361,6 @@ def _rises(model: Model) -> Array:
     time = scan(model, 400).value
     peak = lax.cummax(jnp.where(jnp.isnan(time), 0.0, time), axis=0)
     return ~jnp.any(time < peak * (1 - 100 * epsilon(time)), 0)
-
-
-def _is_integrated(model: object) -> TypeGuard[Model]:
-    return isinstance(model, Model) and bool(model._formula and model._formula.name == "hazard")
 
 
 def is_power_law(model: Parametric) -> bool:
