@@ -511,33 +511,6 @@ def like(data: Lifetimes, columns: Columns) -> Lifetimes:
     return lifetimes_of(columns, data._records.schema, data._records.causes)
 
 
-class ColumnLabels(tuple[str, ...]):
-    """The labels of a batch that was split by a column of a table."""
-
-    column: str
-
-
-def is_split_by(batch: Lifetimes, by: str) -> bool:
-    """Whether `by` can only mean the labels of its data sets."""
-    is_labelled = bool(batch.groups) and by not in dict(batch._records.schema)
-    return is_labelled and getattr(batch.groups, "column", by) == by
-
-
-def joined(batch: Lifetimes, by: str) -> Lifetimes:
-    """A labelled batch as one data set, with the labels as the covariate `by`."""
-    held, parts, systems = batch._records, [], 0
-    optional = ("upper", "entry", "weight")
-    present = [x for x in optional if any(getattr(part, x) is not None for part in held.parts)]
-    for code, member in enumerate(batch):
-        part = member._records.columns.with_filled(present)
-        covariates = (part.covariates or {}) | {by: np.full_like(part.lower, code)}
-        system = None if part.system is None else part.system + systems
-        parts.append(part._replace(covariates=covariates, system=system))
-        systems += len(part.lower)
-    columns = jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
-    return verified(lifetimes_of(columns, (*held.schema, (by, batch.groups)), held.causes))
-
-
 def verified(data: Data) -> Lifetimes:
     """As `Lifetimes`, and checked unless they are traced."""
     data = as_lifetimes(data)

@@ -134,10 +134,8 @@ class Siler(Model):
     def starting_points(self, sketch: Sketch) -> list["Siler"]:
         def start(lateness: Array, steepness: Array, share: Array) -> Siler:
             first, typical = sketch.first_failure.log, sketch.typical.log
-            decay, growth = (
-                jnp.exp(lateness * (first - typical) - first),
-                steepness / sketch.longest.value,
-            )
+            decay = jnp.exp(lateness * (first - typical) - first)
+            growth = steepness / sketch.longest.value
             flat = (1 - share) / 2 * _level(sketch, 0.0)
             return type(self)(
                 share * _level(sketch, -decay),

@@ -1,27 +1,26 @@
 import dataclasses
 import datetime
 import os
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from .._data import convert
-from .._data.lifetimes import ColumnLabels, Lifetimes
+from .._data.joining import ColumnLabels
+from .._data.lifetimes import Lifetimes
 from .._errors import DataError
-from .._families import design
-from . import build, doubts, frames, nevada, status
+from . import build, covariate_columns, doubts, frames, nevada, status
 from .ages import AGES, Ages, ages
 from .charts import Chart
-from .column import Column, Faulty, as_label, is_missing, is_number, option
+from .column import Column, option
 from .frames import Frame
 from .numbers import decimal_mark
 from .report import Report
 from .roles import assign, pick
 from .sheets import Source
 from .tables import Format, table_of
-from .vocabulary import bracketed, kind_of, normal
+from .vocabulary import kind_of
 
 _COUNTS = ("weight", "survivors", "deaths", "exposure", "failed count", "running count")
 _REQUIRED = ("time", "entry", "weight", "survivors", "deaths", "start", "system", "exposure")
@@ -58,49 +57,6 @@ def _complete(
             if only or lost[rows].mean() > 0.2 + 2 * lost[~rows].mean():
                 report.warn(problem)
     return kept
-
-
-def _covariates(columns: Sequence[Column], name: str) -> list[Column]:
-    """The column of this name, or else those of this formula."""
-    name, known = str(name), [c.name for c in columns]
-    if not design.is_formula(name, known) or (
-        bracketed(name) and " (" in name and normal(name) in map(normal, known)
-    ):
-        return [pick(columns, name)]
-    used = (
-        x for product in design.products(name) for part in product for x in design.columns_in(part)
-    )
-    return [
-        pick(columns, x) if x in known else dataclasses.replace(pick(columns, x), name=x, heading=x)
-        for x in used
-    ]
-
-
-def _named_categories(wanted: Sequence[str]) -> list[str]:
-    """The columns that formulas put inside C()."""
-    return [x.strip("` ") for name in wanted for x in re.findall(r"\bC\(([^,()]+)", str(name))]
-
-
-def _with_labels_kept(column: Column, categories: Sequence[str], report: Report) -> Column:
-    """Part numbers are read as text, if as numbers they would merge or be refused."""
-    if column.categories is not None or not column.is_numeric:
-        return column
-    if column.is_parsed and column.cells.dtype.kind == "f":
-        return column
-    is_named = normal(column.name) in map(normal, categories)
-    spellings: dict[float, set[str]] = {}
-    for cell, value in dict(zip(column.cells.tolist(), column.rough.tolist(), strict=True)).items():
-        if not (is_missing(cell) or isinstance(cell, Faulty)):
-            spellings.setdefault(value if is_number(cell) else np.inf, set()).add(as_label(cell))
-    merged = [sorted(x) for x in spellings.values() if len(x) > 1]
-    if (merged or np.inf in spellings) and (is_named or column.kind == "identity"):
-        return dataclasses.replace(column, categories=())
-    if twins := next((x for x in merged if x[0].isdigit() and x[1].isdigit()), None):
-        report.warn(
-            f"In column {column.name!r}, {twins[0]} and {twins[1]} are read as one number. If they "
-            f"are labels, name the covariate as C({column.name})."
-        )
-    return column
 
 
 def _lifetimes(
@@ -254,7 +210,7 @@ def read(
     wanted = [covariates] if isinstance(covariates, str) else list(covariates)
     labels, report = [by] if by else [], Report()
     texts = [*labels, *(named[x] for x in ("cause", "system") if x in named)]
-    categories = _named_categories(wanted)
+    categories = covariate_columns.named_categories(wanted)
     texts += [*categories, *(x for x in map(str, wanted) if kind_of(x) == "identity")]
     form = Format(decimal, separator, encoding, sheet, may_be_chart=named.keys() <= {"weight"})
     table = table_of(source, form, [*named.values(), *wanted, *labels], texts, report)
@@ -269,11 +225,10 @@ def read(
     columns = table.columns
     if isinstance(until, str) and any(until == c.name for c in columns):
         named["until"] = until
-    taken = [c for name in wanted for c in _covariates(columns, name)]
-    taken, count = (
-        [*{c.name: c for c in taken}.values(), *(pick(columns, x) for x in labels)],
-        len({c.name for c in taken}),
-    )
+    taken = [c for name in wanted for c in covariate_columns.columns_for(columns, name)]
+    taken = list({c.name: c for c in taken}.values())
+    count = len(taken)
+    taken += [pick(columns, x) for x in labels]
     roles, spare = assign(columns, named, taken, table.separator, report)
     spare |= {c: None for c in columns if c.is_blank and c not in (*roles.values(), *taken)}
 
@@ -292,7 +247,9 @@ def read(
         roles[x].missing.any() for x in roles.keys() & {"upper", "end"}
     ):
         report.warn("In an xls file an error such as #N/A reads as a blank: save it as xlsx.")
-    taken[:count] = [_with_labels_kept(c, categories, report) for c in taken[:count]]
+    taken[:count] = [
+        covariate_columns.with_labels_kept(c, categories, report) for c in taken[:count]
+    ]
     numeric = [c for role, c in roles.items() if role in (*AGES, *_COUNTS)]
     numeric += [c for c in taken[:count] if c.is_numeric and c.categories is None]
     mark = decimal or decimal_mark(numeric, table.separator)

@@ -92,10 +92,8 @@ class _Casting:
                 rivals = {*STATUSES[:3], "failures", "failed count", "upper", "end", "survivors"}
                 is_needed = not any(map(status.in_words, self.kinds))
             elif kind in ("lower", "upper"):
-                rivals, is_needed = (
-                    {kind},
-                    bool(filled & {"lower", "upper"} or self.has("lower", "upper")),
-                )
+                rivals = {kind}
+                is_needed = bool(filled & {"lower", "upper"} or self.has("lower", "upper"))
             elif kind == "time":
                 rivals, is_needed = {"time", "use", "lower", "end"}, True
             elif column.kind == "use":

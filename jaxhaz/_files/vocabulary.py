@@ -137,10 +137,8 @@ SUMMARY = (
 MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", ".", "<na>"}
 VAGUE = {"none", "-", "?", "unknown"}
 YES, NO = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
-FOREIGN_YES, FOREIGN_NO = (
-    {"ja", "oui", "si", "sí", "wahr", "vrai"},
-    {"nein", "non", "falsch", "faux"},
-)
+FOREIGN_YES = {"ja", "oui", "si", "sí", "wahr", "vrai"}
+FOREIGN_NO = {"nein", "non", "falsch", "faux"}
 TICKS = {"x", "✓", "✔", "√", "*"}
 FAILED = {
     "f", "failed", "failure", "fail", "dead", "died", "death", "event", "exact", "observed",

@@ -26,10 +26,8 @@ def _spread(value: Array, draws: Array, level: float, side: Side) -> Estimate:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         lower = xp.nanquantile(draws, tail, axis=0, method="lower")
         upper = xp.nanquantile(draws, 1 - tail, axis=0, method="higher")
-        lower, upper = (
-            lower - (np.inf if side == "upper" else 0),
-            upper + (np.inf if side == "lower" else 0),
-        )
+        lower = lower - (np.inf if side == "upper" else 0)
+        upper = upper + (np.inf if side == "lower" else 0)
         return Estimate(value, xp.nanstd(draws, axis=0, ddof=1), lower, upper)
 
 

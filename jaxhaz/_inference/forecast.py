@@ -43,10 +43,8 @@ class _Forecast(Kernel[tuple[Array, ...], Estimate]):
         weight = columns.filled("weight") * (~columns.event & last_spells(columns))
         age = jnp.where(weight > 0, columns.lower, columns.lower.min())
         # A unit that is still to ship has a negative age.
-        weight, age = (
-            jnp.append(weight, sales),
-            jnp.append(age, -np.arange(len(sales), dtype=age.dtype)),
-        )
+        weight = jnp.append(weight, sales)
+        age = jnp.append(age, -np.arange(len(sales), dtype=age.dtype))
 
         def rises(values: Array, span: Array) -> Array:
             """The hazard that each unit meets from now to the start of the span, and within it."""
@@ -188,10 +186,8 @@ def forecast(
         raise TypeError("With random effects, the forecast is for the fit's own units.")
     else:
         _fleet(fit, None)
-        (columns, count), whole = (
-            rows_of(solved(fit)),
-            layout.blank.by not in columns_of(given or {}),
-        )
+        columns, count = rows_of(solved(fit))
+        whole = layout.blank.by not in columns_of(given or {})
         wanted = None if whole else wanted_groups(solved(fit), given)
         found = evaluate(
             of_groups, optimum, columns, wanted, *extras[3:7], layout=layout, count=count

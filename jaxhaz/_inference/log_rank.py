@@ -45,9 +45,8 @@ class _LogRank(Kernel[None, Test]):
         member = label[:, None] == levels
         units, failed = weight[:, None] * member, jnp.where(columns.event, weight, 0.0)
         at_risk = _from_each(t, units, t, "left")
-        if (
-            columns.entry is not None
-        ):  # A unit that fails as it enters was at risk for that instant.
+        if columns.entry is not None:
+            # A unit that fails as it enters was at risk for that instant.
             entry = jnp.where(
                 columns.event & (columns.entry == t), t * (1 - epsilon(t)) - (t == 0), columns.entry
             )

@@ -23,11 +23,9 @@ class _Laplace(Kernel[None, Test]):
         return frozenset({"system"})
 
     def __call__(self, columns: Columns, extras: None) -> Test:
-        system, age, weight = (
-            places_of(columns.filled("system")),
-            columns.lower,
-            columns.filled("weight"),
-        )
+        system = places_of(columns.filled("system"))
+        age = columns.lower
+        weight = columns.filled("weight")
         end = jax.ops.segment_max(jnp.where(weight > 0, age, 0.0), system, len(age))[system]
         watched = jax.ops.segment_sum(weight * ~columns.event, system, len(age))[system] > 0
         # Where a record ends at a failure, that failure was bound to come last.

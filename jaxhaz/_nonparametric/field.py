@@ -115,10 +115,8 @@ class _Nelson(CurveKernel[None, MeanCumulative]):
         count = jnp.zeros_like(time).at[system].max(weight)
         order = jnp.argsort(last)
         watched = jnp.append(sum_from(count[order]), 0.0)[jnp.searchsorted(last[order], time)]
-        failed, watched = (
-            jnp.where(columns.event, weight, 0.0),
-            jnp.where(watched > 0, watched, 1.0),
-        )
+        failed = jnp.where(columns.event, weight, 0.0)
+        watched = jnp.where(watched > 0, watched, 1.0)
         return MeanCumulative(
             jnp.int32(Status.CONVERGED), time, system, failed, watched, last, count
         )

@@ -89,11 +89,9 @@ def _march(
         edge = jnp.where(high == last, last, edge)
         panel = Panel.of(f, state.low, edge, int(by_precision(low, 24, 16)))
         (result, excess), width = absorb(state, panel), high - low
-        good, crossed, free = (
-            excess <= 1,
-            jnp.bool(False),
-            (jnp.full_like(low, jnp.inf), jnp.int32(-1)),
-        )
+        good = excess <= 1
+        crossed = jnp.bool(False)
+        free = (jnp.full_like(low, jnp.inf), jnp.int32(-1))
         if not watch.is_idle:
             sight = look(watch, lax.stop_gradient(panel.nodes))
             good &= ~sight.blurred | (width < epsilon(low) ** 0.6)

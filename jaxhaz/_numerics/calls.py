@@ -68,10 +68,8 @@ class Calls(NamedTuple):
         members: Array | None,
     ) -> T:  # fmt: skip
         """f(*settings, args, rows) of each lane, with the rows of its member."""
-        (own, shared), structure = (
-            map(jax.tree.leaves, (args, rows)),
-            jax.tree.structure((args, rows)),
-        )
+        own, shared = map(jax.tree.leaves, (args, rows))
+        structure = jax.tree.structure((args, rows))
         count = len(own[0])
         members = None if not shared or in_order(members, len(shared[0])) else members
 

@@ -123,11 +123,9 @@ def rows_of(fit: Solved) -> tuple[Columns, int]:
 
 def wanted_groups(fit: Solved, given: Table | None) -> Array:
     assert fit.data is not None
-    by, table, held = (
-        fit.layout.blank.by,
-        columns_of({} if given is None else given),
-        records(fit.data),
-    )
+    by = fit.layout.blank.by
+    table = columns_of({} if given is None else given)
+    held = records(fit.data)
     if by not in table:
         return np.array(_NEW)
     levels, labels = dict(held.schema)[by], (held.columns.covariates or {})[by]

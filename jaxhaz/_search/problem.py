@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from .._data.lifetimes import Data, Lifetimes, is_split_by, joined, records, verified
+from .._data.joining import is_split_by, joined
+from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.wrapper import run
 from .._errors import FitError
 from .._families.altered import Shifted

@@ -112,10 +112,8 @@ class RegressionLoss(Loss):
         xp, own = self.driver.xp, len(self.layout.names)
         inner = tuple(i for i in varied if i < own)
         baseline = lanes_first(Jet(*(x[:own] for x in jet)))
-        rows, design = (
-            self._rows_at(jet.value, member)[1],
-            self.driver.of_members(self.design, member),
-        )
+        rows = self._rows_at(jet.value, member)[1]
+        design = self.driver.of_members(self.design, member)
         totals, by_row = self.driver.map_pieces(
             _row_derivatives, (*self.settings, inner, quick), baseline, rows, None
         )

@@ -69,10 +69,8 @@ def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
     pays = costs.min(0) < passive * (1 - by_precision(like, 1e-10, 1e-5))
     best = jnp.where(pays, jnp.argmin(costs, 0), 60)
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
-    age, rate = (
-        jnp.where(pays, _cycle(model, root)[0].value, jnp.inf),
-        jnp.where(pays, cost(root), passive),
-    )
+    age = jnp.where(pays, _cycle(model, root)[0].value, jnp.inf)
+    rate = jnp.where(pays, cost(root), passive)
     valid = is_allowed(model) & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
     return Replacement(
         jnp.where(valid, age, jnp.nan), jnp.where(valid, rate, jnp.nan), valid & ~pays

@@ -171,10 +171,8 @@ def contours(
         raise ValueError("Contours need two free parameters that are not on an edge.")
     domains = [layout.domains[layout.index(name)] for name in names]
     held = {name: x for i, (name, x) in enumerate(fit.params.items()) if i not in free}
-    reach, cut = (
-        np.full((2, 2), 1.25 * np.sqrt(-2 * np.log1p(-max(levels)))),
-        -np.log1p(-max(levels)),
-    )
+    reach = np.full((2, 2), 1.25 * np.sqrt(-2 * np.log1p(-max(levels))))
+    cut = -np.log1p(-max(levels))
     for _ in range(_MOST_WIDENINGS):
         centres = ((fit.params[name], fit.stderr[name]) for name in names)
         sides = [
