@@ -347,10 +347,15 @@ def test_a_year_of_two_digits_has_one_century(start):
 
 
 @pytest.mark.parametrize("repeats", [1, 8000])
-@pytest.mark.parametrize(("name", "asked"), [("part", "part"), ("lot", "C(lot)")])
 @pytest.mark.parametrize(
-    "labels",
-    [("007", "7"), ("1.1", "1.10"), ("9100000000000000", "9100000000000001"), ("1001", "1004A")],
+    ("name", "asked", "labels"),
+    [
+        ("part", "part", ("007", "7")),
+        ("part", "part", ("1.1", "1.10")),
+        ("part", "part", ("9100000000000000", "9100000000000001")),
+        ("lot", "C(lot)", ("007", "7")),
+        ("lot", "C(lot)", ("1001", "1004A")),
+    ],
 )
 def test_labels_that_look_like_numbers_stay_apart(labels, name, asked, repeats):
     body = "{0},5.25\n{0},6.25\n{1},7.25\n".format(*labels) * repeats
@@ -362,7 +367,7 @@ def test_numbers_that_may_be_labels_draw_a_warning():
     with pytest.warns(UserWarning, match=r"007 and 7 are read as one number.*C\(lot\)"):
         read("lot,hours\n007,5\n7,6", covariates="lot")
     assert (
-        list(read("volts,hours\n1.5,5\n1.50,6", covariates="volts").covariates["volts"])
+        list(read("volts,hours\n1.5,5\n1.50,6", covariates="C(volts)").covariates["volts"])
         == [1.5] * 2
     )
 

@@ -174,3 +174,9 @@ def test_a_quantile_of_a_hazard_has_two_derivatives(x64):
 
     found = jax.jit(jax.value_and_grad(jax.jacfwd(life)))(0.5)
     assert_allclose(found, np.expm1(2) * np.array([-4, 16]), 1e-8)
+
+
+@slow
+def test_quantiles_of_a_hazard_with_a_last_age():
+    p, ends = np.linspace(0.05, 0.95, 19), np.array([[4.0], [10.0], [1000.0]])
+    assert_allclose(by_hazard(lambda a, t: 1 / (a - t))(ends).quantile(p), ends * p, 1e-7)

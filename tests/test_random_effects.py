@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxhaz as jh
+from jaxhaz._data.joining import joined
 
 slow, KEY = pytest.mark.exhaustive, jax.random.key(0)
 PARTS = jh.RandomEffects(jh.Weibull, by="part", on="scale")
@@ -111,6 +112,13 @@ def test_a_mean_over_a_gamma_frailty_can_be_infinite():
     variance = np.array([0.0, 0.5, 1.5, 4.0])
     model = jh.RandomEffects(jh.Exponential(1.0), "part", "hazard", "gamma", variance=variance)
     assert_allclose(model.given().mean(), [1, 2, np.inf, np.inf], 1e-6)  # It is a Lomax law.
+    law = jh.RandomEffects(jh.Exponential(1.0), "part", "hazard", "gamma", variance=1.5).given()
+    assert law.variance() == law.mean_residual_life(1.0) == np.inf
+
+
+def test_pooling_keeps_the_subjects_of_each_group_apart():
+    sites = {x: jh.Lifetimes.spells([7, 7], [0, 1], [1, 3], [0, 1]) for x in "abc"}
+    assert "3 subjects in 6 spells" in repr(joined(jh.Lifetimes.stack(sites), "site"))
 
 
 def test_mistakes():

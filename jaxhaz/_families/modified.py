@@ -4,9 +4,20 @@ import jax.numpy as jnp
 
 from .._model import moments
 from .._model.base import Model
-from .._model.contract import Trait, age_kept, first_age, has, hazards_at, kinks, log_share, time_at
+from .._model.contract import (
+    Trait,
+    age_kept,
+    first_age,
+    has,
+    hazards_at,
+    kinks,
+    log_share,
+    multipliers,
+    time_at,
+)
 from .._model.domains import real
 from .._model.hazards import Hazards
+from .._model.layout import Layout
 from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Parameter
 
@@ -91,8 +102,28 @@ class Multiplied(_Modified):
     def _log_share(self, age: Logged, cause: Array) -> Number:
         return log_share(self.baseline, age, cause)
 
+    def _absorbed(self) -> Model | None:
+        """The same law in the baseline's own family, if that has a rate to take the factor.
+        With covariates far from 0, the two are extreme, but their product is not."""
+        if not (rates := multipliers(self.baseline)):
+            return None
+        layout = Layout.of(self.baseline)
+        values = layout.values(self.baseline)
+        for i in map(layout.index, rates):
+            is_log = layout.domains[i].low < 0
+            values[i] = (
+                values[i] + self.log_factor if is_log else values[i] * jnp.exp(self.log_factor)
+            )
+        return layout.build(values)
+
     def _time(self, e: Logged) -> Logged:
+        if (law := self._absorbed()) is not None:
+            return time_at(law, e)
         return time_at(self.baseline, _times(e, -self.log_factor))
+
+    def exact_moment(self, order: Number) -> Array:
+        law = self._absorbed()
+        return super().exact_moment(order) if law is None else law.exact_moment(order)
 
     def _beginning(self) -> Number:
         return first_age(self.baseline)

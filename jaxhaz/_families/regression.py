@@ -152,12 +152,7 @@ class Regression(Parametric):
     def _for_units(self, covariates: Covariates | None) -> Model:
         effects = effects_of(self)
         values = (term.of(covariates or {}) for term in effects.terms)
-        sums = dict(effects.sums(self.coefficients, values))
-        # Far from 0, a baseline's rate and its factor are extreme, but their product is not.
-        if HAZARD in sums and (rates := multipliers(self.baseline)):
-            factor = sums.pop(HAZARD)
-            sums |= {name: sums.get(name, 0.0) + factor for name in rates}
-        return under(self.baseline, sums, covariates)
+        return under(self.baseline, effects.sums(self.coefficients, values), covariates)
 
     def _typical_unit(self) -> Model:
         return typical_unit(self.baseline)

@@ -11,8 +11,9 @@ from .._model.domains import REAL, setting
 from .._model.hazards import Hazards
 from .._model.layout import Layout, Slot
 from .._model.values import unchecked
+from .._numerics.precision import namespace
 from .._numerics.special import Logged, guarded_log
-from .._numerics.types import Array, Number
+from .._numerics.types import Array, Number, Values
 
 
 def _beside_units(x: Number) -> Array:
@@ -78,6 +79,14 @@ class Marginal(Standardised):
         part = share * longest / total
         unfinished = (part > 1e-4) & (longest > 100 * jnp.abs(total))
         return jnp.where(unfinished, jnp.where(part > 0.5, jnp.inf, jnp.nan), total)
+
+    def _central_moment(self, order: int) -> Array:
+        raw = self.exact_moment(float(order))
+        return jnp.where(raw < jnp.inf, super()._central_moment(order), raw)
+
+    def mean_residual_life(self, t: Values) -> Array:
+        mean, found = self.mean(), super().mean_residual_life(t)
+        return namespace(mean, found).where(mean < jnp.inf, found, mean)[()]
 
 
 def mixed(units: Model, share: Array, kind: type[Standardised] = Standardised) -> Standardised:

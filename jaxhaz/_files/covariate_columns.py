@@ -46,9 +46,13 @@ def with_labels_kept(column: Column, categories: Sequence[str], report: Report) 
         if not (is_missing(cell) or isinstance(cell, Faulty)):
             spellings.setdefault(value if is_number(cell) else np.inf, set()).add(as_label(cell))
     merged = [sorted(x) for x in spellings.values() if len(x) > 1]
-    if (merged or np.inf in spellings) and (is_named or column.kind == "identity"):
+    twins = next((x for x in merged if x[0].isdigit() and x[1].isdigit()), None)
+    # 1.1 and 1.10 are two parts, but one voltage.
+    is_identity = column.kind == "identity"
+    if (twins or np.inf in spellings or (merged and is_identity)) and (is_named or is_identity):
+        report.notes.append(f"{column.name!r} as labels")
         return dataclasses.replace(column, categories=())
-    if twins := next((x for x in merged if x[0].isdigit() and x[1].isdigit()), None):
+    if twins:
         report.warn(
             f"In column {column.name!r}, {twins[0]} and {twins[1]} are read as one number. If they "
             f"are labels, name the covariate as C({column.name})."

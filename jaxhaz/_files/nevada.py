@@ -192,7 +192,7 @@ def _ages_by_calendar(
 def _within_warranty(ages: np.ndarray, returns: np.ndarray, report: Report) -> np.ndarray:
     """Returns past the warranty are seldom recorded, and must not be read as none."""
     blank = np.isnan(returns)
-    last = ages[~blank].max(initial=0)
+    last = int(ages[~blank].max(initial=0))
     if 0 < last < ages.max() and not blank[(ages > 0) & (ages <= last)].any():
         report.warn(
             f"Every cell past age {last} is blank, so units are read as watched only to that age. "

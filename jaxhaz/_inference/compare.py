@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
+from .._data.joining import is_split_by, joined
 from .._data.lifetimes import Data, records, verified
 from .._data.status import Status
 from .._errors import FitError
@@ -17,6 +18,7 @@ from .._families.heavy_tailed import LogLogistic
 from .._families.loglog import Loglog
 from .._families.mortality import Gompertz
 from .._families.normal import LogNormal
+from .._families.random_effects import RandomEffects
 from .._families.weibull import Exponential, Weibull
 from .._model.base import Model
 from .._model.contract import reads
@@ -163,6 +165,10 @@ def compare(
         }
     if not families:
         raise ValueError("Give at least one family.")
+
+    for family in families.values():
+        if isinstance(family, RandomEffects) and is_split_by(data, family.by):
+            data = joined(data, family.by)  # Every family must be fitted to the same data.
 
     def one(family: Family[Parametric]) -> tuple[Fit | Exception, HazardShape | Array | None]:
         try:

@@ -137,7 +137,10 @@ class Model(Parametric):
 
         def with_slope(x: Array) -> Pair:
             at = self._at(Logged.exp(x))
-            return at.log_cumulative, jnp.exp(at.log_hazard + x - at.log_cumulative)
+            # Past a pole, as in 1 / (a - t), the formula turns negative: life has ended.
+            ended = jnp.isnan(at.log_hazard) & ~jnp.isnan(at.cumulative)
+            spent = jnp.where(ended, jnp.inf, at.log_cumulative)
+            return spent, jnp.exp(at.log_hazard + x - at.log_cumulative)
 
         target = broadcast(self, e.log)
         if is_integrated(self):

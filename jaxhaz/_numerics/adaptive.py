@@ -193,4 +193,5 @@ def expectation(
         (end.low >= top) & (end.result.rest > end.result.earlier - 1e-3)
     )
     finished = ~wanted(end) | (end.low >= before) | (end.total == jnp.inf)
-    return jnp.where(growing, jnp.inf, jnp.where(finished, end.result.value, jnp.nan))
+    found = jnp.where(growing, jnp.inf, jnp.where(finished, end.result.value, jnp.nan))
+    return jnp.where(end.total < 0, jnp.nan, found)

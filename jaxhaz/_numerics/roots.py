@@ -29,7 +29,7 @@ def _search(f: Sloped, start: Array, *bracket: Number) -> Pair:
     def advance(state: Arrays) -> Arrays:
         count, x, undefined, low, high, last, before_last, done = state
         value, slope = f(x)
-        undefined = jnp.where(jnp.isnan(value), jnp.minimum(x, undefined), undefined)
+        undefined = jnp.where(jnp.isnan(value) & ~done, jnp.minimum(x, undefined), undefined)
         below = value < 0  # NaN counts as above: it is what lies past the end of a support.
         low, high = jnp.where(below, x, low), jnp.where(below, high, x)
         newton = x - value / slope
