@@ -353,7 +353,9 @@ def test_a_year_of_two_digits_has_one_century(start):
         ("part", "part", ("007", "7")),
         ("part", "part", ("1.1", "1.10")),
         ("part", "part", ("9100000000000000", "9100000000000001")),
+        ("part", "part", ("1001", "1004A")),
         ("lot", "C(lot)", ("007", "7")),
+        ("lot", "C(lot)", ("9100000000000000", "9100000000000001")),
         ("lot", "C(lot)", ("1001", "1004A")),
     ],
 )
@@ -366,10 +368,12 @@ def test_labels_that_look_like_numbers_stay_apart(labels, name, asked, repeats):
 def test_numbers_that_may_be_labels_draw_a_warning():
     with pytest.warns(UserWarning, match=r"007 and 7 are read as one number.*C\(lot\)"):
         read("lot,hours\n007,5\n7,6", covariates="lot")
-    assert (
-        list(read("volts,hours\n1.5,5\n1.50,6", covariates="C(volts)").covariates["volts"])
-        == [1.5] * 2
-    )
+    volts = "volts,hours\n1.5,5\n1.50,6"
+    assert list(read(volts, covariates="volts").covariates["volts"]) == [1.5, 1.5]
+    with pytest.warns(UserWarning, match=r"1\.5 and 1\.50 are read as one level"):
+        assert list(read(volts, covariates="C(volts)").covariates["volts"]) == [1.5, 1.5]
+    lettered = read("lot,hours\nv1.1,5\nv1.10,6", covariates="C(lot)")
+    assert list(lettered.covariates["lot"]) == ["v1.1", "v1.10"]
 
 
 def test_a_census_of_passes_is_not_added_up():

@@ -57,4 +57,10 @@ def with_labels_kept(column: Column, categories: Sequence[str], report: Report) 
             f"In column {column.name!r}, {twins[0]} and {twins[1]} are read as one number. If they "
             f"are labels, name the covariate as C({column.name})."
         )
+    elif merged and is_named:
+        first, second = merged[0][:2]
+        report.warn(
+            f"In column {column.name!r}, {first} and {second} are read as one level. If they are "
+            "one, write them alike; if they are two, put a letter before each."
+        )
     return column
