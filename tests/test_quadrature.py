@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.scipy.special import betainc, erf, gammainc
 from numpy.testing import assert_allclose
-from scipy import integrate, special
+from scipy import integrate, optimize, special, stats
 
 import jaxhaz as jh
+from jaxhaz._search.loss import Loss
 
 
 def by_hazard(formula):
@@ -180,3 +181,42 @@ def test_a_quantile_of_a_hazard_has_two_derivatives(x64):
 def test_quantiles_of_a_hazard_with_a_last_age():
     p, ends = np.linspace(0.05, 0.95, 19), np.array([[4.0], [10.0], [1000.0]])
     assert_allclose(by_hazard(lambda a, t: 1 / (a - t))(ends).quantile(p), ends * p, 1e-7)
+
+
+class Humped(jh.Model):
+    k: float = jh.positive()
+    s: float = jh.positive()
+
+    def hazard(self, t):
+        return self.k * t ** (self.k - 1) / (self.s**self.k + t**self.k)
+
+
+@pytest.mark.parametrize(
+    ("late", "dtype", "tolerance"),
+    [
+        (False, np.float64, 1e-7),
+        pytest.param(True, np.float64, 1e-7, marks=slow),
+        pytest.param(False, np.float32, 2e-5, marks=slow),
+    ],
+)
+def test_a_smooth_hazard_over_a_wide_span_of_ages_needs_no_adaptive_rule(
+    late, dtype, tolerance, monkeypatch
+):
+    monkeypatch.setattr(Loss, "_exact", lambda *_: pytest.fail("The fixed rule fell short."))
+    rng = np.random.default_rng(1)
+    lives, limits = (
+        stats.fisk.ppf(rng.random(80), 3, 0, 100),
+        np.append(0.05, rng.exponential(250, 79)),
+    )
+    time, event, weight = np.minimum(lives, limits), lives < limits, rng.integers(0, 4, 80)
+    entry = time * rng.random(80) * (np.arange(80) % 2) * late
+
+    def minus_loglik(u):
+        law = stats.fisk(np.exp(u[0]), scale=np.exp(u[1]))
+        return -weight @ (np.where(event, law.logpdf(time), law.logsf(time)) - law.logsf(entry))
+
+    best = optimize.minimize(minus_loglik, [1, 4], method="Nelder-Mead", tol=1e-11)
+    data = jh.Lifetimes(time, event, weight=weight, entry=entry if late else None)
+    fit = jh.fit(Humped, data, dtype=dtype)
+    assert_allclose(list(fit.params.values()), np.exp(best.x), tolerance)
+    assert fit.loglik == pytest.approx(-best.fun, rel=tolerance / 10)

@@ -21,8 +21,10 @@ from .._model.contract import (
     age_kept,
     for_data,
     for_units,
+    formula_of,
     has,
     hazards_at,
+    log_hazard_at,
     log_share,
     own_data,
 )
@@ -35,6 +37,7 @@ from .._numerics.bands import over_batch
 from .._numerics.precision import by_precision, epsilon, evaluate, is_traced
 from .._numerics.programs import jit
 from .._numerics.special import Logged, log, log1mexp
+from .._numerics.sums import total_of_costly
 from .._numerics.types import Array
 from .marginal import Groups, of_groups
 from .rows import Bands, Censored, Point, Rows, Times, points, prepare
@@ -74,6 +77,33 @@ def terms(model: Model, rows: Rows, quick: bool = False) -> Array:
     if has(model, Trait.REPAIRS):
         return rows.weight * _of_runs(model, rows)
     return rows.weight * _of_censored(model, rows, quick)
+
+
+def quick_summands(model: Model, rows: Rows) -> Array:
+    """Numbers whose sum is that of the quick terms.
+
+    Unless a row is an interval, that sum needs only the total of H. For a written hazard this is
+    one integral, of the hazard times the number at risk, and not one for each row.
+    """
+    formula, watched = formula_of(model), _watched(rows)
+    shared = formula and formula.name == "hazard" and not Layout.of(model).batch(model)
+    if not (formula and shared and watched) or formula.is_power_law(model):
+        return terms(model, rows, quick=True)
+    exact, left, entry = watched
+    spent = formula.quick_total(model, left.age, rows.weight * left.used)
+    if entry:
+        spent -= formula.quick_total(model, entry.age, rows.weight * entry.used)
+    failed = rows.weight * jnp.where(exact, log_hazard_at(model, left.age), 0.0)
+    return (total_of_costly(failed) - spent)[None]
+
+
+def _watched(rows: Rows) -> tuple[Array, Point, Point | None] | None:
+    """If every failure was seen when it happened: which units failed, their exits and entries."""
+    if isinstance(rows, Times):
+        return rows.exact, points(rows)[0], None
+    if isinstance(rows, Bands) or rows.upper or rows.horizon:
+        return None
+    return rows.exact, rows.lower, rows.entry
 
 
 def _of_censored(model: Model, rows: Censored, quick: bool) -> Array:

@@ -33,6 +33,15 @@ class Parametric(eqx.Module):
     # Methods with an underscore give the default answers to what `contract.py` asks.
     _tries: ClassVar[int] = 4
 
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> object:
+            """Equinox makes a pytree of each method that is called. For our own, that would be a
+            fifth of the time of a small fit."""
+            if name.startswith("_") and name in Parametric.__dict__:
+                return object.__getattribute__(self, name)
+            return super().__getattribute__(name)
+
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             if not field.metadata.keys() & {"domain", "static"}:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr
 
 from .._formula import algebra
@@ -235,12 +236,9 @@ class Formula:
             return self._of_power_law(model, age)
 
         def integral(model: "Model", x: Array) -> Array:
-            f, watch = self._per_log_age(model), self._watch(model, x)
             if quick:
-                corners = self.corners(model)
-                finite = corners < jnp.inf
-                cuts = jnp.where(finite, special.log(jnp.where(finite, corners, 1.0)), jnp.inf)
-                return fixed_rules.up_to_each(f, watch, x, cuts.astype(x.dtype))
+                return fixed_rules.up_to_each(self._integrand(model, x), x)
+            f, watch = self._per_log_age(model), self._watch(model, x)
             # One march serves all the ages of one model, but a gradient through it is costly.
             if not (len(x) <= _MOST_APART if has_network else len(x) == 1 and is_batch):
                 return antiderivative(f, watch, x)
@@ -252,6 +250,19 @@ class Formula:
         cumulative = _for_each_model(integral, model, age.log)
         log_hazard = self.logged(model, age).log
         return Hazards(log_hazard, cumulative, special.guarded_log(cumulative))
+
+    def quick_total(self, model: "Model", age: Logged, weight: Array) -> Array:
+        """The weighted sum of the quick H of one model, over a vector of ages."""
+        units = weight.sum()
+        share = weight / jnp.where(units > 0, units, 1.0)
+        return units * fixed_rules.mean_up_to(self._integrand(model, age.log), age.log, share)
+
+    def _integrand(self, model: "Model", like: Array) -> fixed_rules.Integrand:
+        frozen, corners = lax.stop_gradient(model), self.corners(model)
+        finite = corners < jnp.inf
+        cuts = jnp.where(finite, special.log(jnp.where(finite, corners, 1.0)), jnp.inf)
+        functions = self._per_log_age(model), self._per_log_age(frozen)
+        return fixed_rules.Integrand(*functions, self._watch(frozen, like), cuts.astype(like.dtype))
 
     def _per_log_age(self, model: "Model") -> Callable[[Array], Array]:
         """The slope of H in log t."""

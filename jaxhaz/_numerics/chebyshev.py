@@ -1,6 +1,7 @@
 """One panel of Clenshaw-Curtis quadrature, which gives the integral up to any point in it."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jax import lax
 from numpy.polynomial import chebyshev
 
 from .precision import epsilon
+from .special import polynomial
 from .types import Array, Pair
 
 Function = Callable[[Array], Array]
@@ -33,6 +35,32 @@ def _clenshaw(series: Array, x: Array) -> Array:
     return b - x * before
 
 
+def _polynomials(x: Array, count: int) -> Array:
+    """The first few Chebyshev polynomials at each x, on a new first axis."""
+    powers = [
+        np.pad(chebyshev.cheb2poly(np.eye(count)[k]), (0, count - 1 - k)) for k in range(count)
+    ]
+    return polynomial(np.array(powers, x.dtype).T[..., None], x)
+
+
+@functools.cache
+def _in_products(count: int) -> tuple[int, Array]:
+    """A side s, and the matrix from values at the nodes to their integral as a sum of the s²
+    products T(a s) T(b). Those take 2 s steps of the recurrence, and the series takes s²."""
+    side = math.isqrt(count) + 1
+    x = chebyshev.chebpts1(side**2)
+    plain = chebyshev.chebvander(x, side**2 - 1)
+    products = (plain[:, ::side, None] * plain[:, None, :side]).reshape(len(x), -1)
+    return side, np.linalg.solve(products, plain[:, : count + 1] @ _rule(count)[1])
+
+
+def nodes_between(low: Array, high: Array, count: int) -> Array:
+    half = (high - low) / 2
+    # The end nodes stay within the panel, for the integrand may jump at its ends.
+    margin = lax.stop_gradient(jnp.minimum(4 * epsilon(low) * (1 + jnp.abs(low) + half), half))
+    return low + half + (half - margin) * _rule(count)[0].astype(low.dtype)
+
+
 class Panel(NamedTuple):
     low: Array
     high: Array
@@ -41,10 +69,7 @@ class Panel(NamedTuple):
 
     @classmethod
     def of(cls, f: Function, low: Array, high: Array, count: int) -> "Panel":
-        half = (high - low) / 2
-        # The end nodes stay within the panel, for f may jump at its ends.
-        margin = lax.stop_gradient(jnp.minimum(4 * epsilon(low) * (1 + jnp.abs(low) + half), half))
-        nodes = low + half + (half - margin) * _rule(count)[0].astype(low.dtype)
+        nodes = nodes_between(low, high, count)
         return cls(low, high, nodes, f(nodes))
 
     def _times(self, matrix: Array) -> Array:
@@ -77,8 +102,20 @@ class Panel(NamedTuple):
     def holds(self, x: Array) -> Array:
         return (x > self.low) & (x <= self.high)
 
-    def up_to(self, x: Array) -> Array:
-        """It means nothing at points that the panel does not hold."""
+    def _places(self, x: Array) -> Array:
+        """On [-1, 1], with 0 for the points that the panel does not hold."""
         half = (self.high - self.low) / 2
         place = (x - self.low) * (1 / jnp.where(half > 0, half, 1.0)) - 1
-        return _clenshaw(self.series, jnp.where(self.holds(x), place, 0.0))
+        return jnp.where(self.holds(x), place, 0.0)
+
+    def up_to(self, x: Array) -> Array:
+        """It means nothing at points that the panel does not hold."""
+        return _clenshaw(self.series, self._places(x))
+
+    def sum_up_to(self, x: Array, weight: Array) -> Array:
+        """The weighted sum of `up_to`, as one rule on the panel's nodes."""
+        side, matrix = _in_products(len(self.nodes))
+        low = _polynomials(self._places(x), side + 1)
+        high = _polynomials(low[side], side) * weight
+        sums = jnp.matmul(high, low[:side].T, precision="highest")
+        return self._times(jnp.matmul(sums.ravel(), matrix.astype(x.dtype), precision="highest"))

@@ -1,6 +1,8 @@
 """Integrals over the logarithm of age with no loop. Each is NaN where it is not accurate."""
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jax import lax
 from numpy.polynomial import laguerre, legendre
 
 from .adaptive import growth
-from .chebyshev import Function, Panel
+from .chebyshev import Function, Panel, nodes_between
 from .features import Watch, look
 from .precision import by_precision, epsilon
 from .types import Array, Arrays, Pair
@@ -24,37 +26,83 @@ def _is_plain(watch: Watch, nodes: Array) -> Array:
     return ~(sight.crossed.any() | sight.blurred)
 
 
-def up_to_each(f: Function, watch: Watch, x: Array, cuts: Array) -> Array:
-    """For many points: a panel between each cut and the next, and Laguerre's rule below them all.
+class Integrand(NamedTuple):
+    """A function of the logarithm of age. Only `f` has derivatives, which are slow to trace."""
 
-    It is NaN if the error could show in a sum of the integrals.
+    f: Function
+    frozen: Function
+    watch: Watch
+    cuts: Array  # Where it may not be smooth; inf for none.
+
+
+@functools.cache
+def _laguerre() -> Arrays:
+    """The nodes of two rules for the half line, the furthest first. Then the weights of the finer
+    rule, and those of its difference from the other."""
+    (fine, weights), (coarse, checks) = laguerre.laggauss(14), laguerre.laggauss(10)
+    nodes = np.append(fine, coarse)
+    order = np.argsort(-nodes)
+    rules = np.append(weights, 0 * checks), np.append(weights, -checks)
+    return nodes[order], *((x * np.exp(nodes))[order] for x in rules)
+
+
+def _by_panels(integrand: Integrand, x: Array, read: Callable[[Panel, Array], Array]) -> Array:
+    """The sum of `read(panel, integral below it)` over panels that hold all the x.
+
+    There is a panel between each cut and the next, and Laguerre's rule below them all. The result
+    is NaN if the error could show in a sum of such integrals.
     """
-    frozen = lax.stop_gradient(x)
-    last = frozen.max()
-    first = jnp.minimum(frozen.min(), lax.stop_gradient(cuts).min(initial=jnp.inf))
+    f, frozen, watch, cuts = integrand
+    x = lax.stop_gradient(x)
+    last = x.max()
+    first = jnp.minimum(x.min(), lax.stop_gradient(cuts).min(initial=jnp.inf))
     first = jnp.minimum(first - 1e-3, last - 2)
-    slope = jnp.maximum(lax.stop_gradient(growth(f, first)[1]), 0.01)
-    (nodes, weights), (others, checks) = (np.array(laguerre.laggauss(n), x.dtype) for n in (14, 10))
-    values = f(first - np.append(nodes, others) / slope)
-    total = (values[:14] * (weights * np.exp(nodes))).sum() / slope
-    error = jnp.abs(total - (values[14:] * (checks * np.exp(others))).sum() / slope)
-    plain = _is_plain(watch, first - np.append(nodes[::-1], 0).astype(x.dtype) / slope)
     edges = jnp.concatenate([first[None], jnp.sort(jnp.minimum(cuts, last)), last[None]])
+    # Many ages span a wider range than one.
+    count = int(by_precision(x, 72, 32) if len(x) > 1 else by_precision(x, 40, 16))
+
+    # The tail and the first panel share one call of f, since each call is compiled anew.
+    depths, weights, checks = (a.astype(x.dtype) for a in _laguerre())
+    slope = jnp.maximum(growth(frozen, first)[1], 0.01)
+    inner = nodes_between(first, edges[1], count)
+    nodes = jnp.concatenate([first - depths / slope, inner])
+    below, values = jnp.split(f(nodes), [len(depths)])
+    tail, panel = (below * weights).sum() / slope, Panel(first, edges[1], inner, values)
+    error = jnp.abs((lax.stop_gradient(below) * checks).sum()) / slope + panel.error
+    error = jnp.where(_is_plain(watch, nodes), error, jnp.inf)
 
     def advance(state: Arrays, ends: Pair) -> tuple[Arrays, None]:
         total, error, found = state
-        panel = Panel.of(f, *ends, int(by_precision(x, 40, 16)))
-        found = jnp.where(panel.holds(x), total + panel.up_to(x), found)
+        panel = Panel.of(f, *ends, count)
         sound = _is_plain(watch, panel.nodes) | (ends[1] - ends[0] < epsilon(x) ** 0.8)
-        return (total + panel.whole, jnp.where(sound, error + panel.error, jnp.inf), found), None
+        error = jnp.where(sound, error + panel.error, jnp.inf)
+        return (total + panel.whole, error, found + read(panel, total)), None
 
-    state: Arrays = total, jnp.where(plain, error, jnp.inf), jnp.zeros_like(x)
+    state: Arrays = tail + panel.whole, error, read(panel, tail)
     if len(cuts):
-        (whole, doubt, found), _ = lax.scan(advance, state, (edges[:-1], edges[1:]))
-    else:  # Each derivative of a loop is traced several times.
-        (whole, doubt, found), _ = advance(state, (first, last))
-    allowed = by_precision(x, 1e-8, 1e-2) * (jnp.minimum(whole, 1) + found)
-    return jnp.where(doubt <= allowed, found, jnp.nan)
+        state, _ = lax.scan(advance, state, (edges[1:-1], edges[2:]))
+    whole, error, found = state
+    allowed = by_precision(x, 1e-8, 1e-4) * (jnp.minimum(whole, 1) + found)
+    return jnp.where(error <= allowed, found, jnp.nan)
+
+
+def up_to_each(integrand: Integrand, x: Array) -> Array:
+    """The integral from minus infinity up to each x."""
+
+    def read(panel: Panel, below: Array) -> Array:
+        return jnp.where(panel.holds(x), below + panel.up_to(x), 0.0)
+
+    return _by_panels(integrand, x, read)
+
+
+def mean_up_to(integrand: Integrand, x: Array, share: Array) -> Array:
+    """The mean of `up_to_each` by these shares. Its derivatives cost nothing for each x."""
+
+    def read(panel: Panel, below: Array) -> Array:
+        own = jnp.where(panel.holds(x), share, 0.0)
+        return below * own.sum() + panel.sum_up_to(x, own)
+
+    return _by_panels(integrand, x, read)
 
 
 @functools.cache

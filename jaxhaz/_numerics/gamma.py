@@ -26,8 +26,9 @@ def stirling_error(reciprocal: Array) -> Array:
     """log Gamma(a) less Stirling's formula, from 1 / a. A small a is raised first."""
     large = reciprocal < 1 / _RAISED
     a = 1 / jnp.where(large, 1.0, reciprocal)
-    r = jnp.where(large, reciprocal, 1 / (a + _RAISED))
-    product = math.prod((a + k) / (a + _RAISED) for k in range(_RAISED))
+    raised = 1 / (a + _RAISED)  # XLA compiles each quotient apart, so there are few.
+    r = jnp.where(large, reciprocal, raised)
+    product = math.prod((a + k) * raised for k in range(_RAISED))
     shift = (a - 0.5) * jnp.log1p(_RAISED / a) - _RAISED - jnp.log(product)
     return r * polynomial(_STIRLING, r * r) + jnp.where(large, 0.0, shift)
 

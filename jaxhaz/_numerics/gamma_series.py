@@ -21,11 +21,24 @@ from .types import Array, Pair
 _UNIT = 16.0  # Of x. It keeps the coefficients within single precision.
 
 
+def _shifted(a: Array) -> Array:
+    return a + np.arange(1, by_precision(a, 64, 40), dtype=a.dtype)
+
+
+@jax.custom_jvp
 def _coefficients(a: Array) -> Array:
-    n = np.arange(1, by_precision(a, 64, 40), dtype=a.dtype)
-    return jnp.cumprod(_UNIT / (a + n))
+    return jnp.cumprod(_UNIT / _shifted(a))
 
 
+@_coefficients.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    """JAX's own rule for a running product takes hundreds of operations."""
+    value, inverses = _coefficients(*primals), 1 / _shifted(*primals)
+    running = jnp.matmul(np.tri(len(value), dtype=value.dtype), inverses, precision="highest")
+    return value, -tangents[0] * value * running
+
+
+@functools.partial(jax.jit, static_argnums=0)  # Its derivatives each call it again.
 def _sum(order: int, a: Array, log_x: Array) -> Array:
     """1 + x / (a + 1) + x^2 / ((a + 1)(a + 2)) + ..., or a derivative of it in a."""
     coefficients = _coefficients

@@ -40,7 +40,12 @@ _UNOPTIMISED: dict[str, Option] = {
     "while-loop-constant-sinking,while-loop-trip-count-annotator,cpu-parallel-task-assigner",
 }
 # Where each core has a call of its own, XLA's threads would only get in its way.
-_THREADED: dict[str, Option] = {**_WIDE, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_THREADED: dict[str, Option] = {
+    **_WIDE,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # By default the code is cut into 32 parts, and each part costs time to set up.
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+}
 # Higher levels take a quarter longer to compile, and gain nothing. A user's own choice stands.
 _LEVEL = "xla_backend_optimization_level"
 _LIGHT: dict[str, Option] = {} if _LEVEL in os.environ.get("XLA_FLAGS", "") else {_LEVEL: 1}

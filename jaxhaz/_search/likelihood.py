@@ -10,7 +10,7 @@ from .._data.columns import Columns, Covariates
 from .._likelihood import rows as observations
 from .._likelihood.rows import Bands, Censored, Rows
 from .._likelihood.subsample import subsample
-from .._likelihood.terms import poles, terms
+from .._likelihood.terms import poles, quick_summands, terms
 from .._model.base import Model
 from .._model.contract import Trait, for_units, has, hazards_at, stepping
 from .._model.covariates import covariate_columns
@@ -50,7 +50,7 @@ class Likelihood(Objective[P, Rows]):
         return -terms(self.law(model, rows), rows)
 
     def quick_terms(self, model: P, rows: Rows) -> Array:
-        return -terms(self.law(model, rows), rows, quick=True)
+        return -quick_summands(self.law(model, rows), rows)
 
     def scale(self, rows: Rows) -> Array:
         failures = observations.failures(rows)

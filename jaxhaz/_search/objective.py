@@ -76,7 +76,7 @@ class Objective(Generic[P, R]):
         raise NotImplementedError
 
     def quick_terms(self, model: P, rows: R) -> Array:
-        """The same by any short cut that is not finite where it falls short."""
+        """Numbers with the same sum, by any short cut that is not finite where it falls short."""
         return self.terms(model, rows)
 
     def sketch(self, rows: R) -> Sketch:

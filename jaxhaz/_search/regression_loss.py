@@ -18,6 +18,7 @@ from .._families.regression import (
     under,
 )
 from .._likelihood.rows import Rows, sketch
+from .._likelihood.terms import terms
 from .._model.base import Model
 from .._model.chart import Frame, Jet
 from .._model.layout import Layout
@@ -45,6 +46,10 @@ class UnderEffects(Likelihood[Model]):
         given = rows.covariates or {}
         return under(model, {x: given[EFFECT + x] for x in self.targets}, given)
 
+    def quick_terms(self, model: Model, rows: Rows) -> Array:
+        """One for each row, since each has its own effects."""
+        return -terms(self.law(model, rows), rows, quick=True)
+
 
 @dataclasses.dataclass(frozen=True)
 class CumulativeExposure(Likelihood[Regression]):
@@ -68,14 +73,14 @@ def _row_derivatives(
 ) -> tuple[Quadratic, Pair]:
     """Those in the baseline, summed. Then, for each row, the first derivatives in each effect,
     and the second in it and in each parameter or effect."""
-    own, terms = len(varied), objective.quick_terms if quick else objective.terms
+    own, of_rows = len(varied), objective.quick_terms if quick else objective.terms
 
     names = [EFFECT + target for target in objective.targets]
 
     def local(v: Vector) -> Array:
         effects = (rows.covariates or {}) | dict(zip(names, v[own:], strict=True))
         model = layout.build(along(layout, jet, varied, v[:own]) if own else jet.value)
-        return terms(model, rows._replace(covariates=effects))
+        return of_rows(model, rows._replace(covariates=effects))
 
     assert rows.covariates
     at = [*jnp.zeros(own, jet.value.dtype), *(rows.covariates[x] for x in names)]
