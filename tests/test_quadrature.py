@@ -220,3 +220,11 @@ def test_a_smooth_hazard_over_a_wide_span_of_ages_needs_no_adaptive_rule(
     fit = jh.fit(Humped, data, dtype=dtype)
     assert_allclose(list(fit.params.values()), np.exp(best.x), tolerance)
     assert fit.loglik == pytest.approx(-best.fun, rel=tolerance / 10)
+
+
+@slow
+def test_no_start_in_a_batch_is_so_poor_as_to_need_the_adaptive_rule(monkeypatch):
+    monkeypatch.setattr(Loss, "_exact", lambda *_: pytest.fail("The fixed rule fell short."))
+    lives = stats.fisk.ppf(np.random.default_rng(0).random((500, 100)), 3, 0, 100)
+    shape, _, scale = stats.fisk.fit(lives[0], floc=0)
+    assert_allclose(list(jh.fit(Humped, lives)[0].params.values()), [shape, scale], 1e-4)

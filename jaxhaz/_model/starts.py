@@ -25,22 +25,22 @@ if TYPE_CHECKING:
 _MOST_CANDIDATES = 400
 
 
-def _sizes(domain: Domain, typical: Logged, longest: Array) -> list[Number]:
-    """The values that a parameter might have, given the ages in the data."""
+def _sizes(domain: Domain, typical: Logged, longest: Array, slope: Array) -> list[Number]:
+    """The values that a parameter might have, given the data's ages and Weibull slope."""
     if domain.high == 1:
         return [0.5, 0.1, 0.9]
     if domain.time is None:
-        sizes: list[Number] = [1.0, 0.3, typical.value, longest, 1 / longest, longest**-2]
+        sizes: list[Number] = [1.0, 0.3, slope, typical.value, longest, 1 / longest, longest**-2]
     else:
         ages = (typical.value / 8, typical.value, longest)
         sizes = [age**domain.time for age in ages] if domain.time else [1.0, 0.3, 3.0]
     return [0.0, *sizes, typical.log, -typical.log] if domain.low < 0 else sizes
 
 
-def _candidates(layout: Layout, sketch: Sketch) -> Array:
+def _candidates(layout: Layout, sketch: Sketch, slope: Array) -> Array:
     """Combinations of those sizes, a row each. The entries of a vector share theirs."""
     typical, longest = sketch.typical, 2 * sketch.longest.value
-    options = [_sizes(slot.domain, typical, longest) for slot in layout.slots]
+    options = [_sizes(slot.domain, typical, longest, slope) for slot in layout.slots]
     counts = [len(x) for x in options]
     if math.prod(counts) <= _MOST_CANDIDATES:
         picks = np.array(list(itertools.product(*map(range, counts))))
@@ -93,7 +93,7 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     def misfit(values: Array) -> Array:
         return gaps(values) if len(shifts) == 1 else jax.vmap(gaps)(values + shifts).ravel()
 
-    candidates = jnp.where(held, fixed, _candidates(layout, sketch))
+    candidates = jnp.where(held, fixed, _candidates(layout, sketch, slope))
     scores = jax.vmap(lambda values: total_of_costly(misfit(values) ** 2))(candidates)
     scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(fixed.dtype).max)
     frame = frame_at(layout, candidates[jnp.argmin(scores)], age.value, misfit)
