@@ -5,6 +5,7 @@ import json
 import numpy as np
 import openpyxl
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -200,3 +201,19 @@ def test_covariates_costs_and_tests_on_the_command_line(run, tmp_path):
     shown = run("fit r.csv --system system --model weibull --test --costs 5 1 --forecast 1 2")
     for words in ("first failure", "trend: 0.030", "age of overhaul", "failures from 1 to 2"):
         assert words in shown
+
+
+def test_a_lower_limit_is_drawn_on_the_side_of_short_lives(run, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: drawn.extend(figure.axes))
+    load, lives = np.repeat([1, 2], 6), PARTS["=A1"] * np.repeat([1, 0.4], 6)
+    np.savetxt("alt.csv", np.c_[lives, load], delimiter=",", header="time,load", comments="")
+    run(
+        "fit alt.csv --event none --model weibull --covariates load --given load=0.5 "
+        "--side lower --plot a.png"
+    )
+    (band,), (line,) = drawn[1].collections, (x for x in drawn[1].lines if x.get_ls() == "--")
+    age, height = line.get_xydata()[300]
+    edges = band.get_paths()[0].vertices
+    assert edges[edges[:, 0] == age, 1].max() > height and edges[:, 1].min() == 0
+    assert "95% lower limit" in drawn[0].get_legend_handles_labels()[1]

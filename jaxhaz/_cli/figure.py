@@ -17,6 +17,8 @@ from . import report
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_OPPOSITE = {"both": "both", "lower": "upper", "upper": "lower"}
+
 
 def _life_stress(fit: jh.Fit, ax: "Axes", given: report.Given, options: Namespace) -> None:
     """The stresses shown reach from those tested to the one in use."""
@@ -34,16 +36,18 @@ def write_figure(
 
     figure, best, last = Figure((10, 6.6), layout="constrained"), winners[0], None
     limits = {"level": report.level_of(options), "side": options.side}
+    # A lower limit on life is an upper limit on the hazard, and on the share that has failed.
+    on_failure = limits | {"side": _OPPOSITE[options.side]}
     if options.pool:
         jh.plots.effects(best, figure.subplots(), level=report.level_of(options))
     elif best.shape:
         named = zip(best.data.groups or (), winners, strict=True)
         shown = [(name, batch[i]) for i, (name, batch) in enumerate(named) if batch.ok[i]][:10]
         figure.suptitle(f"{len(shown)} of {len(best)} groups")
-        panels = zip((jh.plots.hazard, jh.plots.survival), figure.subplots(1, 2), strict=True)
-        for draw, ax in panels:
-            for name, member in shown:
-                draw(member, ax, label=name, data=False, given=given, **limits)
+        left, right = figure.subplots(1, 2)
+        for name, member in shown:
+            jh.plots.hazard(member, left, label=name, data=False, given=given, **on_failure)
+            jh.plots.survival(member, right, label=name, data=False, given=given, **limits)
     elif options.covariates:
         first, *others = np.ravel(figure.subplots(1, 1 + bool(given) + bool(options.forecast)))
         if all(levels for _, levels in reads(solved(best).layout.blank)):
@@ -51,7 +55,7 @@ def write_figure(
         else:
             _life_stress(best, first, given, options)
         if given:
-            jh.plots.probability(best, others[0], given=given, **limits)
+            jh.plots.probability(best, others[0], given=given, **on_failure)
         last = others[-1] if others else None
     else:
         last = jh.plots.overview(result, figure.subplots(2, 2))[1, 1]

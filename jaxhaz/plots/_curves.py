@@ -14,7 +14,7 @@ from .._nonparametric.turnbull import turnbull
 from .._numerics.bands import Side
 from .._numerics.types import Array, Values
 from .._results.fit import Fit
-from ._common import DATA, Axes, axes, exits, has_intervals, literal, shade, title
+from ._common import DATA, Axes, axes, exits, has_intervals, literal, name_of_limits, shade, title
 from ._series import Series, series_of
 
 _POINTS, _MOST_BANDS = 600, 4
@@ -38,7 +38,7 @@ def empirical(data: Lifetimes, curve: str) -> tuple[Curve | None, str]:
 def _special_data(ax: Axes, data: Lifetimes, curve: str) -> None:
     columns = records(data).columns
     if columns.exposure is None or curve != "hazard":
-        ax.plot([], [], " ", label="These data have no such curve of their own")
+        ax.plot([], [], " ", color=DATA, label="These data have no such curve of their own")
         return
     rows = (columns.exposure > 0) & (data.weight > 0)
     rates = columns.filled("deaths")[rows] / columns.exposure[rows]
@@ -121,7 +121,8 @@ def _draw(
         if beneath is not None and not alone:
             beneath.set_color(line.get_color())
         if np.isfinite(band.lower).any() and len(parts) <= _MOST_BANDS:
-            shade(ax, t, band, line.get_color(), f"{level:.0%} limits" if data and alone else None)
+            legend = name_of_limits(level, side) if data and alone else None
+            shade(ax, t, band, line.get_color(), legend)
     ax.set_xlim(0, max(t.max(), 0 if fresh else ax.get_xlim()[1]))
     if curve == "survival":
         ax.set_ylim(0, 1.02)

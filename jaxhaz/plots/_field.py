@@ -16,7 +16,7 @@ from .._numerics.bands import Side
 from .._numerics.types import Array, Number, Values
 from .._results.fit import Fit, solved
 from .._simulation.repair import simulate_repairs
-from ._common import DATA, Axes, axes, exits, literal, shade, single, title
+from ._common import DATA, Axes, axes, exits, literal, name_of_limits, shade, single, title
 
 _POINTS = 400
 
@@ -65,7 +65,7 @@ def mean_failures(
     band = mean_cumulative(data).mean_failures(t, level, side=side)
     ax = axes(ax, xlabel="Age", ylabel="Mean failures of a system")
     ax.step(t, band.value, where="post", color=DATA, linewidth=1.1, label="Data")
-    shade(ax, t, band, DATA, f"{level:.0%} limits")
+    shade(ax, t, band, DATA, name_of_limits(level, side))
     if isinstance(subject, Fit):
         ax.plot(
             t, _expected(subject, t, band.value[-1]), linewidth=2, label=literal(title(subject))
@@ -141,7 +141,9 @@ def life_stress(
         label=["10% and 90%", None],
     )
     ax.set(yscale="log")
-    shade(ax, x, type(band)(*(y[:, 1] for y in band)), line.get_color(), f"{level:.0%} limits")
+    shade(
+        ax, x, type(band)(*(y[:, 1] for y in band)), line.get_color(), name_of_limits(level, side)
+    )
     ax.legend()
     return ax
 

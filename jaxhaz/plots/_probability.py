@@ -76,7 +76,8 @@ def probability(
             their medians there. A family that takes no covariates is fitted to each group.
         given: For a regression, the conditions in use, which get a dashed line.
         level: The confidence of the limits, which are drawn for a single fit and for those in use.
-        side: "both", or "lower" or "upper" for a one-sided limit.
+        side: "both", or "lower" or "upper" for a one-sided limit on the share that has failed.
+            So "upper" draws the lower limit on life.
     """
     in_use = [] if given is None else series_of(fit, given)
     try:
@@ -106,10 +107,12 @@ def probability(
         name = "Data" if alone else None if color else literal(f"{one.name} (no fit)")
         ax.plot(ages, height, "o", color=DATA if alone else color, markersize=3.5, label=name)
     for one in in_use:
-        lives = one.fit.quantile(-np.expm1(-np.array([bottom, min(top, 20)])), given=one.given)
+        shares = -np.expm1(-np.array([bottom, min(top, 20)]))
+        lives = one.fit.quantile(shares, level, given=one.given)
         first, last = np.clip(np.nan_to_num(lives.value), 1e-300, 1e300)
-        # The band reaches to shorter lives than the line does.
+        # The band reaches to shorter and longer lives than the line does.
         first = np.clip(np.nan_to_num(lives.lower[0], nan=first), first / 1000, first)
+        last = np.clip(np.nan_to_num(lives.upper[1], nan=last), last, 3 * last)
         t = np.geomspace(first, last, 600)
         band = one.fit.cumulative_hazard(t, level, side=side, given=one.given)
         (line,) = ax.plot(t, band.value, "--", linewidth=2, label=literal(f"In use: {one.name}"))
