@@ -17,7 +17,7 @@ from .chebyshev import Function, Panel
 from .features import Watch, cycles, first_crossing, following, look
 from .precision import by_precision, epsilon
 from .special import log
-from .types import Array, Pair, T
+from .types import Array, Arrays, Pair, T
 
 MOST_PIECES = 20_000
 _MOST_STEPS = 256**2  # A piece takes two or three.
@@ -39,8 +39,8 @@ def growth(f: Function, x: Array) -> Pair:
     return here, log(jnp.where(shown, here, np.e) / jnp.where(shown, below, 1.0))
 
 
-def _beginning(f: Function, first: Array) -> Pair:
-    """A point below `first`, and the integral up to it: NaN if that cannot be told.
+def _beginning(f: Function, first: Array) -> Arrays:
+    """A point below `first`; the integral up to it, NaN if that cannot be told; and |f(first)|.
 
     Further down f must be negligible, or go on as the exponential that it shows there.
     """
@@ -62,7 +62,7 @@ def _beginning(f: Function, first: Array) -> Pair:
     start = places[jnp.argmax(sure)]
     height, slope = growth(f, start)
     tail = jnp.where(slope > 0, height / jnp.where(slope > 0, slope, 1.0), jnp.inf)
-    return start, jnp.where(sure.any(), tail, jnp.nan)
+    return start, jnp.where(sure.any(), tail, jnp.nan), there
 
 
 def _march(
@@ -125,14 +125,17 @@ def antiderivative(f: Function, watch: Watch, x: Array) -> Array:
     """The integral from minus infinity up to each x. It is NaN past the limit on pieces."""
     frozen, tolerance = lax.stop_gradient(x), by_precision(x, 1e-12, 3e-6)
     known = jnp.isfinite(frozen)
-    start, tail = _beginning(f, jnp.min(frozen, where=known, initial=0))
+    start, tail, height = _beginning(f, jnp.min(frozen, where=known, initial=0))
+    # Far below the first x, a panel need not be accurate beside its own tiny integral.
+    negligible = epsilon(x) * jnp.nan_to_num(height, posinf=0)
+    negligible += jnp.finfo(x.dtype).tiny ** 0.9
     if not watch.is_idle:
         known &= cycles(watch, start, frozen) <= MOST_PIECES
 
     def absorb(state: _March[Array], panel: Panel) -> tuple[Array, Array]:
         inside, after = panel.holds(x), state.total + panel.whole
         reached = jnp.where(inside, state.total + panel.up_to(x), after)
-        allowed = tolerance * jnp.abs(reached).min() + panel.noise + jnp.finfo(x.dtype).tiny ** 0.9
+        allowed = tolerance * jnp.abs(reached).min() + panel.noise + negligible
         excess = (panel.error + epsilon(x) * jnp.abs(panel.whole)) / allowed
         # A panel over which f overflows is narrowed until it holds no point.
         excess = jnp.where((after == jnp.inf) & ~inside.any(), 0.0, excess)
@@ -163,7 +166,7 @@ def expectation(
     It is inf if the terms do not die away, and NaN if that cannot be told.
     """
     eps, top = epsilon(after), by_precision(after, 700.0, 85.0)
-    start, tail = _beginning(f, jnp.full_like(after, -0.8 * top))
+    start, tail, _ = _beginning(f, jnp.full_like(after, -0.8 * top))
     start, tail = jnp.where(after > start, after, start), jnp.where(after > start, 0.0, tail)
 
     def absorb(state: _March[_Sum], panel: Panel) -> tuple[_Sum, Array]:
