@@ -64,9 +64,10 @@ def test_tables_mark_fits_on_too_few_failures(tmp_path, capsys):
     assert [line[0] for line in lines if "too few failures" in line] == ["A"]
 
 
-def test_a_bound_needs_a_parameter_that_lengthens_lives():
+@pytest.mark.parametrize("scale", [1000, 500], ids=["with a root", "with none"])
+def test_a_bound_needs_a_parameter_that_lengthens_lives(scale):
     with pytest.raises(ValueError, match="shape lengthens some lives and shortens others"):
-        jh.life_bound(jh.Weibull, jh.Lifetimes([500] * 20, False), fixed={"scale": 1000})
+        jh.life_bound(jh.Weibull, jh.Lifetimes([500] * 20, False), fixed={"scale": scale})
 
 
 def test_a_batch_has_labels_and_a_table():

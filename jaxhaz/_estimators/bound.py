@@ -127,9 +127,13 @@ def _moves_both_ways(values: Array, layout: Layout, free: int) -> Array:
 
 def need_lengthening(fit: Fit[M]) -> None:
     held = solved(fit)
-    if is_traced(held.optimum) or not np.any(fit.ok):
+    if is_traced(held.optimum):
         return
-    (free,), values = held.estimator.free, held.optimum.values[np.asarray(fit.ok)][0]
+    (free,), ok = held.estimator.free, np.asarray(fit.ok)
+    if ok.any():
+        values = held.optimum.values[ok][0]
+    else:  # Such a parameter is often why there is no bound. Every domain holds a half.
+        values = np.nan_to_num(held.settings.fixed[~ok][0], nan=0.5)
     if evaluate(_moves_both_ways, values, layout=held.layout, free=free):
         raise ValueError(
             f"{held.layout.names[free]} lengthens some lives and shortens others, so it gives no "
