@@ -37,6 +37,7 @@ class Own(jh.Model):
         return {}
 fit = jh.fit(Own, data)
 """
+HUMPED = "self.shape * t ** (self.shape - 1) / (self.s**self.shape + t**self.shape)"
 WITH_COVARIATE = """
 class Own(jh.Model):
     shape: float = jh.positive()
@@ -95,6 +96,12 @@ JOBS = [
         WRITTEN.format("real", "hazard", "self.s * jnp.exp(self.shape * t)")
         + "answer = fit.loglik[0]",
         "jh.fit(jh.Gompertz, jh.Lifetimes(t[0], e[0])).loglik",
+        2.5,
+    ),
+    Job(
+        "10,000 fits of a written log-logistic h, as in the README",
+        WRITTEN.format("positive", "hazard", HUMPED) + SHAPE,
+        "peers.rust(t[:1], e[:1], 'loglogistic')[0, 0]",
         2.5,
     ),
     Job(

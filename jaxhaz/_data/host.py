@@ -22,6 +22,7 @@ _FEW = 8  # Pieces or data sets, up to which each is a call of its own.
 _MODERATE = 2**22  # Rows in a job, up to which compiling costs more than to double them.
 _LARGE = 2**16  # Rows in a job that cannot be taken in pieces, up to which sizes share programs.
 _BRIEF = 2**20  # The `_load` up to which neither better code nor less padding repays compiling.
+_BRIEF_IF_LONG = 2**24
 _SAMPLE = 1024  # Rows from which to find a start, where there are far more.
 _TINY = 1024  # Rows, up to which optimising the code takes longer than hundreds of fits.
 _BLOCK = 2**15  # Rows times passes that are vectorised.
@@ -52,7 +53,8 @@ def _load(kernel: Driven[X, Y], count: int, size: int) -> int:
 
 def _plan(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     """The driver for a job, and the rows that each data set is padded to."""
-    effort: Effort = "brief" if _load(kernel, count, size) <= _BRIEF else "threaded"
+    most = _BRIEF_IF_LONG if kernel.is_long else _BRIEF
+    effort: Effort = "brief" if _load(kernel, count, size) <= most else "threaded"
     if not kernel.separable:
         padded = size_class(count, size)
         calls = _calls(count, kernel.length(padded), kernel.work, effort)

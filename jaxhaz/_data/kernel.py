@@ -63,6 +63,11 @@ class Driven(Kernel[X, Y]):
         return False
 
     @property
+    def is_long(self) -> bool:
+        """Whether its code is so long that only a very large job repays the best compiling."""
+        return False
+
+    @property
     def is_costly(self) -> bool:
         """Whether even a few rows repay optimised code."""
         return False

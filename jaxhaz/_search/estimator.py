@@ -12,7 +12,7 @@ from .._data.columns import Checked, Columns, Fault
 from .._data.kernel import Driven
 from .._data.status import Status
 from .._model.chart import Chart, Frame, Jet
-from .._model.contract import Trait, has, is_integrated
+from .._model.contract import is_integrated
 from .._model.covariates import unfilled
 from .._model.layout import Layout
 from .._numerics.batching import block_size, in_blocks
@@ -84,10 +84,13 @@ class Estimator(Driven[Settings, Optimum]):
         return self.objective.separable
 
     @property
+    def is_long(self) -> bool:
+        return is_integrated(self.layout.blank)
+
+    @property
     def is_costly(self) -> bool:
         """A hazard of its own in each row takes a quadrature for each."""
-        blank = self.layout.blank
-        return has(blank, Trait.USERS) and bool(unfilled(blank)) and is_integrated(blank)
+        return self.is_long and bool(unfilled(self.layout.blank))
 
     def prepare(self, columns: Columns) -> Columns:
         return self.objective.order(columns)
