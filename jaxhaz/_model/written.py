@@ -199,6 +199,8 @@ class Formula:
                     Logged(0 * one, one) if linear else Logged(one, 0 * one), POSITIVE, linear
                 )
                 for gap in self._run(model, x, one)[1].corners:
+                    if abs(gap.sign) == POSITIVE:  # As in `t > 0`, which holds at every age.
+                        continue
                     if gap.derive and not gap.slope.derive and gap.slope.number != 0:
                         root = jnp.ravel(-gap.value / jnp.asarray(gap.slope.value, one.dtype))
                         ages.append(root if linear else jnp.exp(root))

@@ -46,8 +46,10 @@ def _laguerre() -> Arrays:
     return nodes[order], *((x * np.exp(nodes))[order] for x in rules)
 
 
-def _by_panels(integrand: Integrand, x: Array, read: Callable[[Panel, Array], Array]) -> Array:
-    """The sum of `read(panel, integral below it)` over panels that hold all the x.
+def _by_panels(
+    integrand: Integrand, x: Array, read: Callable[[Panel, Array], Array], shape: tuple[int, ...]
+) -> Array:
+    """The sum of `read(panel, integral below it)`, of this shape, over panels that hold all the x.
 
     There is a panel between each cut and the next, and Laguerre's rule below them all. The result
     is NaN if the error could show in a sum of such integrals.
@@ -57,30 +59,33 @@ def _by_panels(integrand: Integrand, x: Array, read: Callable[[Panel, Array], Ar
     last = x.max()
     first = jnp.minimum(x.min(), lax.stop_gradient(cuts).min(initial=jnp.inf))
     first = jnp.minimum(first - 1e-3, last - 2)
-    edges = jnp.concatenate([first[None], jnp.sort(jnp.minimum(cuts, last)), last[None]])
     # Many ages span a wider range than one.
     count = int(by_precision(x, 72, 32) if len(x) > 1 else by_precision(x, 40, 16))
 
-    # The tail and the first panel share one call of f, since each call is compiled anew.
+    # If there is only one panel it shares the tail's call of f, since each call is compiled anew.
     depths, weights, checks = (a.astype(x.dtype) for a in _laguerre())
     slope = jnp.maximum(growth(frozen, first)[1], 0.01)
-    inner = nodes_between(first, edges[1], count)
-    nodes = jnp.concatenate([first - depths / slope, inner])
+    above = first[None] if len(cuts) else nodes_between(first, last, count)
+    nodes = jnp.concatenate([first - depths / slope, above])
     below, values = jnp.split(f(nodes), [len(depths)])
-    tail, panel = (below * weights).sum() / slope, Panel(first, edges[1], inner, values)
-    error = jnp.abs((lax.stop_gradient(below) * checks).sum()) / slope + panel.error
+    error = jnp.abs((lax.stop_gradient(below) * checks).sum()) / slope
     error = jnp.where(_is_plain(watch, nodes), error, jnp.inf)
+
+    def including(panel: Panel, total: Array, error: Array, found: Array) -> Arrays:
+        return total + panel.whole, error + panel.error, found + read(panel, total)
 
     def advance(state: Arrays, ends: Pair) -> tuple[Arrays, None]:
         total, error, found = state
         panel = Panel.of(f, *ends, count)
         sound = _is_plain(watch, panel.nodes) | (ends[1] - ends[0] < epsilon(x) ** 0.8)
-        error = jnp.where(sound, error + panel.error, jnp.inf)
-        return (total + panel.whole, error, found + read(panel, total)), None
+        return including(panel, total, jnp.where(sound, error, jnp.inf), found), None
 
-    state: Arrays = tail + panel.whole, error, read(panel, tail)
+    state: Arrays = (below * weights).sum() / slope, error, jnp.zeros(shape, x.dtype)
     if len(cuts):
-        state, _ = lax.scan(advance, state, (edges[1:-1], edges[2:]))
+        edges = jnp.concatenate([first[None], jnp.sort(jnp.minimum(cuts, last)), last[None]])
+        state, _ = lax.scan(advance, state, (edges[:-1], edges[1:]))
+    else:
+        state = including(Panel(first, last, above, values), *state)
     whole, error, found = state
     allowed = by_precision(x, 1e-8, 1e-4) * (jnp.minimum(whole, 1) + found)
     return jnp.where(error <= allowed, found, jnp.nan)
@@ -92,7 +97,7 @@ def up_to_each(integrand: Integrand, x: Array) -> Array:
     def read(panel: Panel, below: Array) -> Array:
         return jnp.where(panel.holds(x), below + panel.up_to(x), 0.0)
 
-    return _by_panels(integrand, x, read)
+    return _by_panels(integrand, x, read, x.shape)
 
 
 def mean_up_to(integrand: Integrand, x: Array, share: Array) -> Array:
@@ -102,7 +107,7 @@ def mean_up_to(integrand: Integrand, x: Array, share: Array) -> Array:
         own = jnp.where(panel.holds(x), share, 0.0)
         return below * own.sum() + panel.sum_up_to(x, own)
 
-    return _by_panels(integrand, x, read)
+    return _by_panels(integrand, x, read, ())
 
 
 @functools.cache
