@@ -17,7 +17,7 @@ from scipy import optimize, stats
 
 import jaxhaz as jh
 from jaxhaz import _progress
-from jaxhaz._numerics import programs, threads
+from jaxhaz._numerics import calls, programs, threads
 
 RNG = np.random.default_rng(5)
 LIVES = 10 * RNG.weibull(1.5, 60)
@@ -268,3 +268,18 @@ def test_optimised_code_is_right_and_ctrl_c_stops_it():
     )  # fmt: skip
     assert_allclose([shape, scale], best.x, 1e-6)
     assert steps < 20
+
+
+def scaled(factor, row):
+    return factor * row.sum()
+
+
+@pytest.mark.parametrize("cores", [1, 2, 3])
+def test_lanes_keep_their_order_however_they_are_shared_among_calls(cores, monkeypatch):
+    monkeypatch.setattr(calls, "cores", lambda: cores)
+    rows = RNG.integers(0, 9, (70, 3), np.int32)
+    for count in (1, 16, 17, 33, 70):
+        factors = np.arange(count, dtype=np.int32)
+        for members in (factors, RNG.integers(0, 70, count)):
+            found = calls.Calls(16, 4, "brief")(scaled, (), factors, rows, members)
+            assert list(found) == list(factors * rows[members].sum(1))

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .batching import round_up
 from .precision import aligned
 from .programs import Effort, program
-from .threads import in_threads, outside_python, stop_if_asked
+from .threads import cores, in_threads, outside_python, stop_if_asked
 from .types import Array, T
 
 Settings = tuple[object, ...]
@@ -63,6 +64,13 @@ class Calls(NamedTuple):
         np.take(x, places, 0, result[: len(places)], mode="clip")
         return result
 
+    def _share(self, count: int) -> int:
+        """The lanes in each call, such that no core is left with more than the others."""
+        if self.capacity == 1 or count <= self.capacity or cores() == 1:
+            return self.capacity
+        calls = round_up(-(-count // self.capacity), cores())
+        return round_up(-(-count // calls), self.block)
+
     def __call__(
         self, f: Callable[..., T], settings: Settings, args: object, rows: object,
         members: Array | None,
@@ -71,13 +79,14 @@ class Calls(NamedTuple):
         own, shared = map(jax.tree.leaves, (args, rows))
         structure = jax.tree.structure((args, rows))
         count = len(own[0])
+        share = self._share(count)
         members = None if not shared or in_order(members, len(shared[0])) else members
 
         def leaves(first: int) -> list[Array]:
             if self.capacity == 1:
                 member = first if members is None else members[first]
                 return [x[first] for x in own] + [x[member] for x in shared]
-            blocks = -(-min(self.capacity, count - first) // self.block)
+            blocks = -(-min(share, count - first) // self.block)
             places: Array | slice = slice(first, first + self.capacity)
             if first + self.capacity > count:
                 places = np.minimum(np.arange(first, first + blocks * self.block), count - 1)
@@ -98,13 +107,14 @@ class Calls(NamedTuple):
             stop_if_asked()
             return jax.tree.map(np.asarray, function(*(leaves(first) if first else opening)))
 
-        firsts = range(0, count, self.capacity)
+        firsts = range(0, count, share)
         with outside_python():
             results = list(map(call, firsts) if self.effort == "tiny" else in_threads(call, firsts))
-        if self.capacity > 1 and len(results) == 1:
+        if self.capacity == 1:
+            return jax.tree.map(lambda *ys: np.array(ys), *results)
+        if len(results) == 1:
             return jax.tree.map(lambda y: y[:count], results[0])
-        join = np.array if self.capacity == 1 else np.concatenate
-        return jax.tree.map(lambda *ys: join(ys)[:count], *results)
+        return jax.tree.map(lambda *ys: np.concatenate([y[:share] for y in ys])[:count], *results)
 
 
 ALONE = Calls(1, 1, "tiny")
