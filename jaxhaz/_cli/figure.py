@@ -11,13 +11,14 @@ import jaxhaz as jh
 from .._atomic import replacing
 from .._inference.compare import Comparison
 from .._model.contract import reads
+from .._numerics.bands import Side
 from .._results.fit import solved
 from . import report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OPPOSITE = {"both": "both", "lower": "upper", "upper": "lower"}
+_OPPOSITE: dict[Side, Side] = {"both": "both", "lower": "upper", "upper": "lower"}
 
 
 def _life_stress(fit: jh.Fit, ax: "Axes", given: report.Given, options: Namespace) -> None:
@@ -35,27 +36,31 @@ def write_figure(
     from matplotlib.figure import Figure
 
     figure, best, last = Figure((10, 6.6), layout="constrained"), winners[0], None
-    limits = {"level": report.level_of(options), "side": options.side}
+    level, side = report.level_of(options), options.side
     # A lower limit on life is an upper limit on the hazard, and on the share that has failed.
-    on_failure = limits | {"side": _OPPOSITE[options.side]}
+    on_failure = _OPPOSITE[side]
     if options.pool:
-        jh.plots.effects(best, figure.subplots(), level=report.level_of(options))
+        jh.plots.effects(best, figure.subplots(), level=level)
     elif best.shape:
         named = zip(best.data.groups or (), winners, strict=True)
         shown = [(name, batch[i]) for i, (name, batch) in enumerate(named) if batch.ok[i]][:10]
         figure.suptitle(f"{len(shown)} of {len(best)} groups")
         left, right = figure.subplots(1, 2)
         for name, member in shown:
-            jh.plots.hazard(member, left, label=name, data=False, given=given, **on_failure)
-            jh.plots.survival(member, right, label=name, data=False, given=given, **limits)
+            jh.plots.hazard(
+                member, left, label=name, data=False, given=given, level=level, side=on_failure
+            )
+            jh.plots.survival(
+                member, right, label=name, data=False, given=given, level=level, side=side
+            )
     elif options.covariates:
         first, *others = np.ravel(figure.subplots(1, 1 + bool(given) + bool(options.forecast)))
         if all(levels for _, levels in reads(solved(best).layout.blank)):
-            jh.plots.survival(best, first, **limits)
+            jh.plots.survival(best, first, level=level, side=side)
         else:
             _life_stress(best, first, given, options)
         if given:
-            jh.plots.probability(best, others[0], given=given, **on_failure)
+            jh.plots.probability(best, others[0], given=given, level=level, side=on_failure)
         last = others[-1] if others else None
     else:
         last = jh.plots.overview(result, figure.subplots(2, 2))[1, 1]
@@ -63,8 +68,6 @@ def write_figure(
         last.clear()
         last.set_axis_on()
         asked = {name: getattr(options, name) for name in ("side", "warranty", "sales")}
-        jh.plots.forecast(
-            best, max(options.forecast), last, level=report.level_of(options), **asked
-        )
+        jh.plots.forecast(best, max(options.forecast), last, level=level, **asked)
     with replacing(options.plot) as file:
         figure.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=100)

@@ -40,7 +40,7 @@ def _polynomials(x: Array, count: int) -> Array:
     powers = [
         np.pad(chebyshev.cheb2poly(np.eye(count)[k]), (0, count - 1 - k)) for k in range(count)
     ]
-    return polynomial(np.array(powers, x.dtype).T[..., None], x)
+    return polynomial(list(np.array(powers, x.dtype).T[..., None]), x)
 
 
 @functools.cache

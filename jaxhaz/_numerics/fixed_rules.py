@@ -68,7 +68,7 @@ def _by_panels(
     above = first[None] if len(cuts) else nodes_between(first, last, count)
     nodes = jnp.concatenate([first - depths / slope, above])
     below, values = jnp.split(f(nodes), [len(depths)])
-    error = jnp.abs((lax.stop_gradient(below) * checks).sum()) / slope
+    error: Array = jnp.abs((lax.stop_gradient(below) * checks).sum()) / slope
     error = jnp.where(_is_plain(watch, nodes), error, jnp.inf)
 
     def including(panel: Panel, total: Array, error: Array, found: Array) -> Arrays:

@@ -6,6 +6,7 @@ derivative in it. Those in x have a closed form.
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
 @functools.partial(jax.jit, static_argnums=0)  # Its derivatives each call it again.
 def _sum(order: int, a: Array, log_x: Array) -> Array:
     """1 + x / (a + 1) + x^2 / ((a + 1)(a + 2)) + ..., or a derivative of it in a."""
-    coefficients = _coefficients
+    coefficients: Callable[[Array], Array] = _coefficients
     for _ in range(order):
         coefficients = functools.partial(lambda f, a: with_slope(f, a)[1], coefficients)
     x = jnp.exp(log_x) / _UNIT

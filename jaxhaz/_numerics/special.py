@@ -30,7 +30,7 @@ class Logged(NamedTuple):
         return cls(jnp.exp(logarithm), logarithm)
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
     """Horner's rule, constant term first."""
     result = coefficients[-1] * x + coefficients[-2]
     for coefficient in reversed(coefficients[:-2]):
