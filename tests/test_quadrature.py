@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import jaxhaz as jh
+from jaxhaz._numerics.features import Inner, Watch, look
 from jaxhaz._search.loss import Loss
 
 
@@ -228,3 +229,14 @@ def test_no_start_in_a_batch_is_so_poor_as_to_need_the_adaptive_rule(monkeypatch
     lives = stats.fisk.ppf(np.random.default_rng(0).random((500, 100)), 3, 0, 100)
     shape, _, scale = stats.fisk.fit(lives[0], floc=0)
     assert_allclose(list(jh.fit(Humped, lives)[0].params.values()), [shape, scale], 1e-4)
+
+
+@pytest.mark.parametrize(("centre", "is_inside"), [(-0.006, True), (0.006, False)])
+def test_crowded_nodes_show_whether_a_peak_lies_before_the_last(centre, is_inside):
+    def at(x):
+        none = jnp.zeros(0)
+        return Inner(none, -((1e3 * (x[None] - centre)) ** 2), none, none)
+
+    watch = Watch(at, np.zeros(0, bool), np.zeros(0, bool), False, True, False)
+    with jax.numpy_rank_promotion("allow"):
+        assert look(watch, jnp.float32([-40, -20, -1, -0.02, 0])).blurred == is_inside

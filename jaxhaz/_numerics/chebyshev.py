@@ -46,7 +46,7 @@ def _polynomials(x: Array, count: int) -> Array:
 @functools.cache
 def _in_products(count: int) -> tuple[int, Array]:
     """A side s, and the matrix from values at the nodes to their integral as a sum of the s²
-    products T(a s) T(b). Those take 2 s steps of the recurrence, and the series takes s²."""
+    products T(a s) T(b). Those need only 2 s polynomials at each x, where the series needs s²."""
     side = math.isqrt(count) + 1
     x = chebyshev.chebpts1(side**2)
     plain = chebyshev.chebvander(x, side**2 - 1)

@@ -60,8 +60,9 @@ def look(watch: Watch, nodes: Array) -> Sight:
     """The nodes are in order, and the first and last are the panel's ends."""
     # A node just inside each end shows the slope there.
     inset = epsilon(nodes) ** 0.45 * (nodes[-1:] - nodes[:1])
+    last_inset = jnp.minimum(inset, (nodes[-1:] - nodes[-2:-1]) / 4)  # Nodes may crowd there.
     nodes = jnp.concatenate(
-        [nodes[:1], nodes[:1] + inset, nodes[1:-1], nodes[-1:] - inset, nodes[-1:]]
+        [nodes[:1], nodes[:1] + inset, nodes[1:-1], nodes[-1:] - last_inset, nodes[-1:]]
     )
     inner = lax.stop_gradient(jax.vmap(watch.at)(nodes))
     pieces = watch.piece(inner.levels)
