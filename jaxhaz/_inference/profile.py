@@ -194,6 +194,10 @@ class _Profile(Driven[_Given, Array]):
         return self.estimator.work
 
     @property
+    def is_long(self) -> bool:
+        return self.estimator.is_long
+
+    @property
     def is_costly(self) -> bool:
         return self.estimator.is_costly
 
