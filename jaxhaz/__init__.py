@@ -6,6 +6,8 @@ The library loads on first use of a name, so that the command line can answer `-
 import importlib
 from typing import TYPE_CHECKING
 
+from . import _garbage
+
 if TYPE_CHECKING:
     from . import datasets as datasets
     from . import plots as plots
@@ -16,7 +18,8 @@ else:
         if name in ("datasets", "plots", "numpyro"):
             return importlib.import_module(f".{name}", __name__)
         if name == "__all__" or not name.startswith("_"):
-            public = importlib.import_module("._public", __name__)
+            with _garbage.collecting_later():
+                public = importlib.import_module("._public", __name__)
             globals().update({x: getattr(public, x) for x in ["__all__", *public.__all__]})
             if name in globals():
                 return globals()[name]

@@ -8,10 +8,10 @@ from jaxhaz._families.catalogue import BUILT_IN
 
 PACKAGE = Path(jh.__file__).parent
 ORDER = [
-    "_errors", "_atomic", "_progress", "_numerics", "_formula", "_data", "_model", "_families",
-    "_likelihood", "_search", "_results", "_estimators", "_nonparametric", "_simulation",
-    "_inference", "numpyro", "datasets", "_files", "plots", "_public", "_cli", "__init__",
-    "__main__",
+    "_errors", "_garbage", "_atomic", "_progress", "_numerics", "_formula", "_data", "_model",
+    "_families", "_likelihood", "_search", "_results", "_estimators", "_nonparametric",
+    "_simulation", "_inference", "numpyro", "datasets", "_files", "plots", "_public", "_cli",
+    "__init__", "__main__",
 ]  # fmt: skip
 
 

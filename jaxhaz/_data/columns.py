@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import DataError
 from .._numerics.precision import aligned, namespace
+from .._numerics.shared import for_each_set
 from .._numerics.types import Array, Flag
 from .convert import refuse
 
@@ -56,6 +57,8 @@ class Columns(NamedTuple):
         xp, count = namespace(self), self.lower.shape[-1]
 
         def longer(x: Array, filler: Array) -> Array:
+            if size == count:
+                return x
             parts = [x, xp.repeat(filler, size - count, -1)]
             if xp is not np:
                 return xp.concatenate(parts, -1)
@@ -64,7 +67,8 @@ class Columns(NamedTuple):
         rest = jax.tree.map(lambda x: longer(x, x[..., -1:]), self._replace(weight=None))
         one = xp.ones((), self.lower.dtype)  # `filled` would write a column, only to be copied.
         weight = xp.broadcast_to(one, self.lower.shape) if self.weight is None else self.weight
-        return rest._replace(weight=longer(weight, xp.zeros_like(weight[..., :1])))
+        weight = for_each_set(lambda x: longer(x, xp.zeros_like(x[..., :1])), weight)
+        return rest._replace(weight=weight)
 
 
 class Checked(Columns):

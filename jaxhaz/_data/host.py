@@ -15,7 +15,7 @@ from .._numerics.programs import Effort
 from .._numerics.threads import cores, in_threads, taking_turns
 from .._progress import progress_bar
 from .columns import Checked, Columns
-from .kernel import Driven, X, Y
+from .kernel import Driven, Integrals, X, Y
 
 _PIECE = 128  # Rows. One kernel for pieces of this length serves data sets of every size.
 _FEW = 8  # Pieces or data sets, up to which each is a call of its own.
@@ -23,6 +23,7 @@ _MODERATE = 2**22  # Rows in a job, up to which compiling costs more than to dou
 _LARGE = 2**16  # Rows in a job that cannot be taken in pieces, up to which sizes share programs.
 _BRIEF = 2**20  # The `_load` up to which neither better code nor less padding repays compiling.
 _BRIEF_IF_LONG = 2**24  # The same for better code, where the kernel is slow to compile.
+_UNROLLED = 10  # The `work` of four parameters. See `derivatives.sum_derivatives`.
 _SAMPLE = 1024  # Rows from which to find a start, where there are far more.
 _TINY = 1024  # Rows, up to which optimising the code takes longer than hundreds of fits.
 _BLOCK = 2**15  # Rows times passes that are vectorised.
@@ -53,8 +54,10 @@ def _load(kernel: Driven[X, Y], count: int, size: int) -> int:
 
 def _plan(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     """The driver for a job, and the rows that each data set is padded to."""
-    most = _BRIEF_IF_LONG if kernel.is_long else _BRIEF
-    effort: Effort = "brief" if _load(kernel, count, size) <= most else "threaded"
+    integrals = kernel.integrals
+    effort: Effort = "heavy" if kernel.work <= _UNROLLED and not integrals else "threaded"
+    if _load(kernel, count, size) <= (_BRIEF_IF_LONG if integrals else _BRIEF):
+        effort = "brief"
     if not kernel.separable:
         padded = size_class(count, size)
         calls = _calls(count, kernel.length(padded), kernel.work, effort)
@@ -65,15 +68,18 @@ def _plan(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     else:
         small = count <= _FEW or _load(kernel, count, padded) <= _BRIEF
     if not small and padded > 1.2 * size:
-        padded = width = round_up(size, 8)
+        padded = width = round_up(size, 4)
     sample = padded
     if small or padded > 16 * _SAMPLE:
         lengths = (_PIECE, _SAMPLE) if count <= _FEW else (_PIECE, 4 * _PIECE, _SAMPLE)
         sample = next((length for length in lengths if padded <= length), _SAMPLE)
     pieces = _calls(count * padded // width, width, kernel.work, effort)
-    if kernel.is_costly and pieces.effort == "tiny":
+    if integrals == Integrals.FOR_EACH_ROW and pieces.effort == "tiny":
         pieces = pieces._replace(effort="brief")
-    return Host(_calls(count, sample, kernel.work, "brief"), pieces, width, sample), padded
+    sets = _calls(count, sample, kernel.work, "brief")
+    if not small:
+        sets, pieces = (calls._replace(shares=True) for calls in (sets, pieces))
+    return Host(sets, pieces, width, sample), padded
 
 
 def for_pieces_of(host: Host, width: int, rows: int, work: int) -> Host:

@@ -1,6 +1,7 @@
 """What an estimator is to the code that runs it over a batch of data sets."""
 
 import dataclasses
+import enum
 import functools
 import operator
 from collections.abc import Iterator
@@ -15,6 +16,14 @@ from .columns import Checked, Columns, Fault, is_valid
 
 X = TypeVar("X")
 Y = TypeVar("Y")
+
+
+class Integrals(enum.IntEnum):
+    """How many a pass over a data set takes by quadrature."""
+
+    NONE = 0
+    ONE = 1  # The code is then so long that only a very large job repays the best compiling.
+    FOR_EACH_ROW = 2  # Even a few rows then repay optimised code.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,14 +72,8 @@ class Driven(Kernel[X, Y]):
         return False
 
     @property
-    def is_long(self) -> bool:
-        """Whether its code is so long that only a very large job repays the best compiling."""
-        return False
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether even a few rows repay optimised code."""
-        return False
+    def integrals(self) -> Integrals:
+        return Integrals.NONE
 
     def drive(self, driver: Driver, columns: Columns, extras: X) -> Y:
         raise NotImplementedError

@@ -32,7 +32,7 @@ from .._results.fit import Fit, fit_of
 from .._search.captured import traced
 from .._search.estimator import Estimator, Settings
 from .._search.loss import Loss
-from .._search.objective import Cause, Objective, Targets
+from .._search.objective import Cause, Objective, Sizes, Targets
 from .._search.problem import Fixed, held_values, solve, vector
 from .._search.starts import Starts
 from .run import reported
@@ -104,11 +104,9 @@ class Written(Objective[Tree, Rows]):
     def length(self, rows: int) -> int:
         return max(self.count, *(max(shape, default=1) for shape in self.shapes), 1)
 
-    def scale(self, rows: Rows) -> Array:
-        return module_of(rows[0]).full_like(rows[0][..., 0], self.length(1))
-
-    def evidence(self, rows: Rows) -> Array:
-        return self.scale(rows)
+    def sizes(self, rows: Rows) -> Sizes:
+        count = module_of(rows[0]).full_like(rows[0][..., 0], self.length(1))
+        return Sizes(count, count)
 
     def suspect(self, rows: Rows, values: Array, value: Array, found: Array) -> Array:
         xp = module_of(value)

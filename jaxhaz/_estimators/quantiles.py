@@ -20,7 +20,7 @@ from .._numerics.precision import module_of
 from .._numerics.special import Logged, log1p
 from .._numerics.types import Array
 from .._results.fit import Fit
-from .._search.objective import Cause, Objective, Targets
+from .._search.objective import Cause, Objective, Sizes, Targets
 from .._search.problem import Fixed, attempt
 from .run import estimate
 
@@ -79,9 +79,10 @@ class LeastSquares(AtPositions[Scatter]):
     def terms(self, model: Model, rows: Scatter) -> Array:
         return rows.weight * (rows.time - time_at(model, rows.exponential).value) ** 2
 
-    def scale(self, rows: Scatter) -> Array:
+    def sizes(self, rows: Scatter) -> Sizes:
         mean = ((rows.weight * rows.time).sum(-1) / rows.weight.sum(-1))[..., None]
-        return (rows.weight * ((rows.time - mean) ** 2 + 1e-4 * mean**2)).sum(-1)
+        scale = (rows.weight * ((rows.time - mean) ** 2 + 1e-4 * mean**2)).sum(-1)
+        return super().sizes(rows)._replace(scale=scale)
 
     def starts(self, partial: Model, rows: Scatter, all_free: bool) -> Sequence[Model]:
         near = all_free and member_near(partial, rows.exponential.value, rows.time, rows.weight)

@@ -27,7 +27,7 @@ from .._numerics.precision import module_of
 from .._numerics.special import Logged, log, log1p, log_cdf, log_softplus
 from .._numerics.types import Array, Pair
 from .._results.fit import Fit
-from .._search.objective import Targets
+from .._search.objective import Sizes, Targets
 from .._search.problem import Fixed, attempt
 from .quantiles import AtPositions
 from .run import estimate
@@ -116,8 +116,9 @@ class Ranks(AtPositions[Plotted]):
         misfit = x[0] + slope * (rows.height - y[0]) - across(rows.age)
         return rows.weight * (misfit**2 + slope**2 * rows.variance)
 
-    def scale(self, rows: Plotted) -> Array:
-        return module_of(rows.weight).maximum(rows.weight.sum(-1), 1) / 10
+    def sizes(self, rows: Plotted) -> Sizes:
+        scale = module_of(rows.weight).maximum(rows.weight.sum(-1), 1) / 10
+        return super().sizes(rows)._replace(scale=scale)
 
 
 def fit_ranks(

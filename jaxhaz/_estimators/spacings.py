@@ -13,10 +13,9 @@ from .._data.risk import in_order, previous
 from .._likelihood.rows import Rows
 from .._model.base import M
 from .._model.parameters import Family, Parametric
-from .._numerics.types import Array
 from .._results.fit import Fit
 from .._search.likelihood import Likelihood
-from .._search.objective import Targets
+from .._search.objective import Sizes, Targets
 from .._search.problem import Fixed, attempt
 from .run import estimate
 
@@ -59,8 +58,8 @@ class Spacings(Likelihood[Parametric]):
     def prepare(self, blank: Parametric, columns: Columns, targets: Targets) -> Rows:
         return super().prepare(blank, _gaps(columns), targets)
 
-    def evidence(self, rows: Rows) -> Array:
-        return self.sketch(rows).failed.sum(-1)
+    def sizes(self, rows: Rows) -> Sizes:
+        return super().sizes(rows)._replace(evidence=self.sketch(rows).failed.sum(-1))
 
     def steps(self, partial: Parametric, rows: Rows) -> Sequence[Parametric]:
         return []

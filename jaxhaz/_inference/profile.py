@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._data.columns import Columns
-from .._data.kernel import Driven
+from .._data.kernel import Driven, Integrals
 from .._data.wrapper import run
 from .._errors import FitWarning
 from .._families.altered import Shifted
@@ -194,12 +194,8 @@ class _Profile(Driven[_Given, Array]):
         return self.estimator.work
 
     @property
-    def is_long(self) -> bool:
-        return self.estimator.is_long
-
-    @property
-    def is_costly(self) -> bool:
-        return self.estimator.is_costly
+    def integrals(self) -> Integrals:
+        return self.estimator.integrals
 
     def length(self, rows: int) -> int:
         return self.estimator.length(rows)

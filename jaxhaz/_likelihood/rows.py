@@ -14,6 +14,7 @@ from .._data.spells import of_units
 from .._model.edges import just_after_zero
 from .._model.sketch import Sketch
 from .._numerics.precision import aligned, constant, epsilon, module_of
+from .._numerics.shared import for_each_set
 from .._numerics.special import Logged
 from .._numerics.types import Array
 
@@ -81,9 +82,12 @@ def prepare(columns: Columns, negative_times: bool = False) -> Rows:
 
 def _times(columns: Columns) -> Times:
     weight, age = columns.filled("weight"), np.asarray(columns.lower)
-    present = weight > 0
+    present = for_each_set(lambda x: x > 0, weight)
+    if present.all():
+        return Times(weight, columns.event, _logged(age), of_units(columns))
     # Padding repeats the row before it, and so is harmless already.
-    if not (present[..., 0].all() and (present[..., 1:] | (age[..., 1:] == age[..., :-1])).all()):
+    absent, flat = np.flatnonzero(~present), age.ravel()
+    if not (present[..., 0].all() and (flat[absent] == flat[absent - 1]).all()):
         age = np.where(present, age, np.take_along_axis(age, np.argmax(present, -1)[..., None], -1))
     return Times(weight, columns.event & present, _logged(age), of_units(columns))
 
@@ -147,24 +151,28 @@ def points(rows: Rows) -> list[Point]:
     return [point for point in (rows.lower, rows.upper) if point]
 
 
+def _weighted(rows: Rows, x: Array) -> Array:
+    return module_of(rows.weight).einsum("...i,...i", rows.weight, x)
+
+
 def exact_failures(rows: Rows) -> Array:
     if isinstance(rows, Bands):
         return 0 * rows.weight[..., 0]
-    return module_of(rows.weight).einsum("...i,...i", rows.weight, rows.exact)
+    return _weighted(rows, rows.exact)
 
 
-def failures(rows: Rows) -> Array:
+def inexact_failures(rows: Rows) -> Array | int:
     if isinstance(rows, Times):
-        return exact_failures(rows)
+        return 0
     if isinstance(rows, Bands):
-        return (rows.weight * rows.deaths).sum(-1)
-    return (rows.weight * (rows.exact | rows.upper.used if rows.upper else rows.exact)).sum(-1)
+        return _weighted(rows, rows.deaths)
+    return _weighted(rows, rows.upper.used) if rows.upper else 0
 
 
 def sketch(rows: Rows) -> Sketch:
     xp = module_of(rows.weight)
     if isinstance(rows, Times):
-        return Sketch(rows.age.log, rows.weight, xp.where(rows.exact, rows.weight, 0.0))
+        return Sketch(rows.age.log, rows.weight, rows.weight * rows.exact)
     if isinstance(rows, Bands):  # As if so many units lived through each band.
         start = xp.where(rows.lower.used, rows.lower.age.log, -np.inf)
         lives = rows.weight * xp.exp(rows.log_exposed)

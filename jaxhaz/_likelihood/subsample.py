@@ -9,6 +9,23 @@ from .rows import Rows, sketch
 _EXTREMES = 4
 
 
+def _without(places: Array, unwanted: Array) -> Array:
+    """Both are in order, so this need not look at every place."""
+    found = np.searchsorted(places, unwanted)
+    inside = found < len(places)
+    return np.delete(places, found[inside][places[found[inside]] == unwanted[inside]])
+
+
+def _systematic(places: Array, weight: Array, count: int) -> Pair:
+    """So many of the places, at even steps of the cumulative weight, and their equal weights."""
+    shares, whole = (np.arange(count) + 0.5) / max(count, 1), weight.sum(dtype=float)
+    if weight.min() == weight.max():
+        chosen = (shares * len(places)).astype(int)
+    else:
+        chosen = np.searchsorted(np.cumsum(weight, dtype=float), shares * whole)
+    return places[chosen], np.full(count, whole / max(count, 1), weight.dtype)
+
+
 def _stratified(rows: Rows, size: int) -> Pair:
     """The places and weights of a systematic sample from each kind of row of one data set.
 
@@ -19,17 +36,13 @@ def _stratified(rows: Rows, size: int) -> Pair:
     ends = [(x, log_time[x]) for x in (failed, running) if len(x)]
     extremes = np.unique(np.array([x[[t.argmin(), t.argmax()]] for x, t in ends], int))
     kinds = [failed] if cause is None else [failed[cause[failed] == k] for k in np.unique(cause)]
-    ordinary = np.ones(len(log_time), bool)
-    ordinary[extremes] = False
-    strata = [x[ordinary[x]] for x in (running, *kinds)]
-    places, weights, room = [extremes], [rows.weight[extremes]], size - _EXTREMES
+    strata = [_without(x, extremes) for x in (running, *kinds)]
+    places: list[Array] = [extremes]
+    weights, room = [rows.weight[extremes]], size - _EXTREMES
     for done, stratum in enumerate(sorted(strata, key=len)):
         count, weight = room // (len(strata) - done), rows.weight[stratum]
         if len(stratum) > count:
-            cumulative = np.cumsum(weight, dtype=float)
-            weight = np.full(count, cumulative[-1] / max(count, 1), weight.dtype)
-            marks = (np.arange(count) + 0.5) / max(count, 1) * cumulative[-1]
-            stratum = stratum[np.searchsorted(cumulative, marks)]
+            stratum, weight = _systematic(stratum, weight, count)
         places.append(stratum)
         weights.append(weight)
         room -= len(stratum)

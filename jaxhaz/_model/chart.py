@@ -92,7 +92,7 @@ def _coordinate(domain: Domain, value: Array, origin: Array, size: Array) -> Arr
     if domain.high == 1:
         return xp.log(value) - xp.log(origin) - (xp.log1p(-value) - xp.log1p(-origin))
     if domain.low == 0 and not domain.closed:
-        return xp.log(value) - xp.log(origin)
+        return xp.log(value / origin)
     moved = (value if domain.closed else value - origin) / size
     return moved if domain.straight else xp.arcsinh(moved)
 
@@ -181,5 +181,7 @@ class Chart:
     def drift(self, u: Array, frame: Frame) -> Array:
         """How far each free parameter has come from its start, in powers of e."""
         xp, start = module_of(u), self.coordinates(frame.origin, frame)
+        if not np.isfinite(self.lower).any():
+            return u - start
         shrinking = against(np.isfinite(self.lower), u) & (u > 0) & (u < start)
         return xp.where(shrinking, xp.log(u / start), u - start)

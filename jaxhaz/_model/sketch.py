@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from .._numerics.precision import by_precision
 from .._numerics.special import Logged, log
-from .._numerics.sums import largest, smallest, total
+from .._numerics.sums import largest, smallest, totals
 from .._numerics.types import Array, Arrays, Number, T
 
 
@@ -35,7 +35,8 @@ class Sketch(NamedTuple):
     @property
     def typical(self) -> Logged:
         """The geometric mean of the failure times."""
-        return Logged.exp(jnp.nan_to_num(total(self.failed * self.log_time) / total(self.failed)))
+        logs, failures = totals(self.failed * self.log_time, self.failed)
+        return Logged.exp(jnp.nan_to_num(logs / failures))
 
     @property
     def longest(self) -> Logged:
@@ -53,9 +54,10 @@ class Sketch(NamedTuple):
         rounding: Halley's method on the equation that makes the mean of log t under the weights
         t^k exceed that of the failures by 1/k. It works in the precision of `weight`.
         """
-        top, typical, failures = self.longest.log, self.typical, total(self.failed)
+        top, typical = self.longest.log, self.typical
         x, mean = jnp.minimum(self.log_time - top, 0), typical.log - top
-        spread = jnp.sqrt(total(self.failed * (x - mean) ** 2) / failures)
+        squares, failures = totals(self.failed * (x - mean) ** 2, self.failed)
+        spread = jnp.sqrt(squares / failures)
         guess = jnp.where(mean < -1e-7, jnp.clip(1.2 / spread, -1 / mean, -8 / mean), 1.0)
         known, weight = ~jnp.isnan(slope), self.weight
         first = jnp.where(known, slope, guess)
@@ -68,7 +70,8 @@ class Sketch(NamedTuple):
         def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, k, *_ = state
             tilted = weight * jnp.exp(k.astype(x.dtype) * x)
-            mass, *sums = (total(tilted * x**power).astype(k.dtype) for power in range(4))
+            moments = totals(*(tilted * x**power for power in range(4)))
+            mass, *sums = (moment.astype(k.dtype) for moment in moments)
             m1, m2, m3 = (moment / mass for moment in sums)
             variance, skew = m2 - m1**2, m3 - 3 * m1 * m2 + 2 * m1**3
             curve = variance + 1 / k**2

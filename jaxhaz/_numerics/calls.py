@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import lax
 from .batching import round_up
 from .precision import aligned
 from .programs import Effort, program
+from .shared import is_shared
 from .threads import cores, in_threads, outside_python, stop_if_asked
 from .types import Array, T
 
@@ -24,45 +25,65 @@ def in_order(members: Array | None, count: int) -> bool:
 
 
 def _looped(f: Callable[..., T], block: int, *given: object) -> T:
-    """f of the first `count` lanes, a block at a time, so that each stays in the cache."""
-    *settings, count, lanes = given
-    capacity, of_lane = len(jax.tree.leaves(lanes)[0]), functools.partial(f, *settings)
+    """f of the lanes in a `span`, a block at a time, so that each stays in the cache.
+
+    An array with only one lane is shared by all.
+    """
+    *settings, span, lanes = given
+    (begin, end), of_lane = cast(Array, span), functools.partial(f, *settings)
+    capacity = len(jax.tree.leaves(lanes)[0])
 
     def block_at(first: Array) -> T:
-        part = jax.tree.map(
-            lambda x: lax.dynamic_slice_in_dim(x, first, block, allow_negative_indices=False), lanes
-        )
+        def part(x: Array) -> Array:
+            if len(x) < capacity:
+                return x[0]
+            found = lax.dynamic_slice_in_dim(x, first, block, allow_negative_indices=False)
+            return found if block > 1 else found[0]
+
         if block == 1:
-            return jax.tree.map(lambda y: y[None], of_lane(*jax.tree.map(lambda x: x[0], part)))
-        return jax.vmap(of_lane)(*part)
+            return jax.tree.map(lambda y: y[None], of_lane(*jax.tree.map(part, lanes)))
+        axes = jax.tree.map(lambda x: 0 if len(x) == capacity else None, lanes)
+        return jax.vmap(of_lane, axes)(*jax.tree.map(part, lanes))
 
     closed, shapes = jax.make_jaxpr(block_at, return_shape=True)(np.int32(0))
 
-    def write(i: Array, results: list[Array]) -> list[Array]:
-        parts = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, i * block)
-        return [
-            lax.dynamic_update_slice_in_dim(y, part, i * block, 0, allow_negative_indices=False)
+    def advance(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        """A block that would overhang is moved back, both to read and to write."""
+        first, results = state
+        parts = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, first)
+        return first + block, [
+            lax.dynamic_update_slice_in_dim(y, part, first, 0, allow_negative_indices=False)
             for y, part in zip(results, parts, strict=True)
         ]
 
-    empty = [jnp.zeros((capacity, *y.shape[1:]), y.dtype) for y in jax.tree.leaves(shapes)]
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), lax.fori_loop(np.int32(0), count, write, empty)
-    )
+    empty: list[Array] = [
+        jnp.zeros((capacity, *y.shape[1:]), y.dtype) for y in jax.tree.leaves(shapes)
+    ]
+    _, results = lax.while_loop(lambda state: state[0] < end, advance, (begin, empty))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 class Calls(NamedTuple):
     capacity: int  # The most lanes in a call. It costs only for those that it is given.
     block: int  # Lanes that are vectorised.
     effort: Effort
+    shares: bool = False  # Whether a row that all data sets share is sent once.
 
     def _filled(self, x: Array, places: Array | slice) -> Array:
-        """These lanes, and copies of the last up to a whole block. The rest is never read."""
+        """These lanes, in an array of the full capacity. The rest of it is never read."""
         if isinstance(places, slice):
             return x[places]
         result = aligned((self.capacity, *x.shape[1:]), x.dtype)
         np.take(x, places, 0, result[: len(places)], mode="clip")
         return result
+
+    def _places(self, first: int, share: int, count: int, in_place: bool) -> Array | slice:
+        """The lanes to send for those from `first` on. A slice of them needs no copy."""
+        if in_place and count >= self.capacity:
+            start = min(first, count - self.capacity)
+            return slice(start, start + self.capacity)
+        size = round_up(min(share, count - first), self.block)
+        return np.minimum(np.arange(first, first + size), count - 1)
 
     def _share(self, count: int) -> int:
         """The lanes in each call, such that no core is left with more than the others."""
@@ -76,25 +97,25 @@ class Calls(NamedTuple):
         members: Array | None,
     ) -> T:  # fmt: skip
         """f(*settings, args, rows) of each lane, with the rows of its member."""
-        own, shared = map(jax.tree.leaves, (args, rows))
+        own, data = map(jax.tree.leaves, (args, rows))
         structure = jax.tree.structure((args, rows))
         count = len(own[0])
         share = self._share(count)
-        members = None if not shared or in_order(members, len(shared[0])) else members
+        members = None if not data or in_order(members, len(data[0])) else members
 
         def leaves(first: int) -> list[Array]:
             if self.capacity == 1:
                 member = first if members is None else members[first]
-                return [x[first] for x in own] + [x[member] for x in shared]
-            blocks = -(-min(share, count - first) // self.block)
-            places: Array | slice = slice(first, first + self.capacity)
-            if first + self.capacity > count:
-                places = np.minimum(np.arange(first, first + blocks * self.block), count - 1)
+                return [x[first] for x in own] + [x[member] for x in data]
+            size = min(share, count - first)
+            places = self._places(first, share, count, in_place=members is None)
             theirs = places if members is None else members[places]
-            lanes = [self._filled(x, places) for x in own] + [
-                self._filled(x, theirs) for x in shared
+            begin = first - places.start if isinstance(places, slice) else 0
+            return [
+                np.array([begin, begin + size], np.int32),
+                *(self._filled(x, places) for x in own),
+                *(x[:1] if self.shares and is_shared(x) else self._filled(x, theirs) for x in data),
             ]
-            return [np.array(blocks, np.int32), *lanes]
 
         opening = leaves(0)
         if self.capacity == 1:
@@ -105,16 +126,16 @@ class Calls(NamedTuple):
 
         def call(first: int) -> T:
             stop_if_asked()
-            return jax.tree.map(np.asarray, function(*(leaves(first) if first else opening)))
+            given = leaves(first) if first else opening
+            wanted = None if self.capacity == 1 else slice(*given[0])
+            return jax.tree.map(lambda y: np.asarray(y)[wanted], function(*given))
 
         firsts = range(0, count, share)
         with outside_python():
             results = list(map(call, firsts) if self.effort == "tiny" else in_threads(call, firsts))
-        if self.capacity == 1:
-            return jax.tree.map(lambda *ys: np.array(ys), *results)
         if len(results) == 1:
-            return jax.tree.map(lambda y: y[:count], results[0])
-        return jax.tree.map(lambda *ys: np.concatenate([y[:share] for y in ys])[:count], *results)
+            return results[0]
+        return jax.tree.map(lambda *ys: np.concatenate(ys), *results)
 
 
 ALONE = Calls(1, 1, "tiny")

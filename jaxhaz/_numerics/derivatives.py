@@ -1,5 +1,7 @@
 """The value, gradient and Hessian of a sum of terms, by autodiff."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,13 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .sums import total_of_costly
+from .sums import Loops, loops, total_of_costly, totals
 from .tracing import flattened
-from .types import Array, Arrays
+from .types import Array, Arrays, T
 
 Vector = Sequence[Array] | Array
 Terms = Callable[[Vector], Array]
 _MOST_PAIRED = 8
+# Parameters and operations, up to which code for each pair of parameters is quick to compile.
+_MOST_UNROLLED, _LONGEST_UNROLLED = 4, 80
 
 
 class Quadratic(NamedTuple):
@@ -42,16 +46,42 @@ def term_derivatives(f: Terms, u: Sequence[Array], reduce: Callable[[Array], Arr
         return reduce(value), slope, reduce(curve)
 
     value, slopes, second = jax.vmap(pair, out_axes=(None, 0, 0))(columns, rows)
+    # The first `size` pairs hold each argument's slope once.
+    return Quadratic(value, jax.vmap(reduce)(slopes[:size]), second[_places(size)])
+
+
+def _unrolled(f: Terms, u: list[Array]) -> Quadratic:
+    """Each pair has code of its own, with nothing for the operations that it does not reach."""
+    size = len(u)
+
+    def derivative(g: Callable[[list[Array]], T], i: int, u: list[Array]) -> tuple[T, T]:
+        return jax.jvp(lambda x: g([*u[:i], x, *u[i + 1 :]]), (u[i],), (jnp.ones_like(u[i]),))
+
+    slopes, curves = {}, []
+    for i, j in itertools.combinations_with_replacement(range(size), 2):
+        first = functools.partial(derivative, f, i)
+        (value, slopes[i]), (_, curve) = derivative(first, j, u)
+        curves.append(curve)
+    value, *rest = totals(value, *slopes.values(), *curves)
+    return Quadratic(value, jnp.stack(rest[:size]), jnp.stack(rest[size:])[_places(size)])
+
+
+def _places(size: int) -> np.ndarray:
+    """Of each entry of a symmetric matrix, in its upper triangle."""
+    rows, columns = np.triu_indices(size)
     place = np.zeros((size, size), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-    # The first `size` pairs hold each argument's slope once.
-    return Quadratic(value, jax.vmap(reduce)(slopes[:size]), second[place])
+    return place
 
 
 def sum_derivatives(f: Terms, u: Vector) -> Quadratic:
     """Derivatives of the sum of f's terms in the scalars `u`."""
     if len(u) <= _MOST_PAIRED:
-        return term_derivatives(f, list(u), total_of_costly)
+        flat = flattened(f, list(u))
+        is_short = len(u) <= _MOST_UNROLLED and len(flat.jaxpr.eqns) <= _LONGEST_UNROLLED
+        if is_short and loops.value == Loops.UNROLLED:
+            return _unrolled(flat, list(u))
+        return term_derivatives(flat, list(u), total_of_costly)
 
     # The pairs grow as the square of the count, and passes over the gradient only as the count.
     def gradient(u: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -19,6 +19,7 @@ from jax import lax
 from .batching import only_if
 from .calls import ALONE, Calls, Settings, in_order
 from .programs import Keyed
+from .shared import members_of
 from .threads import compiling_ahead
 from .types import Array, T, U
 
@@ -158,8 +159,9 @@ class Host:
 
     def of_members(self, tree: T, members: Array | None) -> T:
         leaves = jax.tree.leaves(tree)
-        whole = not leaves or in_order(members, len(leaves[0]))
-        return tree if whole else jax.tree.map(lambda x: x[members], tree)
+        if members is None or not leaves or in_order(members, len(leaves[0])):
+            return tree
+        return jax.tree.map(lambda x: members_of(x, members), tree)
 
     def ask(
         self, f: Callable[..., np.bool_], settings: Settings, args: object, rows: object

@@ -1,6 +1,7 @@
 """Where a computation runs: in the caller's JAX program, or on its own in float64."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from types import ModuleType
@@ -131,9 +132,16 @@ def evaluate(function: Callable[..., T], /, *args: object, **static: object) -> 
         return to_numpy(function(*cast_floats(views, widest_float(), np), **static))
 
 
+@functools.cache
+def _epsilon(dtype: np.dtype) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
 def epsilon(x: ArrayLike) -> float:
-    return float(jnp.finfo(getattr(x, "dtype", None) or jnp.result_type(x)).eps)
+    return _epsilon(getattr(x, "dtype", None) or jnp.result_type(x))
 
 
 def by_precision(x: ArrayLike, double: float, single: float) -> float:
+    if getattr(x, "dtype", None) == np.float64 and jax.enable_x64.value:  # The quick way to tell.
+        return double
     return double if jnp.result_type(x) == jnp.float64 else single

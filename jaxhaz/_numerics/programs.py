@@ -14,13 +14,16 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from .._garbage import collecting_later
 from .precision import as_real, evaluate, platform
-from .threads import start_compiling_ahead
+from .sums import Loops, loops
+from .threads import allowed_cores, start_compiling_ahead
 from .tracing import ClosesOverTracerError
 from .types import Array, T, Values
 
 Option = bool | int | str
-Effort = Literal["tiny", "small", "brief", "large", "threaded"]  # The work ahead of a program.
+# The work ahead of a program.
+Effort = Literal["tiny", "small", "brief", "large", "threaded", "heavy"]
 Arguments = ParamSpec("Arguments")
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -44,7 +47,7 @@ _THREADED: dict[str, Option] = {
     **_WIDE,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # By default the code is cut into 32 parts, and each part costs time to set up.
-    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    "xla_cpu_parallel_codegen_split_count": min(allowed_cores(), 32),
 }
 # Higher levels take a quarter longer to compile, and gain nothing. A user's own choice stands.
 _LEVEL = "xla_backend_optimization_level"
@@ -55,7 +58,9 @@ _OPTIONS: dict[Effort, dict[str, Option]] = {
     "brief": {**_QUICK, **_THREADED, **_LIGHT},
     "large": _WIDE,
     "threaded": _THREADED,
+    "heavy": {**_QUICK, **_THREADED},
 }
+_LOOPS: dict[Effort, Loops] = {"brief": Loops.SHARED, "heavy": Loops.UNROLLED} if _QUICK else {}
 
 
 @functools.cache
@@ -158,11 +163,12 @@ def program(
     leaves = jax.tree.leaves(like)
     structure = jax.tree.structure(like)
     plain = [x.value if isinstance(x, Keyed) else x for x in settings]
+    effort = effort if platform() == "cpu" else None
 
     def function(*leaves: object) -> T:
-        return f(*plain, *jax.tree.unflatten(structure, leaves))
+        with loops(_LOOPS.get(effort, Loops.APART) if effort else loops.value):
+            return f(*plain, *jax.tree.unflatten(structure, leaves))
 
-    effort = effort if platform() == "cpu" else None
     types = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
     try:
         key: object = f, identity(settings), _structure(like), types, jax.enable_x64.value, effort
@@ -175,7 +181,8 @@ def program(
         try:
             if entry.is_ready:
                 return entry.jitted(*leaves)
-            with entry.first_call:  # Other threads wait for this one to compile.
+            # Other threads wait for this one to compile.
+            with entry.first_call, collecting_later():
                 if effort and not entry.is_ready:
                     entry.jitted.lower(*leaves)  # JAX keeps this, and the rest needs no Python.
                     start_compiling_ahead()

@@ -1,12 +1,30 @@
 """Reductions, mostly over the last axis, in the forms that XLA runs fastest on short rows."""
 
+import enum
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from .types import Array
+from .types import Array, Arrays
+
+_LONGEST_LOOP = 1024  # Beyond it, a tree of sums loses less to rounding.
+
+
+class Loops(enum.IntEnum):
+    """How the code that is being traced takes its sums. Only XLA's older code generator vectorises
+    a loop of several, so this is set where the generator is chosen."""
+
+    APART = 0
+    SHARED = 1
+    UNROLLED = 2  # Shared, and the work ahead repays code of its own for each derivative.
+
+
+loops = jax.make_user_context(Loops.APART)
 
 
 def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
@@ -17,6 +35,14 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     slices = next(count for count in (*whole, 4, 5, 2, 1) if size % count == 0)
     parts: Sequence[Array] = jnp.split(x, slices, axis=-1)
     return functools.reduce(combine, parts)
+
+
+def totals(*xs: Array) -> Arrays:
+    """Of arrays of one shape. In one loop, what they share is computed once and never stored."""
+    if loops.value == Loops.APART or xs[0].shape[-1] > _LONGEST_LOOP:
+        return tuple(map(total, xs))
+    zeros = tuple(np.zeros((), x.dtype) for x in xs)
+    return lax.reduce(xs, zeros, lambda a, b: tuple(map(lax.add, a, b)), [xs[0].ndim - 1])
 
 
 def total(x: Array) -> Array:
@@ -33,8 +59,8 @@ def smallest(x: Array) -> Array:
 
 def total_of_costly(x: Array) -> Array:
     """For a summand whose code is too long to repeat for each slice."""
-    if x.shape[-1] > 1024:
-        return x.sum(-1)  # A tree of sums loses less to rounding.
+    if x.shape[-1] > _LONGEST_LOOP:
+        return x.sum(-1)
     return jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest")
 
 

@@ -18,11 +18,15 @@ _waiting = contextvars.ContextVar[tuple[threading.Thread, ...]]("waiting", defau
 _starting = threading.Lock()
 
 
+def allowed_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def cores() -> int:
     """XLA gives a small call one core, so the one CPU device gets a thread for each."""
     if platform() != "cpu" or jax.local_device_count() > 1 or hasattr(_worker, "stop"):
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return allowed_cores()
 
 
 def stop_if_asked() -> None:

@@ -56,11 +56,24 @@ def trace(f: Callable[..., object], *args: object) -> ClosedJaxpr:
     return ClosedJaxpr(closed.jaxpr, copies)
 
 
-def flattened(f: Callable[[T], Array], like: T) -> Callable[[T], Array]:
-    """f as a plain list of the operations that it needs, which JAX transforms twice as fast."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Flattened:
+    """A function as a plain list of the operations that it needs."""
+
+    jaxpr: Jaxpr
+    constants: Sequence[Array]
+
+    def __call__(self, x: object) -> Array:
+        return jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(x))[0]
+
+
+def flattened(f: Callable[[T], Array], like: T) -> Flattened:
+    """JAX transforms the result twice as fast as the Python that made it."""
+    if isinstance(f, Flattened):
+        return f
     closed = jax.make_jaxpr(lambda x: f(x))(like)
     jaxpr, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True], instantiate=True)
-    return lambda x: jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(x))[0]
+    return Flattened(jaxpr, closed.consts)
 
 
 def is_key(x: object) -> bool:

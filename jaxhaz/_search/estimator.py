@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._data.columns import Checked, Columns, Fault
-from .._data.kernel import Driven
+from .._data.kernel import Driven, Integrals
 from .._data.status import Status
 from .._model.chart import Chart, Frame, Jet
 from .._model.contract import is_integrated
@@ -84,13 +84,10 @@ class Estimator(Driven[Settings, Optimum]):
         return self.objective.separable
 
     @property
-    def is_long(self) -> bool:
-        return is_integrated(self.layout.blank)
-
-    @property
-    def is_costly(self) -> bool:
-        """A hazard of its own in each row takes a quadrature for each."""
-        return self.is_long and bool(unfilled(self.layout.blank))
+    def integrals(self) -> Integrals:
+        if not is_integrated(self.layout.blank):
+            return Integrals.NONE
+        return Integrals.FOR_EACH_ROW if unfilled(self.layout.blank) else Integrals.ONE
 
     def prepare(self, columns: Columns) -> Columns:
         return self.objective.order(columns)

@@ -19,9 +19,10 @@ from .._model.layout import Layout
 from .._model.sketch import Sketch
 from .._numerics.drivers import Driver
 from .._numerics.precision import epsilon, module_of
+from .._numerics.shared import for_each_set, over_rows
 from .._numerics.threads import outside_python
 from .._numerics.types import Array
-from .objective import Cause, Objective, P, Targets
+from .objective import Cause, Objective, P, Sizes, Targets
 
 _BATCH = 8
 
@@ -52,13 +53,11 @@ class Likelihood(Objective[P, Rows]):
     def quick_terms(self, model: P, rows: Rows) -> Array:
         return -quick_summands(self.law(model, rows), rows)
 
-    def scale(self, rows: Rows) -> Array:
-        failures = observations.failures(rows)
-        return module_of(failures).where(failures > 0, failures, 1.0)
-
-    def evidence(self, rows: Rows) -> Array:
-        """An interval can be so wide as to say next to nothing."""
-        return observations.exact_failures(rows)
+    def sizes(self, rows: Rows) -> Sizes:
+        """An interval can be so wide as to say next to nothing, and so is no evidence."""
+        exact = observations.exact_failures(rows)
+        failures = exact + observations.inexact_failures(rows)
+        return Sizes(module_of(failures).where(failures > 0, failures, 1.0), exact)
 
     def sketch(self, rows: Rows) -> Sketch:
         sketch = observations.sketch(rows)
@@ -80,17 +79,19 @@ class Likelihood(Objective[P, Rows]):
     def for_starts(self, driver: Driver, rows: Rows, penalised: bool) -> Rows:
         """Under a penalty even no failure has an estimate: start as if every unit had failed."""
         if penalised and not isinstance(rows, Bands):
-            none = observations.failures(rows)[..., None] == 0
+            failures = observations.exact_failures(rows) + observations.inexact_failures(rows)
+            none = failures[..., None] == 0
             rows = rows._replace(exact=rows.exact | (none & observations.points(rows)[0].used))
         if not driver.sample:
             return rows
         rows = subsample(rows, driver.sample)
         # Single precision is enough for a batch's starts, unless late entries cancel the rest.
         late = isinstance(rows, Bands) or (isinstance(rows, Censored) and rows.entry)
-        heaviest = rows.weight.max(-1)
-        if len(heaviest) > _BATCH and not late and 1e-9 < heaviest.min() <= heaviest.max() < 1e18:
-            return rows._replace(weight=rows.weight.astype(np.float32))
-        return rows
+        if len(rows.weight) <= _BATCH or late:
+            return rows
+        weight = for_each_set(lambda x: x.astype(np.float32, copy=False), rows.weight)
+        units = over_rows(weight)
+        return rows._replace(weight=weight) if 1e-9 < units.min() <= units.max() < 1e18 else rows
 
     def steps(self, partial: P, rows: Rows) -> Sequence[P]:
         """What would be a spike is then a step, with a finite likelihood for a maximum to beat."""

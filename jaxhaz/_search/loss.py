@@ -33,7 +33,7 @@ from .._numerics.programs import Keyed
 from .._numerics.types import Array, Pair, T
 from . import kernels
 from .kernels import Varied
-from .objective import Objective
+from .objective import Objective, Sizes
 from .penalty import Penalty, penalty_derivatives
 from .starts import Given, Starts, starts_of
 
@@ -70,17 +70,17 @@ class Loss:
         return self.objective.unbounded and has(self.layout.blank, Trait.SPIKES)
 
     @functools.cached_property
-    def evidence(self) -> Array:
-        return self.objective.evidence(self.rows)
+    def sizes(self) -> Sizes:
+        return self.objective.sizes(self.rows)
 
     def lane(self, frame: Frame) -> Lane:
         """One for each data set. Only a density is unbounded, so a spike takes an exact failure."""
-        scale, spikes = self.objective.scale(self.rows), self.can_spike & (self.evidence > 0)
-        return Lane(self.driver.members(scale), frame, scale, spikes)
+        scale, evidence = self.sizes
+        return Lane(self.driver.members(scale), frame, scale, self.can_spike & (evidence > 0))
 
     def starts(self, fixed: Array, own: Array) -> Starts:
         """The data sets are on the first axis, here and in the result."""
-        return self._starts_from(self.rows, Given(fixed, own, self.evidence))
+        return self._starts_from(self.rows, Given(fixed, own, self.sizes.evidence))
 
     def _starts_from(self, rows: object, given: Given) -> Starts:
         rows = self.objective.for_starts(self.driver, rows, self.penalty is not None)

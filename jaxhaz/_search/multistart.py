@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._model.chart import Frame
 from .._model.contract import Trait, has
 from .._numerics.batching import choose
-from .._numerics.drivers import TRACED, lanes_at, lanes_last
+from .._numerics.drivers import TRACED, lanes_at
 from .._numerics.newton import MINIMUM, STUCK, Solution, minimise
 from .._numerics.newton_step import negligible
 from .._numerics.types import Array
@@ -46,8 +47,10 @@ def _side_by_side(loss: Loss, starts: Starts) -> End:
     """On the host, each start of each data set is a lane."""
 
     def followed(chosen: Array) -> End:
-        members, places = np.nonzero(chosen)
-        frame = lanes_last(jax.tree.map(lambda x: x[members, places], starts.frames))
+        members, _ = np.nonzero(chosen)
+        frame = Frame(
+            *(np.compress(chosen.ravel(), x.reshape(chosen.size, -1).T, 1) for x in starts.frames)
+        )
         lane = Lane(members, frame, each.scale[members], each.spikes[members])
         return _follow(loss, lane, has_rivals=chosen.shape[1] > 1)
 

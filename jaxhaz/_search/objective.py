@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Iterator, Sequence
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
@@ -14,6 +14,7 @@ from .._model.parameters import Parametric
 from .._model.sketch import Sketch
 from .._numerics.drivers import Driver
 from .._numerics.precision import module_of
+from .._numerics.shared import over_rows
 from .._numerics.types import Array
 
 P = TypeVar("P", bound=Parametric)
@@ -35,6 +36,11 @@ class Cause(enum.IntEnum):
     UNREACHED = 8
     FAR_BASELINE = 9
     UNBOUNDED = 10
+
+
+class Sizes(NamedTuple):
+    scale: Array  # What to divide the sum by to make it of order 1.
+    evidence: Array  # How many failures there are to shape it.
 
 
 def _prepared(
@@ -116,18 +122,13 @@ class Objective(Generic[P, R]):
     def for_starts(self, driver: Driver, rows: R, penalised: bool) -> R:
         return rows
 
-    def scale(self, rows: R) -> Array:
-        """What to divide the sum by to make it of order 1."""
-        like = self.sketch(rows).weight[..., 0]
-        return module_of(like).ones_like(like)
+    def sizes(self, rows: R) -> Sizes:
+        failures = self.sketch(rows).failed.sum(-1)
+        return Sizes(module_of(failures).ones_like(failures), failures)
 
     def units(self, columns: Columns) -> Array:
         weight = columns.filled("weight")
-        return (weight if columns.subject is None else weight * first_spells(columns)).sum(-1)
-
-    def evidence(self, rows: R) -> Array:
-        """How many failures there are to shape the objective."""
-        return self.sketch(rows).failed.sum(-1)
+        return over_rows(weight if columns.subject is None else weight * first_spells(columns))
 
     def judge(self, columns: Columns, rows: R, value: Array, found: Array) -> Array | Cause:
         """A `Cause` for which there is no estimate, whatever the solver made of it."""

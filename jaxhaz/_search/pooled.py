@@ -95,9 +95,7 @@ class _FromOneLaw(Loss):
 
     def starts(self, fixed: Array, own: Array) -> Starts:
         xp, blank, alike = self.driver.xp, self.layout.blank, self.alike()
-        sizes = xp.where(
-            alike.spread > 0, alike.spread * self.objective.scale(self.rows) ** 0.5, 1.0
-        )
+        sizes = xp.where(alike.spread > 0, alike.spread * self.sizes.scale**0.5, 1.0)
         sizes = xp.where(alike.on_edge, xp.maximum(abs(alike.values), 1e-3), sizes)
         one, names, domains = xp.ones_like(sizes[0]), self.layout.names, self.layout.domains
         signed = {x: sizes[i] ** 2 for i, x in enumerate(names[: len(sizes)]) if domains[i].low < 0}
@@ -155,7 +153,7 @@ class PooledEstimator(Estimator):
             rho = xp.where(idle, 0.0, optimum.values[-1:])
             optimum = optimum._replace(values=xp.concatenate([optimum.values[:-1], rho]))
         ok, better = optimum.status <= Status.BOUNDARY, by_finer_rule(optimum.values)
-        error = xp.abs(better - constant(optimum.objective)) / loss.objective.scale(loss.rows)
+        error = xp.abs(better - constant(optimum.objective)) / loss.sizes.scale
         doubtful = (optimum.status == Status.NOT_CONVERGED) | (optimum.cause == Cause.RUNAWAY)
         again = (ok & (error > by_precision(error, 1e-7, 1e-4))) | (doubtful & (own.fineness == 0))
         if isinstance(driver, Host) and finer.fineness < FINEST:

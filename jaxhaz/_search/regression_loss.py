@@ -166,7 +166,7 @@ class RegressionLoss(Loss):
     def starts(self, fixed: Array, own: Array) -> Starts:
         xp, count = self.driver.xp, len(self.layout.names)
         slopes, rows = self._least_squares() if self.stretches else (0.0, self.rows)
-        given = Given(fixed[..., :count], own[..., :count], self.evidence)
+        given = Given(fixed[..., :count], own[..., :count], self.sizes.evidence)
         frames, wanted, spare = self._starts_from(rows, given)
 
         fixed, own = fixed[..., None, count:], own[..., None, count:]

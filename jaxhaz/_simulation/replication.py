@@ -180,7 +180,7 @@ class Replication:
         table = np.full((*truths.shape, len(Reading._fields)), np.nan, truths.dtype)
         table[..., 1], table[..., -1] = truths, Status.INVALID_DATA
         if valid.any():
-            data = like(data, jax.tree.map(lambda x: x[valid], columns))
+            data = like(data, columns if valid.all() else jax.tree.map(lambda x: x[valid], columns))
             targets = even_probabilities(count) if isinstance(objective, Percentiles) else ()
             result: Fit[Model] = fit_of(
                 attempt(objective, self.layout.blank, data, targets=targets)

@@ -33,8 +33,8 @@ def tally(readings: np.ndarray) -> np.ndarray:
 
 def rejections(readings: np.ndarray) -> np.ndarray:
     """For each quantity: the intervals that leave out 0, all intervals, and all readings."""
-    lower, upper = readings[..., 2], readings[..., 3]
-    counts = ((lower > 0) | (upper < 0)).sum(0), (lower <= upper).sum(0), np.ones_like(lower).sum(0)
+    lower, upper = np.ascontiguousarray(readings.T[2:4])
+    counts = ((lower > 0) | (upper < 0)).sum(1), (lower <= upper).sum(1), np.ones_like(lower).sum(1)
     return np.stack(counts, 1)
 
 
