@@ -15,10 +15,10 @@ from .._data.wrapper import run
 from .._errors import FitWarning
 from .._families.altered import Shifted
 from .._families.regression import restated
-from .._model.chart import Frame, Jet
+from .._model.chart import Frame
 from .._model.layout import Layout
 from .._numerics.bands import Side, critical_value
-from .._numerics.derivatives import Quadratic, Vector
+from .._numerics.derivatives import Jet, Quadratic, Vector
 from .._numerics.drivers import Driver, lanes_first, lanes_last
 from .._numerics.linalg import against, diagonal, hold, inverse
 from .._numerics.newton import FLAT, MINIMUM, RUNNING, Search, minimise
@@ -97,7 +97,7 @@ def _of_function(
         )
         return (jnp.log(x) if log else jnp.asarray(x))[None]
 
-    return derivatives_of(measured, layout, jet, free)
+    return derivatives_of(measured, jet, free)
 
 
 @dataclasses.dataclass(frozen=True)

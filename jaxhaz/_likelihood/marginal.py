@@ -15,7 +15,7 @@ from jax.scipy.special import logsumexp
 
 from .._families.random_effects import RandomEffects, conditional, effects_at
 from .._model.base import Model
-from .._numerics.derivatives import Vector, term_derivatives
+from .._numerics.derivatives import Jet, Vector, term_derivatives
 from .._numerics.group_rules import log_prior, rule
 from .._numerics.linalg import conjugate_axes
 from .._numerics.precision import by_precision
@@ -79,7 +79,7 @@ def _peak(f: Callable[[Vector], Array], start: Array) -> Pair:
     def advance(state: Arrays) -> Arrays:
         count, z, last, radius, _, _ = state
         _, gradient, hessian = jax.tree.map(
-            jnp.nan_to_num, term_derivatives(f, list(z), lambda x: x)
+            jnp.nan_to_num, term_derivatives(f, list(map(Jet.of, z)), lambda x: x)
         )
         curvature, axes = conjugate_axes(-hessian)
         axes = axes / jnp.sqrt(jnp.maximum(curvature, 0.1))[None]

@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._numerics.derivatives import Jet
 from .._numerics.linalg import against
 from .._numerics.precision import constant, epsilon, module_of
+from .._numerics.tracing import flattened
 from .._numerics.types import Array
 from .domains import Domain
 from .layout import Layout
@@ -25,14 +27,6 @@ class Frame(NamedTuple):
 
     origin: Array
     size: Array
-
-
-class Jet(NamedTuple):
-    """Parameters, with the first two derivatives of each in its own coordinate."""
-
-    value: Array
-    slope: Array
-    curve: Array
 
 
 def frame_at(
@@ -47,7 +41,8 @@ def frame_at(
     guess = jnp.where(origin == 0, 1.0, jnp.abs(origin))
     if any(d.time is None and (d.closed or d.low < 0) for d in domains):
         slot = np.repeat(np.arange(len(layout.slots)), [s.size for s in layout.slots])
-        slopes = jnp.nan_to_num(jnp.abs(jax.jacfwd(effect)(origin)), posinf=0).max(0)
+        jacobian = jax.jacfwd(flattened(effect, origin))(origin)
+        slopes = jnp.nan_to_num(jnp.abs(jacobian), posinf=0).max(0)
         slope = jnp.where(slot[:, None] == slot, slopes, 0).max(1)
         guess = jnp.where(slope > 0, jnp.maximum(1 / slope, jnp.abs(origin)), guess)
     return Frame(origin, jnp.where(unknown, guess, size))

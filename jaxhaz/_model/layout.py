@@ -96,10 +96,6 @@ class Layout(Generic[P]):
         """About how many passes over the rows its second derivatives take."""
         return max(len(self.names) * (len(self.names) + 1) // 2, 3)
 
-    @property
-    def has_arrays(self) -> bool:
-        return any(slot.shape for slot in self.slots)
-
     def leaves(self, model: object) -> list[Array]:
         return list(self.structure.flatten_up_to(model))
 
@@ -134,6 +130,15 @@ class Layout(Generic[P]):
     def vector(self, model: object) -> Array:
         """The parameters of one model."""
         return jnp.concatenate([jnp.ravel(x) for x in self.leaves(model) if x is not None])
+
+    def matrix(self, models: Sequence[object]) -> Array:
+        """A row for each model. It takes fewer operations than a `vector` of each."""
+        columns = [
+            jnp.stack([jnp.reshape(x, slot.shape) for x in leaves]).reshape(len(models), -1)
+            for slot, *leaves in zip(self.slots, *map(self.leaves, models), strict=True)
+            if slot.size
+        ]
+        return jnp.concatenate(columns, 1)
 
     def batch(self, model: object) -> tuple[int, ...]:
         return np.broadcast_shapes(*map(Slot.batch, self.slots, self.leaves(model)))

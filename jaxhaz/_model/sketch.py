@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import DTypeLike
 
+from .._numerics.batching import while_each
 from .._numerics.precision import by_precision
 from .._numerics.special import Logged, log
 from .._numerics.sums import largest, smallest, totals
@@ -84,7 +84,7 @@ class Sketch(NamedTuple):
 
         one = jnp.ones_like(first)
         state: Arrays = jnp.int32(0), one, one, jnp.bool(True)
-        _, k, log_mass, _ = lax.while_loop(lambda s: s[-1], refine, state)
+        _, k, log_mass, _ = while_each(lambda s: s[-1], refine, state, first)
         log_cumulative = log(failures) - log_mass + k * first * mean
         log_cumulative = jnp.where(jnp.isfinite(log_cumulative), log_cumulative, 0.0)
         return Anchor(typical, Logged.exp(log_cumulative), k * first)
@@ -95,4 +95,5 @@ def for_each(
 ) -> list[T]:
     """A start for each row of settings, traced only once."""
     stacked = jax.vmap(start)(*jnp.asarray(settings, dtype).T)
-    return [jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(len(settings))]
+    parts = zip(*map(jnp.unstack, jax.tree.leaves(stacked)), strict=True)
+    return [jax.tree.unflatten(jax.tree.structure(stacked), leaves) for leaves in parts]

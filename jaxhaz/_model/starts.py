@@ -106,4 +106,4 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     order = np.argsort(np.arange(runs) % 3, kind="stable")
     in_run = np.arange(len(candidates)) * runs // len(candidates) == order[:, None]
     spares = candidates[jnp.argmin(jnp.where(in_run, scores, jnp.inf), axis=1)]
-    return [best, *map(layout.build, spares)]
+    return [best, *(layout.build(jnp.unstack(values)) for values in jnp.unstack(spares))]

@@ -117,6 +117,15 @@ def choose(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
+def while_each(going: Callable[[T], Array], advance: Callable[[T], T], state: T, like: Array) -> T:
+    """`lax.while_loop`, for a state that soon differs among the members just as `like` does.
+
+    `vmap` would trace the loop again for each part of the state that it found to differ.
+    """
+    either = like.ravel()[0] > 0
+    return lax.while_loop(going, advance, jax.tree.map(lambda x: lax.select(either, x, x), state))
+
+
 def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """Like `lax.cond`, but under `vmap` too it costs nothing unless some member needs it."""
     return lax.cond(

@@ -33,6 +33,7 @@ def _looped(f: Callable[..., T], block: int, *given: object) -> T:
     (begin, end), of_lane = cast(Array, span), functools.partial(f, *settings)
     capacity = len(jax.tree.leaves(lanes)[0])
 
+    @jax.jit  # To trace it once.
     def block_at(first: Array) -> T:
         def part(x: Array) -> Array:
             if len(x) < capacity:
@@ -45,17 +46,16 @@ def _looped(f: Callable[..., T], block: int, *given: object) -> T:
         axes = jax.tree.map(lambda x: 0 if len(x) == capacity else None, lanes)
         return jax.vmap(of_lane, axes)(*jax.tree.map(part, lanes))
 
-    closed, shapes = jax.make_jaxpr(block_at, return_shape=True)(np.int32(0))
-
     def advance(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         """A block that would overhang is moved back, both to read and to write."""
         first, results = state
-        parts = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, first)
+        parts = jax.tree.leaves(block_at(first))
         return first + block, [
             lax.dynamic_update_slice_in_dim(y, part, first, 0, allow_negative_indices=False)
             for y, part in zip(results, parts, strict=True)
         ]
 
+    shapes = block_at.eval_shape(begin)
     empty: list[Array] = [
         jnp.zeros((capacity, *y.shape[1:]), y.dtype) for y in jax.tree.leaves(shapes)
     ]

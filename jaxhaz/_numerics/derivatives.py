@@ -1,6 +1,5 @@
 """The value, gradient and Hessian of a sum of terms, by autodiff."""
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .sums import Loops, loops, total_of_costly, totals
+from .forms import Form, form
+from .sums import total_of_costly, totals
 from .tracing import flattened
-from .types import Array, Arrays, T
+from .types import Array, Arrays, Pair
 
 Vector = Sequence[Array] | Array
 Terms = Callable[[Vector], Array]
 _MOST_PAIRED = 8
 # Parameters and operations, up to which code for each pair of parameters is quick to compile.
-_MOST_UNROLLED, _LONGEST_UNROLLED = 4, 80
+_MOST_UNROLLED, _LONGEST_UNROLLED = 4, 45
 
 
 class Quadratic(NamedTuple):
@@ -26,44 +26,24 @@ class Quadratic(NamedTuple):
     hessian: Array
 
 
-def term_derivatives(f: Terms, u: Sequence[Array], reduce: Callable[[Array], Array]) -> Quadratic:
-    """Derivatives of an elementwise f in each of the arrays `u`, on leading axes.
+class Jet(NamedTuple):
+    """Parameters, with the first two derivatives of each in its own coordinate.
 
-    One nested `jvp` for each pair of arguments is half the work of `jax.hessian`, and forward
-    mode lets no NaN through a `where`.
+    Derivatives are taken in the coordinates, where they cannot overflow as those in a tiny or huge
+    parameter would.
     """
-    size, f = len(u), flattened(f, list(u))
-    rows, columns = np.triu_indices(size)
 
-    def unit(axis: Array) -> list[Array]:
-        return [jnp.full_like(x, axis == k) for k, x in enumerate(u)]
+    value: Array
+    slope: Array
+    curve: Array
 
-    def first(i: Array, u: Sequence[Array]) -> Arrays:
-        return jax.jvp(f, (u,), (unit(i),))
+    @classmethod
+    def of(cls, value: Array) -> "Jet":
+        """Its own coordinate."""
+        return cls(value, jnp.ones_like(value), jnp.zeros_like(value))
 
-    def pair(i: Array, j: Array) -> Arrays:
-        (value, slope), (_, curve) = jax.jvp(lambda u: first(i, u), (list(u),), (unit(j),))
-        return reduce(value), slope, reduce(curve)
-
-    value, slopes, second = jax.vmap(pair, out_axes=(None, 0, 0))(columns, rows)
-    # The first `size` pairs hold each argument's slope once.
-    return Quadratic(value, jax.vmap(reduce)(slopes[:size]), second[_places(size)])
-
-
-def _unrolled(f: Terms, u: list[Array]) -> Quadratic:
-    """Each pair has code of its own, with nothing for the operations that it does not reach."""
-    size = len(u)
-
-    def derivative(g: Callable[[list[Array]], T], i: int, u: list[Array]) -> tuple[T, T]:
-        return jax.jvp(lambda x: g([*u[:i], x, *u[i + 1 :]]), (u[i],), (jnp.ones_like(u[i]),))
-
-    slopes, curves = {}, []
-    for i, j in itertools.combinations_with_replacement(range(size), 2):
-        first = functools.partial(derivative, f, i)
-        (value, slopes[i]), (_, curve) = derivative(first, j, u)
-        curves.append(curve)
-    value, *rest = totals(value, *slopes.values(), *curves)
-    return Quadratic(value, jnp.stack(rest[:size]), jnp.stack(rest[size:])[_places(size)])
+    def each(self) -> list["Jet"]:
+        return list(map(Jet, *map(jnp.unstack, self)))
 
 
 def _places(size: int) -> np.ndarray:
@@ -74,19 +54,81 @@ def _places(size: int) -> np.ndarray:
     return place
 
 
-def sum_derivatives(f: Terms, u: Vector) -> Quadratic:
-    """Derivatives of the sum of f's terms in the scalars `u`."""
-    if len(u) <= _MOST_PAIRED:
-        flat = flattened(f, list(u))
-        is_short = len(u) <= _MOST_UNROLLED and len(flat.jaxpr.eqns) <= _LONGEST_UNROLLED
-        if is_short and loops.value == Loops.UNROLLED:
-            return _unrolled(flat, list(u))
-        return term_derivatives(flat, list(u), total_of_costly)
+def term_derivatives(f: Terms, jets: Sequence[Jet], reduce: Callable[[Array], Array]) -> Quadratic:
+    """Derivatives of an elementwise f in each of its arguments, on leading axes.
 
-    # The pairs grow as the square of the count, and passes over the gradient only as the count.
-    def gradient(u: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slopes = jax.value_and_grad(lambda u: f(u).sum())(u)
+    One nested `jvp` for each pair of arguments is half the work of `jax.hessian`, and forward
+    mode lets no NaN through a `where`.
+    """
+    values, slopes, curves = map(list, zip(*jets, strict=True))
+    size, f = len(jets), flattened(f, values)
+    rows, columns = np.triu_indices(size)
+
+    def only(places: np.ndarray, parts: list[Array]) -> list[Array]:
+        """For each pair, the part in its place and zeros for the rest."""
+        return [
+            (places == k).reshape(-1, *(1,) * x.ndim).astype(x.dtype) * x[None]
+            for k, x in enumerate(parts)
+        ]
+
+    def first(values: list[Array], moves: list[Array]) -> Arrays:
+        return jax.jvp(f, (values,), (moves,))
+
+    def pair(inner: list[Array], outer: list[Array], bends: list[Array]) -> Arrays:
+        (value, slope), (_, curve) = jax.jvp(first, (values, inner), (outer, bends))
+        return reduce(value), slope, reduce(curve)
+
+    bends = only(np.where(rows == columns, rows, -1), curves)
+    value, gradient, second = jax.vmap(pair, out_axes=(None, 0, 0))(
+        only(columns, slopes), only(rows, slopes), bends
+    )
+    # The first `size` pairs hold each argument's slope once.
+    return Quadratic(value, jax.vmap(reduce)(gradient[:size]), second[_places(size)])
+
+
+def _unrolled(f: Terms, jets: Sequence[Jet]) -> Quadratic:
+    """Each pair has code of its own, with nothing for the operations that it does not reach."""
+    size, values = len(jets), [jet.value for jet in jets]
+
+    def first(i: int, values: list[Array], move: Array) -> Pair:
+        return jax.jvp(lambda x: f([*values[:i], x, *values[i + 1 :]]), (values[i],), (move,))
+
+    def pair(i: int, j: int) -> tuple[Pair, Pair]:
+        def moved(x: Array, move: Array = jets[i].slope) -> Pair:
+            return first(i, [*values[:j], x, *values[j + 1 :]], move)
+
+        count = 2 if i == j else 1  # Only along its own coordinate does a slope change.
+        return jax.jvp(moved, jets[j][:count], jets[j][1 : count + 1])
+
+    slopes, curves = {}, []
+    for i, j in itertools.combinations_with_replacement(range(size), 2):
+        (value, slopes[i]), (_, curve) = pair(i, j)
+        curves.append(curve)
+    value, *rest = totals(value, *slopes.values(), *curves)
+    return Quadratic(value, jnp.stack(rest[:size]), jnp.stack(rest[size:])[_places(size)])
+
+
+def _forward_over_reverse(f: Terms, jet: Jet) -> Quadratic:
+    """The pairs grow as the square of the count, and passes over the gradient only as the count."""
+
+    def total(step: Array) -> Array:
+        return f(jet.value + step * (jet.slope + step * jet.curve / 2)).sum()
+
+    def gradient(step: Array) -> tuple[Array, Pair]:
+        value, slopes = jax.value_and_grad(total)(step)
         return slopes, (value, slopes)
 
-    hessian, (value, slopes) = jax.jacfwd(gradient, has_aux=True)(jnp.asarray(u))
+    hessian, (value, slopes) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros_like(jet.value))
     return Quadratic(value, slopes, hessian)
+
+
+def sum_derivatives(f: Terms, jet: Jet) -> Quadratic:
+    """Derivatives of the sum of f's terms, where f takes a vector of scalars."""
+    if len(jet.value) > _MOST_PAIRED:
+        return _forward_over_reverse(f, jet)
+    jets = jet.each()
+    flat = flattened(f, [x.value for x in jets])
+    is_short = len(jets) <= _MOST_UNROLLED and len(flat.jaxpr.eqns) <= _LONGEST_UNROLLED
+    if is_short and form.value == Form.UNROLLED:
+        return _unrolled(flat, jets)
+    return term_derivatives(flat, jets, total_of_costly)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from .batching import while_each
 from .linalg import inverse
 from .precision import epsilon
 from .types import Array, Pair
@@ -56,5 +56,5 @@ def least_squares(f: Callable[[Array], Array], start: Array, lower: Array, held:
     first = _State(
         jnp.int32(0), start, start, unknown, slopes, jnp.ones_like(start[0]), jnp.bool(True)
     )
-    end = lax.while_loop(lambda state: state.going & (state.steps < _MOST_STEPS), advance, first)
+    end = while_each(lambda x: x.going & (x.steps < _MOST_STEPS), advance, first, start)
     return jnp.where(jnp.abs(end.trial - end.point).max() <= 4e-4, end.trial, end.point)

@@ -15,8 +15,8 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .._garbage import collecting_later
+from .forms import Form, form
 from .precision import as_real, evaluate, platform
-from .sums import Loops, loops
 from .threads import allowed_cores, start_compiling_ahead
 from .tracing import ClosesOverTracerError
 from .types import Array, T, Values
@@ -60,7 +60,8 @@ _OPTIONS: dict[Effort, dict[str, Option]] = {
     "threaded": _THREADED,
     "heavy": {**_QUICK, **_THREADED},
 }
-_LOOPS: dict[Effort, Loops] = {"brief": Loops.SHARED, "heavy": Loops.UNROLLED} if _QUICK else {}
+_FORMS: dict[Effort, Form] = {"tiny": Form.SHORTEST}
+_FORMS |= {"brief": Form.ONE_LOOP, "heavy": Form.UNROLLED} if _QUICK else {}
 
 
 @functools.cache
@@ -166,7 +167,7 @@ def program(
     effort = effort if platform() == "cpu" else None
 
     def function(*leaves: object) -> T:
-        with loops(_LOOPS.get(effort, Loops.APART) if effort else loops.value):
+        with form(_FORMS.get(effort, Form.VECTORISED) if effort else form.value):
             return f(*plain, *jax.tree.unflatten(structure, leaves))
 
     types = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)

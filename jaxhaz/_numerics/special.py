@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .forms import Form, form
 from .precision import by_precision, platform
 from .types import Array, Arrays, Pair
 
@@ -44,7 +45,7 @@ def _log(x: Array, excess: Array) -> Array:
 
     On the CPU, XLA calls the C library for each float64 logarithm. This series vectorises.
     """
-    if x.dtype != jnp.float64 or platform() != "cpu":
+    if x.dtype != jnp.float64 or platform() != "cpu" or form.value == Form.SHORTEST:
         return jnp.where(jnp.abs(excess) < 0.5, jnp.log1p(excess), jnp.log(x))
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
@@ -67,7 +68,9 @@ def reciprocal(x: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    return _log(x, x - 1) if jnp.result_type(x) == jnp.float64 else jnp.log(x)
+    if jnp.result_type(x) != jnp.float64 or form.value == Form.SHORTEST:
+        return jnp.log(x)
+    return _log(x, x - 1)
 
 
 @jax.custom_jvp

@@ -1,35 +1,24 @@
 """Reductions, mostly over the last axis, in the forms that XLA runs fastest on short rows."""
 
-import enum
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .forms import Form, form
 from .types import Array, Arrays
 
 _LONGEST_LOOP = 1024  # Beyond it, a tree of sums loses less to rounding.
 
 
-class Loops(enum.IntEnum):
-    """How the code that is being traced takes its sums. Only XLA's older code generator vectorises
-    a loop of several, so this is set where the generator is chosen."""
-
-    APART = 0
-    SHARED = 1
-    UNROLLED = 2  # Shared, and the work ahead repays code of its own for each derivative.
-
-
-loops = jax.make_user_context(Loops.APART)
-
-
 def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     """XLA writes a long row to memory before it reduces it. Combining a few slices first happens
     in the loop that computes them, and leaves a row short enough to finish there."""
+    if form.value == Form.SHORTEST:
+        return x
     size = x.shape[-1]
     whole = [size // width for width in (32, 16, 8) if size % width == 0 and size < 8 * width]
     slices = next(count for count in (*whole, 4, 5, 2, 1) if size % count == 0)
@@ -39,7 +28,7 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
 
 def totals(*xs: Array) -> Arrays:
     """Of arrays of one shape. In one loop, what they share is computed once and never stored."""
-    if loops.value == Loops.APART or xs[0].shape[-1] > _LONGEST_LOOP:
+    if form.value == Form.VECTORISED or xs[0].shape[-1] > _LONGEST_LOOP:
         return tuple(map(total, xs))
     zeros = tuple(np.zeros((), x.dtype) for x in xs)
     return lax.reduce(xs, zeros, lambda a, b: tuple(map(lax.add, a, b)), [xs[0].ndim - 1])

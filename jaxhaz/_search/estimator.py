@@ -11,12 +11,12 @@ from jax import lax
 from .._data.columns import Checked, Columns, Fault
 from .._data.kernel import Driven, Integrals
 from .._data.status import Status
-from .._model.chart import Chart, Frame, Jet
+from .._model.chart import Chart, Frame
 from .._model.contract import is_integrated
 from .._model.covariates import unfilled
 from .._model.layout import Layout
 from .._numerics.batching import block_size, in_blocks
-from .._numerics.derivatives import Quadratic
+from .._numerics.derivatives import Jet, Quadratic
 from .._numerics.drivers import TRACED, Driver, lanes_first, lanes_last
 from .._numerics.linalg import against, diagonal, hold, inverse
 from .._numerics.newton import FAR, FLAT, MINIMUM, STUCK, UNDEFINED, Solution, differentiable

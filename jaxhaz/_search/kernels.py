@@ -1,18 +1,17 @@
 """All that is compiled for a family, apart from its starts. Each is a function of one lane."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.chart import Jet
 from .._model.contract import on_fold, typical_unit
 from .._model.covariates import unfilled
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._model.values import is_allowed
-from .._numerics.derivatives import Quadratic, Vector, sum_derivatives
+from .._numerics.derivatives import Jet, Quadratic, Terms, Vector, sum_derivatives
 from .._numerics.tracing import ClosesOverTracerError, fingerprint, trace
 from .._numerics.types import Array, Pair, T
 from .objective import Objective
@@ -20,37 +19,33 @@ from .objective import Objective
 Varied = tuple[int, ...]  # The places of the parameters to take derivatives in.
 
 
-def along(layout: Layout, jet: Jet, varied: Varied, step: Vector) -> Vector:
-    """The parameters after a small step of the coordinates, to second order.
+def varying(jet: Jet, varied: Varied) -> tuple[Jet, Callable[[Vector], Vector]]:
+    """The jet of some of the parameters, and how to put other values of those among the rest."""
+    if len(varied) == len(jet.value):
+        return jet, lambda values: values
+    places = np.array(varied, int)
 
-    So a kernel knows nothing of the chart, yet its derivatives are in the coordinates, where
-    they cannot overflow as those in a tiny or huge parameter would.
-    """
-    if layout.has_arrays:
-        change = jnp.asarray(step)
-        if len(varied) < len(jet.value):
-            change = jnp.zeros_like(jet.value).at[np.array(varied)].set(change)
-        return jet.value + change * (jet.slope + change * jet.curve / 2)
-    # Scalars stay apart, which spares most of their derivatives.
-    values = list(jet.value)
-    for k, i in enumerate(varied):
-        values[i] += step[k] * (jet.slope[i] + step[k] * (jet.curve[i] / 2))
-    return values
+    def among_the_rest(values: Vector) -> Vector:
+        if not isinstance(values, Sequence):
+            return jnp.asarray(jet.value).at[places].set(values)
+        # Scalars stay apart, which spares most of their derivatives.
+        given = dict(zip(varied, values, strict=True))
+        return [given.get(i, x) for i, x in enumerate(jet.value)]
+
+    return Jet(*(x[places] for x in jet)), among_the_rest
 
 
-def derivatives_of(
-    f: Callable[[Vector], Array], layout: Layout, jet: Jet, varied: Varied
-) -> Quadratic:
+def derivatives_of(f: Terms, jet: Jet, varied: Varied) -> Quadratic:
     """Of the sum of the terms f(parameters)."""
-    still = jnp.zeros(len(varied), jet.value.dtype)
-    return sum_derivatives(lambda step: f(along(layout, jet, varied, step)), still)
+    own, among_the_rest = varying(jet, varied)
+    return sum_derivatives(lambda values: f(among_the_rest(values)), own)
 
 
 def quadratic(
     objective: Objective, layout: Layout, varied: Varied, quick: bool, jet: Jet, rows: object
 ) -> Quadratic:
     terms = objective.quick_terms if quick else objective.terms
-    return derivatives_of(lambda values: terms(layout.build(values), rows), layout, jet, varied)
+    return derivatives_of(lambda values: terms(layout.build(values), rows), jet, varied)
 
 
 def has_short_cuts(objective: Objective, layout: Layout, values: Array, rows: object) -> np.bool_:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._model.chart import Chart, Frame, Jet
+from .._model.chart import Chart, Frame
 from .._model.contract import (
     Trait,
     at_limit,
@@ -26,7 +26,7 @@ from .._model.contract import (
 from .._model.identity import identity_of_starts
 from .._model.layout import Layout
 from .._model.parameters import Parametric
-from .._numerics.derivatives import Quadratic
+from .._numerics.derivatives import Jet, Quadratic
 from .._numerics.drivers import TRACED, Driver, lanes_first, lanes_last, summed
 from .._numerics.newton import FAR, FLAT, RUNNING, STUCK, Search, is_finite
 from .._numerics.programs import Keyed

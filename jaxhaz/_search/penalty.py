@@ -5,9 +5,8 @@ import jax
 import jax.numpy as jnp
 
 from .._families.regression import restated
-from .._model.chart import Jet
 from .._model.layout import Layout
-from .._numerics.derivatives import Quadratic, Vector
+from .._numerics.derivatives import Jet, Quadratic, Vector
 from .._numerics.programs import identity
 from .._numerics.tracing import Captured
 from .._numerics.types import Array, Pair
@@ -33,4 +32,4 @@ identity.register(Penalty, lambda x: (x.function, identity(x.layout), x.restorin
 
 def penalty_derivatives(varied: Varied, args: tuple[Jet, Penalty], _: None) -> Quadratic:
     jet, penalty = args
-    return derivatives_of(penalty, penalty.layout, jet, varied)
+    return derivatives_of(penalty, jet, varied)

@@ -9,7 +9,6 @@ import itertools
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._families.regression import (
@@ -20,15 +19,15 @@ from .._families.regression import (
 from .._likelihood.rows import Rows, sketch
 from .._likelihood.terms import terms
 from .._model.base import Model
-from .._model.chart import Frame, Jet
+from .._model.chart import Frame
 from .._model.layout import Layout
-from .._numerics.derivatives import Quadratic, Vector, term_derivatives
+from .._numerics.derivatives import Jet, Quadratic, Vector, term_derivatives
 from .._numerics.drivers import lanes_first, lanes_last, summed
 from .._numerics.linalg import inverse
 from .._numerics.special import Logged
 from .._numerics.sums import total_of_costly
 from .._numerics.types import Array, Pair
-from .kernels import Varied, along
+from .kernels import Varied, varying
 from .likelihood import Likelihood
 from .loss import Loss
 from .starts import Given, Starts
@@ -74,16 +73,16 @@ def _row_derivatives(
     """Those in the baseline, summed. Then, for each row, the first derivatives in each effect,
     and the second in it and in each parameter or effect."""
     own, of_rows = len(varied), objective.quick_terms if quick else objective.terms
-
     names = [EFFECT + target for target in objective.targets]
+    baseline, among_the_rest = varying(jet, varied)
 
     def local(v: Vector) -> Array:
         effects = (rows.covariates or {}) | dict(zip(names, v[own:], strict=True))
-        model = layout.build(along(layout, jet, varied, v[:own]) if own else jet.value)
+        model = layout.build(among_the_rest(v[:own]))
         return of_rows(model, rows._replace(covariates=effects))
 
     assert rows.covariates
-    at = [*jnp.zeros(own, jet.value.dtype), *(rows.covariates[x] for x in names)]
+    at = [*baseline.each(), *(Jet.of(rows.covariates[x]) for x in names)]
     value, slope, curve = term_derivatives(local, at, lambda x: x)
     totals = map(total_of_costly, (value, slope[:own], curve[:own, :own]))
     return Quadratic(*totals), (slope[own:], curve[own:])

@@ -45,8 +45,7 @@ def starts_of(
     partial, is_free = layout.build(fixed), jnp.isnan(fixed)
 
     def stacked(models: Sequence[Parametric]) -> Array:
-        values = jnp.stack([layout.vector(x).astype(fixed.dtype) for x in models])
-        return jnp.where(is_free, values, fixed)
+        return jnp.where(is_free, layout.matrix(models).astype(fixed.dtype), fixed)
 
     # Any covariate fields hold their means while starts are sought.
     means = objective.means(rows, [name for name, _ in unfilled(partial)])

@@ -7,8 +7,9 @@ import numpy as np
 from .._data.columns import Columns
 from .._data.status import Status
 from .._families.altered import Shifted
-from .._model.chart import Chart, Frame, Jet
+from .._model.chart import Chart, Frame
 from .._model.edges import limits_of
+from .._numerics.derivatives import Jet
 from .._numerics.drivers import TRACED, Driver
 from .._numerics.linalg import against
 from .._numerics.newton_step import select
