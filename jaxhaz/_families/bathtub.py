@@ -12,6 +12,7 @@ from .._model.domains import nonnegative, positive, wearing_out
 from .._model.hazards import Hazards
 from .._model.sketch import Sketch, for_each
 from .._model.values import broadcast
+from .._numerics.elementwise import with_results
 from .._numerics.linalg import inverse
 from .._numerics.precision import as_real, epsilon, is_traced, namespace
 from .._numerics.special import Logged, log, reciprocal
@@ -20,6 +21,7 @@ from .._numerics.types import Array, Arrays, Number, Parameter, Values
 
 
 @jax.custom_jvp
+@with_results(3)
 def _solved(early: Array, random: Array, wearout: Array, t: Array) -> Arrays:
     """The root H of early + random H + wearout H^2 = H^2 / t; its slope in `early`; and the log
     of its slope in log t."""

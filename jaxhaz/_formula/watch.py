@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
+from .._numerics.elementwise import PREFIX
 from .._numerics.features import Inner, Watch
 from .._numerics.precision import is_float, is_traced
 from .._numerics.tracing import LIBRARIES, primitives_in, type_of
@@ -40,7 +41,7 @@ class _Value(NamedTuple):
 def _body(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
     """An operation's name, and its body if there may be more to see in that."""
     if eqn.primitive.name not in ("jit", "custom_jvp_call", "custom_vjp_call", "remat2"):
-        return eqn.primitive.name, None
+        return eqn.primitive.name.removeprefix(PREFIX), None
     body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
     body = body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
     name, _, place = body.jaxpr.debug_info.func_src_info.partition(" at ")
@@ -96,7 +97,8 @@ class _Reader:
             for branch in eqn.params["branches"]:
                 self.run(branch, inputs[1:])
         elif name in ("scan", "while") and any(aging):
-            self.is_partial |= not _SHARP.isdisjoint(primitives_in(eqn, floating=True))
+            inside = primitives_in(eqn, floating=True)
+            self.is_partial |= any(x in _SHARP or x.startswith(PREFIX) for x in inside)
         elif any(aging):
             for level, lattice in _levels(name, values, results):
                 self._note_level(level, lattice, name in _BENDING)

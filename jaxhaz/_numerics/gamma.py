@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .elementwise import Elementwise
 from .precision import by_precision, epsilon
 from .quadrature import gauss_legendre
 from .roots import with_slope
@@ -93,13 +94,20 @@ def _slope_in_r(v: Array, r: Array) -> Array:
 
 
 @jax.custom_jvp
+@Elementwise
 def _log_ratio(v: Array, r: Array) -> Array:
     return _by_quadrature(v, r)
 
 
 @jax.custom_jvp
+@Elementwise
 def _along_r(v: Array, r: Array) -> Array:
     return _slope_in_r(v, r)
+
+
+@Elementwise
+def _curve_in_r(v: Array, r: Array) -> Array:
+    return with_slope(functools.partial(_slope_in_r, v), r)[1]
 
 
 _log_ratio.defjvps(
@@ -112,7 +120,7 @@ _along_r.defjvps(
             1
         ]
     ),
-    lambda dr, _, v, r: dr * with_slope(functools.partial(_slope_in_r, v), r)[1],
+    lambda dr, _, v, r: dr * _curve_in_r(v, r),
 )
 
 

@@ -3,15 +3,15 @@
 import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 from numpy.typing import NDArray
 
+from .elementwise import Elementwise, with_results
 from .precision import by_precision
 from .special import Logged, log, log1p, log_cdf, polynomial
-from .types import Array, Arrays, Pair
+from .types import Array, Pair
 
 _LOG_SQRT_TAU = math.log(math.tau) / 2
 _PIVOT = 4.0
@@ -32,7 +32,7 @@ def _coefficients(degree: int) -> list[float]:
     return [float(c) for c in np.polynomial.chebyshev.cheb2poly(series)]
 
 
-@jax.jit
+@with_results(3)
 def _tail(z: Array) -> tuple[Array, Array, Array]:
     """At |z|: the hazard less |z|, the density, and the probability beyond."""
     a = jnp.abs(z)
@@ -43,7 +43,7 @@ def _tail(z: Array) -> tuple[Array, Array, Array]:
     return excess, density, density / (a + excess)
 
 
-@jax.custom_jvp
+@with_results(2)
 def hazard_and_excess(z: Array) -> tuple[Array, Array]:
     """The hazard at z, and the hazard less z (which is the mean residual life)."""
     excess, density, beyond = _tail(z)
@@ -51,17 +51,17 @@ def hazard_and_excess(z: Array) -> tuple[Array, Array]:
     return jnp.where(z > 0, z + excess, low), jnp.where(z > 0, excess, low - z)
 
 
-@hazard_and_excess.defjvp
-def _(primals: Arrays, tangents: Arrays) -> tuple[Pair, Pair]:
-    hazard, excess = hazard_and_excess(*primals)
+@hazard_and_excess.tangent
+def _(dz: Array, found: Pair, z: Array) -> Pair:
+    hazard, excess = found
     slope, square = hazard * excess, excess * excess
     # Far out the slope is 1 to within rounding, and its remainder needs a series of its own.
-    far = primals[0] > by_precision(slope, 100.0, 10.0)
+    far = z > by_precision(slope, 100.0, 10.0)
     rest = jnp.where(far, square * polynomial([-1.0, 2.0, -10.0], square), slope - 1)
-    return (hazard, excess), (slope * tangents[0], rest * tangents[0])
+    return slope * dz, rest * dz
 
 
-@jax.custom_jvp
+@with_results(2)
 def hazards(z: Array) -> tuple[Array, Array]:
     """The log hazard and the cumulative hazard at z."""
     excess, _, beyond = _tail(z)
@@ -74,23 +74,23 @@ def hazards(z: Array) -> tuple[Array, Array]:
     )
 
 
-@hazards.defjvp
-def _(primals: Arrays, tangents: Arrays) -> tuple[Pair, Pair]:
-    hazard, excess = hazard_and_excess(*primals)
-    return hazards(*primals), (excess * tangents[0], hazard * tangents[0])
+@hazards.tangent
+def _(dz: Array, found: Pair, z: Array) -> Pair:
+    hazard, excess = hazard_and_excess(z)
+    return excess * dz, hazard * dz
 
 
-@jax.custom_jvp
+@Elementwise
 def log_cumulative_hazard(z: Array) -> Array:
     excess, _, beyond = _tail(z)
     log_beyond = -z * z / 2 - _LOG_SQRT_TAU - log(jnp.abs(z) + excess)
     return jnp.where(z < -6, log_beyond + beyond / 2, log(hazards(z)[1]))
 
 
-log_cumulative_hazard.defjvps(lambda dz, result, z: dz * jnp.exp(hazards(z)[0] - result))
+log_cumulative_hazard.tangent(lambda dz, result, z: dz * jnp.exp(hazards(z)[0] - result))
 
 
-@jax.custom_jvp
+@Elementwise
 def quantile(log_cumulative: Array) -> Array:
     """The z at which the log cumulative hazard has the given value."""
     cumulative = Logged.exp(log_cumulative)
@@ -104,4 +104,4 @@ def quantile(log_cumulative: Array) -> Array:
     return jnp.where(upper, z, -z)
 
 
-quantile.defjvps(lambda dx, z, x: dx * jnp.exp(x - hazards(z)[0]))
+quantile.tangent(lambda dx, z, x: dx * jnp.exp(x - hazards(z)[0]))

@@ -1,6 +1,5 @@
 """Logarithms and their relatives, accurate in both tails and twice differentiable there."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .elementwise import Elementwise, with_results
 from .forms import Form, form
 from .precision import by_precision, platform
-from .types import Array, Arrays, Pair
+from .types import Array, Arrays
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
@@ -39,7 +39,6 @@ def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
     return result
 
 
-@jax.jit
 def _log(x: Array, excess: Array) -> Array:
     """log x, given x - 1 as `excess` for accuracy near 1.
 
@@ -61,19 +60,19 @@ def _log(x: Array, excess: Array) -> Array:
 # So the rules below give each slope as a quotient, and each curvature in terms of the slope.
 
 
-@jax.custom_jvp
+@Elementwise
 def reciprocal(x: Array) -> Array:
     return 1 / x
 
 
-@jax.custom_jvp
+@Elementwise
 def log(x: Array) -> Array:
     if jnp.result_type(x) != jnp.float64 or form.value == Form.SHORTEST:
         return jnp.log(x)
     return _log(x, x - 1)
 
 
-@jax.custom_jvp
+@Elementwise
 def log1p(x: Array) -> Array:
     return _log(1 + x, x)
 
@@ -101,7 +100,7 @@ def _power(x: Array, y: Array) -> Array:
     return jnp.where(x < 0, jnp.cos(y * math.pi).round() * jnp.where(y % 1, jnp.nan, size), size)
 
 
-@jax.custom_jvp
+@Elementwise
 def expm1(x: Array) -> Array:
     """XLA's own costs two more exponentials."""
     series = polynomial([1 / math.factorial(k) for k in range(1, int(by_precision(x, 12, 7)))], x)
@@ -113,43 +112,43 @@ def _decay(x: Array) -> tuple[Array, Array]:
     return jnp.exp(-x), -expm1(-x)
 
 
-@jax.custom_jvp
+@Elementwise
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(-x)) for x >= 0."""
     left, gone = _decay(x)
     return _log(gone, -left)
 
 
-@jax.custom_jvp
+@Elementwise
 def _reciprocal_expm1(x: Array) -> Array:
     left, gone = _decay(x)
     return left / gone
 
 
-@jax.custom_jvp
+@Elementwise
 def _logistic(x: Array) -> Array:
     small = jnp.exp(-jnp.abs(x))
     return jnp.where(x > 0, 1, small) / (1 + small)
 
 
-@jax.custom_jvp
+@Elementwise
 def softplus(x: Array) -> Array:
     """log(1 + exp(x))."""
     return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
 
 
-reciprocal.defjvps(lambda dx, y, _: -(dx * y) * y)
-log.defjvps(lambda dx, _, x: dx * reciprocal(x))
-log1p.defjvps(lambda dx, _, x: dx * reciprocal(1 + x))
-expm1.defjvps(lambda dx, _, x: dx * jnp.exp(x))
+reciprocal.tangent(lambda dx, y, _: -(dx * y) * y)
+log.tangent(lambda dx, _, x: dx * reciprocal(x))
+log1p.tangent(lambda dx, _, x: dx * reciprocal(1 + x))
+expm1.tangent(lambda dx, _, x: dx * jnp.exp(x))
 _power.defjvps(
     lambda dx, _, x, y: dx * jnp.where(y == 0, 0.0, y * power(x, y - 1)),
     lambda dy, result, x, _: dy * (result * log(jnp.where(x == 0, 1.0, x))),
 )
-log1mexp.defjvps(lambda dx, _, x: dx * _reciprocal_expm1(x))
-_reciprocal_expm1.defjvps(lambda dx, y, _: -(dx * y) * (1 + y))
-softplus.defjvps(lambda dx, _, x: dx * _logistic(x))
-_logistic.defjvps(lambda dx, y, _: dx * (y * (1 - y)))
+log1mexp.tangent(lambda dx, _, x: dx * _reciprocal_expm1(x))
+_reciprocal_expm1.tangent(lambda dx, y, _: -(dx * y) * (1 + y))
+softplus.tangent(lambda dx, _, x: dx * _logistic(x))
+_logistic.tangent(lambda dx, y, _: dx * (y * (1 - y)))
 
 
 def _negligible_log(x: Array) -> float:
@@ -178,8 +177,8 @@ def log_softplus(x: Array) -> Array:
     return jnp.where(small, series, log(softplus(jnp.where(small, 0.0, x))))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def exp_remainder(y: Array, order: int = 2) -> Array:
+@Elementwise
+def exp_remainder(y: Array, *, order: int = 2) -> Array:
     """exp(y), less its series below this order, over y^order: (exp(y) - 1 - y) / y^2."""
     small = jnp.abs(y) < 0.5
     terms = range(order, int(by_precision(y, 17, 11)))
@@ -190,10 +189,9 @@ def exp_remainder(y: Array, order: int = 2) -> Array:
     return jnp.where(small, series, rest)
 
 
-@exp_remainder.defjvp
-def _(order: int, primals: Arrays, tangents: Arrays) -> Pair:
-    value = exp_remainder(primals[0], order)
-    return value, tangents[0] * (value - order * exp_remainder(primals[0], order + 1))
+@exp_remainder.tangent
+def _(dy: Array, value: Array, y: Array, order: int = 2) -> Array:
+    return dy * (value - order * exp_remainder(y, order=order + 1))
 
 
 def log_exprel(y: Array) -> Array:
@@ -224,7 +222,7 @@ def diluted(growth: Array, t: Array) -> Array:
     return t * log1p_ratio(growth * t)
 
 
-@jax.custom_jvp
+@with_results(5)
 def _reflected(z: Array) -> Arrays:
     """`reflect`; and e, u = e / (exp(e) - 1) and the size of the slope, where e = exp(z). The
     derivative of each is a polynomial in these."""
@@ -238,12 +236,12 @@ def _reflected(z: Array) -> Arrays:
     return value, jnp.where(far, z, z - other - e - value), e, u, size
 
 
-@_reflected.defjvp
-def _(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
-    *_, e, u, size = found = _reflected(*primals)
+@_reflected.tangent
+def _(dz: Array, found: Arrays, z: Array) -> Arrays:
+    *_, e, u, size = found
     bend = 1 - u + (size - e)
     slopes = -size, bend, e, u * (1 - e - u), size * bend
-    return found, tuple(tangents[0] * x for x in slopes)
+    return tuple(dz * x for x in slopes)
 
 
 def reflect(z: Array) -> tuple[Array, Array]:
