@@ -31,6 +31,21 @@ def test_the_overview_draws_the_fit(data):
     assert all(ax.get_xlabel() and ax.get_ylabel() for ax in axes.ravel())
 
 
+def test_the_overview_draws_the_limits_that_are_asked_for():
+    axes = jh.plots.overview(jh.fit(jh.Exponential, BLADE), level=0.975, side="lower")
+    failures = BLADE.event.sum()
+    highest = failures / BLADE.time.sum() * np.exp(stats.norm.ppf(0.975) / np.sqrt(failures))
+    (hazards,), (survivals,) = (ax.collections[-1].get_paths() for ax in axes[0])
+    assert_allclose(hazards.vertices[:, 1].max(), highest)
+    t, survival = survivals.vertices[survivals.vertices[:, 1].argmin()]
+    assert_allclose(survival, np.exp(-highest * t))
+
+
+def test_a_level_is_not_rounded_in_a_label():
+    ax = jh.plots.contours(jh.fit(jh.Weibull, BLADE), levels=[0.975])
+    assert {text.get_text() for text in ax.texts} == {"97.5%"}
+
+
 def test_axes_stay_sane_where_the_hazard_is_infinite():
     assert (
         0.5

@@ -11,14 +11,12 @@ import jaxhaz as jh
 from .._atomic import replacing
 from .._inference.compare import Comparison
 from .._model.contract import reads
-from .._numerics.bands import Side
+from .._numerics.bands import opposite
 from .._results.fit import solved
 from . import report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_OPPOSITE: dict[Side, Side] = {"both": "both", "lower": "upper", "upper": "lower"}
 
 
 def _life_stress(fit: jh.Fit, ax: "Axes", given: report.Given, options: Namespace) -> None:
@@ -38,7 +36,7 @@ def write_figure(
     figure, best, last = Figure((10, 6.6), layout="constrained"), winners[0], None
     level, side = report.level_of(options), options.side
     # A lower limit on life is an upper limit on the hazard, and on the share that has failed.
-    on_failure = _OPPOSITE[side]
+    on_failure = opposite(side)
     if options.pool:
         jh.plots.effects(best, figure.subplots(), level=level)
     elif best.shape:
@@ -63,7 +61,7 @@ def write_figure(
             jh.plots.probability(best, others[0], given=given, level=level, side=on_failure)
         last = others[-1] if others else None
     else:
-        last = jh.plots.overview(result, figure.subplots(2, 2))[1, 1]
+        last = jh.plots.overview(result, figure.subplots(2, 2), level=level, side=side)[1, 1]
     if options.forecast and last is not None:
         last.clear()
         last.set_axis_on()

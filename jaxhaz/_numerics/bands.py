@@ -61,6 +61,12 @@ def _reach(z: Array, error: Array) -> Array:
     return xp.where((z == math.inf) & (error > 0), math.inf, finite)
 
 
+def opposite(side: Side) -> Side:
+    """The same limit, on a quantity that falls as this one rises."""
+    others: dict[Side, Side] = {"lower": "upper", "upper": "lower"}
+    return others.get(side, side)
+
+
 def linear(value: Array, error: Array, z: Array) -> Estimate:
     return Estimate(value, error, value - _reach(z[0], error), value + _reach(z[1], error))
 

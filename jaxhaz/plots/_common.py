@@ -32,8 +32,12 @@ def shade(ax: Axes, x: Array, band: Estimate, color: ColorType, label: str | Non
     ax.fill_between(x, band.lower, upper, color=color, alpha=0.18, linewidth=0, label=label)
 
 
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
 def name_of_limits(level: float, side: Side) -> str:
-    return f"{100 * level:g}% " + ("limits" if side == "both" else f"{side} limit")
+    return f"{percent(level)} " + ("limits" if side == "both" else f"{side} limit")
 
 
 def literal(text: str) -> str:

@@ -20,7 +20,7 @@ from .._numerics.types import Array, Arrays
 from .._results.fit import Fit, fit_of, solved
 from .._search.likelihood import Likelihood
 from .._search.problem import attempt
-from ._common import DATA, Axes, axes, exits, has_intervals, literal, single
+from ._common import DATA, Axes, axes, exits, has_intervals, literal, percent, single
 from ._series import Series, series_of
 
 _MOST_POINTS, _MOST_WIDENINGS = 2000, 7
@@ -197,7 +197,7 @@ def contours(
     ax = axes(ax, xlabel=names[0], ylabel=names[1])
     scales = ["log" if x[-1] > 20 * x[0] > 0 else "linear" for x in sides]
     ax.set(xscale=scales[0], yscale=scales[1], xlim=sides[0][[0, -1]], ylim=sides[1][[0, -1]])
-    cuts = {-np.log1p(-level): f"{level:.0%}" for level in sorted(levels)}
+    cuts = {-np.log1p(-level): percent(level) for level in sorted(levels)}
     ax.clabel(ax.contour(*sides, drop, list(cuts), cmap="winter"), fmt=cuts)
     ax.plot(*(fit.params[name] for name in names), "+", color="black", markersize=10)
     return ax

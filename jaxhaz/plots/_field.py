@@ -16,7 +16,7 @@ from .._numerics.bands import Side
 from .._numerics.types import Array, Number, Values
 from .._results.fit import Fit, solved
 from .._simulation.repair import simulate_repairs
-from ._common import DATA, Axes, axes, exits, literal, name_of_limits, shade, single, title
+from ._common import DATA, Axes, axes, exits, literal, name_of_limits, percent, shade, single, title
 
 _POINTS = 400
 
@@ -177,7 +177,7 @@ def forecast(
     )
     ax = axes(ax, xlabel="Further age", ylabel="Further failures")
     (line,) = ax.plot(t, found.value, linewidth=2, label="Expected")
-    shade(ax, t, found, line.get_color(), f"{level:.0%} prediction interval")
+    shade(ax, t, found, line.get_color(), f"{percent(level)} prediction interval")
     ax.set(xlim=(0, t[-1]), ylim=(0, None))
     ax.legend(loc="upper left")
     return ax

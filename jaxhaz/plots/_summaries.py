@@ -5,9 +5,10 @@ from .._data.lifetimes import records
 from .._errors import need_kind
 from .._inference.compare import Comparison
 from .._model.contract import Trait, has, reads
+from .._numerics.bands import Side, opposite
 from .._results.fit import Fit, solved
 from .._simulation.sweep import Sweep
-from ._common import DATA, Axes, axes, literal, single, title
+from ._common import DATA, Axes, axes, literal, percent, single, title
 from ._curves import cumulative_hazard, hazard, survival
 from ._diagnostics import residuals
 from ._field import incidence, mean_failures
@@ -103,7 +104,7 @@ def effects(
     rank, named = np.arange(1, len(table) + 1), len(table) <= _MOST_NAMED
     ax = axes(
         ax,
-        xlabel=f"Effect on {on}, with {level:.0%} limits",
+        xlabel=f"Effect on {on}, with {percent(level)} limits",
         ylabel=model.by if named else f"Rank of {model.by}",
     )
     clear = (lower > 0) | (upper < 0)
@@ -118,7 +119,12 @@ def effects(
 
 
 def overview(
-    result: Fit | Comparison, ax: np.ndarray | None = None, *, given: Table | None = None
+    result: Fit | Comparison,
+    ax: np.ndarray | None = None,
+    *,
+    given: Table | None = None,
+    level: float = 0.95,
+    side: Side = "both",
 ) -> np.ndarray:
     """Four panels: hazard, survival, probability paper, and the residuals or the ranking.
 
@@ -126,6 +132,9 @@ def overview(
         result: One fit, a regression, a batch of a few, or a comparison.
         ax: A 2 by 2 array of axes; by default new ones.
         given: For a regression, the covariates to draw the curves at.
+        level: The confidence of the limits.
+        side: "both", or "lower" or "upper" for a one-sided limit on life. A lower limit on life is
+            drawn as an upper one on the hazard and on the share that has failed.
     """
     fit = result.best if isinstance(result, Comparison) else result
     series_of(fit, given)  # To refuse before there is a figure.
@@ -137,18 +146,20 @@ def overview(
     first, second, third, last = np.ravel(ax)
     held, family = records(fit.data), solved(fit).layout.blank
     plain = not (fit.shape or reads(family) or has(family, Trait.GROUPS))
-    hazard(fit, first, given=given)
+    on_failure = opposite(side)
+    hazard(fit, first, given=given, level=level, side=on_failure)
     if plain and "system" in held.special:
-        mean_failures(fit, second)
+        mean_failures(fit, second, level=level, side=on_failure)
     elif plain and has(family, Trait.CAUSES):
         incidence(fit, second)
     else:
-        survival(fit, second, given=given)
-    (cumulative_hazard if held.special else probability)(fit, third, given=given)
+        survival(fit, second, given=given, level=level, side=side)
+    failing = cumulative_hazard if held.special else probability
+    failing(fit, third, given=given, level=level, side=on_failure)
     if isinstance(result, Comparison):
         comparison(result, last)
     elif has(family, Trait.GROUPS) and not fit.shape:
-        effects(fit, last)
+        effects(fit, last, level=level)
     elif held.special or held.has_spells:
         last.set_axis_off()
     else:
