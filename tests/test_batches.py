@@ -33,6 +33,22 @@ def test_a_batch_is_float64_whatever_the_global_setting():
     assert_allclose(jh.log_likelihood(fit.model, fit.data).sum(-1), fit.loglik)
 
 
+@pytest.mark.parametrize(("units", "weighted"), [(100, False), (50, False), (50, True)])
+def test_a_large_batch_has_the_estimates_and_the_errors_of_each_set(units, weighted):
+    """Such a job has code of its own, with rows that are padded less or not at all."""
+    rng, sets = np.random.default_rng(1), 400_000 // units + 1
+    times, events = rng.weibull(1.5, (sets, units)), rng.random((sets, units)) < 0.7
+    weights = rng.integers(3, size=times.shape) if weighted else np.ones(times.shape, int)
+    fit = jh.fit(jh.Weibull, Lifetimes(times, events, weight=weights if weighted else None))
+    for i in (0, sets // 2 - 1, sets // 2 + 70, sets - 1):
+        t, failed = times[i].repeat(weights[i]), events[i].repeat(weights[i])
+        shape, scale = weibull_estimate(t, failed)
+        assert_allclose([x[i] for x in fit.params.values()], [shape, scale], 1e-10)
+        spent, x = (t / scale) ** shape, np.log(t / scale)
+        information = failed.sum() / shape**2 + spent @ x**2 - (spent @ x) ** 2 / spent.sum()
+        assert_allclose(fit.covariance[i, 0, 0], 1 / information, 1e-5)
+
+
 def test_parameters_that_could_lie_along_either_axis_are_refused():
     with pytest.raises(ValueError, match="data sets or to their units"):
         jh.log_likelihood(jh.Exponential([1.0, 2.0]), [[1, 2], [3, 4]])

@@ -9,8 +9,10 @@ from family_table import normal as exact_normal
 from numpy.testing import assert_allclose
 
 from jaxhaz._numerics import linalg, normal, special
-from jaxhaz._numerics.derivatives import Quadratic
+from jaxhaz._numerics.derivatives import Jet, Quadratic, sum_derivatives
 from jaxhaz._numerics.drivers import TRACED
+from jaxhaz._numerics.elementwise import Elementwise
+from jaxhaz._numerics.forms import Form, form
 from jaxhaz._numerics.least_squares import least_squares
 from jaxhaz._numerics.newton import Outcome, minimise
 from jaxhaz._numerics.precision import own_settings
@@ -48,13 +50,60 @@ def normal_log_hazard(z):
         (normal.log_cumulative_hazard, lambda z: mp.log(exact_normal(z)), SCORES),
     ],
 )
-def test_special_functions_and_two_derivatives(ours, exact, points):
+@pytest.mark.parametrize("chosen", [Form.VECTORISED, Form.SHORTEST])
+def test_special_functions_and_two_derivatives(ours, exact, points, chosen):
     for order, f in enumerate([ours, jax.grad(ours), jax.grad(jax.grad(ours))]):
         with mp.workdps(120):
             expected = [float(mp.diff(exact, x, order, h=(abs(x) or 1) * 1e-25)) for x in points]
-        assert_allclose(
-            jax.jit(jax.vmap(f))(points), expected, 10.0 ** (2 * order - 12), 1e-13 * order
-        )
+        with form(chosen):
+            found = jax.jit(jax.vmap(f))(points)
+        assert_allclose(found, expected, 10.0 ** (2 * order - 12), 1e-13 * order)
+
+
+@Elementwise
+def hypotenuse(x, y):
+    return jnp.sqrt(x * x + y * y)
+
+
+def test_an_elementwise_operation_is_mapped_and_differentiated_as_its_body_is():
+    x, y = np.arange(1.0, 7).reshape(2, 3), np.arange(2.0, 8).reshape(3, 2)
+    assert_allclose(jax.vmap(hypotenuse, (0, 1))(x, y), np.hypot(x, y.T))
+    assert_allclose(jax.vmap(hypotenuse, (1, None), 1)(x, y[0]), np.hypot(x, y[0, :, None]))
+    assert_allclose(jax.grad(hypotenuse, 1)(3, 4.0), 0.8)
+
+    def twice(x):
+        return jax.lax.scan(lambda x, _: (special.log1p(x), None), x, length=2)[0]
+
+    expected = mp.diff(lambda x: mp.log1p(mp.log1p(x)), 0.5, 2)
+    assert_allclose(jax.grad(jax.grad(twice))(0.5), float(expected), 1e-13)
+
+
+def test_an_elementwise_operation_keeps_the_precision_in_which_it_was_traced():
+    traced = jax.jit(special.softplus).trace(jnp.float64(0.3))
+    with jax.enable_x64(False):
+        compiled = traced.lower().compile()
+    assert_allclose(compiled(jnp.float64(0.3)), np.log1p(np.exp(0.3)), 1e-15)
+
+
+@pytest.mark.parametrize("chosen", list(Form))
+def test_every_form_of_the_derivatives_is_in_the_coordinates(chosen):
+    """Of the sum of a b^2 x + exp(c x), with a = exp(u), b = 2 exp(v) and c = sinh(w + 1)."""
+    x = np.linspace(-1, 1.5, 24)
+
+    def exact(u, v, w):
+        a, b, c = mp.exp(u), 2 * mp.exp(v), mp.sinh(w + 1)
+        return sum(a * b**2 * y + mp.exp(c * y) for y in x)
+
+    def derivative(*axes):
+        return float(mp.diff(exact, (0, 0, 0), tuple(axes.count(k) for k in range(3))))
+
+    jet = Jet(*(jnp.array([1.0, 2.0, f(1.0)]) for f in (np.sinh, np.cosh, np.sinh)))
+    with form(chosen):
+        found = sum_derivatives(lambda p: p[0] * p[1] ** 2 * x + jnp.exp(p[2] * x), jet)
+    assert_allclose(found.value, derivative())
+    assert_allclose(found.gradient, [derivative(i) for i in range(3)])
+    expected = [[derivative(i, j) for j in range(3)] for i in range(3)]
+    assert_allclose(found.hessian, expected, atol=1e-12)
 
 
 def test_log_at_its_extremes():

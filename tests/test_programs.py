@@ -283,3 +283,27 @@ def test_lanes_keep_their_order_however_they_are_shared_among_calls(cores, monke
         for members in (factors, RNG.integers(0, 70, count)):
             found = calls.Calls(16, 4, "brief")(scaled, (), factors, rows, members)
             assert list(found) == list(factors * rows[members].sum(1))
+        in_place = calls.Calls(16, 4, "brief")(scaled, (), factors, rows[:count], None)
+        assert list(in_place) == list(factors * rows[:count].sum(1))
+        shared = np.broadcast_to(rows[0], rows.shape)
+        once = calls.Calls(16, 4, "brief", shares=True)(scaled, (), factors, shared, factors)
+        assert list(once) == list(factors * rows[0].sum())
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_garbage_collection_is_left_as_it_was_found(collecting):
+    class Faulty(jh.Model):
+        rate: float = jh.positive()
+
+        def cumulative_hazard(self, t):
+            return np.exp(self.rate * t)
+
+    (gc.enable if collecting else gc.disable)()
+    try:
+        jh.fit(exponential(lambda m, t: m.rate * t * (1.5 + collecting)), DATA)
+        assert gc.isenabled() == collecting
+        with pytest.raises(TypeError, match="uses numpy"):
+            jh.fit(Faulty, DATA)
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()

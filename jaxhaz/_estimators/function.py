@@ -25,13 +25,14 @@ from .._model.values import unchecked
 from .._model.written import parameter_term
 from .._numerics.drivers import Driver, lanes_last
 from .._numerics.linalg import diagonal
+from .._numerics.newton import RUNNING, Search
 from .._numerics.precision import as_real, is_float, is_resident, is_traced, module_of
 from .._numerics.tracing import Captured, as_numbers, captured, is_key, type_of
 from .._numerics.types import Array, Values
 from .._results.fit import Fit, fit_of
 from .._search.captured import traced
 from .._search.estimator import Estimator, Settings
-from .._search.loss import Loss
+from .._search.loss import Lane, Loss
 from .._search.objective import Cause, Objective, Sizes, Targets
 from .._search.problem import Fixed, held_values, solve, vector
 from .._search.starts import Starts
@@ -55,9 +56,6 @@ class Tree(Parametric):
 
     def _exposed(self) -> object:
         return self.tree
-
-    def _at_limit(self) -> Array:
-        return np.array(False)
 
     def requirements(self) -> dict[str, Array]:
         return {need: jnp.all(met) for need, met in super().requirements().items()}
@@ -118,6 +116,10 @@ class Written(Objective[Tree, Rows]):
 
 
 class _FromOneStart(Loss):
+    def given_up(self, search: Search[Lane]) -> Array:
+        """A model's limit says nothing of the likelihood that the user has made of it."""
+        return np.array(RUNNING)
+
     def starts(self, fixed: Array, own: Array) -> Starts:
         """Nothing is known of the parameters' units, so the curvature at the start shows them."""
         xp, chart, first = self.driver.xp, self.chart, cast(Rows, self.rows)[0]

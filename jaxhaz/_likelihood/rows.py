@@ -103,8 +103,10 @@ def censored(columns: Columns, negative_times: bool = False) -> Censored:
         # A difference of hazards over a hair's breadth is noise: take density times width.
         between = top - lower > epsilon(lower) ** (1 / 3) * top
         exact = columns.event & ~between
-        log_width = _logged(xp.where(exact & (top > lower), top - lower, 1.0)).log
-        lower = xp.where(exact, (lower + top) / 2, lower)
+        thin, log_width = exact & (top > lower), xp.zeros_like(lower)
+        if xp is not np or thin.any():
+            log_width = _logged(xp.where(thin, top - lower, 1.0)).log
+            lower = xp.where(exact, (lower + top) / 2, lower)
     ages = lower if top is None else xp.where(lower > 0, lower, top)
     harmless = xp.where(present & (ages > 0), ages, np.inf).min(-1, keepdims=True)
     harmless = constant(xp.where(harmless < np.inf, harmless, 1.0))

@@ -1,13 +1,14 @@
 """Run a JAX function of one lane on any number of NumPy lanes, with one compiled program."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
 
 from .batching import round_up
 from .precision import aligned
@@ -63,34 +64,96 @@ def _looped(f: Callable[..., T], block: int, *given: object) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+class _Lanes(NamedTuple):
+    """The leaves of the arguments."""
+
+    own: list[Array]  # With an entry for each lane.
+    data: list[Array]  # With an entry for each data set.
+    members: Array | None  # The data set of each lane, unless they are the same.
+    structure: PyTreeDef
+
+
+def _in_turn(start: Callable[[int], T], firsts: Sequence[int]) -> list[T]:
+    """XLA runs each call in a thread of its own, so the next is made ready in the meantime."""
+    results: list[T] = []
+    for first in firsts:
+        stop_if_asked()
+        results.append(start(first))
+        if len(results) > 1:
+            results[-2] = jax.tree.map(np.asarray, results[-2])
+    return [*results[:-1], jax.tree.map(np.asarray, results[-1])]
+
+
 class Calls(NamedTuple):
     capacity: int  # The most lanes in a call. It costs only for those that it is given.
     block: int  # Lanes that are vectorised.
     effort: Effort
     shares: bool = False  # Whether a row that all data sets share is sent once.
 
-    def _filled(self, x: Array, places: Array | slice) -> Array:
-        """These lanes, in an array of the full capacity. The rest of it is never read."""
-        if isinstance(places, slice):
-            return x[places]
+    def _on_every_core(self, start: Callable[[int], T], firsts: range) -> list[T]:
+        threads = 1 if self.effort == "tiny" else min(cores(), len(firsts))
+        length = -(-len(firsts) // threads)
+        runs = [firsts[i : i + length] for i in range(0, len(firsts), length)]
+        with outside_python():
+            return [x for run in in_threads(functools.partial(_in_turn, start), runs) for x in run]
+
+    def _singly(self, f: Callable[..., T], settings: Settings, lanes: _Lanes) -> T:
+        def leaves(i: int) -> list[Array]:
+            member = i if lanes.members is None else lanes.members[i]
+            return [x[i] for x in lanes.own] + [x[member] for x in lanes.data]
+
+        like = jax.tree.unflatten(lanes.structure, leaves(0))
+        function = program(f, settings, like, self.effort)
+        results = self._on_every_core(lambda i: function(*leaves(i)), range(len(lanes.own[0])))
+        return jax.tree.map(lambda *ys: np.array(ys), *results)
+
+    def _spans(self, count: int) -> range:
+        """The first lane of each call, such that no core is left with more than the others."""
+        calls = -(-count // self.capacity)
+        if 2 * count > self.capacity:
+            calls = round_up(calls, cores())
+        return range(0, count, round_up(-(-count // calls), self.block))
+
+    def _gathered(self, x: Array, places: Array) -> Array:
+        """In an array of the full capacity. The rest of it is never read."""
         result = aligned((self.capacity, *x.shape[1:]), x.dtype)
         np.take(x, places, 0, result[: len(places)], mode="clip")
         return result
 
-    def _places(self, first: int, share: int, count: int, in_place: bool) -> Array | slice:
-        """The lanes to send for those from `first` on. A slice of them needs no copy."""
-        if in_place and count >= self.capacity:
-            start = min(first, count - self.capacity)
-            return slice(start, start + self.capacity)
-        size = round_up(min(share, count - first), self.block)
-        return np.minimum(np.arange(first, first + size), count - 1)
+    def _in_blocks(self, f: Callable[..., T], settings: Settings, lanes: _Lanes) -> T:
+        count = len(lanes.own[0])
+        firsts = self._spans(count)
+        in_place = lanes.members is None and count >= self.capacity  # A slice needs no copy.
 
-    def _share(self, count: int) -> int:
-        """The lanes in each call, such that no core is left with more than the others."""
-        if self.capacity == 1 or count <= self.capacity or cores() == 1:
-            return self.capacity
-        calls = round_up(-(-count // self.capacity), cores())
-        return round_up(-(-count // calls), self.block)
+        def span(first: int) -> slice:
+            """Where the lanes from `first` on lie in their call."""
+            begin = max(first + self.capacity - count, 0) if in_place else 0
+            return slice(begin, begin + min(firsts.step, count - first))
+
+        def sent(x: Array, first: int, members: Array | None = None) -> Array:
+            begin, end = span(first).start, span(first).stop
+            if in_place:
+                return x[first - begin :][: self.capacity]
+            places = np.minimum(first + np.arange(round_up(end, self.block)), count - 1)
+            return self._gathered(x, places if members is None else members[places])
+
+        def leaves(first: int) -> list[Array]:
+            ends = np.array([span(first).start, span(first).stop], np.int32)
+            data = (
+                x[:1] if self.shares and is_shared(x) else sent(x, first, lanes.members)
+                for x in lanes.data
+            )
+            return [ends, *(sent(x, first) for x in lanes.own), *data]
+
+        opening = leaves(0)
+        like = opening[0], jax.tree.unflatten(lanes.structure, opening[1:])
+        function = program(_looped, (f, self.block, *settings), like, self.effort)
+        results = self._on_every_core(lambda i: function(*(leaves(i) if i else opening)), firsts)
+
+        def joined(*ys: Array) -> Array:
+            return np.concatenate([y[span(i)] for y, i in zip(ys, firsts, strict=True)])
+
+        return jax.tree.map(joined, *results)
 
     def __call__(
         self, f: Callable[..., T], settings: Settings, args: object, rows: object,
@@ -98,44 +161,9 @@ class Calls(NamedTuple):
     ) -> T:  # fmt: skip
         """f(*settings, args, rows) of each lane, with the rows of its member."""
         own, data = map(jax.tree.leaves, (args, rows))
-        structure = jax.tree.structure((args, rows))
-        count = len(own[0])
-        share = self._share(count)
         members = None if not data or in_order(members, len(data[0])) else members
-
-        def leaves(first: int) -> list[Array]:
-            if self.capacity == 1:
-                member = first if members is None else members[first]
-                return [x[first] for x in own] + [x[member] for x in data]
-            size = min(share, count - first)
-            places = self._places(first, share, count, in_place=members is None)
-            theirs = places if members is None else members[places]
-            begin = first - places.start if isinstance(places, slice) else 0
-            return [
-                np.array([begin, begin + size], np.int32),
-                *(self._filled(x, places) for x in own),
-                *(x[:1] if self.shares and is_shared(x) else self._filled(x, theirs) for x in data),
-            ]
-
-        opening = leaves(0)
-        if self.capacity == 1:
-            function = program(f, settings, jax.tree.unflatten(structure, opening), self.effort)
-        else:
-            like = opening[0], jax.tree.unflatten(structure, opening[1:])
-            function = program(_looped, (f, self.block, *settings), like, self.effort)
-
-        def call(first: int) -> T:
-            stop_if_asked()
-            given = leaves(first) if first else opening
-            wanted = None if self.capacity == 1 else slice(*given[0])
-            return jax.tree.map(lambda y: np.asarray(y)[wanted], function(*given))
-
-        firsts = range(0, count, share)
-        with outside_python():
-            results = list(map(call, firsts) if self.effort == "tiny" else in_threads(call, firsts))
-        if len(results) == 1:
-            return results[0]
-        return jax.tree.map(lambda *ys: np.concatenate(ys), *results)
+        lanes = _Lanes(own, data, members, jax.tree.structure((args, rows)))
+        return (self._singly if self.capacity == 1 else self._in_blocks)(f, settings, lanes)
 
 
 ALONE = Calls(1, 1, "tiny")
