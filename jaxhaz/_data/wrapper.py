@@ -27,9 +27,10 @@ from .._numerics.programs import jit
 from .._numerics.types import Array
 from .columns import Checked, Columns
 from .convert import refuse
-from .host import on_host, size_class
+from .host import on_host
 from .kernel import Driven, Kernel, X, Y
 from .lifetimes import Lifetimes, records, verified
+from .planning import size_class
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .forms import Form, form
-from .sums import total_of_costly, totals
-from .tracing import flattened
+from .sums import LONGEST_LOOP, total_of_costly, totals
+from .tracing import Flattened, flattened, type_of
 from .types import Array, Arrays, Pair
 
 Vector = Sequence[Array] | Array
@@ -108,6 +108,14 @@ def _unrolled(f: Terms, jets: Sequence[Jet]) -> Quadratic:
     return Quadratic(value, jnp.stack(rest[:size]), jnp.stack(rest[size:])[_places(size)])
 
 
+def _is_short(f: Flattened) -> bool:
+    return (
+        len(f.jaxpr.invars) <= _MOST_UNROLLED
+        and len(f.jaxpr.eqns) <= _LONGEST_UNROLLED
+        and type_of(f.jaxpr.outvars[0]).size <= LONGEST_LOOP
+    )
+
+
 def _forward_over_reverse(f: Terms, jet: Jet) -> Quadratic:
     """The pairs grow as the square of the count, and passes over the gradient only as the count."""
 
@@ -128,7 +136,6 @@ def sum_derivatives(f: Terms, jet: Jet) -> Quadratic:
         return _forward_over_reverse(f, jet)
     jets = jet.each()
     flat = flattened(f, [x.value for x in jets])
-    is_short = len(jets) <= _MOST_UNROLLED and len(flat.jaxpr.eqns) <= _LONGEST_UNROLLED
-    if is_short and form.value == Form.UNROLLED:
+    if form.value == Form.UNROLLED and _is_short(flat):
         return _unrolled(flat, jets)
     return term_derivatives(flat, jets, total_of_costly)

@@ -23,7 +23,14 @@ from .types import Array, T, Values
 
 Option = bool | int | str
 # The work ahead of a program.
-Effort = Literal["tiny", "small", "brief", "large", "threaded", "heavy"]
+Effort = Literal[
+    "tiny",  # A few calls on a few numbers.
+    "small",  # One thread's calls, on few data sets.
+    "large",  # One call at a time, which XLA may share among the cores.
+    "brief",  # Calls on every core, for about as long as compiling takes.
+    "threaded",  # Many calls on every core.
+    "heavy",  # The same, of a kernel with few parameters.
+]
 Arguments = ParamSpec("Arguments")
 F = TypeVar("F", bound=Callable[..., object])
 

@@ -11,7 +11,7 @@ from jax import lax
 from .forms import Form, form
 from .types import Array, Arrays
 
-_LONGEST_LOOP = 1024  # Beyond it, a tree of sums loses less to rounding.
+LONGEST_LOOP = 1024  # Beyond it, a tree of sums loses less to rounding.
 
 
 def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
@@ -28,7 +28,7 @@ def _folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
 
 def totals(*xs: Array) -> Arrays:
     """Of arrays of one shape. In one loop, what they share is computed once and never stored."""
-    if form.value == Form.VECTORISED or xs[0].shape[-1] > _LONGEST_LOOP:
+    if form.value == Form.VECTORISED or xs[0].shape[-1] > LONGEST_LOOP:
         return tuple(map(total, xs))
     zeros = tuple(np.zeros((), x.dtype) for x in xs)
     return lax.reduce(xs, zeros, lambda a, b: tuple(map(lax.add, a, b)), [xs[0].ndim - 1])
@@ -48,7 +48,7 @@ def smallest(x: Array) -> Array:
 
 def total_of_costly(x: Array) -> Array:
     """For a summand whose code is too long to repeat for each slice."""
-    if x.shape[-1] > _LONGEST_LOOP:
+    if x.shape[-1] > LONGEST_LOOP:
         return x.sum(-1)
     return jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest")
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._model.chart import Frame
 from .._model.contract import Trait, has
 from .._numerics.batching import choose
 from .._numerics.drivers import TRACED, lanes_at
@@ -47,10 +46,9 @@ def _side_by_side(loss: Loss, starts: Starts) -> End:
     """On the host, each start of each data set is a lane."""
 
     def followed(chosen: Array) -> End:
-        members, _ = np.nonzero(chosen)
-        frame = Frame(
-            *(np.compress(chosen.ravel(), x.reshape(chosen.size, -1).T, 1) for x in starts.frames)
-        )
+        members, places = np.nonzero(chosen)[0], np.flatnonzero(chosen)
+        every = jax.tree.map(lambda x: x.reshape(chosen.size, -1).T, starts.frames)
+        frame = lanes_at(every, places)
         lane = Lane(members, frame, each.scale[members], each.spikes[members])
         return _follow(loss, lane, has_rivals=chosen.shape[1] > 1)
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._data.columns import Columns
-from .._data.host import for_pieces_of
+from .._data.planning import for_pieces_of
 from .._data.spells import places_of
 from .._data.status import Status
 from .._families.random_effects import RandomEffects
