@@ -56,8 +56,8 @@ def test_special_functions_and_two_derivatives(ours, exact, points, chosen):
         with mp.workdps(120):
             expected = [float(mp.diff(exact, x, order, h=(abs(x) or 1) * 1e-25)) for x in points]
         with form(chosen):
-            found = jax.jit(jax.vmap(f))(points)
-        assert_allclose(found, expected, 10.0 ** (2 * order - 12), 1e-13 * order)
+            found = jax.jit(jax.vmap(f))(np.tile(points, 2))  # Few points would get no series.
+        assert_allclose(found, 2 * expected, 10.0 ** (2 * order - 12), 1e-13 * order)
 
 
 @Elementwise
@@ -108,7 +108,9 @@ def test_every_form_of_the_derivatives_is_in_the_coordinates(chosen):
 
 def test_log_at_its_extremes():
     x = np.concatenate([WIDE, [0.0, np.inf, -1.0, np.nan]])
-    assert_allclose(special.log(x), [*np.log(WIDE), -np.inf, np.inf, np.nan, np.nan], 4e-16)
+    expected = [*np.log(WIDE), -np.inf, np.inf, np.nan, np.nan]
+    for copies in (1, 2):  # By the C library, and by the series.
+        assert_allclose(special.log(np.tile(x, copies)), copies * expected, 4e-16)
 
 
 def test_normal_quantile_inverts_far_into_both_tails():

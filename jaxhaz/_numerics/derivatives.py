@@ -10,14 +10,14 @@ import numpy as np
 
 from .forms import Form, form
 from .sums import LONGEST_LOOP, total_of_costly, totals
-from .tracing import Flattened, flattened, type_of
+from .tracing import Flattened, flattened, primitives_in, type_of
 from .types import Array, Arrays, Pair
 
 Vector = Sequence[Array] | Array
 Terms = Callable[[Vector], Array]
 _MOST_PAIRED = 8
 # Parameters and operations, up to which code for each pair of parameters is quick to compile.
-_MOST_UNROLLED, _LONGEST_UNROLLED = 4, 45
+_MOST_UNROLLED, _LONGEST_UNROLLED = 4, 80
 
 
 class Quadratic(NamedTuple):
@@ -109,9 +109,10 @@ def _unrolled(f: Terms, jets: Sequence[Jet]) -> Quadratic:
 
 
 def _is_short(f: Flattened) -> bool:
+    operations = [name for eqn in f.jaxpr.eqns for name in primitives_in(eqn)]
     return (
         len(f.jaxpr.invars) <= _MOST_UNROLLED
-        and len(f.jaxpr.eqns) <= _LONGEST_UNROLLED
+        and len(operations) <= _LONGEST_UNROLLED
         and type_of(f.jaxpr.outvars[0]).size <= LONGEST_LOOP
     )
 

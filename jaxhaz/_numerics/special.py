@@ -14,6 +14,7 @@ from .precision import by_precision, platform
 from .types import Array, Arrays
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_FEW = 64  # Numbers: one for each lane of a block.
 
 
 class Logged(NamedTuple):
@@ -39,12 +40,16 @@ def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
     return result
 
 
-def _log(x: Array, excess: Array) -> Array:
-    """log x, given x - 1 as `excess` for accuracy near 1.
+def _repays_a_series(x: Array) -> bool:
+    """On the CPU, XLA calls the C library for each float64 logarithm. A series vectorises, but is
+    slow to compile."""
+    is_optimised = form.value != Form.SHORTEST and platform() == "cpu"
+    return is_optimised and x.dtype == jnp.float64 and x.size > _FEW
 
-    On the CPU, XLA calls the C library for each float64 logarithm. This series vectorises.
-    """
-    if x.dtype != jnp.float64 or platform() != "cpu" or form.value == Form.SHORTEST:
+
+def _log(x: Array, excess: Array) -> Array:
+    """log x, given x - 1 as `excess` for accuracy near 1."""
+    if not _repays_a_series(x):
         return jnp.where(jnp.abs(excess) < 0.5, jnp.log1p(excess), jnp.log(x))
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
@@ -67,9 +72,7 @@ def reciprocal(x: Array) -> Array:
 
 @Elementwise
 def log(x: Array) -> Array:
-    if jnp.result_type(x) != jnp.float64 or form.value == Form.SHORTEST:
-        return jnp.log(x)
-    return _log(x, x - 1)
+    return _log(x, x - 1) if _repays_a_series(x) else jnp.log(x)
 
 
 @Elementwise
