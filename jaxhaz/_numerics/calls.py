@@ -73,7 +73,7 @@ class _Lanes(NamedTuple):
     structure: PyTreeDef
 
 
-def _in_turn(start: Callable[[int], T], firsts: Sequence[int]) -> list[T]:
+def _pipelined(start: Callable[[int], T], firsts: Sequence[int]) -> list[T]:
     """XLA runs each call in a thread of its own, so the next is made ready in the meantime."""
     results: list[T] = []
     for first in firsts:
@@ -95,7 +95,7 @@ class Calls(NamedTuple):
         length = -(-len(firsts) // threads)
         runs = [firsts[i : i + length] for i in range(0, len(firsts), length)]
         with outside_python():
-            return [x for run in in_threads(functools.partial(_in_turn, start), runs) for x in run]
+            return [x for run in in_threads(functools.partial(_pipelined, start), runs) for x in run]
 
     def _singly(self, f: Callable[..., T], settings: Settings, lanes: _Lanes) -> T:
         def leaves(i: int) -> list[Array]:
