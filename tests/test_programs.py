@@ -286,8 +286,9 @@ def test_lanes_keep_their_order_however_they_are_shared_among_calls(cores, monke
         in_place = calls.Calls(16, 4, "brief")(scaled, (), factors, rows[:count], None)
         assert list(in_place) == list(factors * rows[:count].sum(1))
         shared = np.broadcast_to(rows[0], rows.shape)
-        once = calls.Calls(16, 4, "brief", shares=True)(scaled, (), factors, shared, factors)
-        assert list(once) == list(factors * rows[0].sum())
+        for shares in (True, False):
+            found = calls.Calls(16, 4, "brief", shares)(scaled, (), factors, shared, factors)
+            assert list(found) == list(factors * rows[0].sum())
 
 
 @pytest.mark.parametrize("collecting", [True, False])

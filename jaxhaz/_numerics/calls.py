@@ -95,7 +95,8 @@ class Calls(NamedTuple):
         length = -(-len(firsts) // threads)
         runs = [firsts[i : i + length] for i in range(0, len(firsts), length)]
         with outside_python():
-            return [x for run in in_threads(functools.partial(_pipelined, start), runs) for x in run]
+            results = in_threads(functools.partial(_pipelined, start), runs)
+            return [x for run in results for x in run]
 
     def _singly(self, f: Callable[..., T], settings: Settings, lanes: _Lanes) -> T:
         def leaves(i: int) -> list[Array]:
@@ -117,7 +118,10 @@ class Calls(NamedTuple):
     def _gathered(self, x: Array, places: Array) -> Array:
         """In an array of the full capacity. The rest of it is never read."""
         result = aligned((self.capacity, *x.shape[1:]), x.dtype)
-        np.take(x, places, 0, result[: len(places)], mode="clip")
+        if is_shared(x):  # `take` would first write out all of it.
+            result[: len(places)] = x[0]
+        else:
+            np.take(x, places, 0, result[: len(places)], mode="clip")
         return result
 
     def _in_blocks(self, f: Callable[..., T], settings: Settings, lanes: _Lanes) -> T:
