@@ -94,11 +94,13 @@ def _unrolled(f: Terms, jets: Sequence[Jet]) -> Quadratic:
         return jax.jvp(lambda x: f([*values[:i], x, *values[i + 1 :]]), (values[i],), (move,))
 
     def pair(i: int, j: int) -> tuple[Pair, Pair]:
-        def moved(x: Array, move: Array = jets[i].slope) -> Pair:
+        def moved(x: Array, move: Array) -> Pair:
             return first(i, [*values[:j], x, *values[j + 1 :]], move)
 
-        count = 2 if i == j else 1  # Only along its own coordinate does a slope change.
-        return jax.jvp(moved, jets[j][:count], jets[j][1 : count + 1])
+        value, slope, curve = jets[j]
+        if i == j:  # Only along its own coordinate does a slope change.
+            return jax.jvp(moved, (value, slope), (slope, curve))
+        return jax.jvp(lambda x: moved(x, jets[i].slope), (value,), (slope,))
 
     slopes, curves = {}, []
     for i, j in itertools.combinations_with_replacement(range(size), 2):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .sums import LONGEST_LOOP
 from .types import Array
 
 
@@ -21,7 +22,7 @@ def for_each_set(f: Callable[[Array], Array], x: Array) -> Array:
 
 def over_rows(x: Array) -> Array:
     """The sum over the last axis. On short rows, NumPy's `sum` takes three times as long."""
-    if not isinstance(x, np.ndarray) or x.shape[-1] > 1024:
+    if not isinstance(x, np.ndarray) or x.shape[-1] > LONGEST_LOOP:
         return x.sum(-1)
     return for_each_set(lambda y: np.einsum("...i->...", y), x).copy()
 

@@ -46,7 +46,8 @@ def _side_by_side(loss: Loss, starts: Starts) -> End:
     """On the host, each start of each data set is a lane."""
 
     def followed(chosen: Array) -> End:
-        members, places = np.nonzero(chosen)[0], np.flatnonzero(chosen)
+        places = np.flatnonzero(chosen)
+        members = places // chosen.shape[1]
         every = jax.tree.map(lambda x: x.reshape(chosen.size, -1).T, starts.frames)
         frame = lanes_at(every, places)
         lane = Lane(members, frame, each.scale[members], each.spikes[members])
