@@ -16,6 +16,7 @@ import jaxhaz as jh
 
 from .._data.lifetimes import records
 from .._inference.chi_square import ChiSquare
+from .._numerics.bands import percent
 from .._numerics.types import Labels, Number, Values
 from .._results.fit import solved
 from .._results.messages import has_few_failures
@@ -165,7 +166,7 @@ def lives(record: Record, options: Namespace) -> Table:
     if options.given and options.forecast:
         notes.append("The failures are those of the file's own units, each at its own covariates.")
     if options.life_bound:
-        header = ["quantity", f"{100 * record['level']:g}% bound"]
+        header = ["quantity", f"{percent(record['level'])} bound"]
         return Table(header, [[name, x["value"]] for name, x in rows.items()], title, notes)
     header = ["quantity", "estimate", "stderr", *limit_names(record["level"])]
     return Table(header, [[name, *x.values()] for name, x in rows.items()], title, notes)
@@ -195,8 +196,8 @@ def flat(found: list[Record], options: Namespace) -> Table:
         x for x in ("lower", "upper") if options.side in ("both", x) and not options.life_bound
     ]
     cautions = sum("caution" in record for record in found)
-    percent = f"{100 * level_of(options):g}%"
-    kind = f" {percent} bound" if options.life_bound else ""
+    level = percent(level_of(options))
+    kind = f" {level} bound" if options.life_bound else ""
 
     def row(record: Record) -> Record:
         heads = ("group", "units", "failures", "family", "status")
@@ -214,7 +215,7 @@ def flat(found: list[Record], options: Namespace) -> Table:
             cells[name + kind] = x["value"]
             counted = name.startswith("failures")  # A forecast's limits keep their plain names.
             for side in ("lower", "upper") if counted else () if x is record.get("mttf") else sides:
-                cells[f"{name} {side}" + ("" if counted else f" {percent}")] = x[side]
+                cells[f"{name} {side}" + ("" if counted else f" {level}")] = x[side]
         return cells | _decisions(record)
 
     rows = [row(record) for record in found]

@@ -40,6 +40,10 @@ class Estimate(NamedTuple):
         return f"Estimate({', '.join(map('{}={}'.format, self._fields, shown))})"
 
 
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
 def critical_value(level: float, side: Side = "both") -> Array:
     """How many standard errors the lower and the upper limit lie from the estimate."""
     if not 0 < level < 1:

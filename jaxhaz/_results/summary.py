@@ -10,7 +10,7 @@ import numpy as np
 from .._data.lifetimes import records
 from .._data.status import count_statuses
 from .._model.contract import Trait, has
-from .._numerics.bands import Side
+from .._numerics.bands import Side, percent
 from .._numerics.types import Number
 from .._search.problem import Solved
 from .._search.threshold import is_at_first_failure
@@ -24,7 +24,7 @@ Cell = str | Number
 
 
 def limit_names(level: float) -> list[str]:
-    return [f"{side} {100 * level:g}%" for side in ("lower", "upper")]
+    return [f"{side} {percent(level)}" for side in ("lower", "upper")]
 
 
 def plain(text: str) -> str:
@@ -106,7 +106,9 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
         notes += [estimator.objective.remark]
     header = ["stderr", *limit_names(level)] if wald else ["", "", ""]
     kind = (
-        f"{100 * held.settings.targets[0]:g}% bound" if estimator.objective.is_bound else "estimate"
+        f"{percent(float(held.settings.targets[0]))} bound"
+        if estimator.objective.is_bound
+        else "estimate"
     )
     return Table(["parameter", kind, *header], rows, title, notes)
 

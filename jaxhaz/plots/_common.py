@@ -4,7 +4,7 @@ from matplotlib.typing import ColorType
 
 from .._data import risk
 from .._data.lifetimes import Lifetimes, records
-from .._numerics.bands import Estimate, Side
+from .._numerics.bands import Estimate, Side, percent
 from .._numerics.types import Array
 from .._results.fit import Fit, solved
 from .._results.summary import plain
@@ -30,10 +30,6 @@ def shade(ax: Axes, x: Array, band: Estimate, color: ColorType, label: str | Non
         band.upper,
     )
     ax.fill_between(x, band.lower, upper, color=color, alpha=0.18, linewidth=0, label=label)
-
-
-def percent(level: float) -> str:
-    return f"{100 * level:g}%"
 
 
 def name_of_limits(level: float, side: Side) -> str:

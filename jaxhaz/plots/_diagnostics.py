@@ -16,11 +16,12 @@ from .._model.contract import Trait, has, reads
 from .._model.domains import Domain
 from .._nonparametric import product_limit
 from .._nonparametric.turnbull import turnbull
+from .._numerics.bands import percent
 from .._numerics.types import Array, Arrays
 from .._results.fit import Fit, fit_of, solved
 from .._search.likelihood import Likelihood
 from .._search.problem import attempt
-from ._common import DATA, Axes, axes, exits, has_intervals, literal, percent, single
+from ._common import DATA, Axes, axes, exits, has_intervals, literal, single
 from ._series import Series, series_of
 
 _MOST_POINTS, _MOST_WIDENINGS = 2000, 7

@@ -12,11 +12,11 @@ from .._families.causes import CompetingRisks
 from .._inference import forecast as forecasting
 from .._model.contract import Trait, has, reads
 from .._nonparametric.field import aalen_johansen, mean_cumulative
-from .._numerics.bands import Side
+from .._numerics.bands import Side, percent
 from .._numerics.types import Array, Number, Values
 from .._results.fit import Fit, solved
 from .._simulation.repair import simulate_repairs
-from ._common import DATA, Axes, axes, exits, literal, name_of_limits, percent, shade, single, title
+from ._common import DATA, Axes, axes, exits, literal, name_of_limits, shade, single, title
 
 _POINTS = 400
 

@@ -5,10 +5,10 @@ from .._data.lifetimes import records
 from .._errors import need_kind
 from .._inference.compare import Comparison
 from .._model.contract import Trait, has, reads
-from .._numerics.bands import Side, opposite
+from .._numerics.bands import Side, opposite, percent
 from .._results.fit import Fit, solved
 from .._simulation.sweep import Sweep
-from ._common import DATA, Axes, axes, literal, percent, single, title
+from ._common import DATA, Axes, axes, literal, single, title
 from ._curves import cumulative_hazard, hazard, survival
 from ._diagnostics import residuals
 from ._field import incidence, mean_failures
