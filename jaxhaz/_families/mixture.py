@@ -19,10 +19,10 @@ from .._model.sketch import Sketch
 from .._model.values import in_precision, per_row, replaced
 from .._numerics.precision import as_real, evaluate, is_traced
 from .._numerics.programs import jit
-from .._numerics.special import Logged, log1mexp
+from .._numerics.special import Logged, expm1, log1mexp, log1p
 from .._numerics.sums import added
 from .._numerics.types import Array, Number, Values
-from .composite import Composite, log_sum, middle_start, of_probabilities, probabilities
+from .composite import Composite, log_sum, middle_start, never, of_probabilities, probabilities
 
 
 def _shares(weights: Sequence[Array]) -> tuple[Array, ...]:
@@ -71,11 +71,19 @@ class Mixture(Composite):
         return evaluate(_membership, per_row(self), rows.lower, rows.filled("upper"))
 
     def _at(self, age: Logged) -> Hazards:
-        parts = zip(*(probabilities(hazards_at(c, age)) for c in self.components), strict=True)
+        parts = [probabilities(hazards_at(c, age)) for c in self.components]
         logs = [jnp.log(weight) for weight in self.weights]
-        return of_probabilities(
-            *(log_sum([x + w for x, w in zip(xs, logs, strict=True)]) for xs in parts)
+        density, cdf, survival = (
+            log_sum([x + w for x, w in zip(xs, logs, strict=True)])
+            for xs in zip(*parts, strict=True)
         )
+        # The cdf underflows only when H does, so only log H needs its costly logarithm.
+        failed = added(-w * expm1(part[-1]) for w, part in zip(self.weights, parts, strict=True))
+        young, least = failed < 0.5, never(failed)
+        cumulative = jnp.where(young, -log1p(jnp.where(young, -failed, 0.0)), -survival)
+        log_hazard = jnp.where(density > least / 2, density + cumulative, -jnp.inf)
+        log_cumulative = of_probabilities(density, cdf, survival).log_cumulative
+        return Hazards(log_hazard, cumulative, log_cumulative).ended(survival < least / 2)
 
     def _end(self) -> Array:
         return self._each(last_age).max(0)

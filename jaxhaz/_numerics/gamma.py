@@ -64,12 +64,12 @@ def _by_quadrature(v: Array, r: Array) -> Array:
     bend, back = jnp.exp(r * v), jnp.where(r < 0, -r, 0.0)
     slope = _rate(v, r) + back
     reach = _reach(*lax.stop_gradient((bend, slope, r)), by_precision(v, 36.0, 18.0))
-    nodes, weights = (x.ravel() for x in gauss_legendre(int(by_precision(v, 28, 16)), v))
+    nodes, weights = gauss_legendre(int(by_precision(v, 28, 16)), v)
     # The nodes crowd towards 0, where the integrand bends most.
-    s = reach[..., None] * (nodes * (0.25 + 0.75 * nodes)).reshape(*(1,) * v.ndim, -1)
-    weights = weights * (0.25 + 1.5 * nodes)
-    exponent = bend[..., None] * s * exp_remainder(r[..., None] * s) + slope[..., None]
-    integral = reach * (jnp.exp(-s * exponent) @ weights)
+    s = reach * (nodes * (0.25 + 0.75 * nodes))
+    weights = (weights * (0.25 + 1.5 * nodes)).ravel()
+    exponent = bend * s * exp_remainder(r * s) + slope
+    integral = reach * jnp.tensordot(weights, jnp.exp(-s * exponent), 1, precision="highest")
     return log(back + jnp.where(r < 0, bend, 1.0) * integral) - excess
 
 

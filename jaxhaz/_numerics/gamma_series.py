@@ -16,14 +16,15 @@ from jax import lax
 from .gamma import Hazards, stirling_error
 from .precision import by_precision, epsilon
 from .roots import with_slope
-from .special import cumulative_from, log
+from .special import cumulative_from, log, polynomial
 from .types import Array, Pair
 
 _UNIT = 16.0  # Of x. It keeps the coefficients within single precision.
+_CHAINS = 4  # Of products. A core works on several at once, but must wait for each link of one.
 
 
 def _shifted(a: Array) -> Array:
-    return a + np.arange(1, by_precision(a, 64, 40), dtype=a.dtype)
+    return a + np.arange(1, by_precision(a, 64, 40) + 1, dtype=a.dtype)
 
 
 @jax.custom_jvp
@@ -46,11 +47,16 @@ def _sum(order: int, a: Array, log_x: Array) -> Array:
     for _ in range(order):
         coefficients = functools.partial(lambda f, a: with_slope(f, a)[1], coefficients)
     x = jnp.exp(log_x) / _UNIT
-    total, _ = lax.scan(
-        lambda total, c: (total * x + c, None), 0 * x, coefficients(a), reverse=True, unroll=True
-    )
-    # XLA computes a quotient once, not in each derivative. The clip keeps it a quotient.
-    return total / jnp.exp(math.log(_UNIT) - log_x).clip(0) + (order == 0)
+    stride = x**_CHAINS
+
+    def horner(totals: list[Array], row: Array) -> tuple[list[Array], None]:
+        return [total * stride + c for total, c in zip(totals, jnp.unstack(row), strict=True)], None
+
+    table = coefficients(a).reshape(-1, _CHAINS)
+    zeros: list[Array] = [0 * x] * _CHAINS
+    totals, _ = lax.scan(horner, zeros, table, reverse=True, unroll=True)
+    # XLA computes a quotient once, not in each derivative. This divisor is 1.
+    return x * polynomial(totals, x) / jnp.minimum(1 + x, 1) + (order == 0)
 
 
 _series = jax.custom_jvp(_sum, nondiff_argnums=(0,))
