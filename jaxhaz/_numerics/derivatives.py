@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .forms import Form, form
-from .sums import LONGEST_LOOP, total_of_costly, totals
+from .sums import LONGEST_LOOP, total_of_costly, total_of_values, totals
 from .tracing import Flattened, flattened, primitives_in, type_of
 from .types import Array, Arrays, Pair
 
 Vector = Sequence[Array] | Array
 Terms = Callable[[Vector], Array]
 _MOST_PAIRED = 8
-# Parameters and operations, up to which code for each pair of parameters is quick to compile.
-_MOST_UNROLLED, _LONGEST_UNROLLED = 4, 80
+MOST_UNROLLED = 6  # Parameters, up to which code for each pair of them can be quick to compile.
 
 
 class Quadratic(NamedTuple):
@@ -55,7 +54,8 @@ def _places(size: int) -> np.ndarray:
 
 
 def term_derivatives(f: Terms, jets: Sequence[Jet], reduce: Callable[[Array], Array]) -> Quadratic:
-    """Derivatives of an elementwise f in each of its arguments, on leading axes.
+    """Derivatives of an elementwise f in each of its arguments, on leading axes. They are
+    reduced, and the value is not.
 
     One nested `jvp` for each pair of arguments is half the work of `jax.hessian`, and forward
     mode lets no NaN through a `where`.
@@ -76,7 +76,7 @@ def term_derivatives(f: Terms, jets: Sequence[Jet], reduce: Callable[[Array], Ar
 
     def pair(inner: list[Array], outer: list[Array], bends: list[Array]) -> Arrays:
         (value, slope), (_, curve) = jax.jvp(first, (values, inner), (outer, bends))
-        return reduce(value), slope, reduce(curve)
+        return value, slope, reduce(curve)
 
     bends = only(np.where(rows == columns, rows, -1), curves)
     value, gradient, second = jax.vmap(pair, out_axes=(None, 0, 0))(
@@ -111,10 +111,12 @@ def _unrolled(f: Terms, jets: Sequence[Jet]) -> Quadratic:
 
 
 def _is_short(f: Flattened) -> bool:
+    """Whether unrolling repays its compiling. With more parameters it saves more."""
     operations = [name for eqn in f.jaxpr.eqns for name in primitives_in(eqn)]
+    parameters = len(f.jaxpr.invars)
     return (
-        len(f.jaxpr.invars) <= _MOST_UNROLLED
-        and len(operations) <= _LONGEST_UNROLLED
+        parameters <= MOST_UNROLLED
+        and len(operations) <= 20 + 30 * parameters
         and type_of(f.jaxpr.outvars[0]).size <= LONGEST_LOOP
     )
 
@@ -141,4 +143,5 @@ def sum_derivatives(f: Terms, jet: Jet) -> Quadratic:
     flat = flattened(f, [x.value for x in jets])
     if form.value == Form.UNROLLED and _is_short(flat):
         return _unrolled(flat, jets)
-    return term_derivatives(flat, jets, total_of_costly)
+    found = term_derivatives(flat, jets, total_of_costly)
+    return found._replace(value=total_of_values(found.value))

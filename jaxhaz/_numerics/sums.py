@@ -53,6 +53,17 @@ def total_of_costly(x: Array) -> Array:
     return jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision="highest")
 
 
+def total_of_values(x: Array) -> Array:
+    """The same for a vector that is the last use of all that went into it.
+
+    XLA's older code generator would write it over one of those arrays, and such a loop is not
+    vectorised. It cannot do that with a result of another shape.
+    """
+    if form.value in (Form.ONE_LOOP, Form.UNROLLED) and len(x) % 8 == 0:
+        return total_of_costly(x.reshape(2, -1)).sum()
+    return total_of_costly(x)
+
+
 def added(terms: Iterable[Array]) -> Array:
     """`sum`, of one term or more."""
     return functools.reduce(operator.add, terms)

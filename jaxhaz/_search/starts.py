@@ -17,6 +17,7 @@ from .._model.parameters import Parametric
 from .._model.sketch import Sketch
 from .._numerics.batching import in_turn
 from .._numerics.special import Logged
+from .._numerics.sums import total_of_values
 from .._numerics.types import Array
 from .objective import Objective
 
@@ -59,7 +60,7 @@ def starts_of(
             tries = 1
         scant &= not is_power_law(typical_unit(partial))
     elif len(origins) > tries:
-        scores = in_turn(lambda x: objective.terms(layout.build(x), rows).sum(), origins)
+        scores = in_turn(lambda x: total_of_values(objective.terms(layout.build(x), rows)), origins)
         origins = _promising(origins, scores, tries_of(partial), scant)
     wanted: Array = (np.arange(len(origins)) < tries) | scant
     spare = np.full(len(origins), matched)
