@@ -4,8 +4,8 @@ Most are so small that a LAPACK call for each would cost more than its whole fit
 """
 
 import contextlib
-import functools
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -26,6 +26,8 @@ def _identity(matrix: Array) -> Array:
 
 def hold(matrix: Array, held: Array) -> Array:
     """Replace the held rows and columns by those of the identity."""
+    if isinstance(held, np.ndarray) and not held.any():
+        return matrix
     return module_of(matrix).where(held[:, None] | held[None, :], _identity(matrix), matrix)
 
 
@@ -42,30 +44,51 @@ def outer_sum(a: Array, b: Array) -> Array:
     return (b.T.mT @ a.T).T
 
 
+def _multipliers(row: Array, pivot: Array) -> Array:
+    """The row over its pivot, which is kept from being too small."""
+    xp, eps = module_of(row), epsilon(row)
+    floor = eps**0.5 * xp.abs(row).max(0) + eps**2
+    return row * (1 / xp.where(abs(pivot) > floor, pivot, floor))
+
+
+def _eliminated_in_place(matrix: np.ndarray) -> Pair:
+    """NumPy can leave alone the rows and columns that are done."""
+    if len(matrix) > _SMALL:
+        with contextlib.suppress(np.linalg.LinAlgError):  # Cholesky's factor is the same, sooner.
+            root = np.linalg.cholesky(matrix.T)
+            pivots = np.einsum("...ii->...i", root)
+            return pivots.T**2, (np.linalg.inv(root) * pivots[..., None]).T
+    rest, axes = matrix.copy(), np.zeros_like(matrix)
+    diagonal(axes)[...] = 1
+    for k in range(len(matrix) - 1):
+        row = rest[k, k + 1 :]
+        multipliers = _multipliers(row, rest[k, k])
+        rest[k + 1 :, k + 1 :] -= row[:, None] * multipliers
+        axes[: k + 1, k + 1 :] -= axes[: k + 1, k, None] * multipliers
+    return diagonal(rest), axes
+
+
 def conjugate_axes(matrix: Array) -> Pair:
     """Curvatures d and columns A with A' M A = diag(d), by symmetric elimination.
 
     Like eigenvectors, they make a quadratic separable and show where it is flat or concave.
     """
-    xp, size, eps = module_of(matrix), len(matrix), epsilon(matrix)
-    if xp is np and size > _SMALL:
-        with contextlib.suppress(np.linalg.LinAlgError):  # Cholesky's factor is the same, sooner.
-            root = np.linalg.cholesky(matrix.T)
-            pivots = np.einsum("...ii->...i", root)
-            return pivots.T**2, (np.linalg.inv(root) * pivots[..., None]).T
+    if isinstance(matrix, np.ndarray):
+        return _eliminated_in_place(matrix)
+    size = len(matrix)
 
     def eliminate(k: Array | int, state: Pair) -> Pair:
         rest, axes = state
-        row = xp.where(against(np.arange(size), matrix, 2) > k, rest[k], 0.0)
-        floor = eps**0.5 * abs(row).max(0) + eps**2
-        share = row * (1 / xp.where(abs(rest[k, k]) > floor, rest[k, k], floor))
-        return rest - row[:, None] * share[None], axes - axes[:, k][:, None] * share[None]
+        row = jnp.where(against(np.arange(size), matrix, 2) > k, rest[k], 0.0)
+        multipliers = _multipliers(row, rest[k, k])[None]
+        return rest - row[:, None] * multipliers, axes - axes[:, k][:, None] * multipliers
 
-    state: Pair = matrix, xp.broadcast_to(_identity(matrix).astype(matrix.dtype), matrix.shape)
-    if xp is not np and size > 3:
+    state: Pair = matrix, jnp.broadcast_to(_identity(matrix).astype(matrix.dtype), matrix.shape)
+    if size > 3:
         state = lax.fori_loop(0, size - 1, eliminate, state)
     else:
-        state = functools.reduce(lambda state, k: eliminate(k, state), range(size - 1), state)
+        for k in range(size - 1):
+            state = eliminate(k, state)
     return diagonal(state[0]), state[1]
 
 

@@ -22,7 +22,7 @@ from .types import Array, T
 FAR = 12.0  # A search that fails this many powers of e from its start was running away.
 MAX_STEPS = 240
 _MAX_IDLE_STEPS = 8
-_USUAL_STEPS = 12  # Most searches are over by then.
+USUAL_STEPS = 12  # Most searches are over by then.
 _MAX_STALLED_STEPS = 30
 _MAX_UNDEFINED = 2  # Trial points with no value, after which a search insists on one.
 
@@ -33,9 +33,10 @@ class Outcome(enum.IntEnum):
     FLAT = 2  # Level along some direction: an asymptote or a ridge.
     UNDEFINED = 3  # Not finite at the start.
     STUCK = 4
+    DROPPED = 5  # In favour of another search.
 
 
-RUNNING, MINIMUM, FLAT, UNDEFINED, STUCK = map(np.int32, Outcome)
+RUNNING, MINIMUM, FLAT, UNDEFINED, STUCK, DROPPED = map(np.int32, Outcome)
 
 
 class Surface(Protocol[T]):
@@ -101,9 +102,10 @@ def _initial(start: Array) -> State:
     return State(start, unknown, start, step, zero + 1, none, no, none, none)
 
 
-def _advance(state: State, there: Quadratic, lower: Array, noise: Array) -> State:
+def _advance(driver: Driver, state: State, there: Quadratic, lower: Array) -> State:
     """Accept the trial point or reject it, and choose the next."""
-    xp, finite, last = module_of(state.point), is_finite(there), state.step
+    xp, finite, last = driver.xp, is_finite(there), state.step
+    noise = 100 * negligible(there.value)
     # Near the end the gradient still guides where differences of values are only noise.
     # So too where a bound within rounding of the point cuts the step short.
     predicted = last.gain * xp.where(state.blocked > 0, last.length, 1)
@@ -111,14 +113,14 @@ def _advance(state: State, there: Quadratic, lower: Array, noise: Array) -> Stat
     point, here = select(accept, (state.trial, there), (state.point, state.here))
     # A long step along a curved valley lands up its side. After such a step is rejected, a slow
     # search tries one corrective step from there before it shrinks the radius.
-    correcting = finite & ~accept & ~state.correcting & (state.steps >= _USUAL_STEPS)
+    correcting = finite & ~accept & ~state.correcting & (state.steps >= USUAL_STEPS)
     radius = xp.where(
         accept, xp.minimum(xp.maximum(2 * last.length, state.radius), 1), state.radius
     )
     radius = xp.where(accept | correcting, radius, last.length / 4)
     origin, slopes = select(correcting, (state.trial, there), (point, here))
     reach = xp.where(correcting, last.length / 16, radius)
-    step, blocked = bounded_step(origin, slopes, lower, reach, state.blocked)
+    step, blocked = bounded_step(driver, origin, slopes, lower, reach, state.blocked)
     trial = xp.maximum(origin + step.change, against(lower, origin))
     step, blocked = select(correcting, (last, state.blocked), (step, blocked))
     counts = state.steps + 1, state.undefined + ~finite
@@ -158,7 +160,7 @@ def minimise(driver: Driver, surface: Surface[T], lane: T, start: Array, lower: 
         old = search.state
         insist = (old.steps == 0) | (old.undefined >= _MAX_UNDEFINED)
         there = surface.derivatives(old.trial, search.lane, insist)
-        new = _advance(old, there, lower, 100 * negligible(there.value))
+        new = _advance(driver, old, there, lower)
         progress, outcome = _review(search.progress, old, new, lower)
         new = new._replace(trial=surface.canonical(new.trial, search.lane))
         search = Search(search.lane, search.start, new, progress, outcome)

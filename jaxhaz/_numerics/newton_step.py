@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .batching import only_if
 from .derivatives import Quadratic
+from .drivers import Driver
 from .linalg import against, conjugate_axes, diagonal, hold
 from .precision import epsilon, module_of
 from .types import Array, T
@@ -41,12 +41,12 @@ def select(condition: Array, a: T, b: T) -> T:
 def _free_step(point: Array, here: Quadratic, held: Array, radius: Array) -> Step:
     """Newton's step, cut to the radius along each conjugate axis of the curvature."""
     xp, eps = module_of(point), epsilon(point)
-    reach = xp.maximum(abs(point), 1)
-    gradient = xp.where(held, 0.0, here.gradient * reach)
-    hessian = hold(here.hessian * reach[:, None] * reach[None, :], held)
+    reach = xp.maximum(abs(point), 1) * ~held
+    gradient, bend = here.gradient * reach, abs(diagonal(here.hessian)) * reach**2 + held
     # A unit diagonal keeps the curvatures comparable however the coordinates are scaled.
-    unit = 1 / xp.sqrt(xp.maximum(abs(diagonal(hessian)), abs(gradient)) + eps**2)
-    curvature, axes = conjugate_axes(hessian * unit[:, None] * unit[None, :])
+    unit = 1 / xp.sqrt(xp.maximum(bend, abs(gradient)) + eps**2)
+    scale = reach * unit
+    curvature, axes = conjugate_axes(hold(here.hessian * scale[:, None] * scale[None], held))
     shrink = 1 / (axes * axes).sum(0)
     curvature, axes = curvature * shrink, axes * xp.sqrt(shrink)[None] * unit[:, None]
     slope = (axes * gradient[:, None]).sum(0)
@@ -63,14 +63,14 @@ def _free_step(point: Array, here: Quadratic, held: Array, radius: Array) -> Ste
     across, noise = abs(gradient * unit * xp.maximum(unit, 1)).max(0), negligible(here.value)
     curved = (curvature > eps**0.7 + 30 * across) & (curvature * limit**2 > noise / 10)
     verified = (curved & (wanted < eps**0.4 * limit)).all(0) & (gain < noise)
-    return Step(xp.where(held, 0.0, change * reach), (travel / limit).max(0), gain, held, verified)
+    return Step(change * reach, (travel / limit).max(0), gain, held, verified)
 
 
 def bounded_step(
-    point: Array, here: Quadratic, lower: Array, radius: Array, blocked: Array
+    driver: Driver, point: Array, here: Quadratic, lower: Array, radius: Array, blocked: Array
 ) -> tuple[Step, Array]:
     """The step, and `blocked` anew: how many steps in a row have run into a bound."""
-    xp = module_of(point)
+    xp = driver.xp
     if not np.isfinite(lower).any():
         return _free_step(point, here, xp.zeros(point.shape, bool), radius), blocked
     lower = against(lower, point)
@@ -83,12 +83,8 @@ def bounded_step(
     # One that only their last small errors press against it may be at the end of a level ridge.
     pressure = here.gradient + (here.hessian * step.change[None]).sum(1)
     loose = pressed & step.verified & (pressure < negligible(here.value))
-
-    def again() -> Step:
-        return _free_step(point, here, (step.held | dragged) & ~loose, radius)
-
-    needed = xp.any(dragged | loose, 0)
-    second = only_if(needed, again, step) if xp is not np else again() if needed.any() else step
+    again = point, here, (step.held | dragged) & ~loose, radius
+    second = driver.where_needed(xp.any(dragged | loose, 0), lambda x: _free_step(*x), again, step)
     verified = step.verified & second.verified
     change, length = select(verified, step[:2], second[:2])
     room = xp.where((change < 0) & ~at_bound, (lower - point) / change, np.inf)
