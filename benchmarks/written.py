@@ -73,7 +73,7 @@ def written_families() -> None:
 
 def costly_families() -> None:
     """On draws from their own laws. A few members are checked against fits made one at a time,
-    which follow every start to its end."""
+    where no search is dropped."""
     rng = np.random.default_rng(0)
     warnings.simplefilter("ignore", jh.FitWarning)  # Some such samples have no maximum.
     for name, cost in BUILT_IN.items():

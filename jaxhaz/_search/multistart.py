@@ -10,11 +10,14 @@ from jax import lax
 from .._model.contract import Trait, has
 from .._numerics.batching import choose
 from .._numerics.drivers import TRACED, lanes_at
-from .._numerics.newton import MINIMUM, STUCK, Solution, minimise
+from .._numerics.newton import DROPPED, MINIMUM, STUCK, Solution, Surface, minimise
 from .._numerics.newton_step import negligible
 from .._numerics.types import Array
 from .loss import Lane, Loss
+from .rivals import Rivals
 from .starts import Starts
+
+_FEW = 8  # Data sets, up to which every search is followed to its end.
 
 
 class End(NamedTuple):
@@ -23,11 +26,11 @@ class End(NamedTuple):
     rank: Array  # The lowest wins.
 
 
-def _follow(loss: Loss, lane: Lane, has_rivals: bool) -> End:
+def _follow(loss: Loss, surface: Surface[Lane], lane: Lane, has_rivals: bool) -> End:
     chart, xp = loss.chart, loss.driver.xp
     start = chart.coordinates(lane.frame.origin, lane.frame)
-    solution = minimise(loss.driver, loss, lane, start, chart.lower.astype(start.dtype))
-    failed = solution.outcome != MINIMUM
+    solution = minimise(loss.driver, surface, lane, start, chart.lower.astype(start.dtype))
+    failed = (solution.outcome != MINIMUM) & (solution.outcome != DROPPED)
     last = np.finfo(start.dtype).max / 4  # After every real value, yet before an undefined one.
     if has_rivals and has(loss.layout.blank, Trait.USERS):
         # A search that ran off into rounding error must not hide a minimum that another found.
@@ -39,19 +42,21 @@ def _follow(loss: Loss, lane: Lane, has_rivals: bool) -> End:
     # A failed search wins only if it got clearly lower: then the minima found are not global.
     # Up a spike it always does, and that says nothing against them.
     value = xp.where(lane.spikes & (solution.outcome == STUCK), last, solution.value)
+    value = xp.where(solution.outcome == DROPPED, np.nan, value)  # It ranks after all others.
     return End(solution, lane, value + xp.where(failed, 100 * negligible(value), 0.0))
 
 
 def _side_by_side(loss: Loss, starts: Starts) -> End:
     """On the host, each start of each data set is a lane."""
 
-    def followed(chosen: Array) -> End:
+    def followed(chosen: Array, may_drop: bool) -> End:
         places = np.flatnonzero(chosen)
         members = places // chosen.shape[1]
         every = jax.tree.map(lambda x: x.reshape(chosen.size, -1).T, starts.frames)
         frame = lanes_at(every, places)
         lane = Lane(members, frame, each.scale[members], each.spikes[members])
-        return _follow(loss, lane, has_rivals=chosen.shape[1] > 1)
+        surface = Rivals(loss, len(chosen), frame.origin) if may_drop else loss
+        return _follow(loss, surface, lane, has_rivals=chosen.shape[1] > 1)
 
     def winners(ends: End) -> End:
         members = np.asarray(ends.lane.member)
@@ -61,11 +66,15 @@ def _side_by_side(loss: Loss, starts: Starts) -> End:
         return lanes_at(ends, order[np.diff(members[order], prepend=-1) > 0])
 
     each = loss.lane(starts.frames)
-    best = winners(followed(starts.wanted))
-    spare = starts.spare & ~starts.wanted & (best.solution.outcome != MINIMUM)[:, None]
-    if not spare.any():
+    ends = followed(starts.wanted, may_drop=_FEW < len(starts.wanted) < int(starts.wanted.sum()))
+    best, left = winners(ends), starts.spare & ~starts.wanted
+    # Where no minimum won, the searches that were dropped are made again, to their ends.
+    left[starts.wanted] = ends.solution.outcome == DROPPED
+    left &= (best.solution.outcome != MINIMUM)[:, None]
+    if not left.any():
         return best
-    return winners(jax.tree.map(lambda *xs: np.concatenate(xs, -1), best, followed(spare)))
+    more = followed(left, may_drop=False)
+    return winners(jax.tree.map(lambda *xs: np.concatenate(xs, -1), best, more))
 
 
 def _in_turn(loss: Loss, starts: Starts) -> End:
@@ -74,7 +83,8 @@ def _in_turn(loss: Loss, starts: Starts) -> End:
 
     @jax.jit  # To trace it once.
     def followed(place: Array) -> End:
-        return _follow(loss, loss.lane(jax.tree.map(lambda x: x[place], starts.frames)), count > 1)
+        lane = loss.lane(jax.tree.map(lambda x: x[place], starts.frames))
+        return _follow(loss, loss, lane, count > 1)
 
     def challenge(state: tuple[End, Array, Array]) -> tuple[End, Array, Array]:
         best, wanted, spare = state
