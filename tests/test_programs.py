@@ -227,6 +227,14 @@ def test_a_bar_appears_only_when_the_work_is_long(monkeypatch, capsys):
         assert ("Fitting" in capsys.readouterr().err) == shown
 
 
+def test_a_batch_shows_progress_before_its_searches_are_all_over(monkeypatch):
+    counts = []
+    bar = contextlib.nullcontext(counts.append)
+    monkeypatch.setattr("jaxhaz._data.host.progress_bar", lambda *_, **__: bar)
+    jh.fit(jh.LogLogistic, np.random.default_rng(0).weibull(1.5, (600, 30)))
+    assert sum(counts) == 600 and min(counts) >= 0 and np.count_nonzero(counts) > 1
+
+
 AS_A_USER = """
 import signal, threading, numpy as np, jax.numpy as jnp, jaxhaz as jh
 from jaxhaz._search import loss

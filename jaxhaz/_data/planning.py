@@ -4,6 +4,7 @@ import dataclasses
 
 from .._numerics.batching import power_of_four, round_up
 from .._numerics.calls import Calls
+from .._numerics.derivatives import MOST_UNROLLED
 from .._numerics.drivers import Host
 from .._numerics.programs import Effort
 from .._numerics.threads import cores
@@ -15,7 +16,7 @@ _MODERATE = 2**22  # Rows in a job, up to which compiling costs more than to dou
 _LARGE = 2**16  # Rows in a job that cannot be taken in pieces, up to which sizes share programs.
 _BRIEF = 2**20  # The `_load` up to which neither better code nor less padding repays compiling.
 _BRIEF_IF_LONG = 2**24  # The same for better code, where the kernel is slow to compile.
-_UNROLLED = 10  # The `work` of four parameters. See `derivatives.sum_derivatives`.
+_UNROLLED = MOST_UNROLLED * (MOST_UNROLLED + 1) // 2  # The `work` of so many parameters.
 _SAMPLE = 1024  # Rows from which to find a start, where there are far more.
 _TINY = 1024  # Rows, up to which optimising the code takes longer than hundreds of fits.
 _BLOCK = 2**15  # Rows times passes that are vectorised.
@@ -74,7 +75,7 @@ def _of_pieces(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     padded, width = round_up(size, _PIECE), _PIECE
     is_large = _deserves_own_programs(kernel, count, size)
     if is_large and padded > 1.2 * size:
-        padded = width = round_up(size, 4)
+        padded = width = round_up(size, 8)
     sample = padded
     if not is_large or padded > 16 * _SAMPLE:
         lengths = (_PIECE, _SAMPLE) if count <= _FEW else (_PIECE, 4 * _PIECE, _SAMPLE)
@@ -95,8 +96,7 @@ def plan(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
 def count_of_pages(kernel: Driven[X, Y], count: int, padded: int) -> int:
     """A page is the data sets that one thread solves together."""
     pages = -(-count * kernel.length(padded) // _PAGE)
-    is_worth_sharing = count > _FEW and _load(kernel, count, padded) > _BRIEF // 2
-    return round_up(pages, cores()) if is_worth_sharing else pages
+    return round_up(pages, cores()) if count > _FEW and pages > 1 else pages
 
 
 def for_pieces_of(host: Host, width: int, rows: int, work: int) -> Host:

@@ -14,10 +14,11 @@ from .batching import round_up
 from .precision import aligned
 from .programs import Effort, program
 from .shared import is_shared
-from .threads import cores, in_threads, outside_python, stop_if_asked
+from .threads import at_once, cores, outside_python, stop_if_asked
 from .types import Array, T
 
 Settings = tuple[object, ...]
+_MANY_BLOCKS, _MANY_NUMBERS = 8, 2**14
 
 
 def in_order(members: Array | None, count: int) -> bool:
@@ -95,7 +96,7 @@ class Calls(NamedTuple):
         length = -(-len(firsts) // threads)
         runs = [firsts[i : i + length] for i in range(0, len(firsts), length)]
         with outside_python():
-            results = in_threads(functools.partial(_pipelined, start), runs)
+            results = at_once(functools.partial(_pipelined, start), runs)
             return [x for run in results for x in run]
 
     def _singly(self, f: Callable[..., T], settings: Settings, lanes: _Lanes) -> T:
@@ -108,10 +109,16 @@ class Calls(NamedTuple):
         results = self._on_every_core(lambda i: function(*leaves(i)), range(len(lanes.own[0])))
         return jax.tree.map(lambda *ys: np.array(ys), *results)
 
-    def _spans(self, count: int) -> range:
+    def _is_long(self, lanes: _Lanes) -> bool:
+        """Whether these take longer than it does to wake another thread."""
+        count = len(lanes.own[0])
+        numbers = count * sum(x[0].size for x in lanes.own + lanes.data)
+        return numbers >= _MANY_NUMBERS and count >= min(_MANY_BLOCKS * self.block, self.capacity)
+
+    def _spans(self, count: int, is_long: bool) -> range:
         """The first lane of each call, such that no core is left with more than the others."""
         calls = -(-count // self.capacity)
-        if 2 * count > self.capacity:
+        if is_long:
             calls = round_up(calls, cores())
         return range(0, count, round_up(-(-count // calls), self.block))
 
@@ -125,8 +132,8 @@ class Calls(NamedTuple):
         return result
 
     def _in_blocks(self, f: Callable[..., T], settings: Settings, lanes: _Lanes) -> T:
-        count = len(lanes.own[0])
-        firsts = self._spans(count)
+        count, is_long = len(lanes.own[0]), self._is_long(lanes)
+        firsts = self._spans(count, is_long)
         in_place = lanes.members is None and count >= self.capacity  # A slice needs no copy.
 
         def span(first: int) -> slice:
@@ -134,25 +141,22 @@ class Calls(NamedTuple):
             begin = max(first + self.capacity - count, 0) if in_place else 0
             return slice(begin, begin + min(firsts.step, count - first))
 
-        def sent(x: Array, first: int, members: Array | None = None) -> Array:
-            begin, end = span(first).start, span(first).stop
-            if in_place:
-                return x[first - begin :][: self.capacity]
-            places = np.minimum(first + np.arange(round_up(end, self.block)), count - 1)
-            return self._gathered(x, places if members is None else members[places])
-
         def leaves(first: int) -> list[Array]:
-            ends = np.array([span(first).start, span(first).stop], np.int32)
-            data = (
-                x[:1] if self.shares and is_shared(x) else sent(x, first, lanes.members)
-                for x in lanes.data
-            )
-            return [ends, *(sent(x, first) for x in lanes.own), *data]
+            begin, end = span(first).start, span(first).stop
+            places = np.minimum(first + np.arange(round_up(end, self.block)), count - 1)
+            members = places if lanes.members is None else lanes.members[places]
+
+            def sent(x: Array, at: Array) -> Array:
+                return x[first - begin :][: self.capacity] if in_place else self._gathered(x, at)
+
+            data = (x[:1] if self.shares and is_shared(x) else sent(x, members) for x in lanes.data)
+            return [np.array([begin, end], np.int32), *(sent(x, places) for x in lanes.own), *data]
 
         opening = leaves(0)
         like = opening[0], jax.tree.unflatten(lanes.structure, opening[1:])
         function = program(_looped, (f, self.block, *settings), like, self.effort)
-        results = self._on_every_core(lambda i: function(*(leaves(i) if i else opening)), firsts)
+        run = self._on_every_core if is_long else _pipelined
+        results = run(lambda i: function(*(leaves(i) if i else opening)), firsts)
 
         def joined(*ys: Array) -> Array:
             return np.concatenate([y[span(i)] for y, i in zip(ys, firsts, strict=True)])

@@ -145,10 +145,13 @@ class Host:
     pieces: Calls  # Those of `map_pieces`.
     width: int | None = None  # Rows in a piece. None takes each data set whole.
     sample: int | None = None
+    report: Callable[[float], None] = lambda share: None  # Is told what share of lanes is done.
 
     @property
     def one_by_one(self) -> "Host":
-        return dataclasses.replace(self, pieces=self.pieces._replace(block=1))
+        """Few lanes need such a kernel, so it is not worth the longest compiling."""
+        effort = "brief" if self.pieces.effort == "heavy" else self.pieces.effort
+        return dataclasses.replace(self, pieces=self.pieces._replace(block=1, effort=effort))
 
     @property
     def xp(self) -> ModuleType:
@@ -203,12 +206,13 @@ class Host:
 
     def iterate(self, running: Callable[[T], Array], advance: Callable[[T], T], state: T) -> T:
         going = running(state)
-        places, finished = np.arange(len(going)), []
+        count, places, finished = len(going), np.arange(len(going)), []
         while going.any():
             if not going.all():
                 done, rest = np.flatnonzero(~going), np.flatnonzero(going)
                 finished.append(lanes_at((places, state), done))
                 places, state = lanes_at((places, state), rest)
+            self.report(1 - len(places) / count)
             state = advance(state)
             going = running(state)
         if not finished:

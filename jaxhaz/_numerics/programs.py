@@ -103,8 +103,9 @@ def _(x: PyTreeDef) -> Hashable:
 
 
 def _has_identity(node: object) -> bool:
-    default = identity.dispatch(object)
-    return isinstance(node, eqx.Module) and identity.dispatch(type(node)) is not default
+    if not isinstance(node, eqx.Module):
+        return False
+    return identity.dispatch(type(node)) is not identity.dispatch(object)
 
 
 def _structure(tree: object) -> Hashable:

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -82,22 +83,43 @@ def _as_the_caller(f: Callable[[T], U]) -> Callable[[T], U]:
     return work
 
 
+def _stoppable(f: Callable[[T], U], stop: threading.Event) -> Callable[[T], U]:
+    def work(item: T) -> U:
+        _worker.stop = stop
+        return f(item)
+
+    return _as_the_caller(work)
+
+
 def in_threads(f: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
     """f of each item, in order."""
     if len(items) == 1 or cores() == 1:
         yield from map(f, items)
         return
     pool, stop = ThreadPoolExecutor(cores()), threading.Event()
-
-    def work(item: T) -> U:
-        _worker.stop = stop
-        return f(item)
-
     try:
-        yield from pool.map(_as_the_caller(work), items)
+        yield from pool.map(_stoppable(f, stop), items)
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Threads that are kept, since starting one takes as long as a short call. A fork has none."""
+    return ThreadPoolExecutor(allowed_cores())
+
+
+def at_once(f: Callable[[T], U], items: Sequence[T]) -> list[U]:
+    """f of one item for each core, with the first in this thread. f must wait for no thread."""
+    if len(items) == 1:
+        return [f(items[0])]
+    stop = threading.Event()
+    others = _helpers(os.getpid()).map(_stoppable(f, stop), items[1:])
+    try:
+        return [f(items[0]), *others]
+    finally:
+        stop.set()
 
 
 @contextlib.contextmanager
