@@ -14,6 +14,9 @@ from scipy import optimize, stats
 
 import jaxhaz as jh
 from jaxhaz import Lifetimes, Status
+from jaxhaz._data.columns import Columns
+from jaxhaz._likelihood.rows import prepare
+from jaxhaz._likelihood.subsample import subsample
 
 RNG = np.random.default_rng(0)
 TIMES = 100 * RNG.weibull(1.5, (6, 40))
@@ -193,3 +196,25 @@ def test_a_large_batch_takes_intervals_far_out_in_either_tail():
 
         best = optimize.minimize(loss, [0, 0], method="Nelder-Mead", tol=1e-11)
         assert fit.loglik[i] == pytest.approx(-best.fun, abs=1e-8)
+
+
+def test_a_batchs_warning_fits_no_limit_but_a_members_message_does(monkeypatch):
+    with monkeypatch.context() as patch, pytest.warns(jh.FitWarning, match="no single maximum"):
+        patch.setattr("jaxhaz._results.fit.limit_of", lambda *_: pytest.fail("A limit was fitted."))
+        fit = jh.fit(jh.Lomax, TIMES)
+    assert "in its limit, Exponential" in fit[0].message
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_sample_for_starts_keeps_the_extremes_and_the_weight_of_each_kind(weighted):
+    rng = np.random.default_rng(2)
+    times, failed = rng.weibull(1.5, 20_000), rng.random(20_000) < 0.01
+    weight = rng.integers(1, 9, len(times)) * 1.0 if weighted else np.ones(len(times))
+    rows = prepare(Columns(times[None], failed[None], weight=weight[None]))
+    sample = jax.tree.map(lambda x: x[0], subsample(rows, 1024))
+    for kind in (True, False):
+        kept, own = (sample.exact == kind) & (sample.weight > 0), failed == kind
+        ages, weights = sample.age.value[kept], sample.weight[kept]
+        assert (ages.min(), ages.max()) == (times[own].min(), times[own].max())
+        assert weights.sum() == pytest.approx(weight[own].sum())
+        assert ages @ weights == pytest.approx(times[own] @ weight[own], rel=1e-12 if kind else 0.1)

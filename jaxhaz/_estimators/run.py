@@ -12,7 +12,7 @@ from .._model.audit import audit
 from .._model.contract import Trait, has
 from .._model.parameters import Parametric
 from .._numerics.precision import is_traced
-from .._results.fit import Fit, fit_of, fit_of_limit, solved
+from .._results.fit import Fit, fit_of, fit_of_limit, quick_message, solved
 from .._search.problem import Solved
 
 M = TypeVar("M")
@@ -37,7 +37,8 @@ def reported(fit: Fit[M], stacklevel: int) -> Fit[M]:
     first = tuple(failed[0].tolist())
     warnings.warn(
         f"{len(failed)} of {np.size(fit.ok)} fits have no estimate ({kinds}) and hold NaN: see "
-        f"`fit.ok`. The first is fit{list(first)}: {fit[first].message}",
+        f"`fit.ok` and `fit[i].message`. The first is fit{list(first)}: "
+        + quick_message(fit[first]),
         FitWarning,
         stacklevel=stacklevel,
     )

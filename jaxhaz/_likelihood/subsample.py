@@ -9,21 +9,25 @@ from .rows import Rows, sketch
 _EXTREMES = 4
 
 
-def _without(places: Array, unwanted: Array) -> Array:
-    """Both are in order, so this need not look at every place."""
-    found = np.searchsorted(places, unwanted)
-    inside = found < len(places)
-    return np.delete(places, found[inside][places[found[inside]] == unwanted[inside]])
-
-
-def _systematic(places: Array, weight: Array, count: int) -> Pair:
-    """So many of the places, at even steps of the cumulative weight, and their equal weights."""
-    shares, whole = (np.arange(count) + 0.5) / max(count, 1), weight.sum(dtype=float)
-    if weight.min() == weight.max():
-        chosen = (shares * len(places)).astype(int)
+def _systematic(chosen: Array, weight: Array, count: int) -> Pair:
+    """So many of the chosen rows, at even steps of the cumulative weight, and their weights."""
+    places = np.flatnonzero(chosen)
+    if len(places) <= count:
+        return places, weight[places]
+    shares, whole = (np.arange(count) + 0.5) / max(count, 1), np.einsum("i,i", weight, chosen)
+    if whole == weight.max() * len(places):  # The weights are equal.
+        steps = (shares * len(places)).astype(int)
     else:
-        chosen = np.searchsorted(np.cumsum(weight, dtype=float), shares * whole)
-    return places[chosen], np.full(count, whole / max(count, 1), weight.dtype)
+        cumulative = np.cumsum(weight[places], dtype=float)
+        steps = np.searchsorted(cumulative, shares * (whole := cumulative[-1]))
+    return places[steps], np.full(count, whole / max(count, 1), weight.dtype)
+
+
+def _ends(chosen: Array, log_time: Array) -> Array:
+    """The places of the first and the last of the chosen rows, if there are any."""
+    places = np.flatnonzero(chosen)
+    times = log_time[places]
+    return places[[times.argmin(), times.argmax()]] if len(places) else places
 
 
 def _stratified(rows: Rows, size: int) -> Pair:
@@ -31,24 +35,20 @@ def _stratified(rows: Rows, size: int) -> Pair:
 
     It holds the first and last times and failures, which a start must not make impossible.
     """
-    log_time, seen, failed, _, cause, _ = sketch(rows)
-    failed, running = np.flatnonzero(failed > 0), np.flatnonzero((seen > 0) & (failed == 0))
-    ends = [(x, log_time[x]) for x in (failed, running) if len(x)]
-    extremes = np.unique(np.array([x[[t.argmin(), t.argmax()]] for x, t in ends], int))
-    kinds = [failed] if cause is None else [failed[cause[failed] == k] for k in np.unique(cause)]
-    strata = [_without(x, extremes) for x in (running, *kinds)]
-    places: list[Array] = [extremes]
-    weights, room = [rows.weight[extremes]], size - _EXTREMES
-    for done, stratum in enumerate(sorted(strata, key=len)):
-        count, weight = room // (len(strata) - done), rows.weight[stratum]
-        if len(stratum) > count:
-            stratum, weight = _systematic(stratum, weight, count)
-        places.append(stratum)
-        weights.append(weight)
-        room -= len(stratum)
-    chosen, shares = np.concatenate(places), np.concatenate(weights)
-    spare = (0, size - len(chosen))
-    return np.pad(chosen, spare), np.pad(shares, spare)
+    log_time, seen, failures, _, cause, _ = sketch(rows)
+    failed = np.asarray(failures > 0)
+    running = np.asarray(seen > 0) & ~failed
+    extremes = np.union1d(_ends(failed, log_time), _ends(running, log_time))
+    failed[extremes] = running[extremes] = False
+    kinds = [failed] if cause is None else [failed & (cause == k) for k in np.unique(cause)]
+    parts: list[Pair] = [(extremes, rows.weight[extremes])]
+    room, strata = size - _EXTREMES, sorted([running, *kinds], key=np.count_nonzero)
+    for done, stratum in enumerate(strata):
+        parts.append(_systematic(stratum, rows.weight, room // (len(strata) - done)))
+        room -= len(parts[-1][0])
+    places, weights = map(np.concatenate, zip(*parts, strict=True))
+    spare = (0, size - len(places))
+    return np.pad(places, spare), np.pad(weights, spare)
 
 
 def subsample(rows: Rows, size: int) -> Rows:

@@ -86,12 +86,15 @@ class Fit(Generic[M]):
         """What happened, and what to do if there is no estimate."""
         if self.shape:
             return f"{np.sum(self.ok)} of {self.ok.size} fits are ok. See `fit[i].message`."
+        return self._message(self._limit)
+
+    def _message(self, limit: "Fit[Parametric] | None") -> str:
         layout = self._estimator.layout
         failed = self.status in (Status.NO_SOLUTION, Status.NOT_CONVERGED)
         if failed and self._optimum.cause != Cause.NO_FAILURES and self._fault:
             return f"{layout.title} has no estimate: {self._fault}"
-        limit = self._limit._estimator.layout.title if self._limit else None
-        message = explain(self._estimator, self._optimum, limit)
+        simpler = limit._estimator.layout.title if limit else None
+        message = explain(self._estimator, self._optimum, simpler)
         cautions = few_failures(solved(self)), narrow_limits(solved(self))
         return " ".join([message, *filter(None, cautions)])
 
@@ -428,6 +431,11 @@ def solved(fit: Fit[M]) -> Solved:
 def fit_of(found: Solved) -> Fit[M]:
     """Only the fit of a user's own likelihood has no data."""
     return Fit(found.optimum, cast(Lifetimes, found.data), found.settings, found.estimator)
+
+
+def quick_message(fit: Fit[M]) -> str:
+    """A single fit's message, without a limit of the family: finding that takes more fits."""
+    return fit._message(None)
 
 
 def fit_of_limit(fit: Fit[M]) -> Fit[Parametric] | None:
