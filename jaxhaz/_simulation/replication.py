@@ -176,7 +176,9 @@ class Replication:
         objective = _OBJECTIVES[estimator](count)
         with np.errstate(all="ignore"):
             faults = [invalid_rows(columns), *(fault[0] for fault in objective.faults(columns))]
-        valid = ~np.any(faults, (0, 2)) & columns.filled("weight").any(-1)
+        valid = np.full(len(truths), True) if columns.weight is None else columns.weight.any(-1)
+        for rows in filter(np.any, faults):
+            valid = valid & ~rows.any(-1)
         table = np.full((*truths.shape, len(Reading._fields)), np.nan, truths.dtype)
         table[..., 1], table[..., -1] = truths, Status.INVALID_DATA
         if valid.any():
