@@ -151,6 +151,15 @@ JOBS = [
         "jh.fit(jh.Gamma, jh.Lifetimes(t[0], e[0])).loglik",
         4,
     ),
+    *(
+        Job(
+            f"1,000 fits of `{family}`",
+            f"answer = jh.fit(jh.{family}, data[:1000]).loglik[0]",
+            f"jh.fit(jh.{family}, jh.Lifetimes(t[0], e[0])).loglik",
+            2.5,
+        )
+        for family in ("GompertzMakeham", "ExponentiatedWeibull", "GeneralizedGamma")
+    ),
     Job(
         "A written h(t, x) on 700 rows: an effect that wanes",
         TABLE.format(rows=700) + WANING + "answer = fit.params['effect']",
