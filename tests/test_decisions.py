@@ -46,6 +46,7 @@ def test_limits_at_a_threshold_allow_for_its_error(offset):
     assert "unbounded" not in str(fit)
 
 
+@pytest.mark.exhaustive
 def test_a_forecast_for_all_time():
     fit = jh.fit(jh.Weibull, NEVADA)
     assert_allclose(jh.forecast(fit, np.inf), [645, 0, 645, 645], atol=1e-3)

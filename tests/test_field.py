@@ -272,6 +272,7 @@ def test_the_forecast_of_the_fans():
     assert jh.plots.forecast(fit, 5000).lines[0].get_ydata()[-1] == pytest.approx(9.868, rel=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_forecast_from_few_failures_keeps_its_level_on_both_sides():
     lives = 100 * np.random.default_rng(0).weibull(1.5, (1000, 256))
     lives = lives[(lives < 8).sum(1) > 1]

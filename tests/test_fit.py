@@ -85,7 +85,9 @@ DEGENERATE = {
 
 
 @pytest.mark.parametrize(
-    "family", [jh.Weibull, jh.LogNormal, jh.Loglog, jh.Bathtub, jh.AcarBathtub]
+    "family",
+    [jh.Weibull, jh.LogNormal, jh.Bathtub]
+    + [pytest.param(x, marks=pytest.mark.exhaustive) for x in (jh.Loglog, jh.AcarBathtub)],
 )
 def test_data_with_no_maximum_are_never_fitted(family):
     with pytest.warns(jh.FitWarning, match="10 of 10"):

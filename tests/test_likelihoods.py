@@ -135,6 +135,7 @@ class Steps(jh.Model):
         return (self.rate * jnp.clip(t - EDGES[:-1], 0, np.append([0.1] * 49, np.inf))).sum(-1)
 
 
+@pytest.mark.exhaustive
 def test_fifty_parameters():
     t = RNG.uniform(0, 5, 2000)
     fit = jh.fit(Steps, t)

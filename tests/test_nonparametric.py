@@ -213,9 +213,12 @@ ESTIMATORS = [
     jh.turnbull,
     jh.kernel_hazard,
 ]
+SLOW_TO_TRACE = {jh.turnbull: pytest.mark.exhaustive, jh.kernel_hazard: pytest.mark.exhaustive}
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize(
+    "estimator", [pytest.param(x, marks=SLOW_TO_TRACE.get(x, ())) for x in ESTIMATORS]
+)
 def test_batched_and_traced(estimator):
     rng = np.random.default_rng(1)
     times, events, t = rng.weibull(2, (3, 20)), rng.random((3, 20)) < 0.8, np.array([0.4, 0.8])

@@ -91,6 +91,7 @@ def test_ten_years_of_days_are_integrated_and_more_than_the_limit_refused():
         assert np.isnan(Daily(1.0).cumulative_hazard(1e9))
 
 
+@pytest.mark.exhaustive
 def test_a_fit_and_a_mean_see_the_window():
     ages = np.array([10, 23.5, 47.2, 60, 95.5, 130])
     spent = ages + 19 * (ages // 24 + np.maximum(ages % 24 - 23, 0))

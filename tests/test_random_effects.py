@@ -108,6 +108,7 @@ def test_a_labelled_batch_is_pooled(fit):
         jh.fit(PARTS, jh.read(table.rename(columns={"part": "site"}), by="site"))
 
 
+@pytest.mark.exhaustive
 def test_a_mean_over_a_gamma_frailty_can_be_infinite():
     variance = np.array([0.0, 0.5, 1.5, 4.0])
     model = jh.RandomEffects(jh.Exponential(1.0), "part", "hazard", "gamma", variance=variance)

@@ -118,6 +118,7 @@ def test_covariates_on_two_parameters_with_a_fixed_coefficient_in_a_batch():
     assert fit[1].stderr["scale:x"] == 0
 
 
+@pytest.mark.exhaustive
 def test_gradient_through_a_regression(x64):
     data = real_data("imotor")
 

@@ -46,6 +46,7 @@ def test_spacings_answer_where_the_likelihood_cannot():
     assert_allclose(list(fit.params.values()), [0.635, 95.4, 10.33], 1e-3)
 
 
+@pytest.mark.exhaustive
 def test_spacings_with_ties_suspensions_and_late_entry(x64):
     def objective(x):
         law = stats.weibull_min(x[0], scale=x[1])

@@ -63,6 +63,7 @@ def test_corners_are_exact(hazard, cumulative):
     assert_allclose(by_h(hazard)(1.0, 2.0).cumulative_hazard(t), cumulative(t), 1e-10)
 
 
+@pytest.mark.exhaustive
 def test_a_step_that_moves_has_its_slope(x64):
     step = by_h(lambda a, b, t: jnp.where(t < b, a, 3 * a))
     slope = jax.grad(lambda b: step(0.5, b).cumulative_hazard(jnp.array(10.0)))(4.0)
