@@ -1,4 +1,4 @@
-"""Run a kernel on the host, with a page of data sets for each core."""
+"""Run a kernel on the host, a page of data sets at a time on each core."""
 
 import dataclasses
 import threading

@@ -19,7 +19,8 @@ def _systematic(chosen: Array, weight: Array, count: int) -> Pair:
         steps = (shares * len(places)).astype(int)
     else:
         cumulative = np.cumsum(weight[places], dtype=float)
-        steps = np.searchsorted(cumulative, shares * (whole := cumulative[-1]))
+        whole = cumulative[-1]  # So that rounding puts no step past the end.
+        steps = np.searchsorted(cumulative, shares * whole)
     return places[steps], np.full(count, whole / max(count, 1), weight.dtype)
 
 
