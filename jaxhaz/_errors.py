@@ -1,10 +1,12 @@
+import inspect
+import warnings
+from types import FrameType, UnionType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from jaxhaz import Fit
 
-
-from types import UnionType
+_LIBRARIES = {"jaxhaz", "jax", "equinox", "contextlib"}
 
 
 class DataError(ValueError):
@@ -26,6 +28,18 @@ class FitError(RuntimeError):
 
 class FitWarning(UserWarning):
     """A result needs care: some of many fits have no estimate, or a formula is no lifetime's."""
+
+
+def _is_in_a_library(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn at the user's own line, however many calls lie between it and here."""
+    frame, stacklevel = inspect.currentframe(), 1
+    while frame and frame.f_back and _is_in_a_library(frame):
+        frame, stacklevel = frame.f_back, stacklevel + 1
+    warnings.warn(message, category, stacklevel=stacklevel)
 
 
 def need_kind(given: object, kind: type | UnionType, wanted: str) -> None:

@@ -17,6 +17,7 @@ import jaxhaz as jh
 
 from .._atomic import replacing
 from .._data.lifetimes import records
+from .._errors import warn
 from .._estimators.bound import bound_fit
 from .._estimators.run import reported
 from .._families.catalogue import PLAIN
@@ -176,13 +177,11 @@ def _estimate(options: Namespace, data: jh.Lifetimes) -> jh.Fit | Comparison:
         if options.method == "likelihood" and not (data.groups or dressed or options.covariates):
             fit: jh.Fit = fit_of(attempt(Likelihood(), family, data, fixed))
             if fit.ok or solved(fit).optimum.cause != Cause.UNBOUNDED or records(data).special:
-                return reported(fit, 1)
+                return reported(fit)
             fit = jh.fit_spacings(family, data, fixed=fixed)
         else:
             return _ESTIMATORS[options.method](family, data, fixed=fixed)
-    warnings.warn(
-        "The likelihood is unbounded, so this fit is by the product of spacings.", stacklevel=1
-    )
+    warn("The likelihood is unbounded, so this fit is by the product of spacings.", UserWarning)
     return fit
 
 

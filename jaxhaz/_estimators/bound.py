@@ -104,7 +104,7 @@ def bound_fit(
     need_one_free(family, fixed)
     fit: Fit[M] = fit_of(attempt(Bound(), family, data, fixed, np.array([level]), dtype))
     need_lengthening(fit)
-    return reported(fit, 4)
+    return reported(fit)
 
 
 def need_one_free(family: Family[M], fixed: Fixed) -> None:

@@ -78,4 +78,4 @@ def fit_truncated_normal(
         raise ValueError(f"`age` must be finite and above 0, not {age}.")
     estimator = ThroughTruncatedNormal(Layout.of(template(LinearHazard)), (0, 1), Secant())
     settings = Settings(vector([None, None]), targets=age[..., None])
-    return reported(fit_of(solve(estimator, as_lifetimes(data), settings, dtype)), stacklevel=3)
+    return reported(fit_of(solve(estimator, as_lifetimes(data), settings, dtype)))

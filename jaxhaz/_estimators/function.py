@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar, cast
 
@@ -14,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .._data import covariates
 from .._data.columns import Columns
 from .._data.lifetimes import Lifetimes, records
-from .._errors import DataError, FitWarning
+from .._errors import DataError, warn
 from .._formula.algebra import POSITIVE, UNKNOWN, Term
 from .._formula.interpreter import Interpreter
 from .._model.chart import Frame
@@ -246,7 +245,7 @@ def fit_likelihood(
         message = (
             "fit_likelihood takes its terms as independent, and ignores `cluster`. Use jh.fit."
         )
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
     tree = _start_of(start)
     layout, (arrays, rebuilt) = Layout.of(tree), _arrays_of(data, batch)
     held, first = held_values(layout, fixed), vector(layout.values(tree))
@@ -272,4 +271,4 @@ def fit_likelihood(
     found = solve(estimator, None, settings, dtype)
     units = found.optimum.units - _padding(data, objective.count, batch)
     optimum = found.optimum._replace(units=units.astype(found.optimum.units.dtype))
-    return reported(fit_of(found._replace(optimum=optimum)), stacklevel=3)
+    return reported(fit_of(found._replace(optimum=optimum)))

@@ -1,13 +1,12 @@
 """What all parametric estimators share: reporting a failure."""
 
-import warnings
 from typing import TypeVar, cast
 
 import numpy as np
 
 from .._data.lifetimes import records
 from .._data.status import count_statuses
-from .._errors import FitError, FitWarning
+from .._errors import FitError, warn
 from .._model.audit import audit
 from .._model.contract import Trait, has
 from .._model.parameters import Parametric
@@ -19,15 +18,15 @@ M = TypeVar("M")
 
 
 def estimate(found: Solved) -> Fit[M]:
-    return reported(fit_of(found), stacklevel=4)
+    return reported(fit_of(found))
 
 
-def reported(fit: Fit[M], stacklevel: int) -> Fit[M]:
+def reported(fit: Fit[M]) -> Fit[M]:
     """Raise if a single concrete fit failed; for a batch, warn once."""
     if is_traced(solved(fit).optimum):
         return fit
     if fit.data is not None and has(solved(fit).layout.blank, Trait.USERS) and np.any(fit.ok):
-        audit(cast(Parametric, fit.model), records(fit.data).longest, stacklevel)
+        audit(cast(Parametric, fit.model), records(fit.data).longest)
     if np.all(fit.ok):
         return fit
     if not fit.shape:
@@ -35,11 +34,9 @@ def reported(fit: Fit[M], stacklevel: int) -> Fit[M]:
     failed = np.argwhere(np.logical_not(fit.ok))
     kinds = count_statuses(solved(fit).optimum.status[np.logical_not(fit.ok)])
     first = tuple(failed[0].tolist())
-    warnings.warn(
+    warn(
         f"{len(failed)} of {np.size(fit.ok)} fits have no estimate ({kinds}) and hold NaN: see "
         f"`fit.ok` and `fit[i].message`. The first is fit{list(first)}: "
-        + quick_message(fit[first]),
-        FitWarning,
-        stacklevel=stacklevel,
+        + quick_message(fit[first])
     )
     return fit

@@ -8,7 +8,6 @@ import functools
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ import numpy as np
 
 from .._data.covariates import label
 from .._data.records import Records
-from .._errors import DataError, FitWarning
+from .._errors import DataError, warn
 from .._numerics.precision import namespace
 from .._numerics.types import Array
 from .bases import BASES, State
@@ -162,7 +161,7 @@ class _Learning(ast.NodeTransformer):
                 if -ABSOLUTE_ZERO <= (values := _seen(x, self.data)).min() <= values.max() < 600:
                     message = f"`arrhenius` takes degrees Celsius, and {ast.unparse(x)} looks like "
                     remedy = "kelvin. If it is, subtract 273.15."
-                    warnings.warn(message + remedy, FitWarning, stacklevel=2)
+                    warn(message + remedy)
         return node
 
 

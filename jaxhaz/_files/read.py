@@ -1,7 +1,6 @@
 import dataclasses
 import datetime
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from .._data import convert
 from .._data.joining import ColumnLabels
 from .._data.lifetimes import Lifetimes
-from .._errors import DataError
+from .._errors import DataError, warn
 from . import build, covariate_columns, doubts, frames, nevada, status
 from .ages import AGES, Ages, ages
 from .charts import Chart
@@ -120,7 +119,7 @@ def _announce(
         report.notes.append(f"not used: {names}")
     data.origin = f"Read {title}: {'; '.join(report.notes)}."
     for doubt in report.doubts[:10]:
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt, UserWarning)
     return data
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._data.lifetimes import Lifetimes
-from .._errors import FitWarning
+from .._errors import warn
 from .._model.contract import P, Trait, has
 from .._numerics.bands import Estimate, Side, critical_value
 from .._numerics.precision import is_traced, namespace
@@ -117,7 +117,7 @@ def warn_of_failures(fit: Fit, refits: Fit) -> None:
         and (share := np.max(np.mean(~refits.ok & fit.ok, 0))) > 0.05
     ):
         message = f"{share:.0%} of the refits have no estimate and are left out: see `.failed`."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message)
 
 
 def bootstrap(

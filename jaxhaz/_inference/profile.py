@@ -1,7 +1,6 @@
 """Profile-likelihood intervals."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -12,7 +11,7 @@ from jax.typing import ArrayLike
 from .._data.columns import Columns
 from .._data.kernel import Driven, Integrals
 from .._data.wrapper import run
-from .._errors import FitWarning
+from .._errors import warn
 from .._families.altered import Shifted
 from .._families.regression import restated
 from .._model.chart import Frame
@@ -316,5 +315,5 @@ def profile_interval(
     lower, upper = (found.get(i, namespace(like).full_like(like, ends[i]))[()] for i in range(2))
     if not is_traced(like) and (failed := np.sum((np.isnan(lower) | np.isnan(upper)) & fit.ok)):
         message = f"{failed} profile intervals have a limit that was not found, and is NaN."
-        warnings.warn(message + " If the function is positive, say so.", FitWarning, stacklevel=2)
+        warn(message + " If the function is positive, say so.")
     return Interval(lower, upper)

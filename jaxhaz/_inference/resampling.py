@@ -1,7 +1,6 @@
 """New data sets like a given one: drawn from its rows, or from a model under its censoring."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 
 import jax
@@ -16,7 +15,7 @@ from .._data.lifetimes import Data, Lifetimes, lifetimes_of, like, records, veri
 from .._data.risk import Risk, in_order
 from .._data.spells import independent, places_of
 from .._data.wrapper import run
-from .._errors import DataError, FitWarning
+from .._errors import DataError, warn
 from .._families.random_effects import RandomEffects, drawn
 from .._model.contract import Trait, for_units, has
 from .._model.draws import exponentials
@@ -59,11 +58,9 @@ def warn_of_fractions(data: Lifetimes) -> None:
     held = records(data)
     weights = (part.weight for part in held.parts if part.weight is not None)
     if held.checked and not held.is_clustered and any((x % 1).any() for x in weights):
-        warnings.warn(
+        warn(
             "Weights count units, but some of these are fractions. If they are sampling or "
-            "propensity weights, these errors are wrong: give each row a `cluster` of its own.",
-            FitWarning,
-            stacklevel=3,
+            "propensity weights, these errors are wrong: give each row a `cluster` of its own."
         )
 
 

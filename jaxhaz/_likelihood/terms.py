@@ -1,7 +1,6 @@
 """The one likelihood, for every family and every kind of observation."""
 
 import math
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from .._data.columns import Columns, invalid_rows
 from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.risk import exits
 from .._data.spells import of_units, places_of
-from .._errors import FitWarning
+from .._errors import warn
 from .._families.random_effects import RandomEffects
 from .._model.audit import audit
 from .._model.base import Model, Quick
@@ -225,12 +224,10 @@ def log_likelihood(model: Parametric, data: Data) -> Array:
 
     def align(batch: tuple[int, ...]) -> tuple[int, ...]:
         if len(shape) == 1 and shape[0] > 1 and batch == (*shape, 1):
-            warnings.warn(
+            warn(
                 f"A parameter of shape {batch} against {shape[0]} rows gives every row's "
                 "likelihood under every value. For a value in each row, drop its last axis, as in "
-                "x[..., 0].",
-                FitWarning,
-                stacklevel=5,
+                "x[..., 0]."
             )
         if len(shape) == 1 or batch != shape[:-1]:
             return batch
@@ -247,5 +244,5 @@ def log_likelihood(model: Parametric, data: Data) -> Array:
     aligned = Layout.of(model).reshaped(model, align)
     result = evaluate(_log_likelihood, aligned, records(data).columns, zeros=_may_end_at_zero(data))
     if has(model, Trait.USERS) and not is_traced(result):
-        audit(model, exits(records(data).columns).max(), 2, bool(np.isnan(result).any()))
+        audit(model, exits(records(data).columns).max(), bool(np.isnan(result).any()))
     return result

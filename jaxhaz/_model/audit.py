@@ -1,13 +1,12 @@
 """Warnings about a formula that is not that of a lifetime."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._errors import FitWarning
+from .._errors import warn
 from .._numerics.adaptive import MOST_PIECES
 from .._numerics.precision import evaluate, is_traced, to_numpy
 from .._numerics.programs import jit
@@ -111,13 +110,13 @@ def _faults(model: "Model", longest: Array) -> list[str]:
     return found
 
 
-def audit(model: "Parametric", longest: Array, stacklevel: int, unreached: bool = False) -> None:
+def audit(model: "Parametric", longest: Array, unreached: bool = False) -> None:
     """Look over the formulas that are a user's, up to the `longest` age of each member.
 
     `unreached` says that a result was NaN for no other reason that is known.
     """
     for part in parts_of(model):
-        audit(part, longest, stacklevel + 1, unreached)
+        audit(part, longest, unreached)
     formula = formula_of(model)
     if not (formula and has(model, Trait.USERS)) or is_traced((model, longest)) or reads(model):
         return
@@ -134,13 +133,11 @@ def audit(model: "Parametric", longest: Array, stacklevel: int, unreached: bool 
             "or peak there. Write cumulative_hazard instead, or use arrays for the loop"
         )
     for fault in faults:
-        warnings.warn(f"In {type(model).__name__}, {fault}.", FitWarning, stacklevel=stacklevel + 1)
+        warn(f"In {type(model).__name__}, {fault}.")
 
 
 def warn_of_lost_moment(model: "Model") -> None:
-    warnings.warn(
+    warn(
         f"In {type(model).__name__}, a moment is NaN: the tail is too heavy for the integral, or "
-        f"lives span more than {MOST_PIECES:,} pieces or cycles. Use a quantile instead.",
-        FitWarning,
-        stacklevel=3,
+        f"lives span more than {MOST_PIECES:,} pieces or cycles. Use a quantile instead."
     )

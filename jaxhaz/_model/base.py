@@ -52,7 +52,7 @@ def _of_ages(method: F) -> F:
             t = np.asarray(t, float)
             lost = (np.isnan(result) & ~np.isnan(t)).any()
             unreached = bool(lost and np.all(evaluate(jit(is_allowed), self)))
-            audit(self, t.max(initial=0, where=t < np.inf), 2, unreached)
+            audit(self, t.max(initial=0, where=t < np.inf), unreached)
         return result
 
     return cast(F, wrapper)

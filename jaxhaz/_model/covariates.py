@@ -6,7 +6,6 @@ value for each unit, which broadcasts as a parameter does.
 
 import dataclasses
 import re
-import warnings
 from collections.abc import Callable, Iterator
 
 import equinox as eqx
@@ -14,7 +13,7 @@ import jax
 
 from .._data.columns import Covariates
 from .._data.covariates import Schema, rebound
-from .._errors import DataError
+from .._errors import DataError, warn
 from .._numerics.precision import as_real, namespace
 from .._numerics.types import Array, Values
 from .contract import P, is_family
@@ -128,10 +127,10 @@ def _doubt_categories(name: str, levels: tuple[str, ...]) -> None:
     are_places = levels == tuple(map(str, range(len(levels))))
     are_numbers = all(re.fullmatch(r"-?[\d.]+", x) for x in levels)
     if not are_places and (len(levels) > 2 or are_numbers):
-        warnings.warn(
+        warn(
             f"The categories of {name} ({', '.join(levels)[:60]}) reach the formula as 0, 1 and so "
             "on. Give the column as the numbers that you mean.",
-            stacklevel=2,
+            UserWarning,
         )
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Self, TypeVar, cast
 
@@ -17,7 +16,7 @@ from .._data.lifetimes import Data, as_lifetimes
 from .._data.risk import in_order
 from .._data.status import Status, as_status
 from .._data.wrapper import run
-from .._errors import FitError, FitWarning
+from .._errors import FitError, warn
 from .._numerics.bands import over_batch
 from .._numerics.precision import as_real, evaluate, is_float, is_traced
 from .._numerics.types import Array, Index, Number, T, Values
@@ -147,5 +146,5 @@ def estimated(kernel: CurveKernel[X, E], data: Data, extras: X, failure: str = "
     if not np.ndim(curve.ok):
         raise FitError(failure)
     count = f"{np.sum(~curve.ok)} of {curve.ok.size} estimates are NaN: see `.ok`. "
-    warnings.warn(count + failure, FitWarning, stacklevel=3)
+    warn(count + failure)
     return curve

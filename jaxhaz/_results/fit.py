@@ -360,7 +360,7 @@ class Fit(Generic[M]):
         Args:
             level: The confidence of the limits.
         """
-        warn_of_narrow_limits(solved(self), 3)
+        warn_of_narrow_limits(solved(self))
         return groups.table_of(solved(self), critical_value(level))
 
     def to_frame(

@@ -1,12 +1,10 @@
 """A fit's outcome in words: the cause, and what to do about it."""
 
-import warnings
-
 import numpy as np
 
 from .._data.lifetimes import records
 from .._data.status import Status
-from .._errors import FitWarning
+from .._errors import warn
 from .._families.random_effects import RandomEffects
 from .._numerics.precision import is_traced
 from .._search.estimator import Estimator, Optimum
@@ -149,6 +147,6 @@ def narrow_limits(fit: Solved) -> str | None:
     return None
 
 
-def warn_of_narrow_limits(fit: Solved, stacklevel: int) -> None:
+def warn_of_narrow_limits(fit: Solved) -> None:
     if caution := narrow_limits(fit):
-        warnings.warn(caution, FitWarning, stacklevel=stacklevel)
+        warn(caution)

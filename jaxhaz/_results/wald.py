@@ -86,7 +86,7 @@ def curve(
     """The `band` of the model's method of this name, from a user's arguments."""
     fit.need_lifetimes("This curve")
     z, blank = critical_value(level, side), fit.layout.blank
-    warn_of_narrow_limits(fit, 4)
+    warn_of_narrow_limits(fit)
     if isinstance(blank, RandomEffects):
         if age is not None:
             raise TypeError("With random effects, divide the survival at t by that at `age`.")

@@ -1,7 +1,6 @@
 """Errors that allow for dependence within clusters of rows (Liang and Zeger 1986)."""
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from .._data.kernel import Kernel
 from .._data.lifetimes import Lifetimes, records
 from .._data.spells import places_of
 from .._data.wrapper import run
-from .._errors import FitWarning
+from .._errors import warn
 from .._model.layout import Layout
 from .._numerics.precision import namespace
 from .._numerics.types import Arrays, Pair
@@ -59,11 +58,9 @@ def warn_of_few_clusters(data: Lifetimes) -> None:
         return
     codes = (np.sort(part.filled("cluster")) for part in records(data).parts)
     if (count := min(np.count_nonzero(np.diff(x), -1).min() for x in codes) + 1) < _FEW:
-        warnings.warn(
+        warn(
             f"With only {count} clusters the robust errors may be far too small. Use smaller "
-            "clusters if they are independent, or make the cluster a covariate.",
-            FitWarning,
-            stacklevel=5,
+            "clusters if they are independent, or make the cluster a covariate."
         )
 
 

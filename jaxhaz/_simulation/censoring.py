@@ -3,7 +3,6 @@
 import functools
 import math
 import operator
-import warnings
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -14,7 +13,7 @@ import numpy as np
 from jax.scipy.special import betainc
 
 from .._data.lifetimes import Lifetimes
-from .._errors import FitWarning
+from .._errors import warn
 from .._families.weibull import Exponential
 from .._model.base import Model
 from .._model.layout import Layout
@@ -81,11 +80,9 @@ def _deciding_status(x: Array) -> Array:
 
 @_deciding_status.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    warnings.warn(
+    warn(
         "The gradient through this test plan ignores the units that change status, so that of "
-        "any fit to its data is biased. To plan a test, differentiate jh.fisher_information.",
-        FitWarning,
-        stacklevel=2,
+        "any fit to its data is biased. To plan a test, differentiate jh.fisher_information."
     )
     return primals[0], tangents[0]
 

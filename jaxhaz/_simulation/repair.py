@@ -1,7 +1,6 @@
 """Failure histories of systems that are repaired."""
 
 import operator
-import warnings
 from typing import Literal
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jax import lax
 
 from .._data.columns import Columns
 from .._data.lifetimes import Lifetimes, lifetimes_of, verified
+from .._errors import warn
 from .._model.base import Model
 from .._model.contract import Trait, age_kept, has
 from .._model.draws import exponentials
@@ -161,9 +161,9 @@ def simulate_repairs(
     sizes = {"systems": operator.index(systems), "places": operator.index(max_failures)}
     histories = evaluate(_histories, model, downtime, key, as_real(horizon), kept, **sizes)
     if not is_traced(histories) and (cut := int(histories.cut_off.sum())):
-        warnings.warn(
+        warn(
             f"{cut} histories were cut off before the horizon: see `.cut_off`. "
             f"Raise `max_failures` above {max_failures}.",
-            stacklevel=2,
+            UserWarning,
         )
     return histories

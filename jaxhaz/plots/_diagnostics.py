@@ -1,12 +1,11 @@
 """Figures by which to judge a fit."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._data.lifetimes import Data, records
-from .._errors import DataError, FitWarning
+from .._errors import DataError, warn
 from .._families.weibull import Exponential
 from .._inference.goodness import cox_snell
 from .._likelihood import empirical
@@ -190,11 +189,7 @@ def contours(
             break
         reach = np.where(cut_off, 1.6 * reach, reach)
     else:
-        warnings.warn(
-            "The outer region is open: the data set no limit on that side.",
-            FitWarning,
-            stacklevel=2,
-        )
+        warn("The outer region is open: the data set no limit on that side.")
     ax = axes(ax, xlabel=names[0], ylabel=names[1])
     scales = ["log" if x[-1] > 20 * x[0] > 0 else "linear" for x in sides]
     ax.set(xscale=scales[0], yscale=scales[1], xlim=sides[0][[0, -1]], ylim=sides[1][[0, -1]])
