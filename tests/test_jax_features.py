@@ -150,3 +150,39 @@ def test_a_written_likelihood_neither_unmasks_nor_counts_padding():
     stack = jh.Lifetimes.stack([LIVES, LIVES[:7]])
     fit = jh.fit_likelihood(jh.log_likelihood, jh.Exponential(1.0), stack, batch=True)
     assert_allclose(fit.bic, np.log([30, 7]) - 2 * fit.loglik)
+
+
+def _argument_checks():
+    model, fit = jh.Exponential(rate=0.5), jh.fit(jh.Exponential, LIVES)
+    rate, edges = 1 / LIVES.mean(), np.array([0.0, 0.5, 1.0])
+    failed = np.histogram(LIVES, edges)[0]
+    entered = (edges[:-1, None] <= LIVES).sum(1)
+    plan = jh.CensorAfter(5)
+    return {
+        "quantile": (0.1, lambda p: fit.quantile(p).value, -np.log(0.9) / rate),
+        "censoring": (
+            2.0,
+            lambda end: jh.fisher_information(model, jh.CensorAt(end)),
+            4 * -np.expm1(-1),
+        ),
+        "units": (10.0, lambda n: jh.fisher_information(model, plan, units=n), 4 * 5),
+        "weights": (
+            [0.25, 0.75],
+            lambda w: jh.Mixture(model, jh.Exponential(rate=2.0), weights=w).mean(),
+            0.25 * 2 + 0.75 * 0.5,
+        ),
+        "grid": (edges, lambda e: jh.grid_hazard(LIVES, e).hazard(0.7), 2 * failed[1] / entered[1]),
+        "forecast": (
+            1.0,
+            lambda ahead: jh.forecast(fit, ahead, ages=[1.0]).value,
+            -np.expm1(-rate),
+        ),
+    }
+
+
+@pytest.mark.parametrize("name", ["quantile", "censoring", "units", "weights", "grid", "forecast"])
+def test_a_checked_argument_may_be_a_constant_jax_array_under_jit(name):
+    value, use, expected = _argument_checks()[name]
+    constant = jnp.asarray(value)
+    given = list(constant) if name == "weights" else constant
+    assert_allclose(jax.jit(lambda: use(given))(), expected, rtol=1e-4)

@@ -119,3 +119,16 @@ def test_running_to_failure():
         answer = jh.replacement_age(model, planned, 5)
         assert answer == (np.inf, pytest.approx(5 / model.mean()), True)
         assert str(answer).startswith("Run to failure")
+
+
+@pytest.mark.parametrize(
+    "call, name",
+    [
+        (lambda: jh.simulate_repairs(MODEL, KEY, -20, 10), "horizon"),
+        (lambda: jh.simulate_repairs(MODEL, KEY, 20, 10, max_failures=0), "max_failures"),
+        (lambda: jh.fisher_information(MODEL, units=-5), "units"),
+    ],
+)
+def test_a_span_or_count_out_of_range_is_refused(call, name):
+    with pytest.raises(ValueError, match=f"`{name}`"):
+        call()

@@ -14,7 +14,7 @@ from .._families.normal import TruncatedNormal
 from .._model.layout import Layout
 from .._model.parameters import template
 from .._numerics.drivers import Driver
-from .._numerics.precision import as_real, is_traced
+from .._numerics.precision import as_real, may_be_positive
 from .._numerics.types import Array, Pair, Values
 from .._results.fit import Fit, fit_of
 from .._search.estimator import Estimator, Optimum, Settings, conclude
@@ -74,7 +74,7 @@ def fit_truncated_normal(
         dtype: The precision, as in `jh.fit`.
     """
     age = as_real(age)
-    if not is_traced(age) and not ((age > 0) & (age < jnp.inf)).all():
+    if not may_be_positive(age):
         raise ValueError(f"`age` must be finite and above 0, not {age}.")
     estimator = ThroughTruncatedNormal(Layout.of(template(LinearHazard)), (0, 1), Secant())
     settings = Settings(vector([None, None]), targets=age[..., None])

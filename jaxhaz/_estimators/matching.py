@@ -18,7 +18,7 @@ from .._model.contract import Trait, central_moment, has, member_through, time_a
 from .._model.layout import Layout
 from .._model.parameters import Family, template
 from .._model.sketch import Sketch
-from .._numerics.precision import as_real, epsilon, is_traced, module_of
+from .._numerics.precision import as_real, epsilon, known_values, module_of
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
 from .._results.fit import Fit
@@ -166,7 +166,8 @@ def fit_percentiles(
         quantiles is not None and np.shape(as_real(quantiles))[-1:] != (count,)
     ):
         raise ValueError(f"{count} parameters are free: give as many probabilities and quantiles.")
-    if not is_traced(p) and not ((p > 0).all() and (p < 1).all() and np.diff(np.sort(p)).all()):
+    known = known_values(p).reshape(-1, count)
+    if not ((known > 0).all() and (known < 1).all() and np.diff(np.sort(known)).all()):
         raise ValueError(f"Probabilities must differ and lie between 0 and 1, not {p}.")
     return estimate(attempt(Percentiles(data is None), family, source, fixed, p, dtype))
 

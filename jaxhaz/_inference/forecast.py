@@ -19,7 +19,13 @@ from .._model.contract import Trait, encoded, for_units, has, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.bands import Estimate, Side, critical_value
-from .._numerics.precision import as_real, evaluate, is_traced, namespace
+from .._numerics.precision import (
+    as_real,
+    evaluate,
+    known_values,
+    may_be_positive,
+    namespace,
+)
 from .._numerics.roots import with_slope
 from .._numerics.types import Array, Pair, Values
 from .._results.fit import Fit, solved
@@ -159,7 +165,7 @@ def forecast(
     layout, optimum, ahead = solved(fit).layout, solved(fit).optimum, as_real(ahead)
     if has(layout.blank, Trait.REPAIRS):
         raise TypeError("A forecast takes minimal repair. For Repaired, use jh.simulate_repairs.")
-    if not is_traced(ahead) and not (ahead.size and (ahead >= 0).all()):
+    if not (ahead.size and (known_values(ahead) >= 0).all()):
         raise ValueError(f"`ahead` is a span of age, of 0 or more, not {ahead}.")
     both = np.isfinite(critical_value(level, side))
     tails = np.where(both, (1 - level) / both.sum(), 0) * [1, -1] + [0, 1]
@@ -168,13 +174,12 @@ def forecast(
     xp = namespace(ends)
     starts = xp.zeros_like(ends) if cumulative else xp.append(0.0, ends[:-1])
     cover = as_real(np.inf if warranty is None else warranty)[..., None]
-    if not is_traced((ends, shipped, cover)):
-        if (starts > ends).any():
-            raise ValueError("For separate periods, `ahead` must rise.")
-        if not (shipped.ndim and ((shipped >= 0) & (shipped < np.inf)).all()):
-            raise ValueError("`sales` is a list of counts, with one for each period to come.")
-        if not (cover > 0).all():
-            raise ValueError(f"`warranty` is an age above 0, not {warranty}.")
+    if not cumulative and (known_values(ahead)[:-1] > known_values(ahead)[1:]).any():
+        raise ValueError("For separate periods, `ahead` must rise.")
+    if not (shipped.ndim and may_be_positive(shipped, or_zero=True)):
+        raise ValueError("`sales` is a list of counts, with one for each period to come.")
+    if not (known_values(cover) > 0).all():
+        raise ValueError(f"`warranty` is an age above 0, not {warranty}.")
     if shipped.size and reads(layout.blank):
         raise TypeError("Units still to ship have no covariates. Give them among `ages`, at age 0.")
     extras = optimum.values, optimum.spread, correlation, starts, ends, tails, cover, shipped

@@ -16,7 +16,7 @@ from .._data.risk import Risk, bin_faults, previous
 from .._data.status import Status
 from .._numerics import pooling
 from .._numerics.bands import Estimate, Side, critical_value, logarithmic
-from .._numerics.precision import as_real, epsilon, is_traced
+from .._numerics.precision import as_real, epsilon, is_traced, may_be_positive
 from .._numerics.types import Array, Values
 from .curve import CurveKernel, estimated, span
 from .steps import StepHazard
@@ -171,7 +171,7 @@ def _check(data: Lifetimes, settings: _Settings, by_rank: bool) -> None:
         and np.isfinite(edges).all()
     ):
         raise ValueError("The grid must be two or more finite edges that rise.")
-    if weights is not None and not ((weights > 0) & (weights < np.inf)).all():
+    if weights is not None and not may_be_positive(weights):
         raise ValueError("`weights` must be finite and above 0.")
     if not 0 < rule[0] <= 1 or rule[1] <= 0:
         raise ValueError("`alpha` must be in (0, 1], and `c` above 0.")

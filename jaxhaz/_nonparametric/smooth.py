@@ -3,14 +3,13 @@
 import dataclasses
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from .._data.columns import Columns
 from .._data.lifetimes import Data
 from .._data.risk import Risk, time_on_test
 from .._data.status import Status
-from .._numerics.precision import as_real, epsilon, is_traced
+from .._numerics.precision import as_real, epsilon, may_be_positive
 from .._numerics.types import Array, Values
 from .curve import Curve, CurveKernel, estimated, span
 
@@ -106,7 +105,7 @@ def kernel_hazard(data: Data, bandwidth: Values | None = None) -> SmoothHazard:
             it.
     """
     if bandwidth is not None:
+        if not may_be_positive(as_real(bandwidth)):
+            raise ValueError(f"`bandwidth` must be finite and above 0, not {bandwidth}.")
         bandwidth = as_real(bandwidth)[..., None]
-        if not is_traced(bandwidth) and not ((bandwidth > 0) & (bandwidth < np.inf)).all():
-            raise ValueError(f"`bandwidth` must be finite and above 0, not {bandwidth[..., 0]}.")
     return estimated(_Smooth(), data, bandwidth, "No time was spent under observation.")

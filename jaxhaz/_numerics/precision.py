@@ -18,6 +18,22 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def known_values(x: ArrayLike) -> np.ndarray:
+    """The entries that a check can look at: none, if x is traced or spread over several hosts.
+
+    They are in NumPy, because under `jit` even a comparison of a constant JAX array is traced.
+    """
+    if is_traced(x) or not getattr(x, "is_fully_addressable", True):
+        return np.empty(0)
+    return np.ravel(np.asarray(x))
+
+
+def may_be_positive(x: ArrayLike, or_zero: bool = False) -> bool:
+    """Whether all that is known of x is finite and above 0."""
+    known = known_values(x)
+    return bool(((known >= 0 if or_zero else known > 0) & (known < np.inf)).all())
+
+
 def is_resident(tree: object) -> bool:
     """Whether any of it lives on an accelerator, or on more than the one CPU device."""
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x))

@@ -19,7 +19,7 @@ from .._model.contract import diagnose
 from .._model.parameters import Parametric
 from .._model.values import per_row
 from .._numerics.bands import SCALES, Estimate, Side, critical_value
-from .._numerics.precision import as_real, is_traced, namespace
+from .._numerics.precision import as_real, is_traced, known_values, namespace
 from .._numerics.types import Array, Index, Number, Values
 from .._search.estimator import Estimator, Optimum, Settings
 from .._search.objective import Cause
@@ -282,10 +282,9 @@ class Fit(Generic[M]):
             side: "both", or "lower" or "upper" for a one-sided limit.
             given: For a regression, the covariates of new units, as a table or a dict.
         """
-        if not is_traced(p) and (outside := (as_real(p) < 0) | (as_real(p) > 1)).any():
-            raise ValueError(
-                f"`p` is a fraction from 0 to 1, not {as_real(p)[outside][0]:g}. B10 is p=0.1."
-            )
+        known = known_values(as_real(p))
+        if (outside := known[(known < 0) | (known > 1)]).size:
+            raise ValueError(f"`p` is a fraction from 0 to 1, not {outside[0]:g}. B10 is p=0.1.")
         return wald.curve(solved(self), "quantile", p, level, given, side)
 
     def cdf(

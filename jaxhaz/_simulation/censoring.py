@@ -20,6 +20,7 @@ from .._model.layout import Layout
 from .._numerics.precision import (
     as_real,
     is_traced,
+    may_be_positive,
     namespace,
 )
 from .._numerics.special import Logged
@@ -29,10 +30,7 @@ from .._numerics.uniform import open_uniform
 
 def _positive(value: Values, or_zero: bool = False) -> Array:
     value = as_real(value)
-    if (
-        not is_traced(value)
-        and not ((value >= 0 if or_zero else value > 0) & (value < np.inf)).all()
-    ):
+    if not may_be_positive(value, or_zero):
         raise ValueError(f"A test's times must be finite and above 0, not {value}.")
     return value
 

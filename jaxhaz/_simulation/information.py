@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Float
 
@@ -18,7 +17,7 @@ from .._model.layout import Layout
 from .._model.parameters import Parametric, need_model
 from .._model.values import checked
 from .._numerics.bands import over_batch
-from .._numerics.precision import as_real, evaluate, is_traced
+from .._numerics.precision import as_real, evaluate, known_values, may_be_positive
 from .._numerics.programs import jit
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
@@ -119,11 +118,10 @@ def fisher_information(
         raise TypeError(
             "The expected information takes no account of known causes, repairs or groups."
         )
-    if (
-        isinstance(censoring, CensorAfter)
-        and not is_traced(units)
-        and np.min(as_real(units)) < censoring.failures
-    ):
+    units = as_real(units)
+    if not may_be_positive(units, or_zero=True):
+        raise ValueError(f"`units` is a count of 0 or more, not {units}.")
+    if isinstance(censoring, CensorAfter) and (known_values(units) < censoring.failures).any():
         raise ValueError(f"Give `units`: at least the {censoring.failures} that are to fail.")
     plan, rows = as_plan(censoring), None
     if law_of(model, covariates) is not model and covariates is not None:
@@ -133,4 +131,4 @@ def fisher_information(
         rows and isinstance(plan, CensorAfter)
     ):
         raise TypeError("The information of such a test has no formula. Estimate it with jh.sweep.")
-    return evaluate(_information, model, plan, as_real(units), rows)
+    return evaluate(_information, model, plan, units, rows)

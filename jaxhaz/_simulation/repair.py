@@ -17,7 +17,7 @@ from .._model.contract import Trait, age_kept, has
 from .._model.draws import exponentials
 from .._model.values import broadcast
 from .._numerics.bands import Estimate, Side, critical_value, linear
-from .._numerics.precision import as_real, evaluate, is_traced
+from .._numerics.precision import as_real, evaluate, is_traced, known_values, may_be_positive
 from .._numerics.programs import jit
 from .._numerics.types import Array, Number, Pair, Values
 from .drawing import law_of
@@ -156,8 +156,12 @@ def simulate_repairs(
     if repair is None:
         repair = age_kept(model) if has(model, Trait.REPAIRS) else "renewal"
     kept = as_real(_AGE_KEPT.get(repair, np.nan) if isinstance(repair, str) else repair)
-    if not is_traced(kept) and not ((kept >= 0) & (kept <= 1)).all():
+    if not may_be_positive(kept, or_zero=True) or (known_values(kept) > 1).any():
         raise ValueError(f'`repair` is "renewal", "minimal" or between 0 and 1, not {repair!r}.')
+    if not (known_values(as_real(horizon)) >= 0).all():
+        raise ValueError(f"`horizon` is a time of 0 or more, not {horizon}.")
+    if max_failures < 1:
+        raise ValueError(f"`max_failures` must be 1 or more, not {max_failures}.")
     sizes = {"systems": operator.index(systems), "places": operator.index(max_failures)}
     histories = evaluate(_histories, model, downtime, key, as_real(horizon), kept, **sizes)
     if not is_traced(histories) and (cut := int(histories.cut_off.sum())):

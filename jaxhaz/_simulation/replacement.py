@@ -11,7 +11,7 @@ from .._model.base import Model
 from .._model.contract import hazards_at, time_at
 from .._model.edges import limits_of
 from .._model.values import broadcast, is_allowed
-from .._numerics.precision import as_real, by_precision, evaluate, is_traced
+from .._numerics.precision import as_real, by_precision, evaluate, is_traced, may_be_positive
 from .._numerics.programs import jit
 from .._numerics.roots import solve_between
 from .._numerics.special import Logged
@@ -129,6 +129,6 @@ def replacement_age(
     if repair not in ("renewal", "minimal"):
         raise ValueError(f'`repair` is "renewal" or "minimal", not {repair!r}.')
     costs = as_real(planned_cost), as_real(failure_cost)
-    if not is_traced(costs) and not all(((c > 0) & (c < np.inf)).all() for c in costs):
+    if not all(map(may_be_positive, costs)):
         raise ValueError("Both costs must be finite and above 0.")
     return evaluate(_overhaul if repair == "minimal" else _optimise, model, *costs)
