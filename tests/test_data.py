@@ -110,3 +110,32 @@ def test_a_stack_pads_with_no_weight_and_gives_its_parts_back():
 def test_data_sets(name, units, failures):
     data = getattr(jh.datasets, name)()
     assert (data.weight.sum(), data.weight[data.event].sum()) == (units, failures)
+
+
+SPANS = pd.to_timedelta([36, 240], unit="h")
+USES_OF_AN_AGE = [
+    jh.Weibull(2.0, 10.0).survival,
+    lambda t: jh.kaplan_meier([1.0, 2.0, 20.0]).survival(t),
+    lambda t: jh.Weibull(2.0, t),
+    jh.CensorAt,
+    jh.PiecewiseExponential,
+    lambda t: jh.demonstration(jh.Exponential, reliability=0.9, at=t),
+]
+
+
+@pytest.mark.parametrize("use", USES_OF_AN_AGE)
+def test_an_age_is_not_a_date_or_a_timedelta(use):
+    plain = list(SPANS.to_pytimedelta())
+    for ages in (SPANS, pd.Series(SPANS), pl.Series(plain), plain, SPANS[0]):
+        with pytest.raises(TypeError, match="not durations"):
+            use(ages)
+    for start in (pd.Timestamp("2020-01-01"), pd.Timestamp("2020-01-01", tz="UTC")):
+        with pytest.raises(TypeError, match="not dates"):
+            use(start + SPANS)
+
+
+def test_the_remedy_for_timedeltas_and_a_count_of_days():
+    model = jh.Exponential(0.1)
+    assert model.survival(SPANS / np.timedelta64(1, "D")) == pytest.approx(np.exp([-0.15, -1]))
+    with pytest.warns(jh.FitWarning, match='counts of "D"'):
+        assert model.survival(np.timedelta64(10, "D")) == pytest.approx(np.exp(-1))

@@ -7,6 +7,7 @@ import numpy as np
 from .._model.base import Model
 from .._model.parameters import Family
 from .._numerics.bands import critical_value
+from .._numerics.precision import as_real
 from .._numerics.types import Array, Values
 from .._search.problem import Fixed
 from .bound import need_lengthening, need_one_free
@@ -89,8 +90,9 @@ def demonstration(
     need_one_free(family, fixed)
     if units is not None and time is not None:
         raise ValueError("Give `units` or `time`, and the other is worked out.")
-    share, age = np.broadcast_arrays(np.asarray(reliability, float), np.asarray(at, float))
-    length: Array = age if time is None else np.asarray(time, float)
+    age = np.asarray(as_real(at), float)
+    share, age = np.broadcast_arrays(np.asarray(reliability, float), age)
+    length: Array = age if time is None else np.asarray(as_real(time), float)
     if not ((share > 0) & (share < 1)).all():
         raise ValueError(f"`reliability` is a chance such as 0.9, not {reliability}.")
     if not isinstance(failures, int | np.integer) or failures < 0:

@@ -15,13 +15,14 @@ from .._model.contract import Trait, hazards_at
 from .._model.domains import coefficient, nonnegative, real, setting, several
 from .._model.sketch import Sketch, for_each
 from .._model.values import replaced
+from .._numerics.precision import as_real
 from .._numerics.special import Logged
 from .._numerics.sums import added
 from .._numerics.types import Argument, Array, Arrays, Number, Parameter, Values
 
 
 def _rising(name: str, ages: Sequence[float], least: int) -> tuple[float, ...]:
-    found = np.asarray(ages, float)
+    found = np.asarray(as_real(ages), float)
     if found.ndim != 1 or len(found) < least or not (np.diff([0, *found, np.inf]) > 0).all():
         raise ValueError(f"`{name}` must be {least} or more finite ages above 0 that rise: {ages}.")
     return tuple(found.tolist())

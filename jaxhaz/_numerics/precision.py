@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from .durations import check_for_durations
 from .types import Array, T, U, Values
 
 
@@ -134,7 +135,10 @@ def as_real(values: Values) -> Array:
     """Numbers as a floating array, in JAX only if they are there already."""
     if isinstance(values, np.ndarray | jax.Array) and is_float(values):
         return values
-    return namespace(values).asarray(values, dtype=float)[()]
+    xp = namespace(values)
+    if xp is np and not isinstance(values, int | float):
+        check_for_durations(np.asarray(values))
+    return xp.asarray(values, dtype=float)[()]
 
 
 def evaluate(function: Callable[..., T], /, *args: object, **static: object) -> T:

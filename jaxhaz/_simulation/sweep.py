@@ -20,7 +20,7 @@ from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._numerics.bands import Side
 from .._numerics.batching import block_size, round_up
-from .._numerics.precision import cast_floats, standalone, widest_float
+from .._numerics.precision import as_real, cast_floats, standalone, widest_float
 from .._numerics.threads import compiling_ahead
 from .._numerics.types import Array, Values
 from .._progress import progress_bar
@@ -83,7 +83,7 @@ def _grid(model: Parametric, params: Mapping[str, Values]) -> tuple[Layout, Arra
     for name, values in zip(layout.names, options, strict=True):
         if values is None or not np.size(values):
             raise ValueError(f"Give one or more true values of {name!r} in `params`.")
-        layout.check(name, np.asarray(values, float))
+        layout.check(name, np.asarray(as_real(values), float))
     return layout, np.array(list(itertools.product(*map(np.ravel, options))), float)
 
 
@@ -175,7 +175,7 @@ def sweep(
         raise ValueError("`sizes` and `replications` must be at least 1.")
     if not isinstance(estimators, Mapping):
         estimators = {getattr(estimators, "__name__", "estimator"): estimators}
-    ages = None if at is None else tuple(map(float, np.ravel(at)))
+    ages = None if at is None else tuple(map(float, np.ravel(as_real(at))))
     example: Member = (
         np.zeros((), np.uint32),
         *cast_floats((grid[0], censoring), widest_float(), np),

@@ -12,6 +12,7 @@ from .._nonparametric.grid import grid_hazard
 from .._nonparametric.product_limit import kaplan_meier
 from .._nonparametric.turnbull import turnbull
 from .._numerics.bands import Side
+from .._numerics.precision import as_real
 from .._numerics.types import Array, Values
 from .._results.fit import Fit
 from ._common import DATA, Axes, axes, exits, has_intervals, literal, name_of_limits, shade, title
@@ -104,7 +105,7 @@ def _draw(
     if t is None:
         last = max([_last_age(subject), *(_untested_life(x) for x in parts if x.data is None)])
         t = np.linspace(0, last, _POINTS + 1)[1:]
-    t = np.asarray(t, float)
+    t = np.asarray(as_real(t), float)
     if not parts:
         lines.append(getattr(subject, curve)(t))
         if np.shape(lines[-1]) != t.shape:
