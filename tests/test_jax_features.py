@@ -186,3 +186,9 @@ def test_a_checked_argument_may_be_a_constant_jax_array_under_jit(name):
     constant = jnp.asarray(value)
     given = list(constant) if name == "weights" else constant
     assert_allclose(jax.jit(lambda: use(given))(), expected, rtol=1e-4)
+
+
+def test_constant_weights_under_jit_must_add_up_to_one():
+    parts, weights = (jh.Exponential(0.5), jh.Exponential(2.0)), list(jnp.array([0.3, 0.3]))
+    with pytest.raises(ValueError, match="add up to 1"):
+        jax.jit(lambda: jh.Mixture(*parts, weights=weights).mean())()

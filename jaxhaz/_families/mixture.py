@@ -17,7 +17,7 @@ from .._model.hazards import Hazards
 from .._model.parameters import Family
 from .._model.sketch import Sketch
 from .._model.values import in_precision, per_row, replaced
-from .._numerics.precision import as_real, evaluate, known_values
+from .._numerics.precision import as_real, evaluate, is_traced
 from .._numerics.programs import jit
 from .._numerics.special import Logged, expm1, log1mexp, log1p
 from .._numerics.sums import added
@@ -48,7 +48,9 @@ class Mixture(Composite):
             self.shares = several([None] * (len(components) - 1))
             return
         given = [as_real(weight) for weight in weights]
-        if len(given) != len(components) or not np.allclose(known_values(sum(given)), 1):
+        # In NumPy, because under `jit` a sum of constant JAX arrays is traced.
+        adds_up = is_traced(given) or np.allclose(sum(map(np.asarray, given)), 1)
+        if len(given) != len(components) or not adds_up:
             raise ValueError(f"Give {len(components)} weights that add up to 1.")
         self.shares = _shares(given)
 
