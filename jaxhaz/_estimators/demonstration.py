@@ -7,7 +7,7 @@ import numpy as np
 from .._model.base import Model
 from .._model.parameters import Family
 from .._numerics.bands import critical_value
-from .._numerics.precision import as_real
+from .._numerics.precision import as_real, may_be_positive
 from .._numerics.types import Array, Values
 from .._search.problem import Fixed
 from .bound import need_lengthening, need_one_free
@@ -97,7 +97,7 @@ def demonstration(
         raise ValueError(f"`reliability` is a chance such as 0.9, not {reliability}.")
     if not isinstance(failures, int | np.integer) or failures < 0:
         raise ValueError(f"`failures` is one whole number of 0 or more, not {failures}.")
-    if not all(((x > 0) & (x < np.inf)).all() for x in (age, length)):
+    if not (may_be_positive(age) and may_be_positive(length)):
         raise ValueError("`at` and `time` must be finite and above 0.")
     required = fit_percentiles(
         family, None, 1 - share[..., None], quantiles=age[..., None], fixed=fixed

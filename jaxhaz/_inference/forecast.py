@@ -165,7 +165,8 @@ def forecast(
     layout, optimum, ahead = solved(fit).layout, solved(fit).optimum, as_real(ahead)
     if has(layout.blank, Trait.REPAIRS):
         raise TypeError("A forecast takes minimal repair. For Repaired, use jh.simulate_repairs.")
-    if not (ahead.size and (known_values(ahead) >= 0).all()):
+    spans = known_values(ahead)
+    if not (ahead.size and (spans >= 0).all()):
         raise ValueError(f"`ahead` is a span of age, of 0 or more, not {ahead}.")
     both = np.isfinite(critical_value(level, side))
     tails = np.where(both, (1 - level) / both.sum(), 0) * [1, -1] + [0, 1]
@@ -174,7 +175,7 @@ def forecast(
     xp = namespace(ends)
     starts = xp.zeros_like(ends) if cumulative else xp.append(0.0, ends[:-1])
     cover = as_real(np.inf if warranty is None else warranty)[..., None]
-    if not cumulative and (known_values(ahead)[:-1] > known_values(ahead)[1:]).any():
+    if not cumulative and (spans[:-1] > spans[1:]).any():
         raise ValueError("For separate periods, `ahead` must rise.")
     if not (shipped.ndim and may_be_positive(shipped, or_zero=True)):
         raise ValueError("`sales` is a list of counts, with one for each period to come.")

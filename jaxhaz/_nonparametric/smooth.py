@@ -105,7 +105,8 @@ def kernel_hazard(data: Data, bandwidth: Values | None = None) -> SmoothHazard:
             it.
     """
     if bandwidth is not None:
-        if not may_be_positive(as_real(bandwidth)):
+        bandwidth = as_real(bandwidth)
+        if not may_be_positive(bandwidth):
             raise ValueError(f"`bandwidth` must be finite and above 0, not {bandwidth}.")
-        bandwidth = as_real(bandwidth)[..., None]
+        bandwidth = bandwidth[..., None]
     return estimated(_Smooth(), data, bandwidth, "No time was spent under observation.")

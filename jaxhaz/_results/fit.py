@@ -282,7 +282,8 @@ class Fit(Generic[M]):
             side: "both", or "lower" or "upper" for a one-sided limit.
             given: For a regression, the covariates of new units, as a table or a dict.
         """
-        known = known_values(as_real(p))
+        p = as_real(p)
+        known = known_values(p)
         if (outside := known[(known < 0) | (known > 1)]).size:
             raise ValueError(f"`p` is a fraction from 0 to 1, not {outside[0]:g}. B10 is p=0.1.")
         return wald.curve(solved(self), "quantile", p, level, given, side)

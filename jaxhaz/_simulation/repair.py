@@ -158,12 +158,13 @@ def simulate_repairs(
     kept = as_real(_AGE_KEPT.get(repair, np.nan) if isinstance(repair, str) else repair)
     if not may_be_positive(kept, or_zero=True) or (known_values(kept) > 1).any():
         raise ValueError(f'`repair` is "renewal", "minimal" or between 0 and 1, not {repair!r}.')
-    if not (known_values(as_real(horizon)) >= 0).all():
+    horizon = as_real(horizon)
+    if not (known_values(horizon) >= 0).all():
         raise ValueError(f"`horizon` is a time of 0 or more, not {horizon}.")
     if max_failures < 1:
         raise ValueError(f"`max_failures` must be 1 or more, not {max_failures}.")
     sizes = {"systems": operator.index(systems), "places": operator.index(max_failures)}
-    histories = evaluate(_histories, model, downtime, key, as_real(horizon), kept, **sizes)
+    histories = evaluate(_histories, model, downtime, key, horizon, kept, **sizes)
     if not is_traced(histories) and (cut := int(histories.cut_off.sum())):
         warn(
             f"{cut} histories were cut off before the horizon: see `.cut_off`. "
