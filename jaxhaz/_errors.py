@@ -1,7 +1,9 @@
 import inspect
+import numbers
+import operator
 import warnings
 from types import FrameType, UnionType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, SupportsIndex
 
 if TYPE_CHECKING:
     from jaxhaz import Fit
@@ -42,12 +44,38 @@ def warn(message: str, category: type[Warning] = FitWarning) -> None:
     warnings.warn(message, category, stacklevel=stacklevel)
 
 
+def kind_of(given: object) -> str:
+    """What it is, for a message: "an int", "a list", "the class Weibull"."""
+    if given is None:
+        return "None"
+    if isinstance(given, type):
+        return f"the class {given.__name__}"
+    name = type(given).__name__
+    if name in ("ndarray", "ArrayImpl"):
+        return "an array"
+    return f"{'an' if name[0].lower() in 'aeio' else 'a'} {name}"
+
+
 def need_kind(given: object, kind: type | UnionType, wanted: str) -> None:
     """Refuse an argument of the wrong kind, in the user's terms."""
     if isinstance(given, kind):
         return
-    name = f"the class {given.__name__}" if isinstance(given, type) else f"a {type(given).__name__}"
     remedy = {"Fit": " Its model is `fit.model`.", "Comparison": " Its best fit is `.best`."}
     if wanted.startswith("data"):
         remedy = {"Fit": " Its data are `fit.data`."}
-    raise TypeError(f"Expected {wanted}, not {name}.{remedy.get(type(given).__name__, '')}")
+    advice = remedy.get(type(given).__name__, "")
+    raise TypeError(f"Expected {wanted}, not {kind_of(given)}.{advice}")
+
+
+def whole_number(name: str, given: object, least: int = 1) -> int:
+    """The argument of this name as a count. People write large ones as floats, such as 1e4."""
+    if isinstance(given, SupportsIndex):
+        count = operator.index(given)
+    elif isinstance(given, numbers.Real) and float(given).is_integer():
+        count = int(float(given))
+    else:
+        shown = given if isinstance(given, numbers.Real) else kind_of(given)
+        raise TypeError(f"`{name}` must be a whole number, not {shown}.")
+    if count < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {count}.")
+    return count

@@ -3,6 +3,7 @@ from collections.abc import Callable
 from jax.typing import ArrayLike, DTypeLike
 
 from .._data.lifetimes import Data
+from .._errors import kind_of
 from .._model.contract import P
 from .._model.parameters import Family
 from .._results.fit import Fit
@@ -41,4 +42,9 @@ def fit(
         >>> print(f"{jh.fit(jh.Exponential, data).model.mean():.2f}")
         66.25
     """
+    if penalty is not None and not callable(penalty):
+        raise TypeError(
+            f"`penalty` must be a function of the model, not {kind_of(penalty)}. "
+            "An example is `lambda model: 0.1 * (model.shape - 2) ** 2`."
+        )
     return estimate(attempt(Likelihood(), family, data, fixed, dtype=dtype, penalty=penalty))

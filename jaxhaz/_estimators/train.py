@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from .._data.lifetimes import Lifetimes, records
 from .._errors import DataError, FitError
 from .._numerics.types import Array, T, U
+from .._numerics.uniform import need_key
 from .._progress import progress_bar
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ def train(
     """
     import optax
 
+    need_key(key)
     optimizer = optax.with_extra_args_support(optimizer)
     data = jax.tree.map(jnp.asarray, data)
     lengths = {x.shape[:1] for x in jax.tree.leaves(data)}

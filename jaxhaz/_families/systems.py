@@ -1,7 +1,6 @@
 """Systems of independent components. Each takes models, or families to be fitted."""
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import logsumexp
 
+from .._errors import whole_number
 from .._model.base import Model
 from .._model.contract import Trait, first_age, hazards_at, last_age
 from .._model.domains import setting
@@ -82,10 +82,10 @@ class KOutOfN(Composite):
     copies: int = setting()
 
     def __init__(self, k: int, *components: Family[Model], copies: int = 1):
+        self.k, self.copies = whole_number("k", k), whole_number("copies", copies)
         self.components = tuple(map(part, components))
-        self.k, self.copies = operator.index(k), operator.index(copies)
-        if not (self.copies > 0 and 1 <= k <= len(components) * copies):
-            raise ValueError(f"`k` must be from 1 to the {len(components) * copies} components.")
+        if self.k > (count := len(components) * self.copies):
+            raise ValueError(f"`k` must be from 1 to the {count} components.")
 
     def _traits(self) -> Trait:
         return super()._traits() if len(self.components) > 1 else Trait.NONE

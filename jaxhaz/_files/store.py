@@ -14,7 +14,7 @@ import numpy as np
 
 from .._atomic import replacing
 from .._data.lifetimes import Lifetimes, lifetimes_of, records
-from .._errors import DataError
+from .._errors import DataError, kind_of
 from .._families.catalogue import BUILT_IN
 from .._model.layout import Layout
 from .._model.parameters import Parametric
@@ -78,7 +78,7 @@ def _encode(node: object) -> object:
     if node is None or isinstance(node, str | int | float):
         return node
     raise TypeError(
-        f"Cannot save a {type(node).__name__}: only numbers and text go into a file. "
+        f"Cannot save {kind_of(node)}: only numbers and text go into a file. "
         "For a network, use equinox.tree_serialise_leaves."
     )
 

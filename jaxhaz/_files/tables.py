@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from .._errors import DataError
+from .._errors import DataError, kind_of
 from . import charts, frames, header, periods, sheets, workbooks
 from .charts import Chart
 from .column import Column, Example, marks_of
@@ -130,7 +130,7 @@ def table_of(
         return _of_frame(source, form)
     if not (isinstance(source, str | bytes | os.PathLike) or hasattr(source, "read")):
         raise DataError(
-            f"jh.read takes a path, an open file or a DataFrame, not a {type(source).__name__}. "
+            f"jh.read takes a path, an open file or a DataFrame, not {kind_of(source)}. "
             "For columns that you already hold, use jh.Lifetimes."
         )
     raw = sheets.contents(cast(Source, source))

@@ -16,7 +16,7 @@ from .._numerics.types import Array, Seed
 from .._results.fit import Fit, fit_of, solved
 from .._results.summary import Cell, Table
 from .._search.problem import solve
-from .._simulation.censoring import Censoring, as_plan
+from .._simulation.censoring import Censoring
 from .resampling import redraw, resample, warn_of_fractions
 
 
@@ -145,7 +145,7 @@ def bootstrap(
         raise TypeError('With random effects, new groups must be drawn: use method="parametric".')
     warn_of_fractions(fit.data)
     if method == "parametric":
-        data = redraw(fit, resamples, seed, as_plan(censoring) if censoring else None)
+        data = redraw(fit, resamples, seed, censoring)
     else:
         data = fit.data
         if data.shape[:-1] != fit.shape:

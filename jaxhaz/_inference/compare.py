@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, overload
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from .._data.joining import is_split_by, joined
 from .._data.lifetimes import Data, records, verified
 from .._data.status import Status
-from .._errors import FitError
+from .._errors import FitError, need_kind
 from .._families.bathtub import Bathtub
 from .._families.gamma import Gamma
 from .._families.heavy_tailed import LogLogistic
@@ -154,6 +154,8 @@ def compare(
         raise TypeError(
             "jh.compare needs concrete data. Under a transformation, use each fit's aicc."
         )
+    if families is not None:
+        need_kind(families, Iterable, "a list of families, such as [jh.Weibull, jh.Gamma]")
     if not isinstance(families, Mapping):
         models = [
             template(family) for family in (DEFAULT_FAMILIES if families is None else families)

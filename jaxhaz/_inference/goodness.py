@@ -23,7 +23,7 @@ from .._numerics.special import log1mexp
 from .._numerics.types import Array, Seed
 from .._results.fit import Fit, solved
 from .._results.significance import Test
-from .._simulation.censoring import Plan
+from .._simulation.censoring import Censoring
 from .bootstrap import refit, warn_of_failures
 from .chi_square import chi_square_tail
 from .resampling import redraw
@@ -142,7 +142,7 @@ def mean_squared_error(fit: Fit[Parametric]) -> Array:
 
 
 def goodness_of_fit(
-    fit: Fit[Parametric], resamples: int = 999, *, censoring: Plan | None = None, seed: Seed = 0
+    fit: Fit[Parametric], resamples: int = 999, *, censoring: Censoring = None, seed: Seed = 0
 ) -> GoodnessOfFit:
     """The Kolmogorov-Smirnov, Anderson-Darling and Cramér-von Mises tests of a fit.
 

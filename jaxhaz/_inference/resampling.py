@@ -15,7 +15,7 @@ from .._data.lifetimes import Data, Lifetimes, lifetimes_of, like, records, veri
 from .._data.risk import Risk, in_order
 from .._data.spells import independent, places_of
 from .._data.wrapper import run
-from .._errors import DataError, warn
+from .._errors import DataError, warn, whole_number
 from .._families.random_effects import RandomEffects, drawn
 from .._model.contract import Trait, for_units, has
 from .._model.draws import exponentials
@@ -25,14 +25,13 @@ from .._numerics.precision import is_traced
 from .._numerics.types import Array, Seed, T
 from .._numerics.uniform import open_uniform
 from .._results.fit import Fit, solved
-from .._simulation.censoring import Plan
+from .._simulation.censoring import Censoring, as_plan
 from .chi_square import bins, expected_counts
 
 
 def _keys(seed: Seed, count: int, batch: tuple[int, ...]) -> Array:
     """Raw keys, with the resamples on an axis before the batch's."""
-    if count < 1:
-        raise ValueError(f"There must be at least one resample, not {count}.")
+    count = whole_number("resamples", count)
     if isinstance(seed, jax.Array):
         words = jax.random.bits(seed, (count, *batch, 2), jnp.uint32)
         return words if is_traced(words) else np.asarray(words)
@@ -196,8 +195,9 @@ def _one_row_each(data: Lifetimes) -> Lifetimes:
     return like(data, rows._replace(weight=None))
 
 
-def redraw(fit: Fit, resamples: int, seed: Seed, censoring: Plan | None) -> Lifetimes:
+def redraw(fit: Fit, resamples: int, seed: Seed, censoring: Censoring) -> Lifetimes:
     """Data from the fitted model, in the same bins or with like entries and censoring."""
+    censoring = as_plan(censoring) if censoring else None
     data, layout = verified(fit.data), solved(fit).layout
     grouped = records(data).has_spells or records(data).is_clustered
     if records(data).special or grouped or has(layout.blank, Trait.CAUSES):

@@ -1,5 +1,4 @@
 import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import ClassVar, Self, TypeVar, cast
 
@@ -15,11 +14,12 @@ from .._numerics.programs import F, compiled, jit
 from .._numerics.roots import invert_integral, invert_logs
 from .._numerics.special import Logged, log1p
 from .._numerics.types import Argument, Array, Number, Pair, Values
+from .._numerics.uniform import need_key
 from . import hazards, identity, moments, starts  # noqa: F401 (`identity` registers families.)
 from .audit import audit, warn_of_lost_moment
 from .contract import Trait, formula_of, has, is_integrated, last_age, parts_of, time_at
 from .covariates import filled, unfilled
-from .draws import METHODS, Method, exponentials
+from .draws import METHODS, Method, exponentials, sizes_of
 from .edges import hazards_anywhere
 from .hazards import Hazards
 from .layout import Layout
@@ -280,7 +280,8 @@ class Model(Parametric):
                 order) or "sorted" (a plain sample, in order, at no cost of sorting).
             age: If given, draw the life that remains to a unit that has survived to it.
         """
-        sizes = tuple(shape) if isinstance(shape, Sequence) else (operator.index(shape),)
+        need_key(key)
+        sizes = sizes_of(shape)
         if method not in METHODS or (method != "plain" and not sizes):
             raise ValueError(f"`method` is one of {', '.join(METHODS)}, along an axis of `shape`.")
         age = None if age is None else as_real(age)

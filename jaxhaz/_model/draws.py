@@ -1,16 +1,24 @@
 """Unit exponential draws, which every model bends into its own lifetimes."""
 
+from collections.abc import Sequence
 from typing import Literal, get_args
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from .._errors import whole_number
 from .._numerics.special import log
 from .._numerics.types import Array
 from .._numerics.uniform import open_uniform
 
 Method = Literal["plain", "antithetic", "stratified", "sorted"]
 METHODS = get_args(Method)
+
+
+def sizes_of(shape: int | Sequence[int]) -> tuple[int, ...]:
+    """A user's `shape`, which may be a single count."""
+    sizes = shape if isinstance(shape, Sequence) else [shape]
+    return tuple(whole_number("shape", size, least=0) for size in sizes)
 
 
 def exponentials(

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
+from .._errors import kind_of
 from .batching import on_cpu
 from .precision import epsilon
+from .tracing import is_key
 from .types import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -25,6 +27,25 @@ def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
             b = a ^ ((b << rotation) | (b >> (32 - rotation)))
         a, b = a + words[stage % 3], b + words[(stage + 1) % 3] + stage
     return a, b
+
+
+def need_key(key: object) -> None:
+    """Refuse a seed, or a count, where one random key is wanted."""
+    shape = getattr(key, "shape", ())
+    if is_key(key):
+        keys = shape
+    elif shape and getattr(key, "dtype", None) == jnp.uint32:  # As `jax.random.PRNGKey` makes.
+        keys = shape[:-1]
+    else:
+        raise TypeError(
+            f"`key` must be a JAX random key, not {kind_of(key)}. Make one with "
+            "`jax.random.key(0)`, where any whole number can be the seed."
+        )
+    if keys:
+        raise ValueError(
+            f"`key` must be one key, not an array of shape {keys}. One key serves any number of "
+            "draws, and `jax.vmap` runs a function over several."
+        )
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

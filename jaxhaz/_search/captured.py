@@ -8,6 +8,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.typing import ArrayLike, DTypeLike
 
+from .._errors import kind_of
 from .._model.contract import exposed
 from .._model.layout import Layout
 from .._numerics.precision import (
@@ -72,4 +73,9 @@ def quantity(
     f: Callable[..., ArrayLike], layout: Layout, others: object
 ) -> tuple[Captured, tuple[Array, ...]]:
     """A function of the model as its user knows it, and the inputs of that function."""
+    if not callable(f):
+        raise TypeError(
+            f"Expected a function of the model, not {kind_of(f)}. "
+            "An example is `lambda model: model.quantile(0.1)`."
+        )
     return captured(traced(lambda model: jnp.asarray(f(exposed(model))), layout, others)[0])

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from .._data.joining import is_split_by, joined
 from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.wrapper import run
-from .._errors import FitError
+from .._errors import FitError, kind_of
 from .._families.altered import Shifted
 from .._families.random_effects import RandomEffects
 from .._families.regression import Regression
@@ -83,6 +83,11 @@ def vector(values: Sequence[Array | None]) -> Array:
 
 def held_values(layout: Layout, fixed: Fixed) -> list[Array | None]:
     """For each parameter, its fixed value or None. A vector may be fixed whole, by its name."""
+    if fixed and not hasattr(fixed, "items"):
+        raise TypeError(
+            f"`fixed` must be a dict of values by name, not {kind_of(fixed)}. "
+            f"The parameters are {', '.join(layout.names)}."
+        )
     held: list[Array | None] = [None] * len(layout.names)
     vectors = {slot.name: slot.size for slot in layout.slots if len(slot.shape) == 1}
     for name, value in (fixed or {}).items():

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -13,7 +12,7 @@ import numpy as np
 from jax.scipy.special import betainc
 
 from .._data.lifetimes import Lifetimes
-from .._errors import warn
+from .._errors import warn, whole_number
 from .._families.weibull import Exponential
 from .._model.base import Model
 from .._model.layout import Layout
@@ -25,7 +24,7 @@ from .._numerics.precision import (
 )
 from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Parameter, Values
-from .._numerics.uniform import open_uniform
+from .._numerics.uniform import need_key, open_uniform
 
 
 def _positive(value: Values, or_zero: bool = False) -> Array:
@@ -33,12 +32,6 @@ def _positive(value: Values, or_zero: bool = False) -> Array:
     if not may_be_positive(value, or_zero):
         raise ValueError(f"A test's times must be finite and above 0, not {value}.")
     return value
-
-
-def _count(value: int) -> int:
-    if operator.index(value) < 1:
-        raise ValueError(f"A count must be at least 1, not {value}.")
-    return operator.index(value)
 
 
 class Plan(eqx.Module):
@@ -131,6 +124,7 @@ class StaggeredEntry(Plan):
     def _limit(self, lives: Array, key: jax.Array | None) -> Array:
         if key is None:
             raise TypeError("Staggered entry needs a key.")
+        need_key(key)
         share = open_uniform(key, lives.shape, jnp.result_type(lives))
         return _guarded(self.follow_up + self.accrual * share)
 
@@ -148,7 +142,7 @@ class CensorAfter(Plan):
         failures: How many.
     """
 
-    failures: int = eqx.field(static=True, converter=_count)
+    failures: int = eqx.field(static=True, converter=functools.partial(whole_number, "failures"))
 
     def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
         return self._of_sorted(as_real(lives), namespace(lives).sort(as_real(lives), -1))
@@ -185,6 +179,7 @@ class CensorRandomly(Plan):
     def _limit(self, lives: Array, key: jax.Array | None) -> Array:
         if key is None:
             raise TypeError("Random censoring needs a key.")
+        need_key(key)
         law = jax.tree.map(lambda x: jnp.asarray(_guarded(x), jnp.result_type(lives)), self.model)
         if Layout.of(law).batch(law):
             return law.from_exponential(Exponential(jnp.ones(lives.shape, lives.dtype)).sample(key))
@@ -203,7 +198,7 @@ class Inspections(Plan):
     """
 
     period: Parameter = eqx.field(converter=_positive)
-    count: int = eqx.field(static=True, converter=_count)
+    count: int = eqx.field(static=True, converter=functools.partial(whole_number, "count"))
 
     def __call__(self, lives: Values, key: jax.Array | None = None) -> Lifetimes:
         lives = _guarded(lives)

@@ -1,6 +1,5 @@
 """Draw data sets from a model, under a test plan."""
 
-import operator
 from collections.abc import Sequence
 
 import jax
@@ -14,7 +13,7 @@ from .._families.random_effects import RandomEffects, drawn
 from .._families.weibull import Exponential
 from .._model.base import Model
 from .._model.contract import Trait, encoded, has, reads
-from .._model.draws import Method
+from .._model.draws import Method, sizes_of
 from .._model.layout import Layout
 from .._model.parameters import Parametric, need_model
 from .._numerics.precision import (
@@ -23,6 +22,7 @@ from .._numerics.precision import (
     own_settings,
 )
 from .._numerics.types import Array
+from .._numerics.uniform import need_key
 from .censoring import CensorAfter, Censoring, as_plan, stopped_in_order
 
 
@@ -73,7 +73,8 @@ def simulate(
         >>> jh.simulate(jh.Weibull(2.0, 10.0), jax.random.key(0), 30, jh.CensorAfter(10))
         Lifetimes(30 units: 10 failed, 20 still running)
     """
-    sizes = tuple(shape) if isinstance(shape, Sequence) else (operator.index(shape),)
+    need_key(key)
+    sizes = sizes_of(shape)
     if isinstance(model, RandomEffects):
         model = _of_groups(model, covariates, jax.random.fold_in(key, 5), sizes)
     model, censoring = law_of(model, covariates), as_plan(censoring)

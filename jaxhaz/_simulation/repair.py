@@ -1,6 +1,5 @@
 """Failure histories of systems that are repaired."""
 
-import operator
 from typing import Literal
 
 import equinox as eqx
@@ -11,7 +10,7 @@ from jax import lax
 
 from .._data.columns import Columns
 from .._data.lifetimes import Lifetimes, lifetimes_of, verified
-from .._errors import warn
+from .._errors import need_kind, warn, whole_number
 from .._model.base import Model
 from .._model.contract import Trait, age_kept, has
 from .._model.draws import exponentials
@@ -20,6 +19,7 @@ from .._numerics.bands import Estimate, Side, critical_value, linear
 from .._numerics.precision import as_real, evaluate, is_traced, known_values, may_be_positive
 from .._numerics.programs import jit
 from .._numerics.types import Array, Number, Pair, Values
+from .._numerics.uniform import need_key
 from .drawing import law_of
 
 _AGE_KEPT = {"renewal": 0.0, "minimal": 1.0}
@@ -152,6 +152,7 @@ def simulate_repairs(
         downtime: The model of the time that a repair takes, during which the system does not age.
         max_failures: The most that one history can hold.
     """
+    need_key(key)
     model = law_of(model, None)
     if repair is None:
         repair = age_kept(model) if has(model, Trait.REPAIRS) else "renewal"
@@ -161,10 +162,14 @@ def simulate_repairs(
     horizon = as_real(horizon)
     if not (known_values(horizon) >= 0).all():
         raise ValueError(f"`horizon` is a time of 0 or more, not {horizon}.")
-    if max_failures < 1:
-        raise ValueError(f"`max_failures` must be 1 or more, not {max_failures}.")
-    sizes = {"systems": operator.index(systems), "places": operator.index(max_failures)}
-    histories = evaluate(_histories, model, downtime, key, horizon, kept, **sizes)
+    if downtime is not None:
+        need_kind(downtime, Model, "a model as the `downtime`, such as jh.LogNormal(1.0, 0.1)")
+        downtime = law_of(downtime, None)
+    systems = whole_number("systems", systems, least=0)
+    places = whole_number("max_failures", max_failures)
+    histories = evaluate(
+        _histories, model, downtime, key, horizon, kept, systems=systems, places=places
+    )
     if not is_traced(histories) and (cut := int(histories.cut_off.sum())):
         warn(
             f"{cut} histories were cut off before the horizon: see `.cut_off`. "

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import operator
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from .._errors import whole_number
 from .._estimators.maximum_likelihood import fit
 from .._families.regression import Regression
 from .._model.contract import P, reads
@@ -170,9 +170,11 @@ def sweep(
     """
     layout, grid = _grid(template(family), params or {})
     censoring = None if censoring is None else as_plan(censoring)
-    counts = [operator.index(size) for size in np.ravel(sizes)]
-    if not (counts and min(counts) > 0 and 0 < operator.index(replications) < 2**32):
-        raise ValueError("`sizes` and `replications` must be at least 1.")
+    counts = [whole_number("sizes", size) for size in np.ravel(sizes).tolist()]
+    replications = whole_number("replications", replications)
+    block = whole_number("block", block) if block else None
+    if not counts or replications >= 2**32:
+        raise ValueError("Give at least one size, and fewer than 2**32 `replications`.")
     if not isinstance(estimators, Mapping):
         estimators = {getattr(estimators, "__name__", "estimator"): estimators}
     ages = None if at is None else tuple(map(float, np.ravel(as_real(at))))
