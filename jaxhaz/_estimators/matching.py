@@ -12,9 +12,10 @@ from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
 from .._data.risk import in_order
 from .._likelihood import empirical
+from .._likelihood.empirical import FirstEntry, time_after
 from .._likelihood.rows import sketch_of
 from .._model.base import M, Model
-from .._model.contract import Trait, central_moment, has, member_through, time_at
+from .._model.contract import Trait, central_moment, has, member_through
 from .._model.layout import Layout
 from .._model.parameters import Family, template
 from .._model.sketch import Sketch
@@ -39,6 +40,7 @@ class Equations(NamedTuple):
     target: Array
     sketch: Sketch
     exponential: Logged | None = None
+    entry: FirstEntry | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,11 +73,12 @@ class Percentiles(Matching[Equations]):
             quantiles = columns.lower[: len(targets)]
         else:
             quantiles = empirical.sample_quantiles(columns, targets)
-        return Equations(quantiles, sketch_of(columns), Logged.of(-jnp.log1p(-targets)))
+        exponential = Logged.of(-jnp.log1p(-targets))
+        return Equations(quantiles, sketch_of(columns), exponential, FirstEntry.of(columns))
 
     def terms(self, model: Model, rows: Equations) -> Array:
         assert rows.exponential
-        time = time_at(model, rows.exponential)
+        time = time_after(model, rows.entry, rows.exponential)
         if has(model, Trait.NEGATIVE_TIMES):
             return ((time.value - rows.target) / rows.target.max()) ** 2
         return (time.log - jnp.log(rows.target)) ** 2
@@ -83,7 +86,9 @@ class Percentiles(Matching[Equations]):
     def starts(self, partial: Model, rows: Equations, all_free: bool) -> Sequence[Model]:
         assert rows.exponential
         known = all_free and member_through(partial, rows.exponential.value, rows.target)
-        return [known] if known else super().starts(partial, rows, all_free)
+        if known and rows.entry is None:
+            return [known]
+        return [*([known] if known else []), *super().starts(partial, rows, all_free)]
 
     def judge(self, columns: Columns, rows: Equations, value: Array, found: Array) -> Array:
         cause = super().judge(columns, rows, value, found)

@@ -11,9 +11,10 @@ from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
 from .._data.risk import in_order
 from .._likelihood import empirical
+from .._likelihood.empirical import FirstEntry, time_after
 from .._likelihood.rows import sketch_of
 from .._model.base import M, Model
-from .._model.contract import member_near, time_at
+from .._model.contract import member_near
 from .._model.parameters import Family
 from .._model.sketch import Sketch
 from .._numerics.precision import module_of
@@ -30,6 +31,7 @@ class Scatter(NamedTuple):
     exponential: Logged
     weight: Array
     sketch: Sketch
+    entry: FirstEntry | None
 
 
 class Weighed(Protocol):
@@ -74,10 +76,11 @@ class LeastSquares(AtPositions[Scatter]):
         time, probability, weight = empirical.plotting_points(columns, self.offset)
         harmless = jnp.min(jnp.where(weight > 0, probability, 0.5))
         exponential = Logged.of(-log1p(-jnp.where(weight > 0, probability, harmless)))
-        return Scatter(time, exponential, weight, sketch_of(columns))
+        return Scatter(time, exponential, weight, sketch_of(columns), FirstEntry.of(columns))
 
     def terms(self, model: Model, rows: Scatter) -> Array:
-        return rows.weight * (rows.time - time_at(model, rows.exponential).value) ** 2
+        fitted = time_after(model, rows.entry, rows.exponential)
+        return rows.weight * (rows.time - fitted.value) ** 2
 
     def sizes(self, rows: Scatter) -> Sizes:
         mean = ((rows.weight * rows.time).sum(-1) / rows.weight.sum(-1))[..., None]
@@ -86,7 +89,9 @@ class LeastSquares(AtPositions[Scatter]):
 
     def starts(self, partial: Model, rows: Scatter, all_free: bool) -> Sequence[Model]:
         near = all_free and member_near(partial, rows.exponential.value, rows.time, rows.weight)
-        return [near] if near else super().starts(partial, rows, all_free)
+        if near and rows.entry is None:
+            return [near]
+        return [*([near] if near else []), *super().starts(partial, rows, all_free)]
 
 
 def fit_quantiles(

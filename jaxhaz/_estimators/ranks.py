@@ -16,7 +16,7 @@ from .._families.loglog import Loglog
 from .._families.normal import LogNormal, Normal
 from .._families.weibull import Exponential
 from .._likelihood import empirical
-from .._likelihood.empirical import POSITIONS
+from .._likelihood.empirical import POSITIONS, FirstEntry
 from .._likelihood.rows import sketch_of
 from .._model.base import M, Model, is_power_law
 from .._model.contract import hazards_at, time_at
@@ -24,6 +24,7 @@ from .._model.parameters import Family, template
 from .._model.sketch import Sketch
 from .._numerics import normal
 from .._numerics.precision import module_of
+from .._numerics.roots import with_slope
 from .._numerics.special import Logged, log, log1p, log_cdf, log_softplus
 from .._numerics.types import Array, Pair
 from .._results.fit import Fit
@@ -63,6 +64,8 @@ class Plotted(NamedTuple):
     variance: Array
     weight: Array
     sketch: Sketch
+    exponential: Array  # The H of a row's middle rank.
+    entry: FirstEntry | None
 
 
 def _of_ties(rise: Callable[[Array], Array], count: Array) -> Pair:
@@ -76,6 +79,19 @@ def _of_ties(rise: Callable[[Array], Array], count: Array) -> Pair:
     zeros: Pair = jnp.zeros_like(count), jnp.zeros_like(count)
     mean, square = lax.fori_loop(0, taken.max().astype(int), add, zeros)
     return mean, square - mean**2
+
+
+def _raised(rows: Plotted, height: Callable[[Array], Array], spent: Array) -> Plotted:
+    """The points among all units, of which only those that outlived `spent` were seen.
+
+    Tied failures draw together by the slope of that map at their middle rank.
+    """
+    old, old_slope = with_slope(lambda e: height(log(e)), rows.exponential)
+    new, new_slope = with_slope(lambda e: height(log(e)), rows.exponential + spent)
+    shrink = new_slope / old_slope
+    return rows._replace(
+        height=new + shrink * (rows.height - old), variance=shrink**2 * rows.variance
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,13 +115,19 @@ class Ranks(AtPositions[Plotted]):
             p, step, count = lax.stop_gradient((probability, step, weight))
             count = jnp.where(count % 1 == 0, count, 1.0)
             ties = _of_ties(lambda x: height(p + x * step) - height(p), count)
-        return Plotted(age, height(probability) + ties[0], ties[1], weight, sketch_of(columns))
+        points = age, height(probability) + ties[0], ties[1], weight, sketch_of(columns)
+        return Plotted(*points, -log1p(-probability), FirstEntry.of(columns))
 
     def terms(self, model: Model, rows: Plotted) -> Array:
         logarithmic, height = _paper(model)
         if self.on == "y":
-            fitted = height(hazards_at(model, rows.age).log_cumulative)
-            return rows.weight * (fitted - rows.height) ** 2
+            _, cumulative, log_cumulative = hazards_at(model, rows.age)
+            if rows.entry is not None:
+                since = log(cumulative - rows.entry.spent(model))
+                log_cumulative = jnp.where(rows.entry.is_late, since, log_cumulative)
+            return rows.weight * (height(log_cumulative) - rows.height) ** 2
+        if rows.entry is not None:
+            rows = _raised(rows, height, rows.entry.spent(model))
 
         def across(age: Logged) -> Array:
             return age.log if logarithmic else age.value / rows.age.value.max()

@@ -9,12 +9,14 @@ from jax import lax
 
 from .._data.columns import Columns, Fault
 from .._data.kernel import Kernel
-from .._data.lifetimes import Lifetimes
-from .._data.risk import Risk, bin_faults, in_order, previous
+from .._data.lifetimes import Lifetimes, records
+from .._data.risk import Risk, bin_faults, exits, in_order, previous
 from .._data.wrapper import run
 from .._model.base import Model
+from .._model.contract import hazards_at, time_at
 from .._model.values import per_row
-from .._numerics.precision import epsilon, is_traced
+from .._numerics.precision import epsilon, is_traced, namespace
+from .._numerics.special import Logged
 from .._numerics.types import Array
 
 # The a of (rank - a) / (n + 1 - 2a).
@@ -27,6 +29,32 @@ class Points(NamedTuple):
     time: Array
     probability: Array
     weight: Array
+
+
+class FirstEntry(NamedTuple):
+    """If every unit entered late, the sample shows the law of those that reached this age."""
+
+    age: Array
+    is_late: Array  # If not, `age` is only a harmless one to evaluate at.
+
+    @classmethod
+    def of(cls, columns: Columns) -> "FirstEntry | None":
+        if columns.entry is None:
+            return None
+        first = jnp.where(columns.filled("weight") > 0, columns.entry, jnp.inf).min(keepdims=True)
+        is_late = (first > 0) & (first < jnp.inf)
+        return cls(jnp.where(is_late, first, exits(columns).max()), is_late)
+
+    def spent(self, model: Model) -> Array:
+        """The cumulative hazard that the sample does not show."""
+        return jnp.where(self.is_late, hazards_at(model, Logged.of(self.age)).cumulative, 0.0)
+
+
+def time_after(model: Model, entry: FirstEntry | None, exponential: Logged) -> Logged:
+    """The age by which so much cumulative hazard has passed under observation."""
+    if entry is not None:
+        exponential = Logged.of(entry.spent(model) + exponential.value)
+    return time_at(model, exponential)
 
 
 def offset_of(positions: str | float) -> float:
@@ -97,7 +125,8 @@ class Residuals(NamedTuple):
 
     Attributes:
         actual: The ages at failure, in order.
-        fitted: The model's quantile at each plotting position.
+        fitted: The model's quantile at each plotting position. If every unit entered late, both
+            are of the units that reach the first entry.
         residual: Actual less fitted.
         probability: The plotting positions.
         weight: How many failures each point stands for.
@@ -129,5 +158,12 @@ def residuals(model: Model, data: Lifetimes, offset: float) -> Residuals:
     points = run(_Plotting(offset), data, None)
     if points.time.ndim == 1 and not is_traced(points):
         points = Points(*(x[points.weight > 0] for x in points))
-    fitted = per_row(model).quantile(points.probability)
+    law = per_row(model)
+    if records(data).columns.entry is None:
+        fitted = law.quantile(points.probability)
+    else:
+        xp = namespace(points, model)
+        first = xp.where(data.weight > 0, data.entry, xp.inf).min(-1, keepdims=True)
+        spent = xp.where(first > 0, law.cumulative_hazard(first), 0.0)
+        fitted = law.from_exponential(spent - xp.log1p(-points.probability))
     return Residuals(points.time, fitted, points.time - fitted, *points[1:])
