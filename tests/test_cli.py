@@ -154,3 +154,20 @@ def test_field_data(run, tmp_path):
 def test_the_check_of_devices(run):
     code, out, _ = run("devices --sets 2")
     assert code == 0 and out.count("yes") == 4
+
+
+@pytest.mark.exhaustive
+def test_a_pooled_regression_forecasts_each_group_apart(run, tmp_path):
+    rng = np.random.default_rng(0)
+    site, load = np.repeat(["a", "b", "c"], 30), rng.normal(0, 1, 90)
+    lives = np.repeat([20, 100, 200], 30) * np.exp(0.3 * load) * rng.weibull(2, 90)
+    rows = zip(site, load, np.minimum(lives, 120), 1 * (lives < 120), strict=True)
+    lines = ["site,load,hours,failed", *(",".join(map(str, row)) for row in rows)]
+    (tmp_path / "fleet.csv").write_text("\n".join(lines))
+    code, out, _ = run(
+        "fit fleet.csv --model weibull --by site --pool --covariates load --forecast 1e6 --json"
+    )
+    # So far ahead, every survivor of a group fails.
+    found = [group["forecast"]["1000000"]["value"] for group in json.loads(out)["groups"]]
+    assert code == 0
+    assert_allclose(found, (lives >= 120).reshape(3, 30).sum(-1), atol=1e-6)

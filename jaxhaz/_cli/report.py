@@ -33,7 +33,7 @@ def level_of(options: Namespace) -> float:
     return options.level or (0.9 if options.life_bound else 0.95)
 
 
-def _answers(fit: jh.Fit, options: Namespace, given: Given) -> Record:
+def _answers(fit: jh.Fit, options: Namespace, data: jh.Lifetimes, given: Given) -> Record:
     """What is asked of a fit beyond its parameters. Each is an array over the members."""
     level, side = level_of(options), options.side
     found: Record = {}
@@ -59,7 +59,7 @@ def _answers(fit: jh.Fit, options: Namespace, given: Given) -> Record:
     if options.forecast:
         ends = sorted(set(options.forecast))
         asked = {"side": side, "warranty": options.warranty, "sales": options.sales}
-        asked["given"] = given if options.pool else None
+        asked["given"] = {options.by: data.groups} if options.pool else None
         for name, cumulative in (("forecast", True), ("periods", False))[: min(len(ends), 2)]:
             counts = jh.forecast(fit, ends, level, cumulative=cumulative, **asked)
             found[name] = {
@@ -108,7 +108,7 @@ def members(fit: jh.Fit, options: Namespace, data: jh.Lifetimes, given: Given) -
     found = {"units": units, "failures": records(data).failures_in_each}
     found["params"] = {k: jh.Estimate(x, errors[k], *limits[k]) for k, x in fit.params.items()}
     found |= {"loglik": fit.loglik, "aicc": fit.aicc if wald else np.nan}
-    found |= _answers(fit, options, given)
+    found |= _answers(fit, options, data, given)
 
     result, few = [], np.ravel(has_few_failures(solved(fit), each=1))
     for i, one in enumerate(fit if fit.shape else [fit] * np.size(units)):
