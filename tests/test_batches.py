@@ -218,3 +218,21 @@ def test_the_sample_for_starts_keeps_the_extremes_and_the_weight_of_each_kind(we
         assert (ages.min(), ages.max()) == (times[own].min(), times[own].max())
         assert weights.sum() == pytest.approx(weight[own].sum())
         assert ages @ weights == pytest.approx(times[own] @ weight[own], rel=1e-12 if kind else 0.1)
+
+
+def test_a_label_finds_its_data_set_behind_an_axis_of_fixed_values():
+    shapes = np.array([1.0, 2.0, 3.0])
+    scales = (TIMES[1] ** shapes[:, None]).mean(-1) ** (1 / shapes)
+    data = Lifetimes.stack({"pump": TIMES[0], "valve": TIMES[1]})
+    fit = jh.fit(jh.Weibull, data, fixed={"shape": shapes[:, None]})
+    assert_allclose(fit["valve"].params["scale"], scales)
+    assert_allclose(fit[["valve", "pump"]].params["scale"][:, 0], scales)
+    alone = jh.fit(jh.Weibull, data[["valve"]], fixed={"shape": shapes})
+    assert_allclose(alone["valve"].params["scale"], scales)
+
+
+def test_changing_the_parameters_in_place_leaves_the_fit_as_it_was():
+    fit = jh.fit(jh.Weibull, Lifetimes(TIMES, EVENTS))
+    shapes = fit.params["shape"]
+    shapes /= 24
+    assert_allclose(fit.params["shape"], SHAPES, rtol=1e-7)

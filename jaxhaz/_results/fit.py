@@ -110,6 +110,8 @@ class Fit(Generic[M]):
         return found and fit_of(found)
 
     def _named(self, vector: Array) -> dict[str, Array]:
+        # A user may change these in place, as to another unit, and must not change the fit.
+        vector = vector.copy() if isinstance(vector, np.ndarray) else vector
         return {name: vector[..., i][()] for i, name in enumerate(self._estimator.layout.names)}
 
     @property
@@ -402,14 +404,23 @@ class Fit(Generic[M]):
     def __getitem__(self, index: Index | str | list[str]) -> "Fit[M]":
         """Members of a batch, by place or by label."""
         len(self)
-        chosen = np.arange(np.prod(self.shape)).reshape(self.shape)[by_place(self.data, index)]
-        places = np.unravel_index(chosen, self.shape)
+        places = np.unravel_index(self._members_at(index), self.shape)
         # The data lack the axes that come from arrays of fixed values.
         sets = () if self.data is None else self.data.shape[:-1]
         own = [at % size for at, size in zip(places[len(places) - len(sets) :], sets, strict=True)]
         data = self.data[tuple(own) if len(own) > 1 else own[0]] if own else self.data
         optimum, settings = jax.tree.map(lambda x: x[places], (self._optimum, self._settings))
         return Fit(optimum, data, settings, self._estimator)
+
+    def _members_at(self, index: Index | str | list[str]) -> np.ndarray:
+        """Their flat places. Labels run along the data's first axis, which may not be the fit's."""
+        members = np.arange(np.prod(self.shape)).reshape(self.shape)
+        place = by_place(self.data, index)
+        if place is index:
+            return members[place]
+        axis = 1 - len(self.data.shape)
+        is_shared = self.shape[axis] > len(self.data)  # Then one data set serves every member.
+        return members if is_shared else members.take(np.asarray(place), axis)
 
     def summary(self) -> str:
         """The fit as a table."""
