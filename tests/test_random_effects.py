@@ -197,3 +197,19 @@ def test_it_is_simulated_swept_and_bootstrapped(fit):
     assert stats.kstest(np.asarray(lives), stats.lomax(2, scale=2).cdf).pvalue > 0.01
     again = jh.bootstrap(fit, 100, method="parametric")
     assert again.stderr["scale"] == pytest.approx(fit.stderr["scale"], rel=0.3)
+
+
+def test_serial_numbers_too_long_for_a_float_stay_apart(fit):
+    serials = 89014103211118510 + np.arange(40)
+    data = jh.Lifetimes(TIMES.ravel(), EVENTS.ravel(), covariates={"part": serials.repeat(6)})
+    own = jh.fit(PARTS, data)
+    assert_allclose(own.loglik, loglik(*fit.params.values()), rtol=1e-8)
+    assert list(own.effects().index) == list(map(str, serials))
+    assert_allclose(
+        own.survival(5.0, given={"part": serials[3]}), fit.survival(5.0, given={"part": "p03"})
+    )
+
+
+def test_a_mistyped_name_of_the_groups_is_warned_of(fit):
+    with pytest.warns(jh.FitWarning, match="no column 'part'.* does not use: Part"):
+        fit.survival(5.0, given={"Part": "p03"})

@@ -62,12 +62,25 @@ def declared_order(column: object) -> list[object] | None:
     return None if categories is None else list(categories)
 
 
+def _would_merge(cells: np.ndarray) -> bool:
+    """Whether these are whole numbers too long for floats to keep apart, such as serial numbers."""
+    if cells.dtype.kind == "O" and all(isinstance(x, int) for x in cells.flat):
+        distinct = set(cells.flat)
+    elif cells.dtype.kind in "iu" and cells.size and max(-int(cells.min()), cells.max()) > 2**53:
+        distinct = set(cells.ravel().tolist())
+    else:
+        return False
+    return len(set(map(float, distinct))) < len(distinct)
+
+
 def _categories(column: object) -> list[str] | None:
     """A declared order is kept; text is taken in alphabetical order."""
     if is_traced(column) or is_resident(column):
         return None
     declared = declared_order(column)
     cells = np.asarray(column)
+    if declared is None and _would_merge(cells):
+        return [str(x) for x in sorted(set(cells.ravel().tolist()))]
     if declared is None and cells.dtype.kind not in "OUST":
         return None
     values = {x for x in cells.ravel().tolist() if not convert.is_missing(x)}

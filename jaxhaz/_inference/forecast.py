@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from .._data.columns import Columns
-from .._data.covariates import Table, columns_of
+from .._data.covariates import Table
 from .._data.kernel import Kernel
 from .._data.lifetimes import Data, HasLifetimes, Lifetimes, lifetimes_of, like, records
 from .._data.spells import last_spells, of_units
@@ -193,8 +193,7 @@ def forecast(
     else:
         _fleet(fit, None)
         columns, count = rows_of(solved(fit))
-        whole = layout.blank.by not in columns_of(given or {})
-        wanted = None if whole else wanted_groups(solved(fit), given)
+        wanted = wanted_groups(solved(fit), given)
         found = evaluate(
             of_groups, optimum, columns, wanted, *extras[3:7], layout=layout, count=count
         )

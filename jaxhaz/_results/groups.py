@@ -1,6 +1,7 @@
 """What a fit with random effects says of each group, and of a group that it has not seen."""
 
-from collections.abc import Callable
+import difflib
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,13 +13,14 @@ from .._data.convert import refuse
 from .._data.covariates import Table, columns_of, encode, label
 from .._data.lifetimes import records
 from .._data.spells import first_spells
+from .._errors import warn
 from .._families.random_effects import RandomEffects, conditional, effects_at
 from .._families.standardised import Marginal, mixed
 from .._likelihood.marginal import Groups, Posterior, posterior
 from .._likelihood.rows import prepare
 from .._likelihood.terms import terms
 from .._model.base import Model
-from .._model.contract import Trait, encoded, has
+from .._model.contract import Trait, encoded, has, reads
 from .._model.layout import Layout
 from .._numerics.bands import Estimate, linear, over_batch
 from .._numerics.precision import evaluate, is_traced, namespace
@@ -121,13 +123,27 @@ def rows_of(fit: Solved) -> tuple[Columns, int]:
     ), count
 
 
-def wanted_groups(fit: Solved, given: Table | None) -> Array:
+def _warn_of_a_mistyped_group(blank: RandomEffects, names: Collection[str]) -> None:
+    """Without the groups' column the question is another one, which has an answer too."""
+    read = {x for name, _ in reads(blank) for x in (name, name.partition("[")[0])}
+    unread = [name for name in names if name not in read]
+    alike = difflib.get_close_matches(blank.by.lower(), [name.lower() for name in unread])
+    if alike or 0 < len(unread) == len(names):
+        warn(
+            f"`given` has no column {blank.by!r}, so this answer is for no group in particular. "
+            f"The model does not use: {', '.join(unread)}."
+        )
+
+
+def wanted_groups(fit: Solved, given: Table | None) -> Array | None:
+    """The codes of the groups that are named, if any are."""
     assert fit.data is not None
     by = fit.layout.blank.by
     table = columns_of({} if given is None else given)
     held = records(fit.data)
     if by not in table:
-        return np.array(_NEW)
+        _warn_of_a_mistyped_group(fit.layout.blank, table)
+        return None
     levels, labels = dict(held.schema)[by], (held.columns.covariates or {})[by]
     cells = np.asarray(table[by], object)
     if levels:
@@ -146,9 +162,9 @@ def curve(fit: Solved, name: str, at: Array, z: Array, given: Table | None) -> E
     columns, count = rows_of(fit)
     units = encoded(fit.layout.blank, {} if given is None else given)
     settings = {"name": name, "layout": fit.layout, "count": count}
-    return evaluate(
-        _curve, fit.optimum, columns, wanted_groups(fit, given), units, at, z, **settings
-    )
+    wanted = wanted_groups(fit, given)
+    wanted = np.array(_NEW) if wanted is None else wanted
+    return evaluate(_curve, fit.optimum, columns, wanted, units, at, z, **settings)
 
 
 @jit
