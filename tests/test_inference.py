@@ -175,3 +175,30 @@ def test_a_family_that_fails_is_a_marked_row():
     assert "&lt;b&gt;" in comparison._repr_html_()
     with pytest.raises(jh.FitError, match="No family"):
         _ = jh.compare(Lifetimes([1, 2], False), [jh.Weibull]).best
+
+
+def test_the_chi_square_test_does_not_depend_on_the_order_of_the_bins():
+    edges, counts, law = [0, 20, 40, 60], [8, 30, 27, 35], stats.weibull_min(2, scale=55)
+    right = stats.chisquare(counts, 100 * np.diff(law.cdf([*edges, np.inf])))
+    found = jh.chi_square(jh.Weibull(2.0, 55.0), Lifetimes.grouped(edges, counts)[::-1])
+    assert_allclose([found.statistic, found.pvalue], right, rtol=1e-8)
+
+
+def test_methods_that_ignore_clusters_say_so():
+    with pytest.warns(jh.FitWarning, match="bound on life takes the units as independent"):
+        jh.life_bound(jh.Exponential, Lifetimes([5, 6, 8, 9], cluster=[0, 0, 1, 1]))
+    bins = Lifetimes.between([0, 2, 4], [2, 4, np.inf], weight=[9, 8, 7], cluster=[0, 1, 1])
+    with pytest.warns(jh.FitWarning, match="chi-square test takes the units as independent"):
+        jh.chi_square(jh.Exponential(0.3), bins)
+
+
+@pytest.mark.exhaustive
+def test_a_stack_with_counts_is_redrawn_as_its_repeated_rows_are():
+    sets = [([3.0, 5, 9], [2, 1, 4]), ([1.0, 2, 4, 7], [1, 3, 1, 5])]
+    counted = Lifetimes.stack(Lifetimes(t, weight=n) for t, n in sets)
+    repeated = Lifetimes.stack(np.repeat(t, n) for t, n in sets)
+    a, b = (
+        jh.bootstrap(jh.fit(jh.Exponential, x), 50, method="parametric")
+        for x in (counted, repeated)
+    )
+    assert_allclose(a.fits.params["rate"], b.fits.params["rate"], rtol=1e-7)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from .._errors import DataError
+from .._errors import DataError, warn
 from .._numerics.batching import power_of_four
 from .._numerics.precision import is_resident, is_traced, namespace
 from .._numerics.types import Array
@@ -167,6 +167,13 @@ class Records:
     def need_only(self, *honoured: str) -> None:
         for name in self.special.difference(honoured):
             raise DataError(f"This method cannot take {_SPECIAL[name]}.")
+
+    def warn_if_clustered(self, method: str) -> None:
+        if self.is_clustered:
+            warn(
+                f"{method} takes the units as independent, so it is too sure of data in clusters. "
+                "The limits of jh.fit and jh.bootstrap allow for them."
+            )
 
     def with_causes(self, causes: tuple[str, ...]) -> "Records":
         def recoded(rows: Columns) -> Columns:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._data.columns import Columns, Fault
-from .._data.lifetimes import Data
+from .._data.lifetimes import Data, records
 from .._families.gamma import Gamma
 from .._likelihood.rows import Rows, prepare, sketch
 from .._likelihood.terms import terms
@@ -104,6 +104,7 @@ def bound_fit(
     need_one_free(family, fixed)
     fit: Fit[M] = fit_of(attempt(Bound(), family, data, fixed, np.array([level]), dtype))
     need_lengthening(fit)
+    records(fit.data).warn_if_clustered("The bound on life")
     return reported(fit)
 
 

@@ -9,6 +9,7 @@ from jax.scipy.special import gammaincc
 from .._data.columns import Columns
 from .._data.convert import refuse
 from .._data.lifetimes import Lifetimes, records, verified
+from .._data.risk import in_order
 from .._errors import DataError, need_kind
 from .._model.base import Model
 from .._model.contract import reads
@@ -123,7 +124,10 @@ def chi_square(fit: Fit[Model] | Model, data: Lifetimes | None = None) -> ChiSqu
         data = fit.data
     data = verified(data)
     records(data).need_only()
+    records(data).warn_if_clustered("The chi-square test")
     columns = records(data).columns
+    if not is_traced(columns) and bins(columns)[1].any():
+        columns = in_order(columns)
     model = fit.model if isinstance(fit, Fit) else fit
     if not isinstance(model, Model) or reads(model):
         raise TypeError(

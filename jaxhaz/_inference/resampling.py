@@ -1,6 +1,7 @@
 """New data sets like a given one: drawn from its rows, or from a model under its censoring."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import jax
@@ -186,11 +187,15 @@ class _Counts(Kernel[tuple[Array, Array], Columns]):
 
 def _one_row_each(data: Lifetimes) -> Lifetimes:
     weight = data.weight
-    if is_traced(data) or len(data.shape) > 1 or (weight % 1).any() or weight.sum() > 1e5:
+    sets = math.prod(data.shape[:-1])
+    if is_traced(data) or (weight % 1).any() or sets * weight.sum(-1).max() > 1e5:
         raise DataError(
-            "Drawing new lives needs a row for each unit, or one concrete data set with whole "
-            'counts of up to 100,000 units. Use method="resample".'
+            "Drawing new lives needs a row for each unit, or concrete data with whole counts of up "
+            "to 100,000 units. In a batch, each data set counts as the largest. "
+            'For a bootstrap, use method="resample".'
         )
+    if len(data.shape) > 1:
+        return Lifetimes.stack(map(_one_row_each, data))
     rows = records(data[np.repeat(np.arange(len(data)), weight.astype(int))]).columns
     return like(data, rows._replace(weight=None))
 
