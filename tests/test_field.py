@@ -331,3 +331,43 @@ def test_causes_that_spare_some_units():
     t = np.linspace(0, 400, 400_001)
     density = 0.01 * np.exp(-0.1 * t + 0.1 * np.expm1(-0.1 * t) + 0.2 * np.expm1(-0.5 * t))
     assert_allclose(model.incidence("a", [1e3, np.inf]), np.trapezoid(density, t), 1e-7)
+
+
+def test_a_likelihood_with_causes_is_not_compared_with_one_without():
+    with pytest.raises(ValueError, match="cannot be compared"):
+        jh.compare(CAUSED, [RISKS, jh.Weibull])
+    with pytest.raises(ValueError, match="cannot be compared"):
+        jh.likelihood_ratio(jh.fit(jh.Weibull, CAUSED), jh.fit(RISKS, CAUSED))
+    assert list(jh.compare(TIMES, [RISKS, jh.Weibull]).fits) == ["Weibull"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "target"), [(jh.AcceleratedTime, "time"), (jh.ProportionalHazards, "hazard")]
+)
+def test_each_cause_keeps_its_incidence_under_a_regression(kind, target):
+    risks = jh.CompetingRisks(wear=jh.Weibull(3.0, 10.0), surge=jh.Exponential(0.05))
+    law = kind(risks, "x").with_coefficients({f"{target}:x": np.log(2)}).given(x=1)
+    stretch, factor = (2, 1) if target == "time" else (1, 2)
+
+    def density_of_wear(t):
+        return factor * 0.3 * (t / 10) ** 2 * np.exp(-factor * ((t / 10) ** 3 + 0.05 * t))
+
+    right = integrate.quad(density_of_wear, 0, 8 / stretch)[0]
+    assert_allclose(law.incidence("wear", 8.0), right, rtol=1e-7)
+
+
+def test_a_contrast_counts_each_repaired_system_once():
+    system, age = np.repeat([0, 1, 2], [6, 2, 3]), [1, 2, 4, 6, 7, 10, 5, 10, 3, 8, 10]
+    table = {"x": np.array([1.0, 0, 0])[system], "z": np.array([0.0, 0, 1])[system]}
+    data = jh.Lifetimes.repairs(system, age, np.less(age, 10), covariates=table)
+    fit = jh.fit(jh.ProportionalHazards(jh.Exponential), data)
+    found = fit.contrast(lambda model: model.survival(2.0), {"z": 0}).value
+    assert_allclose(found, np.exp(-2 * np.array([0.5, 0.1, 0.1])).mean(), rtol=1e-7)
+
+
+def test_a_contrast_counts_each_band_by_its_exposure():
+    table = {"x": [1, 0, 0], "z": [0, 0, 1]}
+    data = jh.Lifetimes.exposure([0, 0, 0], [5, 9, 8], [10, 90, 40], width=1, covariates=table)
+    fit = jh.fit(jh.ProportionalHazards(jh.Exponential), data)
+    right = np.average(np.exp(-2 * np.array([0.5, 0.1, 0.1])), weights=[10, 90, 40])
+    assert_allclose(fit.contrast(lambda model: model.survival(2.0), {"z": 0}).value, right, 1e-7)

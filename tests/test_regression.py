@@ -150,3 +150,9 @@ def test_bad_covariates_are_named():
     )
     with pytest.raises(jh.FitError, match="category ecog = 3 has no failures"):
         jh.fit(family, none_failed)
+
+
+@pytest.mark.parametrize("absent", [0, 2])
+def test_a_category_that_a_slice_lacks_is_named(absent):
+    with pytest.raises(jh.FitError, match=rf"ecog = {absent} has no rows"):
+        jh.fit(jh.AcceleratedTime(jh.Weibull), lung()[np.asarray(TABLE.ecog != absent)])

@@ -125,6 +125,19 @@ class Effects(NamedTuple):
             )
         return columns
 
+    def unseen(self, data: Lifetimes) -> str | None:
+        """Name a category that has no rows, as in a slice of larger data."""
+        present = np.asarray(data.weight) > 0
+        indicated = {x.expression for t in self.terms for x in t.factors if x.level is not None}
+        for name, levels in self.schema:
+            if levels and name in indicated:
+                for level in np.setdiff1d(levels, np.asarray(data.covariates[name])[present]):
+                    return (
+                        f"the category {name} = {level} has no rows. Make new Lifetimes from "
+                        "these rows alone, which then have only the categories that are present."
+                    )
+        return None
+
     def unfailing(self, data: Lifetimes) -> str | None:
         """Name a category in which no unit failed."""
         failed = np.asarray(records(data).failures > 0)

@@ -33,6 +33,7 @@ from .._model.values import in_precision, replaced, unchecked
 from .._numerics.precision import as_real, is_traced
 from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Pair, Values
+from .causes import CompetingRisks
 from .effects import Effects, Wanted
 from .modified import Aged, Multiplied, Stretched
 
@@ -69,7 +70,14 @@ def under(baseline: Model, sums: Mapping[str, Array], covariates: Covariates | N
     for i, name in enumerate(layout.names):
         if name in sums:
             values[i] = _shifted(layout.domains[i], values[i], sums[name])
-    model = for_units(layout.build(values), covariates)
+    return _modified(for_units(layout.build(values), covariates), sums, covariates)
+
+
+def _modified(model: Model, sums: Mapping[str, Array], covariates: Covariates) -> Model:
+    """With the effects on time and on the hazard."""
+    if isinstance(model, CompetingRisks):  # They act on each cause, which keeps its `incidence`.
+        each = tuple(_modified(x, sums, covariates) for x in model.components)
+        return replaced(model, components=each)
     if TIME in sums and SINCE in covariates:  # Cumulative exposure (Nelson 1980).
         since, pace = covariates[SINCE], jnp.exp(-sums[TIME])
         reached = _accumulated((covariates[UNTIL] - since) * pace, covariates[FIRST])
@@ -208,7 +216,8 @@ class Regression(Parametric):
 
     def _diagnose(self, data: Lifetimes) -> str | None:
         effects = effects_of(self)
-        return effects.collinear(data) or effects.unfailing(data) or diagnose(self.baseline, data)
+        fault = effects.unseen(data) or effects.collinear(data) or effects.unfailing(data)
+        return fault or diagnose(self.baseline, data)
 
     def __repr__(self) -> str:
         named = list(self.params.items())[len(self.params) - len(self.coefficients) :]

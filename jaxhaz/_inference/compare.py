@@ -31,6 +31,7 @@ from .._results.fit import Fit, fit_of, solved
 from .._results.summary import Table
 from .._search.likelihood import Likelihood
 from .._search.problem import attempt
+from .goodness import need_like_causes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -182,8 +183,10 @@ def compare(
             return error, None
 
     results = dict(zip(families, in_threads(one, list(families.values())), strict=True))
+    fits = {name: fit for name, (fit, _) in results.items() if isinstance(fit, Fit)}
+    need_like_causes(fits.values())
     return Comparison(
-        {name: fit for name, (fit, _) in results.items() if isinstance(fit, Fit)},
+        fits,
         {name: f"{name}: {e}" for name, (e, _) in results.items() if isinstance(e, Exception)},
         {name: np.asarray(shape) for name, (_, shape) in results.items() if shape is not None},
     )

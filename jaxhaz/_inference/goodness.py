@@ -1,6 +1,7 @@
 """Does the family fit? Residuals, distances and tests."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from .._data.risk import Risk, previous
 from .._data.spells import of_units
 from .._data.wrapper import run
 from .._errors import DataError, FitError
-from .._model.contract import for_units
+from .._model.contract import Trait, for_units, has
 from .._model.parameters import Parametric
 from .._model.values import per_row
 from .._nonparametric.curve import InOrder, span
@@ -172,6 +173,17 @@ def _variances(fit: Fit[object]) -> int:
     return sum(names[i].startswith("variance:") for i in solved(fit).estimator.free)
 
 
+def need_like_causes(fits: Collection[Fit[object]]) -> None:
+    """A likelihood that includes which cause struck is of more than the times alone."""
+    labelled = [x for x in fits if x.data is not None and len(records(x.data).causes or ()) > 1]
+    if len({has(solved(fit).layout.blank, Trait.CAUSES) for fit in labelled}) > 1:
+        raise ValueError(
+            "The likelihood of CompetingRisks includes the causes, and that of another family does "
+            "not, so the two cannot be compared. Compare CompetingRisks with one another, or use "
+            "jh.Series in their place to compare on the times alone."
+        )
+
+
 def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = False) -> Test:
     """Test a fit against a fuller one by twice the gain in log-likelihood.
 
@@ -188,6 +200,7 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
         raise FitError("A penalised fit has no chi-square law. Compare the fits' `aic`.")
     if full.data is not None and records(full.data).is_clustered:
         raise FitError("In clusters the ratio has no chi-square law. Use `fit.to_frame().p`.")
+    need_like_causes([simple, full])
     degrees = len(solved(full).estimator.free) - len(solved(simple).estimator.free)
     if degrees < 1:
         raise ValueError("The second fit must have more free parameters than the first.")

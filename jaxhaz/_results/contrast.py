@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._data.columns import Covariates
+from .._data.columns import Columns, Covariates
 from .._data.covariates import Table, columns_of, encode
 from .._data.lifetimes import records
 from .._data.spells import first_spells
@@ -40,6 +40,16 @@ def _named(fit: Solved, values: Table) -> Covariates:
     return found
 
 
+def _population(columns: Columns) -> Array:
+    """How much of it each row stands for. A subject or a system counts once, by its first row."""
+    weight = columns.filled("weight")
+    if columns.exposure is not None:
+        return weight * columns.exposure
+    if columns.system is not None:
+        return weight * (columns.filled("entry") == 0) * (columns.lower > 0)
+    return weight * first_spells(columns)
+
+
 @jit
 def _over_members(
     optimum: Optimum, inputs: Arrays, rows: list[Array], function: Captured, layout: Layout
@@ -66,7 +76,7 @@ def contrast(
     sides = [_named(fit, x) for x in (a, b) if x is not None]
     names = [name for name, _ in reads(fit.layout.blank)]
     others = [name for name in names if any(name not in side for side in sides)]
-    weight = columns.filled("weight") * first_spells(columns)
+    weight = _population(columns)
     rows = [weight, *((columns.covariates or {})[name] for name in others)] if others else []
     rows = [namespace(x).broadcast_to(x, (*batch, x.shape[-1])) for x in rows]
 
