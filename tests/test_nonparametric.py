@@ -234,3 +234,9 @@ def test_batched_and_traced(estimator):
 def test_the_error_names_the_estimator_that_can(estimator):
     with pytest.raises(jh.DataError, match=r"jh\.turnbull"):
         estimator(Lifetimes.between([0, 1], [2, 3]))
+
+
+def test_the_raw_hazard_takes_the_whole_jump_of_tied_failures():
+    lives, shares = [1, 1, 1, 1, 2, 2, 2, 3, 4, 4], np.array([4 / 10, 3 / 6, 1 / 3])
+    assert_allclose(jh.nelson_aalen(lives).hazard([0.5, 2, 2.5]), shares)
+    assert_allclose(jh.kaplan_meier(lives).hazard([0.5, 2, 2.5]), -np.log1p(-shares))

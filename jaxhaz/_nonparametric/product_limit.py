@@ -38,7 +38,8 @@ class Jumps(Curve):
         time, height = jnp.append(self._start, self._time), jnp.append(0.0, self._height)
         level = height[jnp.searchsorted(self._time, t)]
         last, following = (jnp.searchsorted(height, level, side) for side in ("left", "right"))
-        rate = (height[following] - level) / (time[following] - time[last])
+        after_ties = height[jnp.searchsorted(self._time, time[following], "right")]
+        rate = (after_ties - level) / (time[following] - time[last])
         rate = jnp.where(following == len(height), 0.0, rate)
         rate = jnp.where((t > self._end) | (t < self._start), jnp.nan, rate)
         return jnp.where(t < 0, 0.0, jnp.where(level == jnp.inf, jnp.inf, rate))
