@@ -171,3 +171,17 @@ def test_a_pooled_regression_forecasts_each_group_apart(run, tmp_path):
     found = [group["forecast"]["1000000"]["value"] for group in json.loads(out)["groups"]]
     assert code == 0
     assert_allclose(found, (lives >= 120).reshape(3, 30).sum(-1), atol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_groups_of_repaired_systems_count_their_systems(run, tmp_path):
+    rows = [
+        f"{site},{site}{engine},{age + engine},{int(age < 50)}"
+        for site in "ab"
+        for engine in range(3)
+        for age in (10, 25, 40, 50)
+    ]
+    (tmp_path / "log.csv").write_text("\n".join(["site,engine,age,failed", *rows]))
+    line = "fit log.csv --system engine --by site --model weibull"
+    assert "2 groups: 18 failures." in run(line)[1]
+    assert [group["units"] for group in json.loads(run(line + " --json")[1])["groups"]] == [3, 3]

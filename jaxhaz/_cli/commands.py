@@ -232,6 +232,8 @@ def _text(
         return [*ranked, *summary, *([lives] if lives.rows or lives.notes else [])]
     units, failures = np.sum([(record["units"], record["failures"]) for record in found], 0)
     counts = f"{len(found)} groups: {failures:.10g} failed, {units - failures:.10g} censored."
+    if records(best.data).special - {"horizon"}:  # Here a row is no unit that fails once.
+        counts = f"{len(found)} groups: {failures:.10g} failures."
     if ranked and not options.model:
         counts += f" {found[0]['family']} fits them best as a whole; --model chooses another."
     return [counts, *summary, report.flat(found, options)]
@@ -270,7 +272,10 @@ def fit(options: Namespace) -> None:
     if options.save:
         jh.save(best, options.save)
     if options.plot:
-        write_figure(result, winners, given, options)
+        try:
+            write_figure(result, winners, given, options)
+        except jh.DataError as error:
+            raise ValueError(f"--plot has no figure for this fit. {error}") from error
 
 
 def demonstrate(options: Namespace) -> None:

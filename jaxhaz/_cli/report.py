@@ -96,6 +96,12 @@ def _member(node: Record | jh.Estimate, i: int) -> Record:
     return {name: entry(x) for name, x in items.items()}
 
 
+def _units(data: jh.Lifetimes) -> float:
+    """A repaired system is one unit, however many rows it has."""
+    system = records(data).columns.system
+    return float(data.weight.sum() if system is None else len(np.unique(system[data.weight > 0])))
+
+
 def members(fit: jh.Fit, options: Namespace, data: jh.Lifetimes, given: Given) -> list[Record]:
     """One for each data set. A pooled fit is one fit of them all."""
     level, unknown = level_of(options), np.array(np.nan)
@@ -104,8 +110,8 @@ def members(fit: jh.Fit, options: Namespace, data: jh.Lifetimes, given: Given) -
     limits = (
         fit.confint(level, side=options.side) if wald else dict.fromkeys(errors, (unknown,) * 2)
     )
-    units = [part.weight.sum() for part in data] if data.groups else data.weight.sum()
-    found = {"units": units, "failures": records(data).failures_in_each}
+    units = [_units(part) for part in data] if data.groups else _units(data)
+    found: Record = {"units": units, "failures": records(data).failures_in_each}
     found["params"] = {k: jh.Estimate(x, errors[k], *limits[k]) for k, x in fit.params.items()}
     found |= {"loglik": fit.loglik, "aicc": fit.aicc if wald else np.nan}
     found |= _answers(fit, options, data, given)
