@@ -202,3 +202,39 @@ def test_a_stack_with_counts_is_redrawn_as_its_repeated_rows_are():
         for x in (counted, repeated)
     )
     assert_allclose(a.fits.params["rate"], b.fits.params["rate"], rtol=1e-7)
+
+
+def test_each_set_of_a_stack_has_the_chi_square_test_that_it_has_alone():
+    upper, counts = [2, 4, 8, 12, np.inf, np.inf], [5, 12, 30, 20, 40, 10]
+    sets = [
+        Lifetimes.between([0, 2, 4, 8, 4, 12], upper, weight=counts),
+        Lifetimes.grouped([0, 3, 6, 9], [10, 20, 30, 40]),
+        Lifetimes.grouped([0, 2, 4, 8, 12], [5, 12, 30, 20]),
+    ]
+    model = jh.Weibull(1.8, 9.0)
+    together = jh.chi_square(model, Lifetimes.stack(sets))
+    alone = [jh.chi_square(model, x)[:3] for x in sets]
+    assert_allclose(np.transpose(together[:3]), alone, rtol=1e-9)
+
+
+def test_the_influence_on_spacings_is_that_of_a_whole_gap():
+    lives = np.array([3.0, 5, 6, 8, 9, 12, 13, 17])
+
+    def rate(weight):
+        def slope(rate):
+            low, high = np.exp(-rate * np.r_[0, lives[:-1]]), np.exp(-rate * lives)
+            return weight @ ((lives * high - np.r_[0, lives[:-1]] * low) / (low - high)) - lives[-1]
+
+        return optimize.brentq(slope, 0.01, 1, xtol=1e-15)
+
+    right = [(rate(1 + step) - rate(1 - step)) / 2e-5 for step in 1e-5 * np.eye(8)]
+    assert_allclose(jh.influence(jh.fit_spacings(jh.Exponential, lives))["rate"], right, rtol=1e-5)
+
+
+@pytest.mark.exhaustive
+def test_draws_from_a_normal_that_reaches_below_zero_are_warned_of():
+    lives = np.array([3.0, 5, 6, 8, 9, 12, 23, 37])
+    share = stats.norm.cdf(0, lives.mean(), lives.std())
+    with pytest.warns(jh.FitWarning, match=f"puts {share:.1%} of lives below 0"):
+        jh.bootstrap(jh.fit(jh.Normal, lives), 20, method="parametric")
+    jh.bootstrap(jh.fit(jh.Normal, lives + 100), 20, method="parametric")

@@ -28,7 +28,8 @@ def _gaps(columns: Columns) -> Columns:
     latest = lax.cummax(jnp.where(failed, jnp.arange(len(time)), -1))
     reached = jnp.where(latest < 0, first, time[latest])
     before = jnp.where(failed, previous(reached, first), time)
-    gap = jnp.where(failed, jnp.minimum(weight, 1), weight)
+    # At a weight of 1, `minimum` would give half the derivative, and so half of each influence.
+    gap = jnp.where(failed & (weight > 1), 1, weight)
     # Each row's gap, then the rest of its units as ties, then the gap after the last failure.
     return Columns(
         lower=jnp.concatenate([before, time, reached[-1:]]),

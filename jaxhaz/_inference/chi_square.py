@@ -1,7 +1,9 @@
 """Pearson's test on grouped data."""
 
+import operator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
@@ -16,7 +18,7 @@ from .._model.contract import reads
 from .._model.values import per_row
 from .._numerics.precision import evaluate, is_traced, namespace
 from .._numerics.programs import jit
-from .._numerics.types import Array, Arrays, Number
+from .._numerics.types import Array, Number
 from .._results.fit import Fit, solved
 
 
@@ -73,36 +75,85 @@ def _test(model: Model, columns: Columns, estimated: int) -> ChiSquare:
     return ChiSquare(statistic, degrees, pvalue, observed, expected)
 
 
-def _life_table(columns: Columns) -> Arrays:
-    """The edges of the bins, the units followed through each, and those that fail in it."""
+class _LifeTable(NamedTuple):
+    """A span is a whole bin, or the rest of one from an age at which units entered within it."""
+
+    start: Array
+    end: Array
+    at_risk: Array  # The units followed through each span.
+    bin: Array  # The place of each span's bin.
+    failed: Array  # In each bin.
+
+
+def _life_table(columns: Columns) -> _LifeTable:
+    """Of one data set."""
     lower, upper, weight, entry = map(columns.filled, ("lower", "upper", "weight", "entry"))
-    failed = columns.event & (weight > 0)
+    failed, present = columns.event & (weight > 0), weight > 0
     remedy = "For single times use jh.goodness_of_fit."
     refuse(failed & (upper == lower), "The data are not in adjoining bins", remedy)
-    edges = np.unique(np.r_[0, lower[failed], upper[failed], lower[weight > 0]])
+    inspected = lower[present & (lower > entry)]
+    edges = np.unique(np.r_[0, entry[present].min(), inspected, upper[failed]])
+    last_bin = np.searchsorted(edges, np.where(failed, upper, lower)) - 1
     remedy = "No test of fit takes such data. Test against a wider family by jh.likelihood_ratio."
-    spans = np.searchsorted(edges, upper) - np.searchsorted(edges, lower)
-    refuse(failed & (spans > 1), "Inspections at unlike ages are not in adjoining bins", remedy)
+    too_wide = failed & (np.maximum(lower, entry) < edges[last_bin])
+    refuse(too_wide, "Inspections at unlike ages are not in adjoining bins", remedy)
     if len(edges) * weight.size > 10**8:
         raise DataError("There are too many ages and rows. Give a row for each age, with weights.")
-    within = failed[..., None] & (lower[..., None] == edges[:-1])
-    followed = (entry[..., None] <= edges[:-1]) & (lower[..., None] >= edges[1:]) | within
-    return edges, *((weight[..., None] * x).sum(-2) for x in (followed, within))
+
+    places = np.arange(len(edges) - 1)
+    whole = weight @ ((entry[:, None] <= edges[:-1]) & (last_bin[:, None] >= places))
+    within = present & ~np.isin(entry, edges) & (failed | (lower > entry))
+    starts, each = np.unique(entry[within], return_inverse=True)
+    bin_of_span = np.r_[places, np.searchsorted(edges, starts) - 1]
+    return _LifeTable(
+        start=np.r_[edges[:-1], starts],
+        end=edges[bin_of_span + 1],
+        at_risk=np.r_[whole, np.bincount(each, weight[within])],
+        bin=bin_of_span,
+        failed=np.bincount(last_bin[failed], weight[failed], len(places)).astype(float),
+    )
+
+
+def _padded(x: Array, length: int) -> Array:
+    return namespace(x).pad(x, [(0, 0)] * (x.ndim - 1) + [(0, length - x.shape[-1])])
+
+
+def _life_tables(columns: Columns) -> _LifeTable:
+    """Each data set has bins of its own."""
+    if columns.lower.ndim == 1:
+        return _life_table(columns)
+    sets = (jax.tree.map(operator.itemgetter(i), columns) for i in range(len(columns.lower)))
+    return jax.tree.map(
+        lambda *xs: np.stack([_padded(x, max(y.shape[-1] for y in xs)) for x in xs]),
+        *map(_life_tables, sets),
+    )
 
 
 @jit
-def _test_by_age(
-    model: Model, edges: Array, at_risk: Array, failed: Array, estimated: int
-) -> ChiSquare:
-    """The failures in each bin are binomial, among the units that reach it."""
-    chance = -jnp.expm1(-jnp.diff(per_row(model).cumulative_hazard(edges) * (edges > 0)))
-    expected = at_risk * chance
-    misfit = jnp.where(
-        failed == expected, 0.0, (failed - expected) ** 2 / (expected * (1 - chance))
-    )
-    statistic, degrees = misfit.sum(-1), (at_risk > 0).sum(-1) - estimated
+def _test_by_age(model: Model, table: _LifeTable, estimated: int) -> ChiSquare:
+    """The failures in each span are binomial, among the units that reach it."""
+    start, end = (per_row(model).cumulative_hazard(x) * (x > 0) for x in table[:2])
+    chance = jnp.where(table.at_risk > 0, -jnp.expm1(start - end), 0.0)
+
+    def in_each_bin(x: Array) -> Array:
+        belongs = table.bin[..., None] == np.arange(table.failed.shape[-1])
+        return jnp.where(belongs, x[..., None], 0.0).sum(-2)
+
+    expected = in_each_bin(table.at_risk * chance)
+    variance = in_each_bin(table.at_risk * chance * (1 - chance))
+    misfit = jnp.where(table.failed == expected, 0.0, (table.failed - expected) ** 2 / variance)
+    statistic, degrees = misfit.sum(-1), (in_each_bin(table.at_risk) > 0).sum(-1) - estimated
     pvalue = chi_square_tail(statistic, degrees.astype(statistic.dtype))
-    return ChiSquare(statistic, degrees, pvalue, failed, expected)
+    return ChiSquare(statistic, degrees, pvalue, table.failed, expected)
+
+
+def _merged(is_chain: Array, plain: ChiSquare, by_age: ChiSquare) -> ChiSquare:
+    """For each data set of a batch, the test that it would have alone."""
+    xp, length = namespace(plain), max(x.observed.shape[-1] for x in (plain, by_age))
+    results = [xp.where(is_chain, a, b) for a, b in zip(plain[:3], by_age[:3], strict=True)]
+    for a, b in zip(plain[3:], by_age[3:], strict=True):
+        results.append(xp.where(is_chain[..., None], _padded(a, length), _padded(b, length)))
+    return ChiSquare(*results)
 
 
 def chi_square(fit: Fit[Model] | Model, data: Lifetimes | None = None) -> ChiSquare:
@@ -135,5 +186,8 @@ def chi_square(fit: Fit[Model] | Model, data: Lifetimes | None = None) -> ChiSqu
         )
     if is_traced(columns) or not bins(columns)[1].any():
         return evaluate(_test, model, columns, estimated=estimated)
-    edges, at_risk, failed = _life_table(columns)
-    return evaluate(_test_by_age, model, edges, at_risk, failed, estimated=estimated)
+    by_age = evaluate(_test_by_age, model, _life_tables(columns), estimated=estimated)
+    is_chain = ~np.asarray(bins(columns)[1].any(-1))
+    if not is_chain.any():
+        return by_age
+    return _merged(is_chain, evaluate(_test, model, columns, estimated=estimated), by_age)

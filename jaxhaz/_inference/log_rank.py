@@ -103,5 +103,8 @@ def log_rank(data: Data, by: str) -> Test:
         raise DataError(f"`{by}` has {groups} values. The test takes 2 to {_MOST_GROUPS} groups.")
     found = run(_LogRank(by, groups), data, None)
     if held.checked and len(held.shape) == 1 and np.isnan(found.statistic):
-        raise DataError("No unit failed while two groups were at risk, so there is no test.")
+        raise DataError(
+            "Some groups were never at risk with the others when a unit failed, so there is no "
+            "test. Compare only groups that were watched at the same ages."
+        )
     return found

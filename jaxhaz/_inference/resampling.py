@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import PyTreeDef
 
 from .._data.columns import Columns, Fault
@@ -21,13 +20,20 @@ from .._families.random_effects import RandomEffects, drawn
 from .._model.contract import Trait, for_units, has
 from .._model.draws import exponentials
 from .._model.layout import Layout
+from .._model.parameters import Parametric
+from .._model.values import per_row
+from .._nonparametric.product_limit import running_sum
 from .._numerics.batching import choose
-from .._numerics.precision import is_traced
+from .._numerics.precision import evaluate, is_traced
+from .._numerics.programs import jit
 from .._numerics.types import Array, Seed, T
 from .._numerics.uniform import open_uniform
 from .._results.fit import Fit, solved
 from .._simulation.censoring import Censoring, as_plan
 from .chi_square import bins, expected_counts
+
+_CERTAIN = 40.0  # A cumulative hazard that no draw exceeds.
+_SLIGHT_BIAS = 0.03  # The share of lives below 0, times √n, that biases by a tenth of an error.
 
 
 def _keys(seed: Seed, count: int, batch: tuple[int, ...]) -> Array:
@@ -117,7 +123,8 @@ def _limits(columns: Columns, key: Array) -> Array:
     estimate of the censoring, given that it came after the failure (Davison and Hinkley 1997)."""
     ordered = in_order(columns._replace(covariates=None))
     risk = Risk.of(ordered._replace(event=~ordered.event))
-    depth = lax.cummax(-jnp.log(risk.survival()))
+    # All that are at risk may be censored before others enter, so no jump may be infinite.
+    depth = running_sum(jnp.minimum(-jnp.log1p(-risk.share_failing()), _CERTAIN))
     passed = jnp.append(0.0, depth)[jnp.searchsorted(risk.time, columns.lower)]
     reach = passed - jnp.log(open_uniform(key, passed.shape, passed.dtype))
     later = jnp.append(risk.time, jnp.inf)[jnp.searchsorted(depth, reach)]
@@ -200,6 +207,27 @@ def _one_row_each(data: Lifetimes) -> Lifetimes:
     return like(data, rows._replace(weight=None))
 
 
+@jit
+def _share_below_zero(model: Parametric, columns: Columns) -> Array:
+    """Among the units that were watched from new."""
+    weight = columns.filled("weight")
+    below = for_units(per_row(model), columns.covariates).cdf(0 * weight)
+    return (weight * below * (columns.filled("entry") == 0)).sum(-1) / weight.sum(-1)
+
+
+def _warn_of_negative_lives(fit: Fit, data: Lifetimes) -> None:
+    """Data cannot hold them, so the draws are from a truncated law, but the refits are not."""
+    if is_traced(fit) or not has(solved(fit).layout.blank, Trait.NEGATIVE_TIMES):
+        return
+    share = evaluate(_share_below_zero, fit.model, records(data).columns)
+    if np.any(share * np.sqrt(solved(fit).optimum.units) > _SLIGHT_BIAS):
+        warn(
+            f"The fitted law puts {np.nanmax(share):.1%} of lives below 0. New data cannot hold "
+            "those, so results from them are biased. Fit jh.TruncatedNormal or another law of "
+            'positive lives, or for a bootstrap use method="resample".'
+        )
+
+
 def redraw(fit: Fit, resamples: int, seed: Seed, censoring: Censoring) -> Lifetimes:
     """Data from the fitted model, in the same bins or with like entries and censoring."""
     censoring = as_plan(censoring) if censoring else None
@@ -210,6 +238,7 @@ def redraw(fit: Fit, resamples: int, seed: Seed, censoring: Censoring) -> Lifeti
             "New lives cannot be drawn like these, which have causes, a horizon, repairs, "
             'spells, clusters or exposure. For a bootstrap, use method="resample".'
         )
+    _warn_of_negative_lives(fit, data)
     extras = _keys(seed, resamples, fit.shape), solved(fit).optimum.values
     columns = records(data).columns
     if (

@@ -90,7 +90,8 @@ def contrast(
                 return jnp.asarray(quantity(law))
             except AttributeError as error:
                 raise TypeError(
-                    f"Contrast a method of the model, such as mean(), and not {error.name}."
+                    f"Contrast a method that every model has, such as mean(), and not "
+                    f"{error.name}. For one of the family's own, name every covariate."
                 ) from error
 
         first, *second = map(of_side, sides)

@@ -162,8 +162,9 @@ class Fit(Generic[M]):
     def residuals(self) -> Residuals:
         """Each failure in order of age, beside the model's quantile at its plotting position."""
         solved(self).need_lifetimes("A residual")
-        offset = self._estimator.objective.positions or 0.0
-        return residuals(cast(Model, self.model), self.data, offset)
+        if not isinstance(model := self.model, Model):
+            raise TypeError("These units have no quantiles in common. Use jh.cox_snell.")
+        return residuals(model, self.data, self._estimator.objective.positions or 0.0)
 
     @property
     def degrees_of_freedom(self) -> Number:

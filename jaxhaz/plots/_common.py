@@ -59,5 +59,9 @@ def has_intervals(data: Lifetimes) -> bool:
     return bool((data.event & (data.upper > data.lower) & (data.weight > 0)).any())
 
 
+def first_entry(data: Lifetimes) -> float:
+    return float(data.entry[data.weight > 0].min())
+
+
 def exits(data: Lifetimes) -> Array:
     return risk.exits(records(data).columns)[data.weight > 0]

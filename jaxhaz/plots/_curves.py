@@ -15,8 +15,19 @@ from .._numerics.bands import Side
 from .._numerics.precision import as_real
 from .._numerics.types import Array, Values
 from .._results.fit import Fit
-from ._common import DATA, Axes, axes, exits, has_intervals, literal, name_of_limits, shade, title
-from ._series import Series, series_of
+from ._common import (
+    DATA,
+    Axes,
+    axes,
+    exits,
+    first_entry,
+    has_intervals,
+    literal,
+    name_of_limits,
+    shade,
+    title,
+)
+from ._series import Series, hazard_before_entry, series_of
 
 _POINTS, _MOST_BANDS = 600, 4
 
@@ -47,7 +58,9 @@ def _special_data(ax: Axes, data: Lifetimes, curve: str) -> None:
     ax.plot(middles, rates, "o", color=DATA, markersize=3.5, label="Deaths over exposure")
 
 
-def _draw_data(ax: Axes, data: Lifetimes, curve: str, t: Array, named: bool) -> Line2D | None:
+def _draw_data(ax: Axes, series: Series, curve: str, t: Array, named: bool) -> Line2D | None:
+    if (data := series.data) is None:
+        return None
     if records(data).special:
         if named:
             _special_data(ax, data, curve)
@@ -56,6 +69,9 @@ def _draw_data(ax: Axes, data: Lifetimes, curve: str, t: Array, named: bool) -> 
     if estimate is None:
         return None
     values = getattr(estimate, curve)(t)
+    if curve != "hazard" and (spent := hazard_before_entry(series)):
+        values = values * np.exp(-spent) if curve == "survival" else values + spent
+        values = np.where(t < first_entry(data), np.nan, values)
     return ax.plot(t, values, color=DATA, linewidth=1.1, label=name if named else None)[0]
 
 
@@ -113,8 +129,8 @@ def _draw(
         ax.plot(t, lines[-1], linewidth=2, label=literal(label or title(subject)))
     for one in parts:
         beneath = None
-        if data and one.data is not None and (alone or curve != "hazard"):
-            beneath = _draw_data(ax, one.data, curve, t, named=alone)
+        if data and (alone or curve != "hazard"):
+            beneath = _draw_data(ax, one, curve, t, named=alone)
         band = getattr(one.fit, curve)(t, level, side=side, given=one.given)
         name = f"{label}: {one.name}" if label and not alone else label or one.name
         (line,) = ax.plot(t, band.value, linewidth=2, label=literal(name))

@@ -10,7 +10,6 @@ from .._families.weibull import Exponential
 from .._inference.goodness import cox_snell
 from .._likelihood import empirical
 from .._likelihood.empirical import POSITIONS
-from .._model.base import Model
 from .._model.contract import Trait, has, reads
 from .._model.domains import Domain
 from .._nonparametric import product_limit
@@ -20,8 +19,8 @@ from .._numerics.types import Array, Arrays
 from .._results.fit import Fit, fit_of, solved
 from .._search.likelihood import Likelihood
 from .._search.problem import attempt
-from ._common import DATA, Axes, axes, exits, has_intervals, literal, single
-from ._series import Series, series_of
+from ._common import DATA, Axes, axes, exits, first_entry, has_intervals, literal, single
+from ._series import Series, hazard_before_entry, law_of, series_of
 
 _MOST_POINTS, _MOST_WIDENINGS = 2000, 7
 
@@ -30,13 +29,6 @@ def _thinned(*columns: Array) -> Arrays:
     count = len(columns[0])
     shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).astype(int))
     return tuple(x[shown] for x in columns)
-
-
-def _law(series: Series) -> Model:
-    model = series.fit.model
-    if has(model, Trait.GROUPS):
-        return model.given({k: x for k, x in (series.given or {}).items() if k != model.by})
-    return model if series.given is None else model.given(series.given)
 
 
 def plotting_points(series: Series) -> Arrays:
@@ -55,9 +47,8 @@ def plotting_points(series: Series) -> Arrays:
         failed = 1 - turnbull(data).survival(ages)
         new = (np.diff(failed, prepend=0) > 1e-9) & (failed < 1)
         ages, failed = ages[new], failed[new]
-    # With late entry the data show only those who reached the first entry.
-    if (start := data.entry[data.weight > 0].min()) and series.fit.ok:
-        failed = 1 - (1 - failed) * _law(series).survival(start)
+    if spent := hazard_before_entry(series):
+        failed = 1 - (1 - failed) * np.exp(-spent)
     return _thinned(ages, failed)
 
 
@@ -73,7 +64,8 @@ def _of_regression(fit: Fit) -> Arrays:
     # A failure within an interval stands at its end, and an exact one halfway up its step.
     at = spent.upper[rows]
     before = np.where(at == spent.lower[rows], at * (1 - 1e-9), at)
-    failed = 1 - (curve.survival(before) + curve.survival(at)) / 2
+    reached = np.exp(-first_entry(spent))
+    failed = 1 - reached * (curve.survival(before) + curve.survival(at)) / 2
     fitted = fit.model.given(data[rows].covariates).quantile(np.where(failed < 1, failed, np.nan))
     return _thinned(data.upper[rows], fitted)
 
@@ -86,7 +78,7 @@ def _against_fitted(fit: Fit, ax: Axes, height: Callable[[Array, Array], Array])
         return
     for one in series_of(fit):
         ages, failed = plotting_points(one)
-        y, color = height(ages, _law(one).quantile(failed)), None if several else DATA
+        y, color = height(ages, law_of(one).quantile(failed)), None if several else DATA
         ax.plot(ages, y, "o", color=color, markersize=3.5, alpha=0.8, label=literal(one.name))
     if several:
         ax.legend()
@@ -163,6 +155,8 @@ def contours(
     layout, free = solved(single(fit)).layout, solved(fit).estimator.free
     if solved(fit).is_penalised:
         raise TypeError("Contours cannot take a penalty into account. Use jh.profile_interval.")
+    if fit.data is not None:
+        records(fit.data).warn_if_clustered("A likelihood-ratio region")
     names = parameters or [layout.names[i] for i in free if not solved(fit).optimum.on_edge[i]][:2]
     limits = fit.confint(1 - (1 - max(levels)) ** 2.5)
     if len(names) != 2 or not all(

@@ -10,13 +10,25 @@ from .._data.covariates import label
 from .._data.lifetimes import Data, as_lifetimes, records
 from .._families.causes import CompetingRisks
 from .._inference import forecast as forecasting
+from .._model.base import Model
 from .._model.contract import Trait, has, reads
 from .._nonparametric.field import aalen_johansen, mean_cumulative
 from .._numerics.bands import Side, percent
 from .._numerics.types import Array, Number, Values
 from .._results.fit import Fit, solved
 from .._simulation.repair import simulate_repairs
-from ._common import DATA, Axes, axes, exits, literal, name_of_limits, shade, single, title
+from ._common import (
+    DATA,
+    Axes,
+    axes,
+    exits,
+    first_entry,
+    literal,
+    name_of_limits,
+    shade,
+    single,
+    title,
+)
 
 _POINTS = 400
 
@@ -34,15 +46,21 @@ def incidence(subject: Fit | Data, ax: Axes | None = None) -> Axes:
     data = subject.data if isinstance(subject, Fit) else as_lifetimes(subject)
     curves, t = aalen_johansen(data), np.linspace(0, exits(data).max(), _POINTS)
     ax = axes(ax, xlabel="Age", ylabel="Share failed of the cause")
+    # The data show only the units that reached the first entry. The fit supplies the rest.
+    start = first_entry(data)
+    reached = model.survival(start) if model is not None and start else 1.0
     for cause in curves.causes or ():
-        (steps,) = ax.step(t, curves.incidence(cause, t), where="post", linewidth=1.1)
+        shares = reached * curves.incidence(cause, t)
+        if model is not None and start:
+            shares = np.where(t < start, np.nan, model.incidence(cause, start) + shares)
+        (steps,) = ax.step(t, shares, where="post", linewidth=1.1)
         line = (
             steps
             if model is None
             else ax.plot(t, model.incidence(cause, t), color=steps.get_color(), linewidth=2)[0]
         )
         line.set_label(literal(cause))
-    if (unknown := curves.incidence(None, t)).any():
+    if (unknown := reached * curves.incidence(None, t)).any():
         ax.step(t, unknown, where="post", color=DATA, linewidth=1.1, label="Unknown, in the data")
     ax.set(xlim=(0, t[-1]), ylim=(0, None))
     ax.legend(loc="upper left")
@@ -61,6 +79,8 @@ def mean_failures(
         side: "both", "lower" or "upper".
     """
     data = single(subject).data if isinstance(subject, Fit) else as_lifetimes(subject)
+    if isinstance(subject, Fit) and not isinstance(subject.model, Model):
+        raise TypeError("A regression has no one curve of mean failures. Plot `fit.data` alone.")
     t = np.linspace(0, exits(data).max(), _POINTS)
     band = mean_cumulative(data).mean_failures(t, level, side=side)
     ax = axes(ax, xlabel="Age", ylabel="Mean failures of a system")

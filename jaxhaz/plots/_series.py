@@ -8,10 +8,11 @@ import numpy as np
 from .._data.covariates import Table, columns_of, label
 from .._data.lifetimes import Lifetimes
 from .._errors import DataError
+from .._model.base import Model
 from .._model.contract import Trait, has, reads
 from .._results.fit import Fit, fit_of, solved
 from .._search.problem import solve
-from ._common import single, title
+from ._common import first_entry, single, title
 
 _MOST = 12
 
@@ -103,3 +104,18 @@ def series_of(fit: Fit, given: Table | None = None, by: str | None = None) -> li
     if given is not None:
         return of_given(fit, given)
     return of_levels(fit, names) if names else [Series(title(fit), fit, None, fit.data)]
+
+
+def law_of(series: Series) -> Model:
+    model = series.fit.model
+    if has(model, Trait.GROUPS):
+        return model.given({k: x for k, x in (series.given or {}).items() if k != model.by})
+    return model if series.given is None else model.given(series.given)
+
+
+def hazard_before_entry(series: Series) -> float:
+    """The data show only the units that reached the first entry. To draw them beside the fit,
+    its cumulative hazard up to that age is added (Meeker and Escobar 1998)."""
+    if series.data is None or not (series.fit.ok and first_entry(series.data)):
+        return 0.0
+    return float(law_of(series).cumulative_hazard(first_entry(series.data)))
