@@ -118,3 +118,20 @@ def test_a_construction_that_is_not_monotone_is_refused():
     with pytest.raises(ValueError, match="not monotone"):
         ExponentialSides(0.1, 1.0, 0.05)
     assert np.isnan(jax.jit(lambda b: ExponentialSides(0.1, 1.0, b).quantile(0.5))(0.05))
+
+
+@pytest.mark.parametrize(
+    ("rates", "shape"),
+    [
+        ([0.5, 0, 3], Shape.BATHTUB),
+        ([3, 0.001, 0.5], Shape.BATHTUB),
+        ([0.5, 1, 0], Shape.HUMP),
+        ([0, 1, 1], Shape.INCREASING),
+        ([1, 1, 0], Shape.DECREASING),
+        ([1, 1, 1], Shape.CONSTANT),
+    ],
+)
+def test_a_piece_in_which_hardly_any_unit_fails_counts_in_the_shape(rates, shape):
+    model = jh.PiecewiseExponential([1.0, 2.0], np.array(rates, float))
+    slower = jh.AcceleratedTime(model, "x").with_coefficients({"time:x": 1.0}).given(x=1)
+    assert model.hazard_shape() == slower.hazard_shape() == shape

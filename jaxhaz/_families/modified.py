@@ -14,6 +14,7 @@ from .._model.contract import (
     log_share,
     multipliers,
     time_at,
+    trend,
 )
 from .._model.domains import real
 from .._model.hazards import Hazards
@@ -35,6 +36,9 @@ class _Modified(Model):
 
     def _age_kept(self) -> Number:
         return age_kept(self.baseline)
+
+    def _trend(self) -> tuple[Number, ...] | None:
+        return trend(self.baseline)
 
 
 class Stretched(_Modified):

@@ -15,7 +15,7 @@ from .._model.contract import Trait, hazards_at
 from .._model.domains import coefficient, nonnegative, real, setting, several
 from .._model.sketch import Sketch, for_each
 from .._model.values import replaced
-from .._numerics.precision import as_real
+from .._numerics.precision import as_real, epsilon
 from .._numerics.special import Logged
 from .._numerics.sums import added
 from .._numerics.types import Argument, Array, Arrays, Number, Parameter, Values
@@ -59,6 +59,10 @@ class PiecewiseExponential(Model):
 
     def _multipliers(self) -> tuple[str, ...]:
         return tuple(self.params)
+
+    def _trend(self) -> tuple[Number, ...]:
+        steps = ((b - a, epsilon(a) ** 0.62 * a) for a, b in itertools.pairwise(self.rates))
+        return tuple(jnp.where(abs(step) > noise, step, 0.0) for step, noise in steps)
 
     def _spent(self, t: Array) -> list[Array]:
         pieces = itertools.pairwise([0.0, *self.edges, np.inf])

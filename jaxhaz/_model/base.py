@@ -337,7 +337,7 @@ class Model(Parametric):
         """The age that no unit outlives; inf if there is none."""
         return checked(self, self._end())
 
-    def _trend(self) -> tuple[Number, Number] | None:
+    def _trend(self) -> tuple[Number, ...] | None:
         return None
 
     def hazard_shape(self) -> HazardShape | Array:

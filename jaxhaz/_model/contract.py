@@ -239,8 +239,8 @@ def central_moment(model: Model, order: int) -> Array:
     return model._central_moment(order)
 
 
-def trend(model: Model) -> tuple[Number, Number] | None:
-    """If known, and it turns at most once: the signs of the hazard's slope, early and late."""
+def trend(model: Model) -> tuple[Number, ...] | None:
+    """If known: the signs of the hazard's slope in each stretch of age, from early to late."""
     return model._trend()
 
 

@@ -54,23 +54,23 @@ def _profile(model: "Model") -> tuple[Array, Array, Array]:
     level = hazards_at(model, ages).log_hazard
     level = jnp.where(jnp.isfinite(level), level, jnp.nan)
     change, noise = jnp.diff(level, axis=0), epsilon(level) ** 0.62
-    rising, falling = change > noise, change < -noise
+    return ages.log, level, _code(model, change > noise, change < -noise)
+
+
+def _code(model: "Model", rising: Array, falling: Array) -> Array:
+    """From how the hazard moves in each stretch of age, along the first axis."""
 
     def before(a: Array, b: Array) -> Array:
         return ((jnp.cumsum(a, 0) > 0) & b).any(0)
 
     tub, hump = before(falling, rising), before(rising, falling)
-    return ages.log, level, _code(model, tub, hump, rising.any(0), falling.any(0))
-
-
-def _code(model: "Model", tub: Array, hump: Array, rising: Array, falling: Array) -> Array:
     cases = {
         HazardShape.UNDEFINED: ~is_allowed(model),
         HazardShape.OTHER: tub & hump,
         HazardShape.BATHTUB: tub,
         HazardShape.HUMP: hump,
-        HazardShape.INCREASING: rising,
-        HazardShape.DECREASING: falling,
+        HazardShape.INCREASING: rising.any(0),
+        HazardShape.DECREASING: falling.any(0),
     }
     return jnp.select(list(cases.values()), [int(code) for code in cases], 0)
 
@@ -79,9 +79,8 @@ def classify(model: "Model") -> Array:
     model = lax.stop_gradient(model)
     if (signs := trend(model)) is None:
         return _profile(model)[2]
-    first, last = (broadcast(model, x) for x in signs)
-    rising, falling = (first > 0) | (last > 0), (first < 0) | (last < 0)
-    return _code(model, rising & (first < 0), falling & (first > 0), rising, falling)
+    slopes = jnp.stack([broadcast(model, x) for x in signs])
+    return _code(model, slopes > 0, slopes < 0)
 
 
 def turning_point(model: "Model") -> Array:
