@@ -1,8 +1,9 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxhaz as jh
 from jaxhaz import Lifetimes, Status
@@ -88,3 +89,22 @@ def test_mistakes():
     ]:
         with pytest.raises(ValueError, match=message):
             make()
+
+
+@pytest.mark.exhaustive
+def test_a_penalty_on_one_component_overrides_their_order():
+    rng = np.random.default_rng(1)
+    lives = np.r_[rng.exponential(1, 60), rng.exponential(30, 60)]
+
+    def cost(x):
+        density = x[2] * x[0] * np.exp(-x[0] * lives) + (1 - x[2]) * x[1] * np.exp(-x[1] * lives)
+        return 50 * np.log(x[0] / 0.03) ** 2 - np.log(density).sum()
+
+    fit = jh.fit(
+        jh.Mixture(jh.Exponential, jh.Exponential),
+        lives,
+        penalty=lambda model: 50 * jnp.log(model.components[0].rate / 0.03) ** 2,
+    )
+    tight = {"xatol": 1e-10, "fatol": 1e-12}
+    right = optimize.minimize(cost, [0.03, 1, 0.5], method="Nelder-Mead", options=tight).x
+    assert_allclose(list(fit.params.values()), right, rtol=1e-5)

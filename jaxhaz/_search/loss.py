@@ -29,6 +29,7 @@ from .._model.parameters import Parametric
 from .._numerics.derivatives import Jet, Quadratic
 from .._numerics.drivers import TRACED, Driver, lanes_first, lanes_last, summed
 from .._numerics.newton import FAR, FLAT, RUNNING, STUCK, Search, is_finite
+from .._numerics.newton_step import negligible
 from .._numerics.programs import Keyed
 from .._numerics.types import Array, Pair, T
 from . import kernels
@@ -173,7 +174,14 @@ class Loss:
         if not self._has_canonical_form:
             return u
         standard = functools.partial(self._of_model, kernels.canonical_values)
-        return self.chart.moved(u, lane.frame, standard)
+        moved = self.chart.moved(u, lane.frame, standard)
+        if not self.penalty:
+            return moved
+        # A penalty may tell the parts apart, and then their order matters.
+        old, new = (
+            self.of_penalty(self.chart.jet(x, lane.frame), lane.member).value for x in (u, moved)
+        )
+        return self.driver.xp.where(new <= old + negligible(old), moved, u)
 
     @functools.cached_property
     def _has_limits(self) -> bool:
