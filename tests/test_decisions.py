@@ -219,3 +219,8 @@ def test_a_lower_limit_is_drawn_on_the_side_of_short_lives(run, monkeypatch):
     edges = band.get_paths()[0].vertices
     assert edges[edges[:, 0] == age, 1].max() > height and edges[:, 1].min() == 0
     assert "95% lower limit" in drawn[0].get_legend_handles_labels()[1]
+
+
+def test_a_failure_at_the_last_age_seen_is_no_evidence_of_a_trend():
+    data = jh.Lifetimes.repairs([1] * 5, [10, 50, 70, 100, 100], [1, 1, 1, 1, 0])
+    assert_allclose(jh.trend_test(data).statistic, (130 - 150) / (100 * (3 / 12) ** 0.5))

@@ -27,9 +27,8 @@ class _Laplace(Kernel[None, Test]):
         age = columns.lower
         weight = columns.filled("weight")
         end = jax.ops.segment_max(jnp.where(weight > 0, age, 0.0), system, len(age))[system]
-        watched = jax.ops.segment_sum(weight * ~columns.event, system, len(age))[system] > 0
-        # Where a record ends at a failure, that failure was bound to come last.
-        counted = weight * (columns.event & (watched | (age < end)))
+        # Where a record ends at the age of a failure, that failure was bound to come last.
+        counted = weight * (columns.event & (age < end))
         score = counted @ (age - end / 2) / jnp.sqrt(counted @ end**2 / 12)
         score = jnp.where(self.accepts(columns), score, jnp.nan)
         return Test(score, erfc(jnp.abs(score) / 2**0.5))
