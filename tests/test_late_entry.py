@@ -96,3 +96,9 @@ def test_figures_put_the_data_where_the_fit_is():
     data = jh.Lifetimes(wear[wear > 60][: seen.sum()], entry=60, covariates=table)
     points = jh.plots.residuals(jh.fit(jh.AcceleratedTime(jh.Weibull), data), axes()).lines[0]
     assert abs(np.median(points.get_ydata())) < 1
+
+
+def test_a_cell_with_no_failures_counts_only_the_time_on_test_within_it():
+    data = jh.Lifetimes([15, 15, 15], [0, 0, 0], entry=[0, 9, 12], weight=[1, 10, 100])
+    band = jh.grid_hazard(data, [0, 10, 15]).hazard_band(5.0)
+    assert_allclose(band.upper, stats.chi2.ppf(0.975, 2) / 2 / 20)

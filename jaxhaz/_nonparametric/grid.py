@@ -12,7 +12,7 @@ from jax.scipy.special import log_ndtr
 from .._data.columns import Columns, Fault
 from .._data.convert import refuse
 from .._data.lifetimes import Data, Lifetimes, records, verified
-from .._data.risk import Risk, bin_faults, previous
+from .._data.risk import Risk, bin_faults, previous, time_on_test
 from .._data.status import Status
 from .._numerics import pooling
 from .._numerics.bands import Estimate, Side, critical_value, logarithmic
@@ -137,7 +137,8 @@ class _Grid(CurveKernel[_Settings, GridHazard]):
             weights: Array = width if self.graphical else alive * width
             weights = weights if extras.weights is None else extras.weights
             rates = self._pooled(rates, jnp.where(known & (width > 0), weights, 0.0))
-        at_risk = jnp.where(share > 0, pooling.ratios(deaths, share), risk.at_risk[row[:-1]])
+        on_test = jnp.diff(time_on_test(columns, edges))
+        exposure = jnp.where(share > 0, pooling.ratios(deaths, share) * width, on_test)
 
         def with_ends(x: Array) -> Array:
             return jnp.pad(jnp.where(known, x, jnp.nan), 1, constant_values=jnp.nan)
@@ -145,9 +146,7 @@ class _Grid(CurveKernel[_Settings, GridHazard]):
         last = jnp.max(jnp.where(known, edges[1:], edges[0]))
         first = jnp.min(jnp.where(known, edges[:-1], last))
         turn = jnp.full_like(last, -1)
-        return GridHazard(
-            status, edges, with_ends(rates), turn, first, last, with_ends(at_risk * width)
-        )
+        return GridHazard(status, edges, with_ends(rates), turn, first, last, with_ends(exposure))
 
     def _pooled(self, rates: Array, weights: Array) -> Array:
         """An infinite last cell is not pooled: it would take every cell of a decreasing fit."""
