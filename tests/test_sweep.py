@@ -212,3 +212,31 @@ def test_a_round_is_capped_by_its_bytes(monkeypatch):
     frame = jh.sweep(jh.Exponential(1.0), estimators=lambda x: x.time.mean(), **study).to_frame()
     assert 5 * 8 * max(lengths) <= 2**20 and frame.finite[0] == 100_000
     assert frame["mean"][0] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.exhaustive
+def test_the_truth_of_a_mixture_is_in_the_order_of_its_fits():
+    model = jh.Mixture(jh.Exponential(0.01), jh.Exponential(1.0), weights=[0.7, 0.3])
+    frame = jh.sweep(model, sizes=200, replications=20).to_frame()
+    assert_allclose(frame.truth, [1.0, 0.01, 0.3])
+    assert_allclose(frame["mean"], frame.truth, rtol=0.15)
+
+
+@pytest.mark.exhaustive
+def test_another_family_has_the_truths_that_are_stated():
+    study = jh.sweep(
+        jh.Exponential(0.5),
+        sizes=30,
+        replications=10,
+        estimators=lambda data: jh.fit(jh.Weibull, data),
+        truth=lambda model: {"scale": 1 / model.rate},
+    )
+    assert_allclose(study.to_frame().truth, [np.nan, 2.0])
+
+
+def test_a_parameter_keeps_its_column_beside_a_statistic_of_the_same_name():
+    true = {"shape": 2, "scale": 1, "power": [0.5, 2]}
+    study = jh.sweep(
+        jh.ExponentiatedWeibull, true, sizes=5, replications=2, estimators=lambda x: x.time.mean()
+    )
+    assert list(study.to_frame()["true power"]) == [0.5, 2]

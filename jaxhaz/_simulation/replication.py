@@ -28,6 +28,7 @@ from .._estimators.ranks import Ranks, fit_ranks
 from .._estimators.spacings import Spacings, fit_spacings
 from .._likelihood.empirical import POSITIONS
 from .._model.base import Model
+from .._model.contract import has_canonical_form, reads
 from .._model.draws import Method
 from .._model.layout import Layout
 from .._nonparametric.curve import Curve
@@ -71,6 +72,15 @@ class Reading(NamedTuple):
 
 
 Member: TypeAlias = tuple[Array, Array, Plan | None]  # Its index, the true values and the plan.
+
+
+class _Truths(NamedTuple):
+    own: Mapping[str, ArrayLike]  # The true model's parameters.
+    in_order: Mapping[str, ArrayLike]  # The same, with like parts sorted as a fit sorts them.
+    stated: Mapping[str, ArrayLike]  # By the user.
+
+    def of(self, name: str) -> ArrayLike:
+        return self.stated.get(name, self.own.get(name, np.nan))
 
 
 class Drawn(NamedTuple):
@@ -134,10 +144,13 @@ class Replication:
         rows = design(jax.random.fold_in(key, 4), self.size) if callable(design) else design
         data = simulate(model, key, self.size, plan, covariates=rows, method=self.method)
         offered = {"model": model, "key": jax.random.fold_in(key, 2)}
-        known = model.params
-        if self.truth is not None:
-            stated = self.truth(model)
-            known |= stated if isinstance(stated, Mapping) else {"value": stated}
+        stated = {} if self.truth is None else self.truth(model)
+        is_sorted = has_canonical_form(model) and not reads(model)
+        known = _Truths(
+            model.params,
+            (model.canonical() if is_sorted else model).params,
+            stated if isinstance(stated, Mapping) else {"value": stated},
+        )
 
         def table(name: str) -> Array:
             estimator = self.estimators[name]
@@ -155,8 +168,8 @@ class Replication:
             return jnp.concatenate(rows)
 
         tables = [None if name in self._on_host else table(name) for name in self.estimators]
-        truths = jnp.array([known[name] for name in self.layout.names], values.dtype)
-        return Drawn(data if self._on_host else None, truths, tables)
+        truths = [known.stated.get(name, x) for name, x in known.in_order.items()]
+        return Drawn(data if self._on_host else None, jnp.array(truths, values.dtype), tables)
 
     def drawn(self, members: Member, block: int) -> Drawn:
         return map_host(self, members, block, widest_float())
@@ -187,33 +200,37 @@ class Replication:
             result: Fit[Model] = fit_of(
                 attempt(objective, self.layout.blank, data, targets=targets)
             )
-            known = dict(zip(self.layout.names, truths[valid].T, strict=True))
+            known = _Truths({}, dict(zip(self.layout.names, truths[valid].T, strict=True)), {})
             for i, (_, reading) in enumerate(self._read("value", result, self.layout.blank, known)):
                 table[valid, i] = np.stack(np.broadcast_arrays(*reading), -1)
         return table
 
     def _read(
-        self, name: str, result: Result, model: Model, known: Mapping[str, ArrayLike]
+        self, name: str, result: Result, model: Model, known: _Truths
     ) -> Iterator[tuple[str, Reading]]:
         if isinstance(result, Mapping):
             for inner, part in result.items():
                 yield from self._read(inner, part, model, known)
         elif isinstance(result, Fit):
-            # Another family's parameters have no true values, whatever their names.
+            # Another family's parameters have only the true values that are stated.
             own = solved(result).layout
             same = (own.title, own.names) == (self.layout.title, self.layout.names)
+            all_free = len(solved(result).estimator.free) == len(own.names)
+            truths = {} if not same else known.in_order if all_free else known.own
             limits = (
                 result.confint(self.level, side=self.side)
                 if solved(result).estimator.objective.wald
                 else {}
             )
             for parameter, value in result.params.items():
-                truth = known[parameter] if same else np.nan
+                truth = known.stated.get(parameter, truths.get(parameter, np.nan))
                 lower, upper = limits.get(parameter, (np.nan, np.nan))
                 yield parameter, Reading(value, truth, lower, upper, result.status)
         elif isinstance(result, Curve):
             if self.at is None:
                 raise ValueError("Give `at`, the ages at which to judge a nonparametric hazard.")
+            if not isinstance(model, Model) or reads(model):
+                raise TypeError("These units have no one true hazard. Return the curve's values.")
             ages = jnp.array(self.at)
             for age, value, truth in zip(
                 self.at, result.hazard(ages), model.hazard(ages), strict=True
@@ -225,9 +242,9 @@ class Replication:
                 Reading(result.pvalue, np.nan, 1 - self.level - result.pvalue, 1.0),
             )
         elif isinstance(result, Estimate):
-            yield name, Reading(result.value, known.get(name, np.nan), result.lower, result.upper)
+            yield name, Reading(result.value, known.of(name), result.lower, result.upper)
         else:
-            yield name, Reading(jnp.asarray(result), known.get(name, np.nan))
+            yield name, Reading(jnp.asarray(result), known.of(name))
 
 
 identity.register(Replication, lambda x: x.key)

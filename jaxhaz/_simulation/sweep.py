@@ -160,7 +160,8 @@ def sweep(
         at: The ages at which a nonparametric hazard is judged.
         level: Of the fits' Wald intervals.
         side: Of those intervals: "both", "lower" or "upper".
-        method: As in `Model.sample`.
+        method: As in `Model.sample`. "antithetic" and "stratified" make a data set's units
+            dependent, so that variance, coverage and power are not those of a real test.
         seed: A replication's draws depend on this and on its index alone, so every cell of the grid
             has common random numbers.
         keep: Whether to keep every estimate, in `.estimates`.
@@ -244,9 +245,10 @@ def sweep(
                 advance(len(found))
 
     rows = [(*values, size, *label) for values, size in cells for label in labels]
-    columns = dict(
-        zip((*layout.names, "size", "estimator", "quantity"), zip(*rows, strict=True), strict=True)
-    )
-    columns |= tally.statistics(state["tallies"].reshape(len(rows), -1))
-    columns |= tally.power(state["rejections"].reshape(len(rows), -1))
-    return Sweep(columns, state["estimates"].reshape(len(rows), -1) if keep else None)
+    results = tally.statistics(state["tallies"].reshape(len(rows), -1))
+    results |= tally.power(state["rejections"].reshape(len(rows), -1))
+    heads = ("size", "estimator", "quantity")
+    # A parameter may share its name with another column, as a `power` does.
+    names = [f"true {x}" if x in (*heads, *results) else x for x in layout.names]
+    columns = dict(zip((*names, *heads), zip(*rows, strict=True), strict=True))
+    return Sweep(columns | results, state["estimates"].reshape(len(rows), -1) if keep else None)
