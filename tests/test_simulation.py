@@ -132,3 +132,40 @@ def test_running_to_failure():
 def test_a_span_or_count_out_of_range_is_refused(call, name):
     with pytest.raises(ValueError, match=f"`{name}`"):
         call()
+
+
+@pytest.mark.parametrize("method", ["stratified", "sorted"])
+def test_ordered_draws_are_not_dealt_to_covariates_in_order(method):
+    arm = np.repeat([0, 1], 500)
+    trial = jh.ProportionalHazards(MODEL, "arm").with_coefficients({"hazard:arm": 0.0})
+    for model in (trial, MODEL):
+        lives = jh.simulate(model, KEY, 1000, covariates={"arm": arm}, method=method).time
+        assert stats.kstest(np.asarray(lives)[arm == 0], LAW.cdf).pvalue > 0.01
+
+
+def test_the_information_where_some_units_never_fail():
+    # With no end to the test, the share that is cured is binomial, and the rest are Weibull.
+    shape = (np.pi**2 / 6 + (1 - np.euler_gamma) ** 2) / 4
+    found = jh.fisher_information(jh.Cured(jh.Weibull(2.0, 1.0), 0.4))
+    assert_allclose(np.diag(found), [0.6 * shape, 0.6 * 4, 1 / (0.4 * 0.6)], rtol=1e-6)
+
+
+def test_a_test_that_ends_on_an_inspection_keeps_it():
+    plans = [jh.Inspections(0.1, 3), jh.CensorAt(0.3)]
+    with jax.enable_x64(True):
+        alone, both = (jh.simulate(jh.Exponential(3.0), KEY, 50, x) for x in (plans[0], plans))
+    assert_array_equal([alone.lower, alone.upper], [both.lower, both.upper])
+
+
+def test_no_age_is_advised_for_a_saving_that_is_only_an_error_of_quadrature():
+    def survival(t):
+        return (0.4 + 0.6 * np.exp(-(t**3))) * np.exp(-0.2 * t)
+
+    ages = np.linspace(0, 200, 200_001)
+    lengths = integrate.cumulative_simpson(survival(ages), x=ages)
+    costs = (5 - 4 * survival(ages[1:])) / lengths
+    assert costs.min() > costs[-1] * (1 - 1e-12)
+    model = jh.Series(jh.Cured(jh.Weibull(3.0, 1.0), 0.4), jh.Exponential(0.2))
+    best = jh.replacement_age(model, 1, 5)
+    assert best.run_to_failure
+    assert_allclose(best.cost_rate, costs[-1], rtol=1e-6)

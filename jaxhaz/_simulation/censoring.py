@@ -18,6 +18,7 @@ from .._model.base import Model
 from .._model.layout import Layout
 from .._numerics.precision import (
     as_real,
+    epsilon,
     is_traced,
     may_be_positive,
     namespace,
@@ -228,8 +229,10 @@ class Combined(Plan):
                 )
         for plan in self.plans:
             if isinstance(plan, Inspections):  # A unit that leaves misses all later inspections.
-                seen, last_seen = plan(lives), xp.floor(limit / plan.period) * plan.period
-                upper = xp.where(seen.upper <= limit, seen.upper, np.inf)
+                seen, period = plan(lives), xp.asarray(plan.period, lives.dtype)
+                # One that leaves on an inspection is seen there, though 0.3 / 0.1 is below 3.
+                last_seen = xp.floor(limit / period * (1 + 4 * epsilon(lives))) * period
+                upper = xp.where(seen.upper <= last_seen, seen.upper, np.inf)
                 return Lifetimes.between(xp.minimum(seen.lower, last_seen), upper)
         return _censored(lives, limit)
 

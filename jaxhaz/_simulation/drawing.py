@@ -67,7 +67,7 @@ def simulate(
         shape: Of the batch, and last the number of units.
         censoring: A test plan such as `jh.CensorAt(100)`, or a list of them; by default none.
         covariates: A table with a row for each unit. The data then hold it.
-        method: As in `Model.sample`.
+        method: As in `Model.sample`. Among units that differ, the draws are dealt at random.
 
     Examples:
         >>> jh.simulate(jh.Weibull(2.0, 10.0), jax.random.key(0), 30, jh.CensorAfter(10))
@@ -81,14 +81,17 @@ def simulate(
     batch = Layout.of(model).batch(model)
     if covariates is not None and batch[-1:] not in ((), (1,), sizes[-1:]):
         raise ValueError(f"`covariates` has {batch[-1]} rows, for {sizes[-1]} units.")
-    alike = batch[-1:] in ((), (1,))
+    alike = covariates is None and batch[-1:] in ((), (1,))
     by_rank = isinstance(censoring, CensorAfter) and alike and method in ("plain", "sorted")
     method = "sorted" if by_rank else method
-    if not batch:
+    shuffled = not alike and method != "plain"  # Or a unit's life would depend on its row.
+    if not (batch or shuffled):
         lives = model.sample(key, sizes, method=method)
     else:
-        unit = Exponential(jnp.ones((), callers_float(model)))
-        lives = model.from_exponential(unit.sample(key, sizes, method=method))
+        draws = Exponential(jnp.ones((), callers_float(model))).sample(key, sizes, method=method)
+        if shuffled:
+            draws = jax.random.permutation(jax.random.fold_in(key, 6), draws, -1, independent=True)
+        lives = model.from_exponential(draws)
     if isinstance(censoring, CensorAfter) and by_rank:
         data = stopped_in_order(censoring, lives)
     else:

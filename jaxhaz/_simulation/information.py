@@ -13,6 +13,7 @@ from .._data.covariates import Table
 from .._model import moments
 from .._model.base import Model
 from .._model.contract import Trait, encoded, for_units, has, hazards_at, time_at
+from .._model.edges import just_after_zero, limits_of
 from .._model.layout import Layout
 from .._model.parameters import Parametric, need_model
 from .._model.values import checked
@@ -49,10 +50,20 @@ def _outer(f: Callable[[Model], Array], family: _Unit, weight: Array) -> Array:
     return scores.T @ (weight[:, None] * scores)
 
 
+def _whole_hazard(model: Model) -> Array:
+    """The cumulative hazard by which all have failed that ever will."""
+    limits = limits_of(model)
+    tiny = just_after_zero(limits.total_hazard)
+    age = jnp.where(limits.defective, 1 / tiny, tiny)  # Unlike `limits`, this has derivatives.
+    return jnp.where(limits.defective, model.cumulative_hazard(age), 50.0)
+
+
 def _of_failures(family: _Unit, plan: Plan, units: Array) -> Array:
     """The mean, over the failures that are seen, of the squared gradient of the log hazard."""
     model = family.law(family.values)
-    *turns, upto = [model.cumulative_hazard(age) for age in turns_of(plan)] or [jnp.asarray(50.0)]
+    *turns, upto = [model.cumulative_hazard(age) for age in turns_of(plan)] or [
+        _whole_hazard(model)
+    ]
     cuts = moments.kink_levels(model) + lax.stop_gradient(turns)
     nodes, log_weight = moments.exponential_nodes(units, cuts, upto + 0 * units)
     # Nodes that round onto an end of the support carry no weight to speak of.

@@ -66,7 +66,10 @@ def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
     costs = lax.stop_gradient(lax.map(cost, grid))
     costs = jnp.where(costs > 0, costs, jnp.inf)
     passive = failure / model.exact_moment(1.0)
-    pays = costs.min(0) < passive * (1 - by_precision(like, 1e-10, 1e-5))
+    # A slight saving may be an error of quadrature, unless the cost truly rises again after it.
+    rises = slope(grid[jnp.minimum(jnp.argmin(costs, 0) + 1, len(grid) - 1)]) > 0
+    least = jnp.where(rises, by_precision(like, 1e-10, 1e-5), 1e-3)
+    pays = costs.min(0) < passive * (1 - least)
     best = jnp.where(pays, jnp.argmin(costs, 0), 60)
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
     age = jnp.where(pays, _cycle(model, root)[0].value, jnp.inf)
