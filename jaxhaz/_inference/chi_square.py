@@ -118,15 +118,17 @@ def _padded(x: Array, length: int) -> Array:
     return namespace(x).pad(x, [(0, 0)] * (x.ndim - 1) + [(0, length - x.shape[-1])])
 
 
+def _stacked(*parts: Array) -> Array:
+    length = max(part.shape[-1] for part in parts)
+    return np.stack([_padded(part, length) for part in parts])
+
+
 def _life_tables(columns: Columns) -> _LifeTable:
     """Each data set has bins of its own."""
     if columns.lower.ndim == 1:
         return _life_table(columns)
     sets = (jax.tree.map(operator.itemgetter(i), columns) for i in range(len(columns.lower)))
-    return jax.tree.map(
-        lambda *xs: np.stack([_padded(x, max(y.shape[-1] for y in xs)) for x in xs]),
-        *map(_life_tables, sets),
-    )
+    return jax.tree.map(_stacked, *map(_life_tables, sets))
 
 
 @jit

@@ -61,9 +61,8 @@ def _whole_hazard(model: Model) -> Array:
 def _of_failures(family: _Unit, plan: Plan, units: Array) -> Array:
     """The mean, over the failures that are seen, of the squared gradient of the log hazard."""
     model = family.law(family.values)
-    *turns, upto = [model.cumulative_hazard(age) for age in turns_of(plan)] or [
-        _whole_hazard(model)
-    ]
+    levels = [model.cumulative_hazard(age) for age in turns_of(plan)]
+    *turns, upto = levels or [_whole_hazard(model)]
     cuts = moments.kink_levels(model) + lax.stop_gradient(turns)
     nodes, log_weight = moments.exponential_nodes(units, cuts, upto + 0 * units)
     # Nodes that round onto an end of the support carry no weight to speak of.

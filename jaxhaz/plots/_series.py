@@ -115,7 +115,7 @@ def law_of(series: Series) -> Model:
 
 def hazard_before_entry(series: Series) -> float:
     """The data show only the units that reached the first entry. To draw them beside the fit,
-    its cumulative hazard up to that age is added (Meeker and Escobar 1998)."""
+    its cumulative hazard up to that age is added."""
     if series.data is None or not (series.fit.ok and first_entry(series.data)):
         return 0.0
     return float(law_of(series).cumulative_hazard(first_entry(series.data)))
