@@ -98,8 +98,8 @@ def _member(node: Record | jh.Estimate, i: int) -> Record:
 
 def _units(data: jh.Lifetimes) -> float:
     """A repaired system is one unit, however many rows it has."""
-    system = records(data).columns.system
-    return float(data.weight.sum() if system is None else len(np.unique(system[data.weight > 0])))
+    systems = records(data).systems
+    return float(data.weight.sum() if systems is None else systems)
 
 
 def members(fit: jh.Fit, options: Namespace, data: jh.Lifetimes, given: Given) -> list[Record]:

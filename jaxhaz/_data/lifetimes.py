@@ -420,8 +420,7 @@ class Lifetimes:
             return f"Lifetimes({sets} data sets of up to {self.shape[-1]} rows)"
         if is_traced(self):
             return f"Lifetimes({len(self)} traced rows)"
-        if (system := self._columns.system) is not None:
-            systems = len(np.unique(system[self.weight > 0]))
+        if (systems := self._records.systems) is not None:
             failures = self._records.failures.sum()
             return f"Lifetimes({systems} repaired systems: {failures:.10g} failures)"
         if self._records.has_spells:

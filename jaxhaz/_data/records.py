@@ -136,6 +136,12 @@ class Records:
         return self.parts[0].cluster is not None
 
     @property
+    def systems(self) -> int | None:
+        """How many one data set holds, if it is of repairs."""
+        system = self.columns.system
+        return None if system is None else len(np.unique(system[self.columns.filled("weight") > 0]))
+
+    @property
     def has_spells(self) -> bool:
         return self.parts[0].subject is not None
 

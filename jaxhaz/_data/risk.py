@@ -20,6 +20,12 @@ def exits(columns: Columns) -> Array:
     return namespace(columns).where(columns.event, columns.upper, columns.lower)
 
 
+def first_entry(columns: Columns) -> Array:
+    """The age at which each data set first has a unit under observation."""
+    present = columns.filled("weight") > 0
+    return namespace(columns).where(present, columns.filled("entry"), np.inf).min(-1)
+
+
 def in_order(columns: Columns) -> Columns:
     """Rows by exit, with failures before the units that are censored at the same age."""
     xp = namespace(columns)

@@ -38,6 +38,11 @@ def first_spells(columns: Columns) -> Array:
     return columns.subject != _before(columns.subject, np.nan)
 
 
+def first_runs(columns: Columns) -> Array:
+    """Whether each row is a repaired system's first run of any length."""
+    return (columns.filled("entry") == 0) & (columns.lower > 0)
+
+
 def last_spells(columns: Columns) -> Array:
     xp = namespace(columns)
     return xp.roll(first_spells(columns) | (columns.filled("weight") == 0), -1, -1)

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
-from .._data.risk import in_order, previous
+from .._data.risk import first_entry, in_order, previous
 from .._likelihood.rows import Rows
 from .._model.base import M
 from .._model.parameters import Family, Parametric
@@ -24,7 +24,7 @@ def _gaps(columns: Columns) -> Columns:
     """From rows in order. A spacing is the likelihood of a failure since the one before."""
     time, weight, entry = columns.lower, columns.filled("weight"), columns.filled("entry")
     failed = columns.event & (weight > 0)
-    first = jnp.min(jnp.where(weight > 0, entry, jnp.inf))
+    first = first_entry(columns)
     latest = lax.cummax(jnp.where(failed, jnp.arange(len(time)), -1))
     reached = jnp.where(latest < 0, first, time[latest])
     before = jnp.where(failed, previous(reached, first), time)

@@ -13,9 +13,10 @@ from .._errors import DataError
 from .._model.base import Model
 from .._model.contract import Trait, hazards_at
 from .._model.domains import coefficient, nonnegative, real, setting, several
+from .._model.shape import negligible_change
 from .._model.sketch import Sketch, for_each
 from .._model.values import replaced
-from .._numerics.precision import as_real, epsilon
+from .._numerics.precision import as_real
 from .._numerics.special import Logged
 from .._numerics.sums import added
 from .._numerics.types import Argument, Array, Arrays, Number, Parameter, Values
@@ -61,8 +62,10 @@ class PiecewiseExponential(Model):
         return tuple(self.params)
 
     def _trend(self) -> tuple[Number, ...]:
-        steps = ((b - a, epsilon(a) ** 0.62 * a) for a, b in itertools.pairwise(self.rates))
-        return tuple(jnp.where(abs(step) > noise, step, 0.0) for step, noise in steps)
+        return tuple(
+            jnp.where(jnp.abs(b - a) > a * negligible_change(a), b - a, 0.0)
+            for a, b in itertools.pairwise(self.rates)
+        )
 
     def _spent(self, t: Array) -> list[Array]:
         pieces = itertools.pairwise([0.0, *self.edges, np.inf])

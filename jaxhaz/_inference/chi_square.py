@@ -11,7 +11,7 @@ from jax.scipy.special import gammaincc
 from .._data.columns import Columns
 from .._data.convert import refuse
 from .._data.lifetimes import Lifetimes, records, verified
-from .._data.risk import in_order
+from .._data.risk import first_entry, in_order
 from .._errors import DataError, need_kind
 from .._model.base import Model
 from .._model.contract import reads
@@ -92,7 +92,7 @@ def _life_table(columns: Columns) -> _LifeTable:
     remedy = "For single times use jh.goodness_of_fit."
     refuse(failed & (upper == lower), "The data are not in adjoining bins", remedy)
     inspected = lower[present & (lower > entry)]
-    edges = np.unique(np.r_[0, entry[present].min(), inspected, upper[failed]])
+    edges = np.unique(np.r_[0, first_entry(columns), inspected, upper[failed]])
     last_bin = np.searchsorted(edges, np.where(failed, upper, lower)) - 1
     remedy = "No test of fit takes such data. Test against a wider family by jh.likelihood_ratio."
     too_wide = failed & (np.maximum(lower, entry) < edges[last_bin])

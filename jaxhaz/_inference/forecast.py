@@ -11,7 +11,7 @@ from .._data.columns import Columns
 from .._data.covariates import Table
 from .._data.kernel import Kernel
 from .._data.lifetimes import Data, HasLifetimes, Lifetimes, lifetimes_of, like, records
-from .._data.spells import last_spells, of_units
+from .._data.spells import first_runs, last_spells, of_units
 from .._data.wrapper import run
 from .._errors import DataError
 from .._families.random_effects import RandomEffects
@@ -94,7 +94,7 @@ class _Forecast(Kernel[tuple[Array, ...], Estimate]):
 
 def _ends_at_failure(runs: Columns) -> bool:
     counted = runs.filled("weight") * (runs.lower > 0)
-    systems = np.sum(counted * (runs.filled("entry") == 0), -1)
+    systems = np.sum(runs.filled("weight") * first_runs(runs), -1)
     return bool((np.sum(counted * ~runs.event, -1) < systems).any())
 
 

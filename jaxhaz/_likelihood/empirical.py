@@ -10,7 +10,7 @@ from jax import lax
 from .._data.columns import Columns, Fault
 from .._data.kernel import Kernel
 from .._data.lifetimes import Lifetimes, records
-from .._data.risk import Risk, bin_faults, exits, in_order, previous
+from .._data.risk import Risk, bin_faults, exits, first_entry, in_order, previous
 from .._data.wrapper import run
 from .._model.base import Model
 from .._model.contract import hazards_at, time_at
@@ -41,7 +41,7 @@ class FirstEntry(NamedTuple):
     def of(cls, columns: Columns) -> "FirstEntry | None":
         if columns.entry is None:
             return None
-        first = jnp.where(columns.filled("weight") > 0, columns.entry, jnp.inf).min(keepdims=True)
+        first = first_entry(columns)[None]
         is_late = (first > 0) & (first < jnp.inf)
         return cls(jnp.where(is_late, first, exits(columns).max()), is_late)
 
@@ -158,12 +158,12 @@ def residuals(model: Model, data: Lifetimes, offset: float) -> Residuals:
     points = run(_Plotting(offset), data, None)
     if points.time.ndim == 1 and not is_traced(points):
         points = Points(*(x[points.weight > 0] for x in points))
-    law = per_row(model)
-    if records(data).columns.entry is None:
+    law, columns = per_row(model), records(data).columns
+    if columns.entry is None:
         fitted = law.quantile(points.probability)
     else:
         xp = namespace(points, model)
-        first = xp.where(data.weight > 0, data.entry, xp.inf).min(-1, keepdims=True)
+        first = first_entry(columns)[..., None]
         spent = xp.where(first > 0, law.cumulative_hazard(first), 0.0)
         fitted = law.from_exponential(spent - xp.log1p(-points.probability))
     return Residuals(points.time, fitted, points.time - fitted, *points[1:])

@@ -158,7 +158,8 @@ def member_near(model: Model, e: Array, t: Array, weight: Array) -> Model | None
 
 
 def has_canonical_form(model: Parametric) -> bool:
-    return _overrides(model, "canonical")
+    """Whether a fit of it is put into its `canonical` form."""
+    return _overrides(model, "canonical") and not reads(model)
 
 
 def has_limits(model: Parametric) -> bool:

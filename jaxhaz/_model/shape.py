@@ -48,12 +48,17 @@ def scan(model: "Model", points: int) -> Logged:
     )
 
 
+def negligible_change(like: Array) -> float:
+    """A relative change in a hazard that is taken for rounding."""
+    return epsilon(like) ** 0.62
+
+
 def _profile(model: "Model") -> tuple[Array, Array, Array]:
     """The ages, the log hazards there (NaN where out of range), and the shape."""
     ages = scan(model, 400)
     level = hazards_at(model, ages).log_hazard
     level = jnp.where(jnp.isfinite(level), level, jnp.nan)
-    change, noise = jnp.diff(level, axis=0), epsilon(level) ** 0.62
+    change, noise = jnp.diff(level, axis=0), negligible_change(level)
     return ages.log, level, _code(model, change > noise, change < -noise)
 
 

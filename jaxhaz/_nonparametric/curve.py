@@ -13,7 +13,7 @@ import numpy as np
 from .._data.columns import Columns, Fault
 from .._data.kernel import Kernel, X, Y
 from .._data.lifetimes import Data, as_lifetimes
-from .._data.risk import in_order
+from .._data.risk import first_entry, in_order
 from .._data.status import Status, as_status
 from .._data.wrapper import run
 from .._errors import FitError, warn
@@ -107,8 +107,7 @@ def span(columns: Columns, time: Array) -> tuple[Array, Array]:
     if columns.weight is None and columns.entry is None:
         return jnp.zeros_like(time[-1]), time[-1]
     present = columns.filled("weight") > 0
-    start = jnp.min(jnp.where(present, columns.filled("entry"), jnp.inf))
-    return start, jnp.max(jnp.where(present, time, 0.0))
+    return first_entry(columns), jnp.max(jnp.where(present, time, 0.0))
 
 
 @dataclasses.dataclass(frozen=True)

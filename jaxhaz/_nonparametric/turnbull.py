@@ -14,6 +14,7 @@ from jax import lax
 
 from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
+from .._data.risk import first_entry
 from .._data.status import Status
 from .._numerics import pooling
 from .._numerics.precision import by_precision, epsilon
@@ -140,7 +141,7 @@ class _Turnbull(CurveKernel[None, IntervalMasses]):
         jumps, done = _maximise(problem)
         closed = upper < jnp.inf
         end = jnp.max(jnp.where(closed, upper, jnp.where(lower < jnp.inf, lower, 0.0)))
-        start = jnp.min(jnp.where(problem.weight > 0, columns.filled("entry"), jnp.inf))
+        start = first_entry(columns)
         status = jnp.where(done, Status.CONVERGED, Status.NOT_CONVERGED)
         return IntervalMasses(
             status, upper, running_sum(jnp.where(closed, jumps, 0.0)), start, end, lower

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from .._data.columns import Columns, Covariates
 from .._data.covariates import Table, columns_of, encode
 from .._data.lifetimes import records
-from .._data.spells import first_spells
+from .._data.spells import first_runs, first_spells
 from .._errors import DataError
 from .._families.standardised import mixed
 from .._model.base import Model
@@ -46,7 +46,7 @@ def _population(columns: Columns) -> Array:
     if columns.exposure is not None:
         return weight * columns.exposure
     if columns.system is not None:
-        return weight * (columns.filled("entry") == 0) * (columns.lower > 0)
+        return weight * first_runs(columns)
     return weight * first_spells(columns)
 
 

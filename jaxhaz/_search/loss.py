@@ -21,7 +21,6 @@ from .._model.contract import (
     has_canonical_form,
     has_conditions,
     has_limits,
-    reads,
 )
 from .._model.identity import identity_of_starts
 from .._model.layout import Layout
@@ -168,7 +167,7 @@ class Loss:
     @functools.cached_property
     def _has_canonical_form(self) -> bool:
         whole = len(self.layout.names) == len(self.chart.domains)
-        return whole and has_canonical_form(self.layout.blank) and not reads(self.layout.blank)
+        return whole and has_canonical_form(self.layout.blank)
 
     def canonical(self, u: Array, lane: Lane) -> Array:
         if not self._has_canonical_form:

@@ -145,10 +145,9 @@ class Replication:
         data = simulate(model, key, self.size, plan, covariates=rows, method=self.method)
         offered = {"model": model, "key": jax.random.fold_in(key, 2)}
         stated = {} if self.truth is None else self.truth(model)
-        is_sorted = has_canonical_form(model) and not reads(model)
         known = _Truths(
             model.params,
-            (model.canonical() if is_sorted else model).params,
+            (model.canonical() if has_canonical_form(model) else model).params,
             stated if isinstance(stated, Mapping) else {"value": stated},
         )
 

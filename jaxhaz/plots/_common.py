@@ -60,7 +60,7 @@ def has_intervals(data: Lifetimes) -> bool:
 
 
 def first_entry(data: Lifetimes) -> float:
-    return float(data.entry[data.weight > 0].min())
+    return float(risk.first_entry(records(data).columns))
 
 
 def exits(data: Lifetimes) -> Array:
