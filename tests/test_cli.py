@@ -185,3 +185,14 @@ def test_groups_of_repaired_systems_count_their_systems(run, tmp_path):
     line = "fit log.csv --system engine --by site --model weibull"
     assert "2 groups: 18 failures." in run(line)[1]
     assert [group["units"] for group in json.loads(run(line + " --json")[1])["groups"]] == [3, 3]
+
+
+def test_a_repeated_option_adds_to_its_list(run, tmp_path):
+    rows = [f"{t},{s},{t % 2},{t % 5}" for t, s in zip(range(1, 13), "xyz" * 4, strict=True)]
+    (tmp_path / "a.csv").write_text("\n".join(["time,status,u,v", *rows]))
+    options = "--failed x --failed y --covariates u --covariates v --given u=1 --given v=2"
+    asked = "--at 3 --at 4 --b-lives 1 --b-lives 50"
+    found = json.loads(run(f"fit a.csv --model weibull --json {options} {asked}")[1])
+    assert found["failures"] == 8 and {"time:u", "time:v"} < found["params"].keys()
+    assert list(found["survival"]) == ["3", "4"]
+    assert [name for name in found if name.startswith("b")] == ["b1", "b50"]

@@ -1,4 +1,5 @@
 import argparse
+import functools
 import math
 from fractions import Fraction
 from typing import NoReturn
@@ -75,6 +76,8 @@ def parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", help="rank families on a file, and summarise the best")
     add = fit.add_argument
+    # A repeated option adds to its list, where argparse would drop the earlier values.
+    add_list = functools.partial(add, nargs="+", action="extend", default=[])
     add(
         "file",
         help='a text, workbook or Parquet file, "-" for standard input, or a built-in data set',
@@ -103,52 +106,40 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--by", metavar="COLUMN", help="fit each group, and print a row for each")
     add("--pool", action="store_true", help="with --by, let the groups borrow strength")
-    add(
+    add_list(
         "--given",
-        nargs="+",
-        default=[],
         type=_setting,
         metavar="NAME=VALUE",
         help="the covariates at which to give lives",
     )
-    add(
+    add_list(
         "--b-lives",
-        nargs="+",
-        default=[10.0],
         type=_percent,
         metavar="PERCENT",
         help="the ages by which so many have failed: 10, by default",
     )
-    add(
+    add_list(
         "--covariates",
-        nargs="+",
-        default=[],
         metavar="COLUMN",
         help="accelerated-time regression, on columns or a formula",
     )
-    add(
+    add_list(
         "--at",
-        nargs="+",
-        default=[],
         type=_age,
         metavar="T",
         help="give survival and hazard at these ages",
     )
     add("--repaired", action="store_true", help="with --system, fit how good the repairs are")
     add("--life-bound", action="store_true", help="give the lower bound on life, for a --fix shape")
-    add(
+    add_list(
         "--forecast",
-        nargs="+",
-        default=[],
         type=_age,
         metavar="T",
         help="the failures to expect within these spans",
     )
     add("--warranty", type=_age, metavar="T", help="in a forecast, the age at which claims end")
-    add(
+    add_list(
         "--sales",
-        nargs="+",
-        default=[],
         type=_age,
         metavar="N",
         help="in a forecast, the units to ship in each period",
@@ -172,7 +163,13 @@ def parser() -> argparse.ArgumentParser:
     ).add_argument
     for name, meaning in COLUMNS.items():
         add(f"--{name}", metavar="COLUMN", help=meaning)
-    add("--failed", nargs="+", metavar="VALUE", help="the status that means a failure")
+    add(
+        "--failed",
+        nargs="+",
+        action="extend",
+        metavar="VALUE",
+        help="the status that means a failure",
+    )
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 03/04 is in April")
     add("--skip-incomplete", action="store_true", help="leave out rows with an empty cell")
     for name, meaning in FORMATS.items():

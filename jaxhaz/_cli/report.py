@@ -46,9 +46,8 @@ def _answers(fit: jh.Fit, options: Namespace, data: jh.Lifetimes, given: Given) 
         found |= {"hazard_shape": shape, "turning_point": law.turning_point() if turns else np.nan}
     if isinstance(law, jh.Model) or given:
         found["mttf"] = fit.mean(level, side=side, given=given)
-        found |= {
-            f"b{x:g}": fit.quantile(x / 100, level, side=side, given=given) for x in options.b_lives
-        }
+        for x in options.b_lives or [10]:
+            found[f"b{x:g}"] = fit.quantile(x / 100, level, side=side, given=given)
         found |= {
             name: {
                 f"{t:.15g}": getattr(fit, name)(t, level, side=side, given=given)
