@@ -180,6 +180,25 @@ def test_timedeltas():
             jh.Lifetimes(column)
 
 
+def test_a_table_of_timedeltas():
+    frame = pd.DataFrame({"time": pd.to_timedelta([36, 6], unit="h"), "status": [1, 0]})
+    for table in (frame, pl.from_pandas(frame), io.BytesIO(frame.to_parquet())):
+        assert rows(jh.read(table, unit="days")) == [(0.25, inf, 1), (1.5, 1.5, 1)]
+
+
+def test_an_index_is_a_column_when_it_is_named():
+    frame = pd.DataFrame({"t": [5, 9], "status": [1, 0]}).set_index("t")
+    assert rows(jh.read(frame, time="t")) == ONE_EACH
+
+
+@pytest.mark.parametrize("cells", [("2024-01-05", "2024-02-05"), ("1:30:00", "26:00:00")])
+def test_dates_as_a_covariate_are_categories_with_a_warning(cells):
+    text = "time,status,x\n5,1,{}\n9,0,{}".format(*cells)
+    with pytest.warns(UserWarning, match="category of its own"):
+        read(text, covariates="x")
+    assert rows(read(text, covariates="C(x)")) == ONE_EACH
+
+
 @pytest.mark.parametrize(
     ("line", "options"),
     [("{t!r},1,00{g}", {"by": "g"}), ("{c};{b};x", {}), ("{t!r}+,S,", {}), ("{t!r},{b},a\n", {})],

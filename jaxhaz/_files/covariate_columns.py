@@ -8,6 +8,7 @@ import numpy as np
 
 from .._families import design
 from .column import Column, Faulty, as_label, is_missing, is_number
+from .dates import clock, is_date
 from .report import Report
 from .roles import pick
 from .vocabulary import bracketed, normal
@@ -36,11 +37,16 @@ def named_categories(wanted: Sequence[str]) -> list[str]:
 
 def with_labels_kept(column: Column, categories: Sequence[str], report: Report) -> Column:
     """Part numbers are read as text, if as numbers they would merge or be refused."""
-    if column.categories is not None or not column.is_numeric:
-        return column
-    if column.is_parsed and column.cells.dtype.kind == "f":
+    if column.categories is not None or (column.is_parsed and column.cells.dtype.kind == "f"):
         return column
     is_named = normal(column.name) in map(normal, categories)
+    if not column.is_numeric:
+        if not is_named and column.mostly(lambda x: is_date(x) or clock(x) is not None):
+            report.warn(
+                f"In column {column.name!r}, each date or duration is a category of its own. For a "
+                f"trend, give it as numbers; for categories, name it as C({column.name})."
+            )
+        return column
     spellings: dict[float, set[str]] = {}
     for cell, value in dict(zip(column.cells.tolist(), column.rough.tolist(), strict=True)).items():
         if not (is_missing(cell) or isinstance(cell, Faulty)):

@@ -203,5 +203,7 @@ def cell(value: object) -> str | float:
         value = value.astype("m8[us]").item()
     if isinstance(value, datetime.timedelta):
         sign, value = "-" * (value.days < 0), abs(value)
-        return f"{sign}{value.days} days {value - datetime.timedelta(value.days)}"
+        # The subclass that pandas has would print its days again.
+        within_day = datetime.timedelta(0, value.seconds, value.microseconds)
+        return f"{sign}{value.days} days {within_day}"
     return "" if value is None else str(value).strip()

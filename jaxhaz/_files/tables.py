@@ -110,11 +110,13 @@ def _of_clean_text(
     return Table(columns, head.separator)
 
 
-def _of_frame(frame: Frame, form: Format) -> Table | Chart:
+def _of_frame(frame: Frame, form: Format, named: Sequence[str]) -> Table | Chart:
     columns = frames.columns_of(frame)
     if form.may_be_chart and sum(periods.is_period(c.name) for c in columns) > 1:
         chart = charts.of_columns([*frames.index_of(frame), *columns])
         return chart or Table(columns)
+    if absent := set(named) - {c.name for c in columns}:
+        columns += [c for c in frames.index_of(frame) if c.name in absent]
     return Table(columns)
 
 
@@ -127,7 +129,7 @@ def table_of(
 ) -> Table | Chart:
     """`named` are the columns that the user has named, and `labels` those that stay text."""
     if frames.is_frame(source):
-        return _of_frame(source, form)
+        return _of_frame(source, form, named)
     if not (isinstance(source, str | bytes | os.PathLike) or hasattr(source, "read")):
         raise DataError(
             f"jh.read takes a path, an open file or a DataFrame, not {kind_of(source)}. "
