@@ -154,6 +154,21 @@ def test_likelihood_ratio():
         jh.likelihood_ratio(jh.fit(jh.Exponential, [1, 2]), full)
 
 
+@pytest.mark.filterwarnings("error")
+def test_likelihood_ratio_of_written_likelihoods_checks_their_sizes():
+    def normal(mean, x):
+        return -((x - mean) ** 2) / 2
+
+    x = np.array([1.0, 2.0, 6.0, 3.0])
+    simple = jh.fit_likelihood(normal, 0.0, x, fixed={"value": 0.0})
+    full = jh.fit_likelihood(normal, 0.0, x)
+    summed = jh.fit_likelihood(lambda mean, x: normal(mean, x).sum(), 0.0, x)
+    for fit in (full, summed):
+        assert_allclose(jh.likelihood_ratio(simple, fit).statistic, len(x) * x.mean() ** 2)
+    with pytest.warns(jh.FitWarning, match="different sample sizes"):
+        jh.likelihood_ratio(simple, jh.fit_likelihood(normal, 0.0, x[:3]))
+
+
 def test_compare_ranks_the_default_families():
     comparison = jh.compare(BLADE)
     frame = comparison.to_frame().set_index("family")

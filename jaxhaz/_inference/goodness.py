@@ -13,7 +13,7 @@ from .._data.lifetimes import Lifetimes, lifetimes_of, records, verified
 from .._data.risk import Risk, previous
 from .._data.spells import of_units
 from .._data.wrapper import run
-from .._errors import DataError, FitError
+from .._errors import DataError, FitError, warn
 from .._model.contract import Trait, for_units, has
 from .._model.parameters import Parametric
 from .._model.values import per_row
@@ -184,12 +184,27 @@ def need_like_causes(fits: Collection[Fit[object]]) -> None:
         )
 
 
+def _need_same_data(simple: Fit[object], full: Fit[object]) -> None:
+    if simple.data is not None and full.data is not None:
+        if not records(simple.data).equals(records(full.data)):
+            raise DataError("The two fits are of different data.")
+        return
+    # Only a warning, since two written likelihoods may split the same data into other terms.
+    # A likelihood that returns its sum has a size of NaN, which differs from nothing.
+    if np.any(abs(solved(simple).optimum.units - solved(full).optimum.units) > 0.5):
+        warn(
+            "The two fits have different sample sizes, so they may be of different data. The test "
+            "holds only if both are of the same data."
+        )
+
+
 def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = False) -> Test:
     """Test a fit against a fuller one by twice the gain in log-likelihood.
 
     Args:
         simple: The fit of the smaller family.
-        full: A fit to the same data, whose family contains the other. Either may be a batch.
+        full: A fit to the same data, whose family contains the other. Either may be a batch. Of a
+            fit that keeps no data, as from `fit_likelihood`, only the sample size is checked.
         on_edge: Whether the simple model puts one parameter of the full one on the edge of its
             domain, as the exponential does the b of `LinearHazard`. The p-value is then from an
             even mixture of two chi-square laws. A test of a random effect always takes that.
@@ -207,12 +222,7 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
     on_edge |= _variances(full) > _variances(simple)
     statistic = 2 * (full.loglik - simple.loglik)
     if not is_traced(statistic):
-        if (
-            simple.data is not None
-            and full.data is not None
-            and not records(simple.data).equals(records(full.data))
-        ):
-            raise DataError("The two fits are of different data.")
+        _need_same_data(simple, full)
         if np.any(statistic < -1e-6):
             raise ValueError("The simple fit is the better one, so the families are not nested.")
 
