@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -10,10 +11,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Compiling is most of the suite's time. Workers and child processes inherit these.
-QUICK = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__[:2] == (0, 10) else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + QUICK)
+FLAGS = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__[:2] == (0, 10):  # XLA ends the process on a flag that it does not know.
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000)  # Tracing makes many objects and frees few.
 
 
 def pytest_configure(config):
@@ -36,5 +40,5 @@ def x64():
 def _release_compiled_code():
     """Each compiled kernel holds memory maps, of which a process may have only so many."""
     yield
-    if len(jax.extend.backend.get_backend().live_executables()) > 120:
+    if len(jax.extend.backend.get_backend().live_executables()) > 400:
         jax.clear_caches()
