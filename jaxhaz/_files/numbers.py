@@ -8,7 +8,7 @@ import numpy as np
 from .column import Cell, Column, is_missing, marks_of, option, to_number, undressed
 
 _INFINITE = {"inf", "+inf", "infinity", "∞"}
-EMPTY = f"the cell is empty. Fill it in, or set {option('skip_incomplete')}."
+EMPTY = f"the cell is empty, or marked as missing. Fill it in, or set {option('skip_incomplete')}."
 
 
 def decimal_mark(columns: Sequence[Column], separator: str) -> str:
