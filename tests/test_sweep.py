@@ -102,6 +102,26 @@ def test_checkpoints_of_other_sweeps_are_refused(tmp_path):
         small(checkpoint=path)
 
 
+def test_a_checkpoint_is_refused_after_a_change_that_spares_its_first_cell(tmp_path):
+    def study(strength):
+        class Own(jh.Model):
+            effect: float = jh.real()
+
+            def from_exponential(self, e):
+                return e * (1 + strength * self.effect)
+
+        return jh.sweep(
+            Own, {"effect": [0.0, 1.0]}, sizes=5, replications=8, keep=True,
+            estimators={"mean": lambda data: data.time.mean()}, checkpoint=tmp_path / "sweep.npz",
+        ).estimates  # fmt: skip
+
+    first = study(1.0)
+    assert_allclose(first[1], 2 * first[0])
+    assert_allclose(study(1.0), first)
+    with pytest.raises(ValueError, match="gave other values"):
+        study(2.0)
+
+
 def test_a_stored_checkpoint_of_format_1_resumes(tmp_path):
     path = tmp_path / "sweep.npz"
     path.write_bytes((DATA / "checkpoint_1.npz").read_bytes())

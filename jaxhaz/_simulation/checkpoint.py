@@ -15,11 +15,9 @@ State = dict[str, np.ndarray]
 
 
 class Checkpoint:
-    def __init__(
-        self, path: str | os.PathLike[str], identity: dict[str, object], probe: np.ndarray
-    ):
-        """`probe`, the first few readings, tells apart estimators that share a name."""
-        self.path, self.probe, self.due = Path(path), probe, 0.0
+    def __init__(self, path: str | os.PathLike[str], identity: dict[str, object], probes: State):
+        """`probes`, a few readings, tell apart estimators or families that share a name."""
+        self.path, self.probes, self.due = Path(path), probes, 0.0
         self.header = {"format": FORMAT, "version": VERSION, "sweep": identity}
 
     def _refusal(self, why: str) -> ValueError:
@@ -42,8 +40,9 @@ class Checkpoint:
         wanted = json.loads(json.dumps(self.header))["sweep"]
         if changed := [name for name, value in wanted.items() if sweep.get(name) != value]:
             raise self._refusal(f"is from a different sweep: it differs in {', '.join(changed)}")
-        if not np.allclose(stored.pop("probe"), self.probe, rtol=1e-5, atol=0, equal_nan=True):
-            raise self._refusal("is from a different sweep: its estimators gave other values")
+        for name in self.probes.keys() & stored.keys():  # A file may lack "last_probe".
+            if not np.allclose(stored.pop(name), self.probes[name], 1e-5, 0, equal_nan=True):
+                raise self._refusal("is from a different sweep: its estimators gave other values")
         return fresh | stored  # A file may lack the counts for power, which then begin at 0.
 
     def save(self, state: State, final: bool = False) -> None:
@@ -52,5 +51,5 @@ class Checkpoint:
             return
         with replacing(self.path) as file:
             header = json.dumps(self.header)
-            np.savez(file, allow_pickle=False, header=header, probe=self.probe, **state)
+            np.savez(file, allow_pickle=False, header=header, **self.probes, **state)
         self.due = start + 20 * (time.monotonic() - start)

@@ -209,7 +209,7 @@ def sweep(
 
     others = range(1, len(counts)) if studies[counts[0]].only_draws else ()
     with compiling_ahead(*(functools.partial(draw, cell) for cell in others)):
-        opening = run(0, 0)
+        openings = {0: run(0, 0)}  # The first round of a cell.
     state = {
         "done": np.zeros(len(cells), int),
         "tallies": np.zeros((len(cells), len(labels), tally.WIDTH)),
@@ -227,14 +227,19 @@ def sweep(
             "level": level if side == "both" else [level, side],
             "method": method, "seed": seed, "keep": keep,
         }  # fmt: skip
-        store = Checkpoint(checkpoint, identity, opening[:_PROBED])
+        probes = {"probe": openings[0][:_PROBED]}
+        # The first cell of a power study has no effect, and so misses a change in how that acts.
+        if last := len(cells) - 1:
+            openings[last] = run(last, 0)
+            probes["last_probe"] = openings[last][:_PROBED]
+        store = Checkpoint(checkpoint, identity, probes)
         state = _resume(store, state)
     leader = jax.process_index() == 0
     with progress_bar("Sweep", len(cells) * replications, leader and progress) as advance:
         advance(int(state["done"].sum()))
         for cell in range(len(cells)):
             while (first := int(state["done"][cell])) < replications:
-                found = run(cell, first) if cell or first else opening
+                found = openings[cell] if cell in openings and not first else run(cell, first)
                 state["tallies"][cell] = tally.merge(state["tallies"][cell], tally.tally(found))
                 state["rejections"][cell] += tally.rejections(found)
                 if keep:
