@@ -54,6 +54,26 @@ def test_a_hazard_may_be_a_derivative(derivative, rising, slope):
     assert Own(1.5).hazard(t) == pytest.approx(1.5 * slope(1.5 * t), 1e-9)
 
 
+@pytest.mark.parametrize(
+    "rising, slope",
+    [
+        (jax.scipy.special.log_ndtr, lambda x: stats.norm.pdf(x) / stats.norm.cdf(x)),
+        (jax.scipy.special.ndtr, stats.norm.pdf),
+        (jax.nn.relu, np.ones_like),
+    ],
+)
+def test_a_compiled_gradient_is_not_taken_for_the_function_that_it_is_named_after(rising, slope):
+    gradient = jax.jit(jax.grad(rising))
+
+    class Own(jh.Model):
+        a: float = jh.positive()
+
+        def hazard(self, t):
+            return gradient(self.a * t)
+
+    assert Own(1.0).hazard(2.0) == pytest.approx(slope(2.0))
+
+
 def test_a_custom_vjp_is_evaluated_and_a_fit_names_the_remedy():
     square = jax.custom_vjp(lambda x: x * x)
     square.defvjp(lambda x: (x * x, x), lambda x, g: (2 * x * g,))

@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.scipy.special import ndtr
 
 from .._numerics.precision import is_float
-from .._numerics.tracing import LIBRARIES, primitives_in, type_of
+from .._numerics.tracing import LIBRARIES, bodies_of, primitives_in, type_of
 from .._numerics.types import Array
 from . import rules
 from .algebra import UNKNOWN, ZERO, Term, constant, of, power
@@ -41,8 +41,16 @@ def _signature(eqns: Sequence[JaxprEqn]) -> list[tuple[object, ...]]:
 
 @functools.cache
 def _ndtr() -> list[tuple[object, ...]]:
-    """JAX writes the normal cdf out in place, so it has to be known by its operations."""
+    """JAX 0.10 writes the normal cdf out in place, so it has to be known by its operations."""
     return _signature(jax.make_jaxpr(ndtr)(np.float32(0)).eqns)
+
+
+def _calls(body: ClosedJaxpr, name: str) -> bool:
+    """Whether it calls a function of this name, and so is not that function itself."""
+    if name == "ndtr" and len(_ndtr()) > 1:  # It is written out in place, and is never a call.
+        return True
+    inner = (x.debug_info.func_src_info for eqn in body.eqns for x in bodies_of(eqn))
+    return any(source.startswith(f"{name} at ") for source in inner)
 
 
 def _inner(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
@@ -53,6 +61,8 @@ def _inner(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
     name, _, place = body.jaxpr.debug_info.func_src_info.partition(" at ")
     # A function's derivative keeps its name. One part of it is linear, as none of these is.
     is_known = place.startswith(LIBRARIES) and not _LINEAR.issuperset(primitives_in(eqn))
+    if name in rules.FUNCTIONS and eqn.primitive.name == "jit" and _calls(body, name):
+        is_known = False  # A user's `jit(grad(f))` has the name of f too.
     return name if is_known else "", body
 
 

@@ -24,6 +24,7 @@ from .types import Array, T
 
 LIBRARIES = tuple(f"{x}{os.sep}" for x in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 _fingerprints: weakref.WeakKeyDictionary[object, Hashable] = weakref.WeakKeyDictionary()
+_with_rules: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
 class ClosesOverTracerError(Exception):
@@ -131,32 +132,40 @@ def primitives_in(eqn: JaxprEqn, floating: bool = False) -> Iterator[str]:
     """The names of an operation and of all within it; or only of those on `floating` numbers."""
     if not floating or any(is_float(x.aval) for x in eqn.invars):
         yield eqn.primitive.name
-    for body in _bodies(eqn):
+    for body in bodies_of(eqn):
         for inner in body.eqns:
             yield from primitives_in(inner, floating)
 
 
-def _bodies(eqn: JaxprEqn) -> Iterator[Jaxpr]:
+def bodies_of(eqn: JaxprEqn) -> Iterator[Jaxpr]:
     for value in eqn.params.values():
         for inner in value if isinstance(value, tuple) else [value]:
             if isinstance(inner, ClosedJaxpr | Jaxpr):
                 yield inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
 
 
-def _custom_rules(jaxpr: Jaxpr) -> Iterator[str]:
-    """The kind of each rule of differentiation in it that is neither JAX's nor ours."""
-    for eqn in jaxpr.eqns:
-        for body in _bodies(eqn):
-            place = body.debug_info.func_src_info.partition(" at ")[2]
-            if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-                yield from [] if place.startswith(LIBRARIES) else [eqn.primitive.name]
-            elif not place.startswith(LIBRARIES[1]):
-                yield from _custom_rules(body)
+def _is_users_rule(eqn: JaxprEqn) -> bool:
+    """Whether it is a function with a rule of differentiation that is neither JAX's nor ours."""
+    if eqn.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
+        return False
+    # A user may give a new rule to a function of JAX's.
+    function, rule = next(bodies_of(eqn)), eqn.params.get("bwd") or eqn.params["jvp_jaxpr_fun"]
+    places = (x.debug_info.func_src_info.partition(" at ")[2] for x in (function, rule))
+    return not all(place.startswith(LIBRARIES) for place in places)
+
+
+def _has_users_rule(jaxpr: Jaxpr) -> bool:
+    """Our own functions are searched too, since they may have been given a user's family."""
+    if jaxpr not in _with_rules:
+        _with_rules[jaxpr] = any(
+            _is_users_rule(eqn) or any(map(_has_users_rule, bodies_of(eqn))) for eqn in jaxpr.eqns
+        )
+    return _with_rules[jaxpr]
 
 
 def _rules(closed: ClosedJaxpr) -> Hashable:
     """A rule of differentiation is not in the jaxpr, so it is known by the derivatives it gives."""
-    if not set(_custom_rules(closed.jaxpr)):
+    if not _has_users_rule(closed.jaxpr):
         return None
     inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(type_of, closed.jaxpr.invars)]
     moving = [i for i, x in enumerate(inputs) if is_float(x)]
