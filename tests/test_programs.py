@@ -1,19 +1,22 @@
 """What is compiled and when, and that no cached program gives an old answer."""
 
 import contextlib
+import contextvars
 import gc
+import math
 import os
 import subprocess
 import sys
 import types
 import weakref
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxhaz as jh
 from jaxhaz import _progress
@@ -180,6 +183,81 @@ def test_a_corrected_rule_of_differentiation_changes_the_errors():
 
     assert stderr(1.5) == pytest.approx(60**-0.5 / 1.5)
     assert stderr(1.0) == pytest.approx(60**-0.5)
+
+
+def test_a_corrected_rule_is_seen_in_a_quantitys_own_family_and_on_a_function_of_jaxs():
+    fit = jh.fit(jh.Exponential, DATA)
+
+    def stderrs(factor):
+        bessel = jax.custom_jvp(jax.scipy.special.i0)
+        bessel.defjvp(lambda x, dx: (bessel(*x), factor * jax.scipy.special.i1(*x) * dx[0]))
+        family = exponential(lambda m, t: bessel(m.rate) * t)
+        return [
+            fit.estimate(lambda m: bessel(m.rate)).stderr,
+            fit.estimate(lambda m: family(m.rate).cumulative_hazard(1.0)).stderr,
+        ]
+
+    for factor in (2.0, 1.0):
+        assert_allclose(
+            stderrs(factor), factor * special.i1(fit.params["rate"]) * fit.stderr["rate"]
+        )
+
+
+def test_a_context_variable_is_read_as_the_caller_set_it():
+    factor = contextvars.ContextVar("factor", default=1.0)
+    factor.set(2.0)
+    fit = jh.fit(exponential(lambda m, t: m.rate * factor.get() * t**1.25), LIVES)
+    assert fit.params["rate"] == pytest.approx(1 / (2 * np.mean(LIVES**1.25)))
+
+
+def test_defaults_and_overridden_methods_read_their_globals_as_they_are_now():
+    now = types.SimpleNamespace()
+
+    class Own(jh.Model):
+        rate: float = jh.positive()
+        factor: float = eqx.field(static=True, default_factory=lambda: now.factor)
+
+        def cumulative_hazard(self, t):
+            return self.rate * self.factor * t
+
+        def exact_moment(self, order):
+            return math.gamma(1 + order) / (self.rate * now.factor) ** order
+
+        def quantile(self, p):
+            return -jnp.log1p(-p) / (self.rate * now.factor)
+
+    now.factor = 1.0
+    first = jh.fit(Own, LIVES)
+    for now.factor in (1.0, 2.0):
+        assert jh.fit(Own, LIVES).params["rate"] == pytest.approx(1 / now.factor / LIVES.mean())
+        assert first.model.mean() == pytest.approx(LIVES.mean() / now.factor)
+        assert first.quantile(1 - 1 / math.e).value == pytest.approx(LIVES.mean() / now.factor)
+
+
+def test_a_formula_that_is_assigned_to_a_class_draws_a_warning():
+    family = exponential(lambda m, t: m.rate * t)
+    family.cumulative_hazard = lambda m, t: m.rate * t**2
+    with pytest.warns(jh.FitWarning, match="cumulative_hazard was assigned after"):
+        jh.fit(family, DATA)
+
+
+def test_a_family_that_reads_a_traced_value_is_told_the_remedy():
+    def rate(factor):
+        return jh.fit(exponential(lambda m, t: m.rate * factor * t), DATA).params["rate"]
+
+    with pytest.raises(TypeError, match="Make that value a parameter"):
+        jax.grad(rate)(2.0)
+
+
+def test_a_fit_of_a_likelihood_keeps_its_own_copy_of_the_data():
+    def log_likelihood(m, x):
+        return jnp.log(m.rate) - m.rate * x
+
+    lives = LIVES.copy()
+    fit = jh.fit_likelihood(log_likelihood, jh.Exponential(1.0), lives)
+    lives *= 1.1
+    expected = jh.profile_interval(jh.fit(jh.Exponential, LIVES), "rate")
+    assert_allclose(jh.profile_interval(fit, "rate"), expected, 1e-6)
 
 
 def test_arrays_that_a_function_closes_over_keep_every_digit():

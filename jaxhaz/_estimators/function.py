@@ -170,7 +170,8 @@ def _arrays_of(data: Data, batch: bool) -> tuple[list[Array], Callable[..., Data
         if is_key(x):
             return x
         if isinstance(x, float | list) or hasattr(x, "__array__"):
-            return x if is_traced(x) or is_resident(x) else np.asarray(x)
+            # A copy, since the fit keeps it and the caller may reuse the buffer.
+            return x if is_traced(x) or is_resident(x) else np.asarray(x).copy()
         return x
 
     def numbers(x: object) -> bool:

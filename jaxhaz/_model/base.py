@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from .._data.columns import Covariates
+from .._errors import warn
 from .._numerics.batching import only_if
 from .._numerics.precision import as_real, by_precision, epsilon, evaluate, is_traced
 from .._numerics.programs import F, compiled, jit
@@ -124,6 +125,11 @@ class Model(Parametric):
             remedy = f" In place of {other}, write {_INSTEAD[other]}." if other else ""
             raise TypeError(
                 f"{type(self).__name__} must define one of: {', '.join(_WRITABLE)}.{remedy}"
+            )
+        for name in vars(type(self)).keys() & _WRITABLE:
+            warn(
+                f"{type(self).__name__}.{name} was assigned after the class was made, so fits and "
+                "the other methods ignore it. Write it in the class, and define that again."
             )
 
     # A law that is built from others, or has no formula, overrides one or both of these two.

@@ -5,6 +5,7 @@ class with the old formula, so it is known by traces of the methods that its aut
 """
 
 import contextlib
+import inspect
 import threading
 from collections.abc import Callable, Hashable, Iterator
 
@@ -51,6 +52,16 @@ def _of_method(method: Callable[..., object], layout: Layout, *args: object) -> 
     return fingerprint(closed)
 
 
+def _of_override(name: str, method: Callable[..., object], layout: Layout) -> Hashable:
+    """By its trace, with a number for each argument that it needs."""
+    _, *arguments = inspect.signature(method).parameters.values()
+    needed = [_numbers() for x in arguments if x.default is x.empty]
+    found = _of_method(method, layout, *needed)
+    if found is method and name == "exact_moment":  # Means and variances give it plain numbers.
+        return tuple(_of_method(lambda x, k=k: method(x, float(k)), layout) for k in range(5))
+    return found
+
+
 def _own_methods(kind: type) -> dict[str, Callable[..., object]]:
     """What the user's classes override of ours."""
     base = next(filter(is_ours, kind.__mro__))
@@ -77,9 +88,7 @@ def _of_layout(layout: Layout) -> Hashable:
     methods, base = _own_methods(kind), next(filter(is_ours, kind.__mro__))
     formulas = [x for x in (formula_of(model), inverse_of(model)) if x]
     traces = [(x.name, _of_method(x.function, layout, _numbers())) for x in formulas]
-    for name, args in (("requirements", ()), ("canonical", ()), ("exact_moment", (_numbers(),))):
-        if name in methods:
-            traces.append((name, _of_method(methods[name], layout, *args)))
+    traces += [(x, _of_override(x, methods[x], layout)) for x in methods if x != "starting_points"]
     # If the traces show all that the class adds to `Model`, then which class it is does not matter.
     shown = base.__name__ == "Model" and methods.keys() <= set(_OPTIONAL) and not parts
     return None if shown else outline, layout.slots, unfilled(model), parts, tuple(methods), *traces

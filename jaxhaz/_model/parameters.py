@@ -17,7 +17,7 @@ from .._data.lifetimes import Lifetimes, records, with_categories
 from .._errors import need_kind
 from .._numerics.precision import cast_floats, evaluate, is_traced, standalone
 from .._numerics.types import Array, Labels, Values
-from .contract import P, Trait, at_limit, for_units, own_data, parts_of, slots_of, title_of
+from .contract import P, Trait, at_limit, for_units, is_ours, own_data, parts_of, slots_of, title_of
 from .covariates import Unfilled, bound, unfilled
 from .domains import Domain
 from .layout import Layout, Slot, slots_of_tree
@@ -217,10 +217,15 @@ def template(family: Family[P]) -> P:
         return family
     if not (isinstance(family, type) and issubclass(family, Parametric)):
         need_kind(family, Parametric, "a family such as jh.Weibull, or a model")
+    # The defaults of a user's family may read a global.
+    return _built_in_blank(family) if is_ours(family) else _blank(family)
+
+
+@functools.cache
+def _built_in_blank(family: type[P]) -> P:
     return _blank(family)
 
 
-@functools.lru_cache(maxsize=64)
 def _blank(family: type[P]) -> P:
     fields = [field for field in dataclasses.fields(family) if "domain" in field.metadata]
     try:

@@ -85,12 +85,20 @@ def standalone(dtype: DTypeLike | None = None) -> Iterator[None]:
     No traced value may enter: changing precision around one silently truncates it.
     """
     dtype = widest_float() if dtype is None else np.dtype(dtype)
-    with jax.core.eval_context(), jax.enable_x64(dtype == np.float64), own_settings():
-        if jax.sharding.get_abstract_mesh().empty:
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    try:
+        with (
+            jax.core.eval_context(),
+            jax.enable_x64(dtype == np.float64),
+            own_settings(),
+            jax.set_mesh(None) if has_mesh else contextlib.nullcontext(),
+        ):
             yield
-        else:
-            with jax.set_mesh(None):
-                yield
+    except jax.errors.UnexpectedTracerError as error:
+        raise TypeError(
+            "A family reads, from outside itself, a value that jit, vmap or grad is tracing. Make "
+            "that value a parameter of the family, and hold it in a fit with `fixed=`."
+        ) from error
 
 
 def with_automatic_sharding(f: Callable[[U], T], inputs: U, batch: int) -> T:

@@ -66,12 +66,12 @@ def outside_python() -> Iterator[None]:
 
 
 def _as_the_caller(f: Callable[[T], U]) -> Callable[[T], U]:
-    """For another thread, since the settings of JAX and of NumPy belong to a thread."""
+    """For another thread, since the settings of JAX and of NumPy belong to a thread. So do
+    context variables, which a user's formula may read."""
     device, double, errors = jax.default_device.value, jax.enable_x64.value, np.geterr()
-    waiting = _waiting.get()
+    context = contextvars.copy_context()
 
     def work(item: T) -> U:
-        _waiting.set(waiting)
         with (
             jax.default_device(device),
             jax.enable_x64(double),
@@ -80,7 +80,7 @@ def _as_the_caller(f: Callable[[T], U]) -> Callable[[T], U]:
         ):
             return f(item)
 
-    return work
+    return lambda item: context.copy().run(work, item)
 
 
 def _stoppable(f: Callable[[T], U], stop: threading.Event) -> Callable[[T], U]:
