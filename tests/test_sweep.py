@@ -259,4 +259,6 @@ def test_a_parameter_keeps_its_column_beside_a_statistic_of_the_same_name():
     study = jh.sweep(
         jh.ExponentiatedWeibull, true, sizes=5, replications=2, estimators=lambda x: x.time.mean()
     )
-    assert list(study.to_frame()["true power"]) == [0.5, 2]
+    frame = study.to_frame()
+    assert list(frame["power"]) == [0.5, 2] and frame["test_power"].isna().all()
+    assert " power " in repr(study)

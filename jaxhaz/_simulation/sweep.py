@@ -41,7 +41,7 @@ _PROBED = 8
 class Sweep:
     """A study's results: a row for each true model, size, estimator and quantity."""
 
-    _columns: Mapping[str, Collection[object]]
+    _columns: Mapping[str, Collection[object]]  # The last two are the power and its error.
     estimates: np.ndarray | None
     """With `keep`, every replication's value: a row of them for each row of `to_frame`."""
 
@@ -54,16 +54,15 @@ class Sweep:
     @property
     def _is_of_effects(self) -> bool:
         """Power is worth showing only where some interval can hold 0."""
-        return any(":" in str(x) for x in self._columns["quantity"]) or bool(
-            np.any(np.array(self._columns["power"]) < 0.9)
-        )
+        power = np.array(list(self._columns.values())[-2])
+        return any(":" in str(x) for x in self._columns["quantity"]) or bool(np.any(power < 0.9))
 
     def _shown(self) -> "pd.DataFrame":
         """Without the columns that hold nothing."""
         frame = self.to_frame().dropna(axis=1, how="all")
         counts = list(self._columns)[list(self._columns).index("finite") + 1 : -2]
         if not self._is_of_effects:
-            frame = frame.drop(columns=["power", "power_stderr"], errors="ignore")
+            frame = frame.drop(columns=list(self._columns)[-2:], errors="ignore")
         return frame.drop(columns=[name for name in counts if not frame[name].any()])
 
     def __repr__(self) -> str:
@@ -251,9 +250,10 @@ def sweep(
 
     rows = [(*values, size, *label) for values, size in cells for label in labels]
     results = tally.statistics(state["tallies"].reshape(len(rows), -1))
-    results |= tally.power(state["rejections"].reshape(len(rows), -1))
+    power = tally.power(state["rejections"].reshape(len(rows), -1))
+    prefix = "test_" if power.keys() & layout.names else ""  # As for `ExponentiatedWeibull`.
+    results |= {prefix + name: column for name, column in power.items()}
     heads = ("size", "estimator", "quantity")
-    # A parameter may share its name with another column, as a `power` does.
     names = [f"true {x}" if x in (*heads, *results) else x for x in layout.names]
     columns = dict(zip((*names, *heads), zip(*rows, strict=True), strict=True))
     return Sweep(columns | results, state["estimates"].reshape(len(rows), -1) if keep else None)
