@@ -296,6 +296,12 @@ def test_a_table_with_one_plain_meaning_draws_no_question(text, expected):
     assert rows(read(text)) == expected
 
 
+@pytest.mark.parametrize("names", [("Age", "totalmiles"), ("odometer", "ncycles"), ("t", "ndays")])
+def test_a_count_of_use_does_not_displace_a_usual_name_for_the_times(names):
+    with pytest.warns(UserWarning, match=f"read from '{names[0]}', but '{names[1]}'"):
+        assert rows(read(",".join(names) + "\n5,12.5\n9,50")) == FAILURES
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

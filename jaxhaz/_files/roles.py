@@ -169,18 +169,24 @@ class _Casting:
             c for c in use if weak and c.rough.max() <= words.CALENDAR.get(normal(c.name), -1)
         ]
         lone = [c for c in self.of("failures") if not c.is_flag and len(self.kinds) == 1]
-        found = [c for c in use if c not in calendar] or weak or self.of("other time") or lone
+        counted = [c for c in use if re.fullmatch(words.COUNTED_USE, normal(c.name))]
+        found = [c for c in use if c not in calendar + counted]
+        found = found or weak or counted or self.of("other time") or lone
         if not found and len(unknown := self.of(None, "identity", "date")) == 1:
             found = unknown if len(self.kinds) - len(self.of(*STATUSES, "weight")) <= 2 else []
             found = [c for c in found if c.kind is None or len(self.kinds) == 1]
         self.give("time", found)
-        if (chosen := self.roles.get("time")) and chosen.kind != "use":
-            rivals = [c for c in self.of(None, "use") if c.is_numeric and len(c.codes or "...") > 2]
-            if normal(chosen.name).startswith("age") and rivals:
-                report.warn(
-                    f"The times are read from {chosen.name!r}, but {rivals[0].name!r} could hold "
-                    f"them. Name the right one with {option('time')}."
-                )
+        if not (chosen := self.roles.get("time")):
+            return None
+        rivals = [c for c in counted if c is not chosen]
+        if chosen.kind != "use" and normal(chosen.name).startswith("age"):
+            others = (c for c in self.of(None, "use") if c.is_numeric)
+            rivals += [c for c in others if len(c.codes or "...") > 2]
+        if rivals:
+            report.warn(
+                f"The times are read from {chosen.name!r}, but {rivals[0].name!r} could hold "
+                f"them. Name the right one with {option('time')}."
+            )
         return None
 
     def death_counts(self) -> list[Column]:

@@ -9,8 +9,11 @@ _LIFE = (
     "time|times|duration|life|lifetime|lifetimes|ttf|tte|futime|runtime|exit|hours|hrs|cycles|"
     "seconds|minutes|days|weeks|months|years|miles|mileage|km|distance"
 )
+_UNITS_OF_USE = "(cycles|hours|hrs|miles|days|weeks|months|revs)"
+# Such a column may count something else, so it holds the times only if no other could.
+COUNTED_USE = rf"(n|nb|no|nr|num|total){_UNITS_OF_USE}"
 _USE = (
-    r"(kilo|mega|k|m|n|nb|no|nr|num|total)(cycles|hours|hrs|miles|days|weeks|months|revs)|"
+    rf"(kilo|mega|k|m){_UNITS_OF_USE}|{COUNTED_USE}|"
     r"(time|cycles|hours|days|miles)tofail(ure)?|kilomet(er|re)s|odometer|revolutions|revs|landings|"
     "actuations|operations|shots|hour|day|week|month|year|cycle|hr|yrs|wks|lifespan|longevity|"
     "uptime|tenure|(rfs|pfs|dfs|os|surv|[drs])time|follow ?up|laufzeit|lebensdauer|stunden"
