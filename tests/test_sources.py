@@ -107,6 +107,15 @@ def test_declared_categories_keep_their_order():
         assert jh.read(frame, by="g").groups == ("low", "mid", "high")
 
 
+def test_groups_that_nobody_ordered_come_as_the_rows_do():
+    frame = pd.DataFrame({"time": [1, 2, 3], "g": pd.Categorical(["north", "east", "west"])})
+    for source in forms(frame):
+        assert jh.read(source, by="g").groups == ("north", "east", "west")
+    assert levels(jh.read(frame, covariates="g")) == ("east", "north", "west")
+    frame["g"] = frame["g"].cat.as_ordered()
+    assert jh.read(frame, by="g").groups == ("east", "north", "west")
+
+
 @pytest.mark.parametrize("values", [[10, 2, 3], ["10", "2", "3"]])
 def test_declared_categories_do_not_become_numbers(values):
     frame = pd.DataFrame({"time": [1, 2, 3], "g": pd.Categorical(values, values[::-1])})

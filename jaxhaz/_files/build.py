@@ -43,11 +43,14 @@ def labels(column: Column, empty: bool = False) -> np.ndarray:
     return column.each(one)
 
 
+def _in_order(found: np.ndarray, order: Sequence[str] | None) -> tuple[str, ...]:
+    seen = dict.fromkeys(found)
+    return tuple(dict.fromkeys(x for x in order or () if x in seen) | seen)
+
+
 def group_names(column: Column, found: np.ndarray) -> tuple[str, ...]:
     """The labels that were `found` in a column: in its declared order, or else as they come."""
-    seen = dict.fromkeys(found)
-    declared = dict.fromkeys(x for x in column.categories or () if x in seen)
-    return tuple(declared | seen)
+    return _in_order(found, None if column.is_sorted else column.categories)
 
 
 def status_column(roles: Mapping[str, Column]) -> tuple[Column, str] | None:
@@ -206,7 +209,7 @@ def _covariates(columns: Sequence[Column], mark: str) -> tuple[dict[str, np.ndar
             schema.append((column.name, None))
             continue
         found = table[column.name] = labels(column)
-        levels = group_names(column, found) if column.categories else tuple(sorted(set(found)))
+        levels = _in_order(found, column.categories or sorted(set(found)))
         schema.append((column.name, levels))
     codes = encode(table, tuple(schema))[0]
     return {name: np.asarray(x) for name, x in codes.items()}, tuple(schema)

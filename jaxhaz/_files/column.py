@@ -122,6 +122,7 @@ class Column:
     unit: str = "line"
     categories: tuple[str, ...] | None = None  # If declared: their order, or () for no order.
     zone: datetime.tzinfo | None = None
+    is_sorted: bool = False  # Whether pandas merely sorted the categories, and nobody ordered them.
     example: Example | None = None
     heading: str | None = None  # Its name before a row of units added to it.
 

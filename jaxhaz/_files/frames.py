@@ -5,7 +5,7 @@ import datetime
 import io
 import zoneinfo
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
@@ -40,20 +40,28 @@ def _zone(values: Sequence[object]) -> datetime.tzinfo | None:
     return None
 
 
+def _is_merely_sorted(dtype: object) -> bool:
+    """Whether it is a pandas category such as `astype("category")` makes."""
+    if getattr(dtype, "ordered", True):
+        return False
+    return bool(cast("pd.CategoricalDtype", dtype).categories.is_monotonic_increasing)
+
+
 def of_series(name: str, series: "pd.Series | pl.Series", lines: np.ndarray, unit: str) -> Column:
     values, order = np.asarray(series), declared_order(series)
     categories = None if order is None else tuple(as_label(_cell(x)) for x in order)
+    is_sorted = _is_merely_sorted(series.dtype)
     # Whole numbers with a blank among them come as floats, which would round a long label.
     is_rounded = values.dtype.kind == "f" and "float" not in str(series.dtype).lower()
     is_rounded = is_rounded and bool((np.abs(values) >= _EXACT).any())
     if values.dtype.kind in "iuf" and values.ndim == 1 and not is_rounded:
-        return Column(name, values, lines, unit, categories)
+        return Column(name, values, lines, unit, categories, is_sorted=is_sorted)
     listed = series.to_list()
     if len(lines) > _MANY and set(map(type, listed)) == {str}:
         cells = Column.of(name, listed, lines, unit).each(sheets.cell)
     else:
         cells = np.fromiter(map(_cell, listed), object, len(listed))
-    return Column(name, cells, lines, unit, categories, _zone(listed))
+    return Column(name, cells, lines, unit, categories, _zone(listed), is_sorted)
 
 
 def _of_arrow(table: "pa.Table") -> "pd.DataFrame":
