@@ -29,6 +29,7 @@ def test_numpy_input_is_neither_rounded_nor_shared():
 
 
 BAD = {
+    "`covariates` is one column": lambda: Lifetimes([1, 2], covariates=pd.Series({"a": 5, "b": 7})),
     r"negative in row 1 \(-2\)": lambda: Lifetimes([1, -2, 3]),
     r"missing \(NaN\) in rows 0, 2": lambda: Lifetimes([nan, 2, None]),
     r"missing \(NaN\) in row 1": lambda: Lifetimes(pd.Series([1, None], dtype="Float64")),

@@ -29,6 +29,12 @@ class Frame(Protocol):
 Table: TypeAlias = Mapping[str, object] | Frame | Values  # Each column is checked as it is read.
 
 
+def is_row(table: Table) -> bool:
+    """Whether it is a pandas Series that could be one row of a DataFrame."""
+    is_series = hasattr(table, "to_dict") and not isinstance(table, Frame)
+    return is_series and all(isinstance(x, str) for x in getattr(table, "index", [0]))
+
+
 def columns_of(table: Table) -> dict[str, object]:
     if hasattr(type(table), "column_names"):  # An Arrow table's `columns` are not their names.
         table = table.to_pandas()  # type: ignore[union-attr]
@@ -37,10 +43,7 @@ def columns_of(table: Table) -> dict[str, object]:
         if len(columns) < len(list(table.columns)):
             raise DataError("Two covariates have the same name. Rename one.")
         return columns
-    is_row = hasattr(table, "to_dict") and all(
-        isinstance(x, str) for x in getattr(table, "index", [0])
-    )
-    if isinstance(table, Mapping) or is_row:
+    if isinstance(table, Mapping) or is_row(table):
         return {str(name): column for name, column in cast(Mapping, table).items()}
     matrix = (jnp if is_traced(table) or is_resident(table) else np).asarray(table)
     if matrix.ndim < 2:

@@ -12,7 +12,7 @@ from .._numerics.precision import is_resident, is_traced, namespace
 from .._numerics.types import Array
 from . import convert, field
 from .columns import Columns, check, stack
-from .covariates import Schema, Table, encode, entries
+from .covariates import Schema, Table, encode, entries, is_row
 from .risk import exits
 
 Group = tuple[np.ndarray, Columns]  # The places in a batch of data sets of like size, and the sets.
@@ -43,8 +43,10 @@ class Records:
         """From a user's columns, and a table of covariates."""
         if table is None:
             return cls(columns, (), causes).verified()
-        encoded, schema = encode(table)
         length = columns.lower.shape[-1]
+        if length > 1 and is_row(table):  # Its index names the units, and not covariates.
+            raise DataError("`covariates` is one column. Give a table of it, as table[['name']].")
+        encoded, schema = encode(table)
         for name, x in list(encoded.items()):
             if x.ndim > 1 and x.shape[-2] == length != x.shape[-1] and not dict(schema)[name]:
                 encoded |= (parts := entries(name, encoded.pop(name)))
