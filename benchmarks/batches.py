@@ -43,6 +43,15 @@ def weibull() -> None:
         )
 
 
+def longer_sets() -> None:
+    times, events = peers.censored_weibull(1000, 2000)
+    ours = partial(fitted, jh.Weibull, partial(jh.Lifetimes, times, events))
+    a, b = race(ours, partial(peers.rust, times, events), 3)
+    assert_allclose(a.result, b.result, 1e-6)
+    work = "1,000 Weibull fits of 2,000, per fit"
+    report(work, a.seconds / 1e3, "Rust `survreg_fit`", b.seconds / 1e3, None, a.first)
+
+
 def other_families() -> None:
     times, events = peers.censored_weibull(10_000, 100)
     lower = np.where(events, np.floor(times / 20) * 20, times)
@@ -147,4 +156,4 @@ def growth() -> None:
         )
 
 
-BENCHMARKS = [weibull, other_families, single_precision, gamma, unequal, growth]
+BENCHMARKS = [weibull, longer_sets, other_families, single_precision, gamma, unequal, growth]

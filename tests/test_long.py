@@ -31,6 +31,12 @@ def test_a_long_weibull_sample(t, event):
     assert_allclose(list(fit.params.values()), weibull_estimate(t, event), 1e-8)
 
 
+def test_many_sets_of_over_a_thousand_units():
+    t, event = (x[: 130 * 1100].reshape(130, 1100) for x in (LIVES, FAILED))
+    found = np.stack(list(jh.fit(jh.Weibull, Lifetimes(t, event)).params.values()), -1)
+    assert_allclose(found, list(map(weibull_estimate, t, event)), 1e-8)
+
+
 def test_a_long_sample_with_no_failure():
     with pytest.raises(jh.FitError, match="there are no failures"):
         jh.fit(jh.Weibull, Lifetimes(LIVES, False))

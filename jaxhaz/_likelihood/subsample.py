@@ -47,9 +47,10 @@ def _stratified(rows: Rows, size: int) -> Pair:
     for done, stratum in enumerate(strata):
         parts.append(_systematic(stratum, rows.weight, room // (len(strata) - done)))
         room -= len(parts[-1][0])
+    spare = room + _EXTREMES - len(extremes)
+    parts.append((np.zeros(spare, int), np.zeros(spare, rows.weight.dtype)))
     places, weights = map(np.concatenate, zip(*parts, strict=True))
-    spare = (0, size - len(places))
-    return np.pad(places, spare), np.pad(weights, spare)
+    return places, weights
 
 
 def subsample(rows: Rows, size: int) -> Rows:
