@@ -75,6 +75,11 @@ class Driven(Kernel[X, Y]):
     def integrals(self) -> Integrals:
         return Integrals.NONE
 
+    @property
+    def has_cheap_starts(self) -> bool:
+        """Whether to find them from all the rows is quicker than to take a sample."""
+        return False
+
     def drive(self, driver: Driver, columns: Columns, extras: X) -> Y:
         raise NotImplementedError
 

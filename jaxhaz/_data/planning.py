@@ -18,8 +18,7 @@ _BRIEF = 2**20  # The `_load` up to which neither better code nor less padding r
 _BRIEF_IF_LONG = 2**24  # The same for better code, where the kernel is slow to compile.
 _UNROLLED = MOST_UNROLLED * (MOST_UNROLLED + 1) // 2  # The `work` of so many parameters.
 _SAMPLE = 1024  # Rows from which to find a start, where there are far more.
-_MANY = 128  # Data sets.
-_CHEAP = 3  # The `work` of two parameters.
+_MANY = 128  # Data sets, from which to sample each costs more than a program for their size.
 _TINY = 1024  # Rows, up to which optimising the code takes longer than hundreds of fits.
 _BLOCK = 2**15  # Rows times passes that are vectorised.
 _CALL = 2**17  # Rows in a call.
@@ -79,8 +78,7 @@ def _of_pieces(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     if is_large and padded > 1.2 * size:
         padded = width = round_up(size, 8)
     sample = padded
-    # Sampling each of many sets would take longer than the cheap starts of two parameters.
-    is_slow_to_sample = count >= _MANY and padded > _SAMPLE and kernel.work <= _CHEAP
+    is_slow_to_sample = count >= _MANY and padded > _SAMPLE and kernel.has_cheap_starts
     if not (is_large or is_slow_to_sample) or padded > 16 * _SAMPLE:
         lengths = (_PIECE, _SAMPLE) if count <= _FEW else (_PIECE, 4 * _PIECE, _SAMPLE)
         sample = next((length for length in lengths if padded <= length), _SAMPLE)

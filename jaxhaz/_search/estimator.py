@@ -76,6 +76,10 @@ class Estimator(Driven[Settings, Optimum]):
         return self.layout.work
 
     @property
+    def has_cheap_starts(self) -> bool:
+        return len(self.layout.names) <= 2
+
+    @property
     def honours(self) -> frozenset[str]:
         return self.objective.honours
 

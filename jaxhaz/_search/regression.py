@@ -84,6 +84,10 @@ class RegressionEstimator(Estimator):
         count = len(self._baseline.names) + len(self._runs)
         return count * (count + 1) // 2
 
+    @property
+    def has_cheap_starts(self) -> bool:
+        return len(self._baseline.names) <= 2
+
     def _design(self, columns: Columns) -> Array:
         terms, xp = effects_of(self.layout.blank).terms, module_of(columns.lower)
         values = [term.of(columns.covariates or {}) for term in terms]
