@@ -234,6 +234,15 @@ def test_defaults_and_overridden_methods_read_their_globals_as_they_are_now():
         assert first.quantile(1 - 1 / math.e).value == pytest.approx(LIVES.mean() / now.factor)
 
 
+def test_a_property_may_have_the_name_of_a_method():
+    class Own(exponential(lambda m, t: m.rate * t)):
+        @property
+        def variance(self):
+            return self.rate**-2
+
+    assert jh.fit(Own, LIVES).model.variance == pytest.approx(LIVES.mean() ** 2)
+
+
 def test_a_formula_that_is_assigned_to_a_class_draws_a_warning():
     family = exponential(lambda m, t: m.rate * t)
     family.cumulative_hazard = lambda m, t: m.rate * t**2

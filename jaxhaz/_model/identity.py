@@ -54,7 +54,9 @@ def _of_method(method: Callable[..., object], layout: Layout, *args: object) -> 
 
 def _of_override(name: str, method: Callable[..., object], layout: Layout) -> Hashable:
     """By its trace, with a number for each argument that it needs."""
-    _, *arguments = inspect.signature(method).parameters.values()
+    if not callable(method):  # A property or a setting may have a method's name.
+        return None
+    arguments = list(inspect.signature(method).parameters.values())[1:]
     needed = [_numbers() for x in arguments if x.default is x.empty]
     found = _of_method(method, layout, *needed)
     if found is method and name == "exact_moment":  # Means and variances give it plain numbers.
