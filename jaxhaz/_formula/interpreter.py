@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.scipy.special import ndtr
 
 from .._numerics.precision import is_float
-from .._numerics.tracing import LIBRARIES, bodies_of, primitives_in, type_of
+from .._numerics.tracing import LIBRARIES, bodies_of, name_and_place, primitives_in, type_of
 from .._numerics.types import Array
 from . import rules
 from .algebra import UNKNOWN, ZERO, Term, constant, of, power
@@ -45,12 +45,11 @@ def _ndtr() -> list[tuple[object, ...]]:
     return _signature(jax.make_jaxpr(ndtr)(np.float32(0)).eqns)
 
 
-def _calls(body: ClosedJaxpr, name: str) -> bool:
-    """Whether it calls a function of this name, and so is not that function itself."""
+def _only_wraps(body: ClosedJaxpr, name: str) -> bool:
+    """Whether a `jit` has its name from a function within it, and is not that function itself."""
     if name == "ndtr" and len(_ndtr()) > 1:  # It is written out in place, and is never a call.
         return True
-    inner = (x.debug_info.func_src_info for eqn in body.eqns for x in bodies_of(eqn))
-    return any(source.startswith(f"{name} at ") for source in inner)
+    return any(name_and_place(x)[0] == name for eqn in body.eqns for x in bodies_of(eqn))
 
 
 def _inner(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
@@ -58,10 +57,10 @@ def _inner(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
     if eqn.primitive.name not in ("jit", "custom_jvp_call"):
         return eqn.primitive.name, None
     body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-    name, _, place = body.jaxpr.debug_info.func_src_info.partition(" at ")
+    name, place = name_and_place(body.jaxpr)
     # A function's derivative keeps its name. One part of it is linear, as none of these is.
     is_known = place.startswith(LIBRARIES) and not _LINEAR.issuperset(primitives_in(eqn))
-    if name in rules.FUNCTIONS and eqn.primitive.name == "jit" and _calls(body, name):
+    if name in rules.FUNCTIONS and eqn.primitive.name == "jit" and _only_wraps(body, name):
         is_known = False  # A user's `jit(grad(f))` has the name of f too.
     return name if is_known else "", body
 

@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from .._numerics.elementwise import PREFIX
 from .._numerics.features import Inner, Watch
 from .._numerics.precision import is_float, is_traced
-from .._numerics.tracing import LIBRARIES, primitives_in, type_of
+from .._numerics.tracing import LIBRARIES, name_and_place, primitives_in, type_of
 from .._numerics.types import Array
 
 _COMPARING = {"eq", "ge", "gt", "le", "lt", "ne"}
@@ -44,7 +44,7 @@ def _body(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
         return eqn.primitive.name.removeprefix(PREFIX), None
     body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
     body = body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
-    name, _, place = body.jaxpr.debug_info.func_src_info.partition(" at ")
+    name, place = name_and_place(body.jaxpr)
     if not place.startswith(LIBRARIES):
         return "", body
     special = (

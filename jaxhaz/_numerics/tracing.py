@@ -144,14 +144,19 @@ def bodies_of(eqn: JaxprEqn) -> Iterator[Jaxpr]:
                 yield inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
 
 
+def name_and_place(function: Jaxpr) -> tuple[str, str]:
+    """What a traced function is called, and where it was written."""
+    name, _, place = function.debug_info.func_src_info.partition(" at ")
+    return name, place
+
+
 def _is_users_rule(eqn: JaxprEqn) -> bool:
     """Whether it is a function with a rule of differentiation that is neither JAX's nor ours."""
     if eqn.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
         return False
     # A user may give a new rule to a function of JAX's.
     function, rule = next(bodies_of(eqn)), eqn.params.get("bwd") or eqn.params["jvp_jaxpr_fun"]
-    places = (x.debug_info.func_src_info.partition(" at ")[2] for x in (function, rule))
-    return not all(place.startswith(LIBRARIES) for place in places)
+    return not all(name_and_place(x)[1].startswith(LIBRARIES) for x in (function, rule))
 
 
 def _has_users_rule(jaxpr: Jaxpr) -> bool:
