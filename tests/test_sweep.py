@@ -262,3 +262,13 @@ def test_a_parameter_keeps_its_column_beside_a_statistic_of_the_same_name():
     frame = study.to_frame()
     assert list(frame["power"]) == [0.5, 2] and frame["test_power"].isna().all()
     assert " power " in repr(study)
+
+
+def test_simulated_units_may_share_one_row_of_a_table():
+    model = jh.ProportionalHazards(jh.Exponential(0.2), "arm")
+    model, key = model.with_coefficients({"hazard:arm": -0.4}), jax.random.key(0)
+    treated, control = (
+        jh.simulate(model, key, 5, covariates=pd.Series({"arm": arm})) for arm in (1.0, 0.0)
+    )
+    assert list(treated.covariates["arm"]) == [1] * 5
+    assert_allclose(treated.time, control.time * np.exp(0.4), 1e-6)

@@ -99,7 +99,8 @@ def simulate(
     data = _with_causes(model, data, lives, jax.random.fold_in(key, 3))
     if covariates is None:
         return data
-    held = Records.of(records(data).columns, covariates, records(data).causes)
+    # By their names, since here a Series is one row that all the units share.
+    held = Records.of(records(data).columns, columns_of(covariates), records(data).causes)
     return verified(lifetimes_of(held.columns, held.schema, held.causes))
 
 
