@@ -11,6 +11,7 @@ from test_small_data import AIRCRAFT
 
 import jaxhaz as jh
 from jaxhaz._cli import main
+from jaxhaz._cli.arguments import parser
 
 
 @pytest.fixture
@@ -196,3 +197,29 @@ def test_a_repeated_option_adds_to_its_list(run, tmp_path):
     assert found["failures"] == 8 and {"time:u", "time:v"} < found["params"].keys()
     assert list(found["survival"]) == ["3", "4"]
     assert [name for name in found if name.startswith("b")] == ["b1", "b50"]
+
+
+FIRST_OPTIONS = """--help --model --fix --method --by --covariates --at --repaired --life-bound
+--forecast --level --side --plot --json --csv --save --time --event --censored --lower --upper
+--entry --weight --survivors --horizon --cause --system --deaths --exposure --start --end --failed
+--dayfirst --no-dayfirst --skip-incomplete --until --unit --decimal --separator --encoding
+--sheet"""
+
+
+def test_an_abbreviation_that_once_worked_keeps_its_meaning():
+    options, parse = FIRST_OPTIONS.split(), parser().parse_args
+    switches = [
+        "--repaired",
+        "--life-bound",
+        "--json",
+        "--dayfirst",
+        "--no-dayfirst",
+        "--skip-incomplete",
+    ]
+    values = {"--fix": ["shape=2"], "--method": ["moments"], "--side": ["lower"]}
+    for option in options[1:]:
+        value = [] if option in switches else values.get(option, ["0.5"])
+        whole = parse(["fit", "file", option, *value])
+        for short in (option[:length] for length in range(3, len(option))):
+            if sum(x.startswith(short) for x in options) == 1:
+                assert parse(["fit", "file", short, *value]) == whole

@@ -29,6 +29,15 @@ FORMATS = {
     "encoding": "such as cp1250",
     "sheet": "the sheet of a workbook",
 }
+# Scripts may rely on these abbreviations, though other options now begin in the same way.
+_ABBREVIATIONS = {
+    "b": "by",
+    "co": "covariates",
+    "p": "plot",
+    "sa": "save",
+    "t": "time",
+    "w": "weight",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -174,6 +183,9 @@ def parser() -> argparse.ArgumentParser:
     add("--skip-incomplete", action="store_true", help="leave out rows with an empty cell")
     for name, meaning in FORMATS.items():
         add(f"--{name}", help=meaning)
+    for short, name in _ABBREVIATIONS.items():
+        adding = add_list if name == "covariates" else fit.add_argument
+        adding(f"--{short}", dest=name, help=argparse.SUPPRESS)
 
     add = commands.add_parser(
         "demonstrate", help="plan a test that shows a reliability"
