@@ -57,6 +57,19 @@ def test_censoring_plans():
     assert random.event.mean() == pytest.approx(0.8, abs=0.01)
 
 
+def test_a_function_serves_as_a_plan():
+    def stopped(lives, key):
+        return jh.Lifetimes(jnp.minimum(lives, 8.0), lives < 8.0)
+
+    lives, data = MODEL.sample(KEY, 20), jh.simulate(MODEL, KEY, 20, stopped)
+    assert_array_equal(data.event, lives < 8.0)
+    share = {"failed": lambda data: data.event.mean()}
+    found = jh.sweep(MODEL, sizes=20, replications=500, censoring=stopped, estimators=share)
+    assert found.to_frame()["mean"].item() == pytest.approx(LAW.cdf(8.0), abs=0.02)
+    with pytest.raises(TypeError, match="has no formula"):
+        jh.fisher_information(MODEL, stopped)
+
+
 def test_renewal_and_minimal_repair_against_closed_forms():
     t = np.array([5.0, 20.0])
     for model, repair, expected in [

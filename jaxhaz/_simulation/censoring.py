@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -246,6 +246,10 @@ class Combined(Plan):
 
 
 def as_plan(censoring: Censoring) -> Plan:
+    if callable(censoring) and not isinstance(censoring, type):
+        # To draw data, any function of the lives and a key will do. A sweep needs it as a pytree.
+        is_bare = jax.tree_util.all_leaves([censoring])
+        return cast(Plan, jax.tree_util.Partial(censoring)) if is_bare else censoring
     plans = tuple(censoring) if isinstance(censoring, Sequence) else (censoring or Plan(),)
     if not all(isinstance(x, Plan) for x in plans):
         raise TypeError("`censoring` is a test plan such as jh.CensorAt(100), or a list of them.")

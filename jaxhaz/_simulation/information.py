@@ -137,8 +137,10 @@ def fisher_information(
     if law_of(model, covariates) is not model and covariates is not None:
         rows = encoded(model, covariates)
     several = plan.plans if isinstance(plan, Combined) else ()
-    if any(isinstance(x, CensorAfter | Inspections) for x in several) or (
-        rows and isinstance(plan, CensorAfter)
+    if (
+        not isinstance(plan, Plan)
+        or any(isinstance(x, CensorAfter | Inspections) for x in several)
+        or (rows and isinstance(plan, CensorAfter))
     ):
         raise TypeError("The information of such a test has no formula. Estimate it with jh.sweep.")
     return evaluate(_information, model, plan, units, rows)
