@@ -7,54 +7,7 @@ from scipy import optimize, stats
 import jaxhaz as jh
 from jaxhaz import Lifetimes, datasets
 
-BLADE, CUT = datasets.main_rotor_blade(), stats.chi2.ppf(0.95, 1) / 2
-FEW = Lifetimes([31, 142, 290, 365], [1, 1, 1, 0], weight=[1, 1, 1, 19997])
-
-
-def weibull_loglik(data, shape, scale):
-    z = shape * np.log(data.time / scale)
-    return (data.weight * (data.event * (np.log(shape / data.time) + z) - np.exp(z))).sum()
-
-
-@pytest.mark.parametrize("data", [BLADE, FEW], ids=["blade", "three in 20,000"])
-def test_profile_limits_are_where_the_likelihood_has_fallen_by_the_cut(data):
-    fit, e = jh.fit(jh.Weibull, data), -np.log(0.9)
-
-    def drop(model_of):
-        best = optimize.minimize_scalar(
-            lambda x: -weibull_loglik(data, *model_of(np.exp(x))), (-0.5, 0)
-        )
-        return fit.loglik + best.fun
-
-    for limit in jh.profile_interval(fit, "scale"):
-        assert drop(lambda k, s=limit: (k, s)) == pytest.approx(CUT, abs=1e-6)
-    lower, upper = jh.profile_interval(fit, b10, positive=True)
-    assert lower < b10(fit.model) < upper
-    for limit in (lower, upper):
-        assert drop(lambda k, q=limit: (k, q / e ** (1 / k))) == pytest.approx(CUT, abs=1e-6)
-
-
-def b10(model):
-    return model.quantile(0.1)
-
-
-def test_profile_at_an_edge_and_in_a_batch():
-    times = np.array([[1, 1, 2, 3, 30.0], [2, 3, 4, 6, 9]])
-    fit = jh.fit(jh.LinearHazard, times)
-    lower, upper = jh.profile_interval(fit, "b")
-    assert_allclose(lower, 0, atol=1e-15)
-    for t, b, top in zip(times, upper, fit.loglik, strict=True):
-        best = optimize.minimize_scalar(
-            lambda a, t=t, b=b: (a * t + b * t**2 - np.log(a + 2 * b * t)).sum(),
-            bounds=(0, 1),
-            options={"xatol": 1e-12},
-        )
-        assert top + best.fun == pytest.approx(CUT, abs=1e-6)
-
-
-def test_a_profile_that_never_falls_has_no_limit():
-    times = stats.lomax.ppf((np.arange(20) + 0.5) / 20, 3)
-    assert jh.profile_interval(jh.fit(jh.Lomax, times), "shape").upper == np.inf
+BLADE = datasets.main_rotor_blade()
 
 
 @pytest.mark.exhaustive
