@@ -99,7 +99,8 @@ def _read(raw: bytes, name: str | None) -> Iterator[tuple[str, Sheet, list[int]]
     pages, stale, oddities = {}, False, {}
     if archive and sum(member.file_size for member in archive.infolist()) > sheets.MAX_BYTES:
         raise sheets.too_large("Unpacked, the workbook")
-    if archive and "content.xml" in archive.namelist():
+    is_ods = archive is not None and "content.xml" in archive.namelist()
+    if archive and is_ods:
         _check_repeats(content := archive.read("content.xml"))
         oddities = ods.oddities(content, sheets.MAX_CELLS)
     elif archive:
@@ -116,7 +117,7 @@ def _read(raw: bytes, name: str | None) -> Iterator[tuple[str, Sheet, list[int]]
         if prefix := re.search(rb"<(\w+:)sheetData", xml[:100_000]):
             xml = xml.replace(b"<" + prefix[1], b"<").replace(b"</" + prefix[1], b"</")
         _check_extent(xml)
-        page = book.get_sheet_by_name(about.name)
+        page = book.get_sheet_by_name(about.name, load_merged_cells=not is_ods)
         rows: list[list[Cell]] = [
             [x if type(x) is float else sheets.cell(x) for x in row]
             for row in page.to_python(skip_empty_area=False)
@@ -125,7 +126,7 @@ def _read(raw: bytes, name: str | None) -> Iterator[tuple[str, Sheet, list[int]]
         for (i, j), shown_error in odd.errors:
             problem = _HOLDS_ERROR.format(shown_error)
             _put(rows, i, j, Faulty(problem if shown_error else _UNCALCULATED.format("this cell")))
-        for (top, left), (bottom, right) in page.merged_cell_ranges or odd.merged:
+        for (top, left), (bottom, right) in odd.merged if is_ods else page.merged_cell_ranges:
             if bottom > top < len(rows) and left < len(rows[top]) and rows[top][left] != "":
                 merged = Faulty("the cell is merged. Unmerge it, and fill it in.", rows[top][left])
                 for i in range(top + 1, min(bottom + 1, len(rows))):
