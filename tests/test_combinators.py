@@ -85,6 +85,10 @@ def test_mistakes():
         (lambda: jh.Mixture(jh.Weibull, jh.Weibull, weights=[0.5, 0.6]), "add up to 1"),
         (lambda: jh.KOutOfN(3, jh.Weibull, jh.Weibull), "from 1 to the 2"),
         (lambda: jh.Series(jh.Weibull, jh.Weibull).survival(1.0), "no values yet"),
+        (lambda: jh.Mixture(jh.Exponential(1.0), jh.Exponential(2.0)).mean(), "yet for shares"),
+        (lambda: jh.Cured(jh.Weibull).quantile(0.1), "no values yet"),
+        (lambda: jh.PiecewiseExponential([1, 2]).hazard_shape(), "no values yet"),
+        (lambda: jh.Mixture([jh.Weibull, jh.Weibull]), "before a list"),
         (lambda: jh.PiecewiseExponential([3, 2]), "that rise"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -80,7 +80,10 @@ class Composite(Model):
 
     def __init__(self, *components: Family[Model]):
         if len(components) < 2:
-            raise ValueError(f"{type(self).__name__} needs two or more components.")
+            raise ValueError(
+                f"{type(self).__name__} needs two or more components, each as an argument of its "
+                "own. Put * before a list of them."
+            )
         self.components = tuple(map(part, components))
 
     def _for_data(self, data: Lifetimes) -> Self:

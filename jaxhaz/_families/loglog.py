@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from .._model.base import Model
 from .._model.domains import positive
 from .._model.sketch import Sketch
+from .._model.values import compiled
 from .._numerics.precision import as_real, namespace
-from .._numerics.programs import compiled
 from .._numerics.special import log_softplus
 from .._numerics.types import Argument, Array, Number, Parameter, Values
 

@@ -6,9 +6,8 @@ from jax.scipy.special import gammaln, logsumexp
 from .._model.base import Model
 from .._model.domains import positive
 from .._model.sketch import Sketch
-from .._model.values import broadcast, checked
+from .._model.values import broadcast, checked, compiled
 from .._numerics.precision import as_real
-from .._numerics.programs import compiled
 from .._numerics.quadrature import half_line
 from .._numerics.types import Argument, Array, Number, Parameter, Values
 

@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import operator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.types import Array, Number
+from .._numerics.precision import as_real, evaluate
+from .._numerics.programs import F, jit
+from .._numerics.types import Array, Number, Values
 from .contract import P
 from .layout import Layout
 
@@ -32,8 +34,11 @@ def replaced(model: P, /, **changes: object) -> P:
 
 def need_values(model: "Parametric") -> list[Array]:
     layout = Layout.of(model)
-    if any(x is None and s.size for s, x in zip(layout.slots, layout.leaves(model), strict=True)):
-        raise ValueError(f"{model!r} has no values yet: fit it, or give every parameter.")
+    pairs = zip(layout.slots, layout.leaves(model), strict=True)
+    if missing := ", ".join(slot.name for slot, x in pairs if x is None and slot.size):
+        raise ValueError(
+            f"{layout.title} has no values yet for {missing}: fit it, or give every parameter."
+        )
     return jax.tree.leaves(model)
 
 
@@ -64,3 +69,19 @@ def broadcast(model: "Parametric", x: Number) -> Array:
 def per_row(model: P) -> P:
     """With a last axis for ages to broadcast along."""
     return Layout.of(model).reshaped(model, lambda batch: (*batch, 1))
+
+
+def compiled(method: F) -> F:
+    """Compile a method whose arguments are all numbers, and run it as `evaluate` does."""
+
+    @jit
+    def call(self: "Parametric", args: list[Array], kwargs: dict[str, Array]) -> object:
+        need_values(self)
+        return method(self, *args, **kwargs)
+
+    @functools.wraps(method)
+    def wrapper(self: "Parametric", *args: Values, **kwargs: Values) -> object:
+        named = {name: as_real(value) for name, value in kwargs.items()}
+        return evaluate(call, self, [as_real(value) for value in args], named)
+
+    return cast(F, wrapper)

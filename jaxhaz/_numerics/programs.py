@@ -7,7 +7,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Hashable
-from typing import Generic, Literal, ParamSpec, TypeVar, cast
+from typing import Generic, Literal, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,10 +16,10 @@ from jax.tree_util import PyTreeDef
 
 from .._garbage import collecting_later
 from .forms import Form, form
-from .precision import as_real, evaluate, platform
+from .precision import platform
 from .threads import allowed_cores, start_compiling_ahead
 from .tracing import ClosesOverTracerError
-from .types import Array, T, Values
+from .types import T
 
 Option = bool | int | str
 # The work ahead of a program.
@@ -223,18 +223,3 @@ def jit(f: Callable[Arguments, T]) -> Callable[Arguments, T]:
             return program(_with_keywords, settings, args, "tiny" if tiny else None)(*leaves)
 
     return wrapper
-
-
-def compiled(method: F) -> F:
-    """Compile a method whose arguments are all numbers, and run it as `evaluate` does."""
-
-    @jit
-    def call(self: object, args: list[Array], kwargs: dict[str, Array]) -> object:
-        return method(self, *args, **kwargs)
-
-    @functools.wraps(method)
-    def wrapper(self: object, *args: Values, **kwargs: Values) -> object:
-        named = {name: as_real(value) for name, value in kwargs.items()}
-        return evaluate(call, self, [as_real(value) for value in args], named)
-
-    return cast(F, wrapper)
