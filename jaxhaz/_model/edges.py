@@ -39,7 +39,12 @@ def limits_of(model: "Model") -> Limits:
     like = in_precision(model, 0.0).reshape((1,) * broadcast(model, 0.0).ndim)
     tiny, tinier = just_after_zero(like), by_precision(like, 1e-150, 1e-35)
     ages = jnp.stack([like + age for age in (tiny, tinier, 1 / tiny, 1 / tinier)])
-    log_hazard, cumulative, _ = hazards_at(lax.stop_gradient(model), Logged.of(ages))
+    log_hazard, cumulative, log_cumulative = hazards_at(lax.stop_gradient(model), Logged.of(ages))
+    # Beside a huge H, a hazard that comes from the density is lost to rounding. Its mean since
+    # age 0 has the same limit.
+    mean = cumulative / ages
+    log_mean = jnp.where(mean < jnp.inf, jnp.log(mean), log_cumulative - jnp.log(ages))
+    log_hazard = jnp.where((ages > 1) & (cumulative[2:].min(0) > 100), log_mean, log_hazard)
     change = log_hazard[1::2] - log_hazard[::2]
     drift = jnp.where(jnp.abs(change) > epsilon(like) ** 0.5, change * jnp.inf, 0.0)
     level = jnp.abs(cumulative[3] - cumulative[2]) < 1000 * epsilon(like) * cumulative[2]

@@ -104,7 +104,7 @@ def _overhaul(model: Model, planned: Array, failure: Array) -> Replacement:
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
     age = jnp.where(pays, time_at(model, Logged.exp(root)).value, jnp.inf)
     rate = jnp.where(pays, cost(root), jnp.minimum(passive, costs.min(0)))
-    valid = is_allowed(model) & (planned > 0) & (failure > 0)
+    valid = is_allowed(model) & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
     return Replacement(
         jnp.where(valid, age, jnp.nan), jnp.where(valid, rate, jnp.nan), valid & ~pays
     )
