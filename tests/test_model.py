@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from family_table import ByCumulativeHazard, ByHazard
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxhaz as jh
 
@@ -32,6 +32,20 @@ def test_hazard_at_the_ends():
     model = jh.Weibull([0.5, 1.0, 2.0], 4.0)
     assert_allclose(model.hazard(0), [np.inf, 0.25, 0])
     assert_allclose(model.hazard(np.inf), [0, 0.25, np.inf])
+
+
+def test_the_last_hazard_of_a_mixture_is_that_of_its_longest_lived_part():
+    mixture = jh.Mixture(jh.Exponential(1e-2), jh.Exponential(1e-3), weights=[0.1, 0.9])
+    assert mixture.hazard(np.inf) == pytest.approx(1e-3, 1e-12)
+
+
+def test_moments_where_few_fail_between_infancy_and_wearout():
+    def survival(t):
+        return np.exp(0.3 * np.expm1(-t) - 1e-4 * t - 1e-4 * np.expm1(0.1 * t))
+
+    model = jh.Siler(0.3, 1.0, 1e-4, 1e-5, 0.1)
+    areas = [integrate.quad(survival, 0, end, epsabs=1e-11)[0] for end in (85, 200)]
+    assert_allclose([model.restricted_mean(85.0), model.mean()], areas, 1e-9)
 
 
 def test_a_support_that_ends():

@@ -14,16 +14,31 @@ from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Pair
 from .contract import formula_of, hazards_at, kinks, time_at
 from .edges import hazards_anywhere, limits_of
+from .layout import Layout
 from .values import broadcast, in_precision
 
 if TYPE_CHECKING:
     from .base import Model
 
 
+def _lull(model: "Model") -> Array:
+    """The cumulative hazard where it rises most slowly in log age. If few units fail between an
+    early mode and wear-out, the model's map almost jumps there."""
+    like = broadcast(model, 0.0)
+    first, last = time_at(model, Logged.of(jnp.stack([like + 1e-4, like + 8.0]))).log
+    shares = jnp.linspace(0, 1, 64, dtype=like.dtype).reshape(-1, *(1,) * like.ndim)
+    ages = Logged.exp(first + shares * (last - first))
+    at = hazards_at(model, ages)
+    slope = jnp.nan_to_num(at.log_hazard + ages.log - at.log_cumulative, nan=jnp.inf)
+    return jnp.nan_to_num(jnp.take_along_axis(at.cumulative, slope.argmin(0)[None], 0)[0])
+
+
 def kink_levels(model: "Model") -> list[Array]:
-    """The cumulative hazards at which the model's map is not smooth."""
+    """The cumulative hazards at which the model's map is not smooth, or nearly not."""
     frozen = lax.stop_gradient(model)
-    return [frozen.cumulative_hazard(in_precision(frozen, age)) for age in kinks(frozen)]
+    levels = [frozen.cumulative_hazard(in_precision(frozen, age)) for age in kinks(frozen)]
+    has_room_for_two_modes = len(Layout.of(model).names) > 3
+    return [*levels, _lull(frozen)] if has_room_for_two_modes else levels
 
 
 def exponential_nodes(
