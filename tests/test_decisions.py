@@ -71,6 +71,15 @@ def test_a_bound_needs_a_parameter_that_lengthens_lives(scale):
         jh.life_bound(jh.Weibull, jh.Lifetimes([500] * 20, False), fixed={"scale": scale})
 
 
+def test_a_bound_for_a_large_fleet_with_a_narrow_spread():
+    ages = np.array([300.0, 600, 1000])
+    bound = jh.life_bound(
+        jh.LogNormal, jh.Lifetimes(ages, False, weight=[100] * 3), {"sigma": 0.15}
+    )
+    all_survive = 100 * stats.norm.logsf(np.log(ages), bound.mu, 0.15).sum()
+    assert np.exp(all_survive) == pytest.approx(0.1)
+
+
 def test_a_batch_has_labels_and_a_table():
     fits = jh.fit(jh.Weibull, jh.Lifetimes.stack(PARTS))
     frame, one = fits.to_frame(0.9, quantiles=[0.1]), jh.fit(jh.Weibull, PARTS["007"])
@@ -125,6 +134,30 @@ def test_the_interval_between_overhauls():
     best = optimize.minimize_scalar(lambda t: (10_000 + 3000 * (t / 2000) ** 1.5) / t, (1e3, 1e4))
     assert_allclose([found.age[0], found.cost_rate[0]], [best.x, best.fun], 1e-6)
     assert round(found.age[0]) == 7084 and list(found.run_to_failure) == [False, True]
+
+
+def two_of_three(t):
+    alive = np.exp(-((t / 0.5) ** 1.5))
+    return -np.log(3 * alive**2 - 2 * alive**3)
+
+
+def better_of_two(t):
+    return t**5 - np.log(2 - np.exp(-(t**5)))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("model", "repairs"),
+    [
+        (jh.KOutOfN(2, jh.Weibull(1.5, 0.5), copies=3), two_of_three),
+        (jh.ExponentiatedWeibull(5.0, 1.0, 2.0), better_of_two),
+    ],
+    ids=["system", "steep"],
+)
+def test_an_overhaul_pays_where_the_hazard_rises_for_ever(model, repairs):
+    found = jh.replacement_age(model, 1, 2, repair="minimal")
+    best = optimize.minimize_scalar(lambda t: (1 + 2 * repairs(t)) / t, (0.1, 0.5, 2))
+    assert_allclose([found.age, found.cost_rate], [best.x, best.fun], 1e-6)
 
 
 def test_the_test_of_trend():

@@ -1,7 +1,7 @@
 """The lower confidence bound on life for a known shape (Nelson 1985)."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -62,6 +62,11 @@ class Bound(Matching[_Test]):
         rough = sketch(rows)
         failed = rough.weight * (expected.value / rough.weight.sum())
         return _Test(rows, expected.log, rough._replace(failed=failed))
+
+    def starts(self, partial: Model, rows: _Test, all_free: bool) -> Sequence[Model]:
+        """Under a narrow fixed spread, H can underflow at a start that expects few failures."""
+        all_failed = rows.sketch._replace(failed=rows.sketch.weight)
+        return [*partial.starting_points(rows.sketch), *partial.starting_points(all_failed)]
 
     def terms(self, model: Model, rows: _Test) -> Array:
         spent = -terms(model, rows.rows).sum(keepdims=True)
