@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxhaz as jh
 from jaxhaz._data.joining import joined
@@ -213,3 +213,52 @@ def test_serial_numbers_too_long_for_a_float_stay_apart(fit):
 def test_a_mistyped_name_of_the_groups_is_warned_of(fit):
     with pytest.warns(jh.FitWarning, match="no column 'part'.* does not use: Part"):
         fit.survival(5.0, given={"Part": "p03"})
+
+
+def average_weibull(shape, scale, variance, age):
+    """The survival and the hazard of a unit from any group."""
+    spent = (age / scale / np.exp(variance**0.5 * GRID)) ** shape
+    alive = stats.norm.pdf(GRID) * (GRID[1] - GRID[0]) * np.exp(-spent)
+    return alive.sum(), alive @ spent * shape / age / alive.sum()
+
+
+def test_the_average_of_groups_that_differ_widely():
+    on = ["scale", "shape"]
+    two = jh.RandomEffects(jh.Weibull(2.0, 100.0), "part", on, variance=[1, 0], correlation=0)
+    assert_allclose(two.given().hazard(824.0), average_weibull(2, 100, 1, 824)[1], 2e-4)
+    model = jh.RandomEffects(jh.Weibull(5.0, 100.0), "part", "scale", variance=1.0).given()
+    for age in 20.0, 150.0, 824.0:
+        found = model.survival(age), model.hazard(age)
+        assert_allclose(found, average_weibull(5, 100, 1, age), 1e-5)
+
+
+@slow
+def test_the_average_hazard_is_a_hump():
+    model = jh.RandomEffects(jh.Weibull(1.5, 100.0), "part", "scale", variance=0.25).given()
+    ages = np.linspace(50, 200, 1501)
+    top = ages[np.argmax([average_weibull(1.5, 100, 0.25, age)[1] for age in ages])]
+    assert model.hazard_shape() == jh.HazardShape.HUMP
+    assert model.turning_point() == pytest.approx(top, abs=0.1)
+
+
+@slow
+def test_a_fit_of_groups_that_differ_widely():
+    rng = np.random.default_rng(9)
+    lives = rng.weibull(4.5, (30, 10)) * np.exp(rng.normal(0, 0.8, (30, 1)))
+    end = np.quantile(lives, 0.35)
+    times, failed = np.minimum(lives, end), lives < end
+
+    def loss(x):
+        shape, failures = np.exp(x[0]), failed.sum(1)
+        log_scales = shape * (x[1] + x[2] * GRID)
+        each = -failures[:, None] * log_scales - np.outer(
+            (times**shape).sum(1), np.exp(-log_scales)
+        )
+        groups = special.logsumexp(each + stats.norm.logpdf(GRID), 1, GRID[1] - GRID[0])
+        return -groups.sum() - (x[0] + (shape - 1) * np.log(times[failed])).sum()
+
+    x = optimize.minimize(loss, [1, 0, 0.5]).x
+    table = {"part": NAMES[:30].repeat(10)}
+    fit = jh.fit(PARTS, jh.Lifetimes(times.ravel(), failed.ravel(), covariates=table))
+    assert_allclose(list(fit.params.values()), [*np.exp(x[:2]), x[2] ** 2], 1e-3)
+    assert_allclose(fit.hazard(5.0).value, average_weibull(*fit.params.values(), 5.0)[1], 1e-5)

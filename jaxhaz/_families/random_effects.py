@@ -18,7 +18,7 @@ from .._model.domains import Domain, nonnegative, setting, several
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._model.values import need_values, replaced
-from .._numerics.group_rules import log_prior, rule
+from .._numerics.group_rules import log_prior, rule_for_curves
 from .._numerics.precision import as_real, by_precision, evaluate
 from .._numerics.types import Array, Labels, Values
 from .regression import HAZARD, TIME, Regression, effects_of, under
@@ -131,13 +131,9 @@ class RandomEffects(Parametric):
 
     def _for_units(self, covariates: Covariates | None) -> Model:
         """That of a unit from a group which has not been seen."""
-        dtype = jnp.result_type(*need_values(self))
-        nodes, log_weight = (x.astype(dtype) for x in rule(self.law, len(self.on), 2))
         beside = Layout.of(self).reshaped(self, lambda batch: (*batch, 1))
         rows = jax.tree.map(lambda x: jnp.asarray(x)[..., None], covariates)
-        share = jnp.exp(log_weight + log_prior(self.law, beside.spread[0], nodes))
-        units = conditional(beside, effects_at(beside, nodes), rows)
-        return mixed(units, share / share.sum(-1, keepdims=True), Marginal)
+        return mixed(*over_all_groups(beside, rows), Marginal)
 
     def given(self, units: Table | None = None, /, **values: Values | Labels | str) -> Model:
         """The ordinary model of a unit from a group that has not been seen.
@@ -188,6 +184,15 @@ def conditional(
         sums = terms.sums(inner.coefficients, (x.of(covariates or {}) for x in terms.terms))
     sums |= {target: x + sums.get(target, 0.0) for target, x in effects.items()}
     return under(_family_of(model), sums, covariates)
+
+
+def over_all_groups(model: RandomEffects, covariates: Covariates | None) -> tuple[Model, Array]:
+    """The laws at the nodes of a rule for the effect, and their shares, on a last axis."""
+    dtype = jnp.result_type(*need_values(model))
+    nodes, log_weight = (x.astype(dtype) for x in rule_for_curves(model.law, len(model.on)))
+    share = jnp.exp(log_weight + log_prior(model.law, model.spread[0], nodes))
+    laws = conditional(model, effects_at(model, nodes), covariates)
+    return laws, share / share.sum(-1, keepdims=True)
 
 
 def drawn(

@@ -70,6 +70,9 @@ class Standardised(Model):
 class Marginal(Standardised):
     """The units are the nodes of a rule that integrates over a random effect."""
 
+    def _traits(self) -> Trait:
+        return super()._traits() | Trait.NODES
+
     def exact_moment(self, order: Number) -> Array:
         """If the node of longest life still counts, the rule has not reached the end of the tail.
         The moment is infinite where that node outweighs the rest, and otherwise unknown."""

@@ -40,6 +40,7 @@ class Trait(enum.Flag):
     BOUNDED = enum.auto()  # A parameter sets a first age.
     CLOCK = enum.auto()  # A setting carries the unit of time.
     USERS = enum.auto()  # The formula is a user's, which may be wrong, or lose every digit.
+    NODES = enum.auto()  # It is a mean over a rule's nodes, of which the far tail has too few.
     REPAIRS = enum.auto()
     CAUSES = enum.auto()
     GROUPS = enum.auto()  # Units share a random effect.

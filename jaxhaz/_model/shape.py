@@ -11,7 +11,7 @@ from .._numerics.precision import by_precision, epsilon
 from .._numerics.roots import solve_between, with_slope
 from .._numerics.special import Logged
 from .._numerics.types import Array
-from .contract import hazards_at, time_at, trend
+from .contract import Trait, has, hazards_at, time_at, trend
 from .values import broadcast, is_allowed
 
 if TYPE_CHECKING:
@@ -56,8 +56,10 @@ def negligible_change(like: Array) -> float:
 def _profile(model: "Model") -> tuple[Array, Array, Array]:
     """The ages, the log hazards there (NaN where out of range), and the shape."""
     ages = scan(model, 400)
-    level = hazards_at(model, ages).log_hazard
+    level, cumulative, _ = hazards_at(model, ages)
     level = jnp.where(jnp.isfinite(level), level, jnp.nan)
+    if has(model, Trait.NODES):
+        level = jnp.where(cumulative < 15, level, jnp.nan)
     change, noise = jnp.diff(level, axis=0), negligible_change(level)
     return ages.log, level, _code(model, change > noise, change < -noise)
 

@@ -35,6 +35,17 @@ def rule(law: str, effects: int, fineness: int) -> Pair:
     return x[places][:, kept], (log_weight + (x[places] ** 2).sum(0) / 2)[kept]
 
 
+def rule_for_curves(law: str, effects: int) -> Pair:
+    """For the mean of a survival, which is nearly a step in the effect where groups differ widely.
+    Gauss-Hermite's nodes lie too far apart for that."""
+    if law == "gamma":
+        return rule(law, effects, 2)
+    x, step = np.linspace(-8.5, 8.5, 137 if effects == 1 else 51, retstep=True)
+    nodes = np.array(list(itertools.product(x, repeat=effects)))
+    nodes = nodes[np.linalg.norm(nodes, axis=1) <= x[-1]]
+    return nodes.T, np.full(len(nodes), effects * np.log(step))
+
+
 def log_prior(law: str, variance: Number, z: Array) -> Array:
     """The log density of standard effects, which are on a first axis.
 

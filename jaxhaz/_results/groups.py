@@ -14,7 +14,7 @@ from .._data.covariates import Table, columns_of, encode, label
 from .._data.lifetimes import records
 from .._data.spells import first_spells
 from .._errors import warn
-from .._families.random_effects import RandomEffects, conditional, effects_at
+from .._families.random_effects import RandomEffects, conditional, effects_at, over_all_groups
 from .._families.standardised import Marginal, mixed
 from .._likelihood.marginal import Groups, Posterior, posterior
 from .._likelihood.rows import prepare
@@ -68,8 +68,8 @@ def with_both_errors(f: Callable[[RandomEffects], Pair], layout: Layout, optimum
 
 @jit
 def _curve(
-    optimum: Optimum, columns: Columns, wanted: Array, units: Covariates, at: Array, z: Array,
-    name: str, layout: Layout, count: int,
+    optimum: Optimum, columns: Columns, wanted: Array | None, units: Covariates, at: Array,
+    z: Array, name: str, layout: Layout, count: int,
 ) -> Estimate:  # fmt: skip
     method = "cumulative_hazard" if name in ("survival", "cdf") else name
     signed = has(layout.blank, Trait.NEGATIVE_TIMES) and method not in (
@@ -82,6 +82,8 @@ def _curve(
 
     def member(optimum: Optimum, columns: Columns) -> Estimate:
         def laws(model: RandomEffects) -> tuple[Model, Array]:
+            if wanted is None:
+                return over_all_groups(model, units)
             labels, _, known = beliefs(model, columns, count)
             place = place_of(labels, wanted)
             effects = effects_at(model, known.z.swapaxes(1, 2)[:, place])
@@ -163,7 +165,6 @@ def curve(fit: Solved, name: str, at: Array, z: Array, given: Table | None) -> E
     units = encoded(fit.layout.blank, {} if given is None else given)
     settings = {"name": name, "layout": fit.layout, "count": count}
     wanted = wanted_groups(fit, given)
-    wanted = np.array(_NEW) if wanted is None else wanted
     return evaluate(_curve, fit.optimum, columns, wanted, units, at, z, **settings)
 
 
