@@ -39,6 +39,12 @@ def test_the_last_hazard_of_a_mixture_is_that_of_its_longest_lived_part():
     assert mixture.hazard(np.inf) == pytest.approx(1e-3, 1e-12)
 
 
+def test_a_hazard_that_falls_slowly_to_a_constant():
+    model = jh.Series(jh.Weibull(np.array([1.05, 0.95]), 1000.0), jh.Exponential(1e-3))
+    assert_allclose(model.hazard([[0.0], [np.inf]]), [[1e-3, np.inf], [np.inf, 1e-3]], 1e-9)
+    assert_allclose(model.components[0].hazard([[0.0], [np.inf]]), [[0, np.inf], [np.inf, 0]])
+
+
 def test_moments_where_few_fail_between_infancy_and_wearout():
     def survival(t):
         return np.exp(0.3 * np.expm1(-t) - 1e-4 * t - 1e-4 * np.expm1(0.1 * t))

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._numerics.batching import only_if
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Limits(NamedTuple):
-    pole: Array  # What takes the log hazard from just after 0 to its limit: 0 or an infinity.
+    pole: Array  # What takes the log hazard from just after 0 to its limit, which may be infinite.
     last_log_hazard: Array
     total_hazard: Array
 
@@ -34,21 +35,35 @@ def just_after_zero(like: Array) -> float:
     return by_precision(like, 1e-75, 1e-25)
 
 
+def _remaining_change(first: Array, second: Array, third: Array) -> Array:
+    """From the first of three log hazards to their limit, at even steps of log age."""
+    early, late, whole = second - first, third - second, third - first
+    endless = jnp.where(jnp.abs(whole) > epsilon(first) ** 0.5, whole * jnp.inf, 0.0)
+    # The log of a power of age falls steadily. It slows if a constant is added to the power, and
+    # Aitken's extrapolation then gives the constant.
+    first_step, second_step = jnp.expm1(early), jnp.exp(early) * jnp.expm1(late)
+    constant = jnp.exp(whole) - second_step**2 / (second_step - first_step)
+    slowing = (endless < 0) & (late > 0.99 * early) & (late > -5) & (constant > 0)
+    return jnp.where(slowing, jnp.log(constant), endless)
+
+
 def limits_of(model: "Model") -> Limits:
     """Judged from ages that are nearly there."""
     like = in_precision(model, 0.0).reshape((1,) * broadcast(model, 0.0).ndim)
-    tiny, tinier = just_after_zero(like), by_precision(like, 1e-150, 1e-35)
-    ages = jnp.stack([like + age for age in (tiny, tinier, 1 / tiny, 1 / tinier)])
-    log_hazard, cumulative, log_cumulative = hazards_at(lax.stop_gradient(model), Logged.of(ages))
+    tiny = np.geomspace(just_after_zero(like), by_precision(like, 1e-150, 1e-35), 3)
+    ages = np.stack([tiny, 1 / tiny], 1).reshape(3, 2, *like.shape).astype(like.dtype)
+    log_hazard, cumulative, log_cumulative = hazards_at(
+        lax.stop_gradient(model), Logged.of(jnp.asarray(ages))
+    )
+    spent = cumulative[:, 1]
     # Beside a huge H, a hazard that comes from the density is lost to rounding. Its mean since
     # age 0 has the same limit.
     mean = cumulative / ages
-    log_mean = jnp.where(mean < jnp.inf, jnp.log(mean), log_cumulative - jnp.log(ages))
-    log_hazard = jnp.where((ages > 1) & (cumulative[2:].min(0) > 100), log_mean, log_hazard)
-    change = log_hazard[1::2] - log_hazard[::2]
-    drift = jnp.where(jnp.abs(change) > epsilon(like) ** 0.5, change * jnp.inf, 0.0)
-    level = jnp.abs(cumulative[3] - cumulative[2]) < 1000 * epsilon(like) * cumulative[2]
-    return Limits(drift[0], log_hazard[2] + drift[1], jnp.where(level, cumulative[2], jnp.inf))
+    log_mean = jnp.where(mean < jnp.inf, jnp.log(mean), log_cumulative - np.log(ages))
+    log_hazard = jnp.where((ages > 1) & (spent.min(0) > 100), log_mean, log_hazard)
+    to_zero, to_infinity = _remaining_change(*log_hazard)
+    level = jnp.abs(spent[2] - spent[0]) < 1000 * epsilon(like) * spent[0]
+    return Limits(to_zero, log_hazard[0, 1] + to_infinity, jnp.where(level, spent[0], jnp.inf))
 
 
 def hazards_anywhere(model: "Model", t: Values) -> Hazards:
