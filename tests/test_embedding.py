@@ -105,6 +105,15 @@ def test_influence_of_the_exponential_rate():
     assert_allclose(jh.influence(fit)["rate"], (1 - TIMES / TIMES.mean()) / TIMES.sum())
 
 
+def test_expected_information_where_watching_stops_steeply():
+    """That about an exponential's rate is the number of failures seen, over the rate squared."""
+    model, losses = jh.Exponential(1.0), stats.lognorm(0.05, scale=0.005)
+    seen = losses.expect(lambda age: -np.expm1(-age), lb=0.002, ub=0.01)
+    found = jh.fisher_information(model, jh.CensorRandomly(jh.LogNormal(np.log(0.005), 0.05)))
+    assert found.item() == pytest.approx(seen, rel=1e-8)
+    assert jh.fisher_information(model, jh.CensorAfter(100), 5000).item() == pytest.approx(100)
+
+
 def test_expected_information_in_closed_form(x64):
     k, scale, g = 1.5, 4.0, 1 - np.euler_gamma
     complete = [[(np.pi**2 / 6 + g**2) / k**2, -g / scale], [-g / scale, (k / scale) ** 2]]

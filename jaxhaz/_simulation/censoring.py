@@ -47,16 +47,24 @@ class Plan(eqx.Module):
     def _limit(self, lives: Array, key: jax.Array | None) -> Number:
         return np.inf
 
-    def _turns(self) -> list[Array]:
+    def _turns(self, model: Model, units: Array) -> list[Array]:
         return []
+
+    def _last_age(self) -> Array | None:
+        return None
 
 
 Censoring: TypeAlias = Plan | Sequence[Plan] | None
 
 
-def turns_of(plan: Plan) -> list[Array]:
-    """The ages at which `still_watched` bends. No unit is watched past the last."""
-    return plan._turns()
+def turns_of(plan: Plan, model: Model, units: Array) -> list[Array]:
+    """The model's cumulative hazards at which `still_watched` bends, or may fall steeply."""
+    return plan._turns(model, units)
+
+
+def last_age_of(plan: Plan) -> Array | None:
+    """The age past which no unit is watched, if there is one."""
+    return plan._last_age()
 
 
 def still_watched(plan: Plan, age: Logged, cumulative: Logged, units: Array) -> Number:
@@ -104,8 +112,8 @@ class CensorAt(Plan):
     def _limit(self, lives: Array, key: jax.Array | None) -> Array:
         return _guarded(self.time)
 
-    def _turns(self) -> list[Array]:
-        return [self.time]
+    def _last_age(self) -> Array:
+        return self.time
 
 
 class StaggeredEntry(Plan):
@@ -132,8 +140,11 @@ class StaggeredEntry(Plan):
     def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Array:
         return jnp.clip((self.follow_up + self.accrual - age.value) / self.accrual, 0, 1)
 
-    def _turns(self) -> list[Array]:
-        return [self.follow_up, self.follow_up + self.accrual]
+    def _turns(self, model: Model, units: Array) -> list[Array]:
+        return [model.cumulative_hazard(self.follow_up)]
+
+    def _last_age(self) -> Array:
+        return self.follow_up + self.accrual
 
 
 class CensorAfter(Plan):
@@ -158,6 +169,9 @@ class CensorAfter(Plan):
         spare = jnp.maximum(units - self.failures, 1)
         chance = betainc(spare, self.failures, jnp.exp(-cumulative.value))
         return jnp.where(units > self.failures, chance, 1.0)
+
+    def _turns(self, model: Model, units: Array) -> list[Array]:
+        return [-jnp.log1p(-jnp.minimum(self.failures / units, 1))]
 
 
 def stopped_in_order(plan: CensorAfter, lives: Array) -> Lifetimes:
@@ -188,6 +202,9 @@ class CensorRandomly(Plan):
 
     def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Array:
         return self.model.survival(age.value)
+
+    def _turns(self, model: Model, units: Array) -> list[Array]:
+        return [model.cumulative_hazard(self.model.quantile(p)) for p in (0.5, 0.9999)]
 
 
 class Inspections(Plan):
@@ -239,10 +256,12 @@ class Combined(Plan):
     def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Number:
         return math.prod(still_watched(plan, age, cumulative, units) for plan in self.plans)
 
-    def _turns(self) -> list[Array]:
-        turns = [turns_of(plan) for plan in self.plans if turns_of(plan)]
-        last = [functools.reduce(jnp.minimum, (x[-1] for x in turns))] if turns else []
-        return [age for x in turns for age in x[:-1]] + last
+    def _turns(self, model: Model, units: Array) -> list[Array]:
+        return [level for plan in self.plans for level in turns_of(plan, model, units)]
+
+    def _last_age(self) -> Array | None:
+        ages = [age for age in map(last_age_of, self.plans) if age is not None]
+        return functools.reduce(jnp.minimum, ages) if ages else None
 
 
 def as_plan(censoring: Censoring) -> Plan:

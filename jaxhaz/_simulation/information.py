@@ -29,6 +29,7 @@ from .censoring import (
     Inspections,
     Plan,
     as_plan,
+    last_age_of,
     still_watched,
     turns_of,
 )
@@ -61,9 +62,9 @@ def _whole_hazard(model: Model) -> Array:
 def _of_failures(family: _Unit, plan: Plan, units: Array) -> Array:
     """The mean, over the failures that are seen, of the squared gradient of the log hazard."""
     model = family.law(family.values)
-    levels = [model.cumulative_hazard(age) for age in turns_of(plan)]
-    *turns, upto = levels or [_whole_hazard(model)]
-    cuts = moments.kink_levels(model) + lax.stop_gradient(turns)
+    last = last_age_of(plan)
+    upto = _whole_hazard(model) if last is None else model.cumulative_hazard(last)
+    cuts = moments.kink_levels(model) + turns_of(*lax.stop_gradient((plan, model, units)))
     nodes, log_weight = moments.exponential_nodes(units, cuts, upto + 0 * units)
     # Nodes that round onto an end of the support carry no weight to speak of.
     frozen = lax.stop_gradient(model)
