@@ -379,3 +379,15 @@ def test_plans_in_a_list():
     assert_allclose(as_plan([jh.CensorAfter(2), jh.CensorAt(4.5)])(lives).time, [4, 1, 4, 4])
     seen = as_plan([jh.Inspections(2.0, 9), jh.CensorAt(5.5)])(lives)
     assert_allclose([seen.lower, seen.upper], [[4, 0, 4, 2], [np.inf, 2, np.inf, 4]])
+
+
+def test_limits_where_the_baseline_hazard_alone_would_underflow():
+    year = np.repeat(np.arange(2015.0, 2021), 30)
+    lives = 1e3 * np.exp(-0.225 * (year - 2018)) * np.random.default_rng(0).weibull(2, 180)
+    data = jh.Lifetimes(lives, covariates={"year": year})
+    fit = jh.fit(jh.ProportionalHazards(jh.Weibull, "year"), data)
+    assert fit.params["hazard:year"] * 2018 > np.log(np.finfo(float).max)
+    # For a Weibull, accelerated time is the same model.
+    same = jh.fit(jh.AcceleratedTime(jh.Weibull, "center(year)"), data)
+    found, expected = (x.survival(500.0, given={"year": 2018.0}) for x in (fit, same))
+    assert_allclose(found, expected, 1e-5)

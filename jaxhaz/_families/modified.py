@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from .._model import moments
-from .._model.base import Model
+from .._model.base import Model, is_power_law
 from .._model.contract import (
     Trait,
     age_kept,
@@ -100,7 +100,10 @@ class Multiplied(_Modified):
 
     def _at(self, age: Logged) -> Hazards:
         at = hazards_at(self.baseline, age)
-        cumulative = _times(Logged(at.cumulative, at.log_cumulative), self.log_factor)
+        if is_power_law(self.baseline):  # A covariate far from 0 can overflow both factors.
+            cumulative = Logged.exp(at.log_cumulative + self.log_factor)
+        else:
+            cumulative = _times(Logged(at.cumulative, at.log_cumulative), self.log_factor)
         return Hazards(at.log_hazard + self.log_factor, *cumulative)
 
     def _log_share(self, age: Logged, cause: Array) -> Number:
