@@ -225,7 +225,7 @@ def average_weibull(shape, scale, variance, age):
 def test_the_average_of_groups_that_differ_widely():
     on = ["scale", "shape"]
     two = jh.RandomEffects(jh.Weibull(2.0, 100.0), "part", on, variance=[1, 0], correlation=0)
-    assert_allclose(two.given().hazard(824.0), average_weibull(2, 100, 1, 824)[1], 2e-4)
+    assert_allclose(two.given().hazard(824.0), average_weibull(2, 100, 1, 824)[1], 1e-4)
     model = jh.RandomEffects(jh.Weibull(5.0, 100.0), "part", "scale", variance=1.0).given()
     for age in 20.0, 150.0, 824.0:
         found = model.survival(age), model.hazard(age)
@@ -251,9 +251,8 @@ def test_a_fit_of_groups_that_differ_widely():
     def loss(x):
         shape, failures = np.exp(x[0]), failed.sum(1)
         log_scales = shape * (x[1] + x[2] * GRID)
-        each = -failures[:, None] * log_scales - np.outer(
-            (times**shape).sum(1), np.exp(-log_scales)
-        )
+        spent = np.outer((times**shape).sum(1), np.exp(-log_scales))
+        each = -failures[:, None] * log_scales - spent
         groups = special.logsumexp(each + stats.norm.logpdf(GRID), 1, GRID[1] - GRID[0])
         return -groups.sum() - (x[0] + (shape - 1) * np.log(times[failed])).sum()
 

@@ -40,7 +40,7 @@ def rule_for_curves(law: str, effects: int) -> Pair:
     Gauss-Hermite's nodes lie too far apart for that."""
     if law == "gamma":
         return rule(law, effects, 2)
-    x, step = np.linspace(-8.5, 8.5, 137 if effects == 1 else 51, retstep=True)
+    x, step = np.linspace(-8.5, 8.5, 171 if effects == 1 else 51, retstep=True)
     nodes = np.array(list(itertools.product(x, repeat=effects)))
     nodes = nodes[np.linalg.norm(nodes, axis=1) <= x[-1]]
     return nodes.T, np.full(len(nodes), effects * np.log(step))

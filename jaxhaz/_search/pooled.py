@@ -155,9 +155,9 @@ class PooledEstimator(Estimator):
         ok, better = optimum.status <= Status.BOUNDARY, by_finer_rule(optimum.values)
         error = xp.abs(better - constant(optimum.objective)) / loss.sizes.scale
         doubtful = (optimum.status == Status.NOT_CONVERGED) | (optimum.cause == Cause.RUNAWAY)
-        # A rule's own error can stall the search. With two effects, the finer rules cost too much
+        # A rule's own error can stall the search. With two effects, the finest rules cost too much
         # to spend on data that may have no maximum.
-        doubtful &= own.fineness == 0 or len(self.layout.blank.on) == 1
+        doubtful &= own.fineness < 2 or len(self.layout.blank.on) == 1
         again = (ok & (error > by_precision(error, 1e-7, 1e-4))) | doubtful
         if isinstance(driver, Host) and finer.fineness < FINEST:
 
