@@ -44,12 +44,13 @@ def weibull() -> None:
 
 
 def longer_sets() -> None:
-    times, events = peers.censored_weibull(1000, 2000)
-    ours = partial(fitted, jh.Weibull, partial(jh.Lifetimes, times, events))
-    a, b = race(ours, partial(peers.rust, times, events), 3)
-    assert_allclose(a.result, b.result, 1e-6)
-    work = "1,000 Weibull fits of 2,000, per fit"
-    report(work, a.seconds / 1e3, "Rust `survreg_fit`", b.seconds / 1e3, None, a.first)
+    for count, size in (5000, 150), (1000, 2000):
+        times, events = peers.censored_weibull(count, size)
+        ours = partial(fitted, jh.Weibull, partial(jh.Lifetimes, times, events))
+        a, b = race(ours, partial(peers.rust, times, events), 3)
+        assert_allclose(a.result, b.result, 1e-6)
+        work = f"{count:,} Weibull fits of {size:,}, per fit"
+        report(work, a.seconds / count, "Rust `survreg_fit`", b.seconds / count, None, a.first)
 
 
 def other_families() -> None:

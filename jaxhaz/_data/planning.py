@@ -78,7 +78,8 @@ def _of_pieces(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     if is_large and padded > 1.2 * size:
         padded = width = round_up(size, 8)
     sample = padded
-    is_slow_to_sample = count >= _MANY and padded > _SAMPLE and kernel.has_cheap_starts
+    is_many = count >= _MANY and (padded > _SAMPLE or count * padded > _PAGE)
+    is_slow_to_sample = is_many and kernel.has_cheap_starts
     if not (is_large or is_slow_to_sample) or padded > 16 * _SAMPLE:
         lengths = (_PIECE, _SAMPLE) if count <= _FEW else (_PIECE, 4 * _PIECE, _SAMPLE)
         sample = next((length for length in lengths if padded <= length), _SAMPLE)

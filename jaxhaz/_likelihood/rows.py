@@ -86,8 +86,8 @@ def _times(columns: Columns) -> Times:
     if present.all():
         return Times(weight, columns.event, _logged(age), of_units(columns))
     # Padding repeats the row before it, and so is harmless already.
-    absent, flat = np.flatnonzero(~present), age.ravel()
-    if not (present[..., 0].all() and (flat[absent] == flat[absent - 1]).all()):
+    harmless = present[..., 1:] | (age[..., 1:] == age[..., :-1])
+    if not (present[..., 0].all() and harmless.all()):
         age = np.where(present, age, np.take_along_axis(age, np.argmax(present, -1)[..., None], -1))
     return Times(weight, columns.event & present, _logged(age), of_units(columns))
 

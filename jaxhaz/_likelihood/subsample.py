@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from .._numerics.shared import for_each_set
 from .._numerics.types import Array, Pair
 from .rows import Rows, sketch
 
@@ -58,10 +59,10 @@ def subsample(rows: Rows, size: int) -> Rows:
     count, length = rows.weight.shape
     if length == size:
         return rows
-    places: Array = np.minimum(np.arange(size), length - 1)
     if length < size:
-        longer = jax.tree.map(lambda x: x.take(places, -1), rows)
-        return longer._replace(weight=longer.weight * (np.arange(size) < length))
+        more = ((0, 0), (0, size - length))
+        longer = jax.tree.map(lambda x: np.pad(x, more, "edge"), rows._replace(weight=None))
+        return longer._replace(weight=for_each_set(lambda x: np.pad(x, more), rows.weight))
     samples = [_stratified(jax.tree.map(lambda x, i=i: x[i], rows), size) for i in range(count)]
     places, weights = map(np.stack, zip(*samples, strict=True))
     return jax.tree.map(lambda x: np.take_along_axis(x, places, -1), rows)._replace(weight=weights)
