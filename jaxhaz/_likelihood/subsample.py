@@ -1,5 +1,7 @@
 """A fixed number of rows that stand for a data set, so that one program finds starts for all."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -61,7 +63,7 @@ def subsample(rows: Rows, size: int) -> Rows:
         return rows
     if length < size:
         more = ((0, 0), (0, size - length))
-        longer = jax.tree.map(lambda x: np.pad(x, more, "edge"), rows._replace(weight=None))
+        longer = jax.tree.map(partial(for_each_set, lambda x: np.pad(x, more, "edge")), rows)
         return longer._replace(weight=for_each_set(lambda x: np.pad(x, more), rows.weight))
     samples = [_stratified(jax.tree.map(lambda x, i=i: x[i], rows), size) for i in range(count)]
     places, weights = map(np.stack, zip(*samples, strict=True))
