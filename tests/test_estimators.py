@@ -231,9 +231,3 @@ def test_pham(name):
     assert jh.fit(jh.Normal, data).loglik == pytest.approx(
         recomputed(f"pham/{name}/normal/mle")["loglik"]
     )
-
-
-def test_a_mean_is_matched_by_a_shape_unlike_the_data():
-    lives = np.array([620, 810, 900, 1010, 1100, 1180, 1290, 1490.0])
-    fit = jh.fit_moments(jh.Weibull, lives, fixed={"scale": 900.0})
-    assert stats.weibull_min.mean(fit.params["shape"], scale=900) == pytest.approx(1050)

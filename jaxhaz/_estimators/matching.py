@@ -119,14 +119,6 @@ class Moments(Matching[Equations]):
         central = [(share * (columns.lower - mean) ** k).sum() for k in range(2, self.count + 1)]
         return Equations(_comparable(mean, central), sketch_of(columns))
 
-    def starts(self, partial: Model, rows: Equations, all_free: bool) -> Sequence[Model]:
-        """With a parameter fixed, the root may need lives far more spread than the data's. A
-        Weibull's mean turns at a shape of 2.2, and no search crosses that."""
-        own, centre = rows.sketch, rows.sketch.typical.log
-        wider = own._replace(log_time=centre + 10 * (own.log_time - centre))
-        sketches = [own] if all_free else [own, wider]
-        return [start for sketch in sketches for start in partial.starting_points(sketch)]
-
     def terms(self, model: Model, rows: Equations) -> Array:
         central = [central_moment(model, k) for k in range(2, self.count + 1)]
         return (_comparable(model.exact_moment(1.0), central) - rows.target) ** 2
