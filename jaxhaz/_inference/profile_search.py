@@ -8,7 +8,7 @@ import numpy as np
 
 from .._numerics.derivatives import Jet, Quadratic
 from .._numerics.drivers import TRACED
-from .._numerics.linalg import against, hold, inverse
+from .._numerics.linalg import against, applied, hold, inverse
 from .._numerics.newton import FLAT, MINIMUM, RUNNING, Search, Solution, minimise
 from .._numerics.precision import by_precision, module_of
 from .._numerics.types import Array
@@ -66,10 +66,6 @@ def _tolerance(like: Array) -> float:
     return by_precision(like, 1e-6, 3e-3)
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return (matrix * vector[None]).sum(1)
-
-
 @dataclasses.dataclass(frozen=True)
 class Sprung:
     """The loss, with a spring that pulls the quantity towards an anchor."""
@@ -117,7 +113,7 @@ class Sprung:
         """How far the quantity follows a small move of the anchor, as a share of that move."""
         slope = self.loss.driver.xp.where(found.held, 0.0, slope)
         covariance = inverse(hold(found.hessian * lane.scale, found.held))
-        return _STIFFNESS * (_times(covariance, slope) * slope).sum(0)
+        return _STIFFNESS * (applied(covariance, slope) * slope).sum(0)
 
     def advance(self, s: _Walk) -> _Walk:
         """Wherever spring and loss balance is exactly on the profile, and the tension there is
@@ -173,17 +169,17 @@ class Sprung:
         gradient, hessian, slope = loss.gradient * scale, loss.hessian * scale, place.gradient
         spring = _STIFFNESS * slope[:, None] * slope[None] - s.tension * place.hessian
         covariance = inverse(hessian + spring)
-        relaxed, pulled = -_times(covariance, gradient), _times(covariance, slope)
+        relaxed, pulled = -applied(covariance, gradient), applied(covariance, slope)
 
         # The step is relaxed + force * pulled, so the level is a quadratic equation in the force.
         excess = scale * (loss.value - s.best) - s.z**2 / 2
-        excess += ((gradient + _times(hessian, relaxed) / 2) * relaxed).sum(0)
-        rate = ((gradient + _times(hessian, relaxed)) * pulled).sum(0)
-        bend = (_times(hessian, pulled) * pulled).sum(0)
+        excess += ((gradient + applied(hessian, relaxed) / 2) * relaxed).sum(0)
+        rate = ((gradient + applied(hessian, relaxed)) * pulled).sum(0)
+        bend = (applied(hessian, pulled) * pulled).sum(0)
         force = -2 * excess / (rate + np.sqrt(rate**2 - 2 * bend * excess))
         step = relaxed + force * pulled
 
-        point, length = s.point + step, np.sqrt(abs((_times(hessian, step) * step).sum(0)))
+        point, length = s.point + step, np.sqrt(abs((applied(hessian, step) * step).sum(0)))
         allowed = (point > against(self.loss.chart.lower, point)) & (np.abs(step) < 1)
         # Steps that do not shrink quickly could end on another branch of the profile.
         converging = allowed.all(0) & (length < s.length / 2)

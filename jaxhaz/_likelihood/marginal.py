@@ -17,7 +17,7 @@ from .._families.random_effects import RandomEffects, conditional, effects_at
 from .._model.base import Model
 from .._numerics.derivatives import Jet, Vector, term_derivatives
 from .._numerics.group_rules import log_prior, rule
-from .._numerics.linalg import conjugate_axes
+from .._numerics.linalg import applied, conjugate_axes
 from .._numerics.precision import by_precision
 from .._numerics.types import Array, Arrays, Pair
 from .rows import Rows
@@ -84,7 +84,7 @@ def _peak(f: Callable[[Vector], Array], start: Array) -> Pair:
         curvature, axes = conjugate_axes(-hessian)
         axes = axes / jnp.sqrt(jnp.maximum(curvature, 0.1))[None]
         moves = (axes * gradient[:, None]).sum(0)
-        step = (axes * moves[None]).sum(1)
+        step = applied(axes, moves)
         radius = jnp.where((step * last).sum(0) < 0, radius / 2, radius)
         step *= jnp.minimum(radius / jnp.abs(step).max(0), 1)
         return count + 1, z + step, step, radius, axes, (jnp.abs(moves) > 0.02).any()

@@ -11,7 +11,7 @@ from .._data.columns import Covariates
 from .._errors import warn
 from .._numerics.batching import only_if
 from .._numerics.precision import as_real, by_precision, epsilon, evaluate, is_traced
-from .._numerics.programs import F, jit
+from .._numerics.programs import jit
 from .._numerics.roots import invert_integral, invert_logs
 from .._numerics.special import Logged, log1p
 from .._numerics.types import Argument, Array, Number, Pair, Values
@@ -27,7 +27,16 @@ from .layout import Layout
 from .parameters import Parametric
 from .shape import HazardShape, classify, scan, turning_point
 from .sketch import Sketch
-from .values import broadcast, checked, compiled, in_precision, is_allowed, need_values, unchecked
+from .values import (
+    F,
+    broadcast,
+    checked,
+    compiled,
+    in_precision,
+    is_allowed,
+    need_values,
+    unchecked,
+)
 from .written import Formula
 
 _WRITABLE = ("cumulative_hazard", "hazard", "from_exponential")

@@ -3,20 +3,23 @@
 import dataclasses
 import functools
 import operator
-from typing import TYPE_CHECKING, cast
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.precision import as_real, evaluate
-from .._numerics.programs import F, jit
+from .._numerics.programs import jit
 from .._numerics.types import Array, Number, Values
 from .contract import P
 from .layout import Layout
 
 if TYPE_CHECKING:
     from .parameters import Parametric
+
+F = TypeVar("F", bound=Callable[..., object])
 
 
 def unchecked(family: type[P], /, **fields: object) -> P:

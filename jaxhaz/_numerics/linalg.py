@@ -37,6 +37,11 @@ def diagonal(matrix: Array) -> Array:
     return module_of(matrix).where(_identity(matrix), matrix, 0.0).sum(1)
 
 
+def applied(matrix: Array, vector: Array) -> Array:
+    """The product of a matrix and a vector."""
+    return (matrix * vector[None]).sum(1)
+
+
 def outer_sum(a: Array, b: Array) -> Array:
     """The product of a and the transpose of b."""
     if a.shape[1] <= _SMALL:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .derivatives import Quadratic
 from .drivers import Driver
-from .linalg import against, conjugate_axes, diagonal, hold
+from .linalg import against, applied, conjugate_axes, diagonal, hold
 from .precision import epsilon, module_of
 from .types import Array, T
 
@@ -54,7 +54,7 @@ def _free_step(point: Array, here: Quadratic, held: Array, radius: Array) -> Ste
     newton = abs(slope) / xp.maximum(curvature, eps)
     wanted = xp.where(curvature < -(eps**0.7), np.inf, newton)
     travel = xp.minimum(wanted, radius * limit)
-    change = (axes * xp.where(slope > 0, -travel, travel)[None]).sum(1)
+    change = applied(axes, xp.where(slope > 0, -travel, travel))
     longest = xp.minimum(wanted, limit)
     gain = (longest * (abs(slope) - curvature * longest / 2)).sum(0)
 
@@ -81,7 +81,7 @@ def bounded_step(
     # The others can drag a coordinate through its bound: try again without it.
     dragged = at_bound & (step.change < 0) & ~step.verified
     # One that only their last small errors press against it may be at the end of a level ridge.
-    pressure = here.gradient + (here.hessian * step.change[None]).sum(1)
+    pressure = here.gradient + applied(here.hessian, step.change)
     loose = pressed & step.verified & (pressure < negligible(here.value))
     again = point, here, (step.held | dragged) & ~loose, radius
     second = driver.where_needed(xp.any(dragged | loose, 0), lambda x: _free_step(*x), again, step)

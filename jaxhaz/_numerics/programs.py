@@ -7,7 +7,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Hashable
-from typing import Generic, Literal, ParamSpec, TypeVar
+from typing import Generic, Literal, ParamSpec
 
 import equinox as eqx
 import jax
@@ -32,7 +32,6 @@ Effort = Literal[
     "heavy",  # The same, of a kernel with few parameters.
 ]
 Arguments = ParamSpec("Arguments")
-F = TypeVar("F", bound=Callable[..., object])
 
 MOST_PROGRAMS = 128
 _TINY = 1024  # Numbers in a call, up to which optimising takes longer than thousands of calls.

@@ -23,7 +23,7 @@ from .._model.chart import Frame
 from .._model.layout import Layout
 from .._numerics.derivatives import Jet, Quadratic, Vector, term_derivatives
 from .._numerics.drivers import lanes_first, lanes_last, summed
-from .._numerics.linalg import inverse
+from .._numerics.linalg import applied, inverse
 from .._numerics.special import Logged
 from .._numerics.sums import total_of_costly
 from .._numerics.types import Array, Pair
@@ -154,7 +154,7 @@ class RegressionLoss(Loss):
         centred = log_time - (share * log_time).sum(-1, keepdims=True)
         gram = weighted @ self.design.mT + 1e-4 * np.eye(weighted.shape[-2], dtype=share.dtype)
         moments = lanes_last((weighted @ centred[..., None])[..., 0])
-        slopes = (inverse(lanes_last(gram)) * moments[None]).sum(1).T
+        slopes = applied(inverse(lanes_last(gram)), moments).T
         effect = (slopes[..., None, :] @ self.design)[..., 0, :]
 
         def moved(x: object) -> object:
