@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from reference import R_SURVIVAL, TURNBULL, lifetimes_of, recomputed
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxhaz as jh
 from jaxhaz import Lifetimes, Status, datasets
@@ -198,6 +198,18 @@ def test_the_automatic_bandwidth_follows_a_bathtub():
     data = Lifetimes(lives, entry=entry, weight=(np.arange(60_000) % 2 == 0) | (lives > 1))
     t = [0.5, 1, 2, 5, 8]
     assert_allclose(jh.kernel_hazard(data).hazard(t), model.hazard(t), 0.1)
+
+
+@pytest.mark.parametrize(
+    ("law", "step"),
+    [(stats.weibull_min(2, scale=100), 30), (stats.weibull_min(300), 0), (stats.lognorm(2), 0)],
+    ids=["rounded", "narrow", "long tail"],
+)
+def test_the_automatic_bandwidth_suits_the_spread_and_the_rounding(law, step):
+    lives = law.rvs(60_000, random_state=0)
+    lives = (lives // step + 0.5) * step if step else lives
+    t = law.ppf(np.linspace(0.3, 0.9, 5))
+    assert_allclose(jh.kernel_hazard(lives).hazard(t), law.pdf(t) / law.sf(t), 0.06)
 
 
 def test_total_time_on_test():

@@ -58,6 +58,16 @@ def _positive(constant: Array, line: Array) -> Array:
     return jnp.where(ratio < 1, jnp.maximum(constant, 0) * jnp.exp(jnp.minimum(ratio, 1) - 1), line)
 
 
+def _least_bandwidth(quantiles: Array, failures: Array, whole_span: Array) -> Array:
+    """Ties would drive cross-validation to 0. So it stops at a fraction of the usual rule, and
+    before the kernel is so narrow that it shows the steps to which the ages were rounded."""
+    spread = quantiles[3 * _CELLS // 4] - quantiles[_CELLS // 4]
+    gaps = jnp.diff(quantiles)
+    step = jnp.where(gaps > 0, gaps, jnp.inf).min()
+    step = jnp.where(step < jnp.inf, step, whole_span / 30)
+    return jnp.maximum(0.3 * spread * jnp.maximum(failures, 1) ** -0.2, 0.6 * step)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Smooth(CurveKernel[Array | None, SmoothHazard]):
     def estimate(self, columns: Columns, extras: Array | None) -> SmoothHazard:
@@ -82,9 +92,7 @@ class _Smooth(CurveKernel[Array | None, SmoothHazard]):
             return (_positive(*full) ** 2 * exposure - 2 * _positive(*without) * deaths).sum()
 
         if extras is None:
-            # Ties would drive cross-validation to 0, so it stops at a fraction of the usual rule.
-            spread = jnp.maximum(ranked[3 * _CELLS // 4] - ranked[_CELLS // 4], (end - start) / 30)
-            least = 0.3 * spread * jnp.maximum(seen[-1], 1) ** -0.2
+            least = _least_bandwidth(ranked, seen[-1], end - start)
             choices = least * ((end - start) / least) ** jnp.linspace(0, 1, 20, dtype=seen.dtype)
             bandwidth = choices[jnp.nanargmin(lax.map(misfit, lax.stop_gradient(choices)))]
         else:
