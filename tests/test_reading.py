@@ -101,6 +101,12 @@ AMBIGUOUS = [
     ("time,event\n5,\n7,1", r"Line 2.*empty", {"skip_incomplete": True}, [7]),
     ("time,cens\n5,1\n7,0", r"failed or censored", {"censored": "cens"}, [inf, 7]),
     ("time,kaputt\n5,1\n7,0", r"'kaputt' looks like a status", {"event": "none"}, [5, 7]),
+    (
+        "time,Result\n5,Fail\n7,Pass\n8,Hold",
+        r"Line 4.*'Hold' is not a status.*--failed",
+        {"failed": "Fail"},
+        [5, inf, inf],
+    ),
     ("time,event\n5,F\n7,F", r"false or failed", {"failed": "F"}, [5, 7]),
     ("time,event,censored\n5,1,0\n7,0,1", r"--event", {"event": "event"}, [5, inf]),
     ("start,stop\n1,5\n2,7", r"--entry", {"entry": "start", "time": "stop"}, [5, 7]),

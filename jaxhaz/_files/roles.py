@@ -264,6 +264,8 @@ class _Casting:
                 f"Column {column.name!r} looks like a status. Name it with {option('event')} or "
                 f"{option('censored')}, or say that all failed with {option('event', 'none')}."
             )
+        # The status is then refused at its first unknown word, and not left aside.
+        return self.give("event", list(filter(status.partly_in_words, self.kinds)))
 
 
 def _no_times(columns: Sequence[Column], separator: str) -> DataError:

@@ -22,6 +22,12 @@ def in_words(column: Column) -> bool:
     return (bool(telling) and found <= KNOWN) or found == words.PASS_FAIL.keys()
 
 
+def partly_in_words(column: Column) -> bool:
+    """Whether it tells failed units from running ones in words, whatever else it holds."""
+    found = {x for x in column.codes if len(x) > 1} - {"right", "complete"}
+    return bool(found & words.FAILED and found & words.RUNNING)
+
+
 def in_letters(column: Column) -> bool:
     """Whether it holds F beside S or C, under a name that gives them no other meaning."""
     found = column.codes
