@@ -238,20 +238,23 @@ class Combined(Plan):
         for i, plan in enumerate(self.plans):
             own = None if key is None else jax.random.fold_in(key, i)
             limit = xp.minimum(limit, plan._limit(lives, own))
+        inspections = next((x for x in self.plans if isinstance(x, Inspections)), None)
+        found = lives  # The age at which each failure would be seen.
+        if inspections:  # A unit that leaves misses all later inspections.
+            seen, period = inspections(lives), xp.asarray(inspections.period, lives.dtype)
+            # One that leaves on an inspection is seen there, though 0.3 / 0.1 is below 3.
+            limit = xp.floor(limit / period * (1 + 4 * epsilon(lives))) * period
+            found = seen.upper
         for plan in self.plans:
             if isinstance(plan, CensorAfter):  # Only the failures that are seen count.
                 last = min(plan.failures, lives.shape[-1]) - 1
                 limit = xp.minimum(
-                    limit, xp.sort(xp.where(lives <= limit, lives, np.inf))[..., last, None]
+                    limit, xp.sort(xp.where(found <= limit, found, np.inf))[..., last, None]
                 )
-        for plan in self.plans:
-            if isinstance(plan, Inspections):  # A unit that leaves misses all later inspections.
-                seen, period = plan(lives), xp.asarray(plan.period, lives.dtype)
-                # One that leaves on an inspection is seen there, though 0.3 / 0.1 is below 3.
-                last_seen = xp.floor(limit / period * (1 + 4 * epsilon(lives))) * period
-                upper = xp.where(seen.upper <= last_seen, seen.upper, np.inf)
-                return Lifetimes.between(xp.minimum(seen.lower, last_seen), upper)
-        return _censored(lives, limit)
+        if not inspections:
+            return _censored(lives, limit)
+        upper = xp.where(found <= limit, found, np.inf)
+        return Lifetimes.between(xp.minimum(seen.lower, limit), upper)
 
     def _watching(self, age: Logged, cumulative: Logged, units: Array) -> Number:
         return math.prod(still_watched(plan, age, cumulative, units) for plan in self.plans)

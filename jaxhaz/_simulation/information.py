@@ -132,9 +132,9 @@ def fisher_information(
     units = as_real(units)
     if not may_be_positive(units, or_zero=True):
         raise ValueError(f"`units` is a count of 0 or more, not {units}.")
-    if isinstance(censoring, CensorAfter) and (known_values(units) < censoring.failures).any():
-        raise ValueError(f"Give `units`: at least the {censoring.failures} that are to fail.")
     plan, rows = as_plan(censoring), None
+    if isinstance(plan, CensorAfter) and (known_values(units) < plan.failures).any():
+        raise ValueError(f"Give `units`: at least the {plan.failures} that are to fail.")
     if law_of(model, covariates) is not model and covariates is not None:
         rows = encoded(model, covariates)
     several = plan.plans if isinstance(plan, Combined) else ()
