@@ -26,9 +26,26 @@ def first_entry(columns: Columns) -> Array:
     return namespace(columns).where(present, columns.filled("entry"), np.inf).min(-1)
 
 
+def with_shared_ends(columns: Columns) -> Columns:
+    """Concrete intervals, with ends that differ only by rounding made equal, as 0.3 and 3 * 0.1."""
+    if columns.upper is None or namespace(columns) is not np:
+        return columns
+    noise, lower, upper = epsilon(columns.lower) ** 0.8, columns.lower, exits(columns)
+    ends = {"lower": np.where(lower < noise * upper, 0, lower), "upper": columns.upper}
+    ends |= {} if columns.entry is None else {"entry": columns.entry}
+    ages = np.concatenate(list(ends.values()), -1)
+    order = np.argsort(ages, -1)
+    ordered = np.take_along_axis(ages, order, -1)
+    repeats = ordered[..., 1:] * (1 - noise) <= ordered[..., :-1]
+    ordered[..., 1:][repeats] = 0
+    np.put_along_axis(ages, order, np.maximum.accumulate(ordered, -1), -1)
+    shared = dict(zip(ends, np.split(ages, len(ends), -1), strict=True))
+    return Columns.named(**columns._asdict() | shared)
+
+
 def in_order(columns: Columns) -> Columns:
     """Rows by exit, with failures before the units that are censored at the same age."""
-    xp = namespace(columns)
+    xp, columns = namespace(columns), with_shared_ends(columns)
     if xp is np and len(jax.tree.leaves(columns)) == 2:
         # Times that are not negative sort as their bits do, and need no sign bit.
         bits = columns.lower.view(f"u{columns.lower.itemsize}") << 1

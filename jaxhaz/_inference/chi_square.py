@@ -1,5 +1,6 @@
 """Pearson's test on grouped data."""
 
+import functools
 import operator
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from jax.scipy.special import gammaincc
 from .._data.columns import Columns
 from .._data.convert import refuse
 from .._data.lifetimes import Lifetimes, records, verified
-from .._data.risk import first_entry, in_order
+from .._data.risk import first_entry, in_order, with_shared_ends
 from .._errors import DataError, need_kind
 from .._model.base import Model
 from .._model.contract import reads
@@ -20,6 +21,8 @@ from .._numerics.precision import evaluate, is_traced, namespace
 from .._numerics.programs import jit
 from .._numerics.types import Array, Number
 from .._results.fit import Fit, solved
+
+_MOST_BINS = 10_000
 
 
 class ChiSquare(NamedTuple):
@@ -85,6 +88,19 @@ class _LifeTable(NamedTuple):
     failed: Array  # In each bin.
 
 
+def _with_empty_bins(edges: np.ndarray, widths: Array) -> np.ndarray:
+    """Under even inspections, those that found no failure are edges too, though no row names them.
+    Otherwise the outcome would choose the bins, and the test would reject a true law."""
+    if not len(widths) or np.ptp(widths) > 1e-4 * widths.max():
+        return edges
+    steps = np.diff(edges) / widths.max()
+    counts = np.where(abs(steps - np.round(steps)) < 1e-4 * steps, np.round(steps), 1)
+    if counts.sum() > max(_MOST_BINS, len(edges)):
+        raise DataError("The bins are too many and too narrow. Join them into wider ones.")
+    spans = zip(edges[:-1], edges[1:], counts.astype(int), strict=True)
+    return np.concatenate([*(np.linspace(*span, endpoint=False) for span in spans), edges[-1:]])
+
+
 def _life_table(columns: Columns) -> _LifeTable:
     """Of one data set."""
     lower, upper, weight, entry = map(columns.filled, ("lower", "upper", "weight", "entry"))
@@ -93,6 +109,7 @@ def _life_table(columns: Columns) -> _LifeTable:
     refuse(failed & (upper == lower), "The data are not in adjoining bins", remedy)
     inspected = lower[present & (lower > entry)]
     edges = np.unique(np.r_[0, first_entry(columns), inspected, upper[failed]])
+    edges = _with_empty_bins(edges, (upper - lower)[failed & (lower >= entry)])
     last_bin = np.searchsorted(edges, np.where(failed, upper, lower)) - 1
     remedy = "No test of fit takes such data. Test against a wider family by jh.likelihood_ratio."
     too_wide = failed & (np.maximum(lower, entry) < edges[last_bin])
@@ -138,8 +155,8 @@ def _test_by_age(model: Model, table: _LifeTable, estimated: int) -> ChiSquare:
     chance = jnp.where(table.at_risk > 0, -jnp.expm1(start - end), 0.0)
 
     def in_each_bin(x: Array) -> Array:
-        belongs = table.bin[..., None] == np.arange(table.failed.shape[-1])
-        return jnp.where(belongs, x[..., None], 0.0).sum(-2)
+        total = functools.partial(jax.ops.segment_sum, num_segments=table.failed.shape[-1])
+        return jnp.vectorize(total, signature="(s),(s)->(b)")(x, table.bin)
 
     expected = in_each_bin(table.at_risk * chance)
     variance = in_each_bin(table.at_risk * chance * (1 - chance))
@@ -178,7 +195,7 @@ def chi_square(fit: Fit[Model] | Model, data: Lifetimes | None = None) -> ChiSqu
     data = verified(data)
     records(data).need_only()
     records(data).warn_if_clustered("The chi-square test")
-    columns = records(data).columns
+    columns = with_shared_ends(records(data).columns)
     if not is_traced(columns) and bins(columns)[1].any():
         columns = in_order(columns)
     model = fit.model if isinstance(fit, Fit) else fit

@@ -86,10 +86,10 @@ def _order_statistics(columns: Columns, risk: Risk, alpha: Array) -> Array:
 
 
 def _own_bins(columns: Columns, risk: Risk) -> Array:
-    start = span(columns, risk.time)[0]
-    first = jnp.min(jnp.where(columns.event, jnp.maximum(columns.lower, start), jnp.inf))
-    ends = lax.cummax(jnp.where(columns.event, risk.time, first))
-    return jnp.concatenate([start[None], first[None], ends])
+    """The ends of the failures' intervals. A stretch between those is a bin with no failure."""
+    start, end = span(columns, risk.time)
+    ends = jnp.where(columns.event, jnp.stack([columns.lower, risk.time]), start).T.ravel()
+    return lax.cummax(jnp.concatenate([start[None], ends, end[None]]))
 
 
 @dataclasses.dataclass(frozen=True)

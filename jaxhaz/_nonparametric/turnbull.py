@@ -14,7 +14,7 @@ from jax import lax
 
 from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
-from .._data.risk import first_entry
+from .._data.risk import first_entry, with_shared_ends
 from .._data.status import Status
 from .._numerics import pooling
 from .._numerics.precision import by_precision, epsilon
@@ -131,7 +131,7 @@ def _maximise(problem: _Problem) -> tuple[Array, Array]:
 @dataclasses.dataclass(frozen=True)
 class _Turnbull(CurveKernel[None, IntervalMasses]):
     def prepare(self, columns: Columns) -> Columns:
-        return columns
+        return with_shared_ends(columns)
 
     def faults(self, columns: Columns) -> Iterator[Fault]:
         return iter(())
@@ -139,12 +139,15 @@ class _Turnbull(CurveKernel[None, IntervalMasses]):
     def estimate(self, columns: Columns, extras: None) -> IntervalMasses:
         problem, lower, upper = _innermost(columns)
         jumps, done = _maximise(problem)
+        # Where nobody is watched and no failure can lie, survival stays level, as Kaplan-Meier's.
+        failed = columns.event & (problem.weight > 0)
+        possible = problem.covering(problem.lower, problem.upper, failed.astype(jnp.int32)) > 0
         closed = upper < jnp.inf
         end = jnp.max(jnp.where(closed, upper, jnp.where(lower < jnp.inf, lower, 0.0)))
         start = first_entry(columns)
         status = jnp.where(done, Status.CONVERGED, Status.NOT_CONVERGED)
         return IntervalMasses(
-            status, upper, running_sum(jnp.where(closed, jumps, 0.0)), start, end, lower
+            status, upper, running_sum(jnp.where(closed & possible, jumps, 0.0)), start, end, lower
         )
 
 
