@@ -13,7 +13,7 @@ from .._data.kernel import Kernel
 from .._data.lifetimes import Data, HasLifetimes, Lifetimes, lifetimes_of, like, records
 from .._data.spells import first_runs, last_spells, of_units
 from .._data.wrapper import run
-from .._errors import DataError
+from .._errors import DataError, warn
 from .._families.random_effects import RandomEffects
 from .._model.contract import Trait, encoded, for_units, has, reads
 from .._model.layout import Layout
@@ -22,6 +22,7 @@ from .._numerics.bands import Estimate, Side, critical_value
 from .._numerics.precision import (
     as_real,
     evaluate,
+    is_traced,
     known_values,
     may_be_positive,
     namespace,
@@ -123,6 +124,17 @@ def _fleet(fit: Fit[Parametric], ages: Data | None) -> Lifetimes:
     return ages
 
 
+def _warn_of_edges(layout: Layout, on_edge: Array) -> None:
+    if is_traced(on_edge) or not on_edge.any():
+        return
+    names = np.compress(on_edge.reshape(-1, len(layout.names)).any(0), layout.names)
+    warn(
+        f"The estimate of {' and '.join(names)} is on an edge, where it has no standard error. The "
+        "forecast's limits take it as known, and may be far too narrow. If it is known, hold it "
+        "with `fixed=`; if not, fit a family with no such edge."
+    )
+
+
 def forecast(
     fit: Fit[Parametric],
     ahead: Values,
@@ -197,4 +209,5 @@ def forecast(
         found = evaluate(
             of_groups, optimum, columns, wanted, *extras[3:7], layout=layout, count=count
         )
+    _warn_of_edges(layout, optimum.on_edge)
     return Estimate(*(x.reshape(x.shape[:-1] + ahead.shape)[()] for x in found))
