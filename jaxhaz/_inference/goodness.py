@@ -147,8 +147,8 @@ def goodness_of_fit(
 ) -> GoodnessOfFit:
     """The Kolmogorov-Smirnov, Anderson-Darling and Cramér-von Mises tests of a fit.
 
-    Their p-values come from a parametric bootstrap, so they allow for the estimation and for right
-    censoring.
+    Their p-values come from a parametric bootstrap, so they allow for the estimation, for right
+    censoring, and for times that are rounded to one step.
 
     Args:
         fit: A fit, or a batch of them.
@@ -157,7 +157,7 @@ def goodness_of_fit(
         seed: A number or a JAX key.
     """
     observed = _distances(fit)
-    refits = refit(fit, redraw(fit, resamples, seed, censoring))
+    refits = refit(fit, redraw(fit, resamples, seed, censoring, like_ties=True))
     warn_of_failures(fit, refits)
     simulated = _distances(refits)
     xp = namespace(observed, simulated)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,6 @@ from jax.tree_util import PyTreeDef
 from .._data.columns import Columns, Fault
 from .._data.kernel import Kernel
 from .._data.lifetimes import Data, Lifetimes, lifetimes_of, like, records, verified
-from .._data.risk import Risk, in_order
 from .._data.spells import independent, places_of
 from .._data.wrapper import run
 from .._errors import DataError, warn, whole_number
@@ -22,17 +22,16 @@ from .._model.draws import exponentials
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._model.values import per_row
-from .._nonparametric.product_limit import running_sum
 from .._numerics.batching import choose
-from .._numerics.precision import evaluate, is_traced
+from .._numerics.precision import constant, evaluate, is_traced, standalone
 from .._numerics.programs import jit
+from .._numerics.tracing import fingerprint, trace
 from .._numerics.types import Array, Seed, T
-from .._numerics.uniform import open_uniform
 from .._results.fit import Fit, solved
-from .._simulation.censoring import Censoring, as_plan
+from .._simulation.censoring import Censoring, Plan, as_plan
 from .chi_square import bins, expected_counts
+from .observed_plan import censoring_ages, rounded, rounding_of, strata_of
 
-_CERTAIN = 40.0  # A cumulative hazard that no draw exceeds.
 _SLIGHT_BIAS = 0.03  # The share of lives below 0, times √n, that biases by a tenth of an error.
 
 
@@ -118,23 +117,35 @@ def resample(data: Data, resamples: int = 2000, *, seed: Seed = 0) -> Lifetimes:
     return _drawn(_Rows(_has_counts(data)), data, _keys(seed, resamples, data.shape[:-1]))
 
 
-def _limits(columns: Columns, key: Array) -> Array:
-    """When each unit would have been censored: as it was, or else drawn from the Kaplan-Meier
-    estimate of the censoring, given that it came after the failure (Davison and Hinkley 1997)."""
-    ordered = in_order(columns._replace(covariates=None))
-    risk = Risk.of(ordered._replace(event=~ordered.event))
-    # All that are at risk may be censored before others enter, so no jump may be infinite.
-    depth = running_sum(jnp.minimum(-jnp.log1p(-risk.share_failing()), _CERTAIN))
-    passed = jnp.append(0.0, depth)[jnp.searchsorted(risk.time, columns.lower)]
-    reach = passed - jnp.log(open_uniform(key, passed.shape, passed.dtype))
-    later = jnp.append(risk.time, jnp.inf)[jnp.searchsorted(depth, reach)]
-    return jnp.where(columns.event, later, columns.lower)
+class _Draw(NamedTuple):
+    words: Array  # Of its key.
+    values: Array
+    settings: list[Array]  # The leaves of the test plan.
+    strata: Array | None
+    rounding: Array | None
+
+
+class _Written(NamedTuple):
+    """Of a test plan that is a user's function."""
+
+    units: int  # It may hold something for each, and so is given no padding.
+    trace: Hashable  # It may read a global that has changed.
+
+    @classmethod
+    def of(cls, structure: PyTreeDef, units: int) -> "_Written":
+        def observe(leaves: list[Array], lives: Array) -> Lifetimes:
+            return structure.unflatten(leaves)(lives, jax.random.key(0))
+
+        with standalone():
+            closed = trace(observe, [np.ones(())] * structure.num_leaves, np.ones(units))
+            return cls(units, object() if is_traced(closed.consts) else fingerprint(closed))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Lives(Kernel[tuple[Array, Array, list[Array]], Columns]):
+class _Lives(Kernel[_Draw, Columns]):
     layout: Layout
     plan: PyTreeDef | None  # The structure of a test plan, or None to censor as the data were.
+    written: _Written | None
 
     def faults(self, columns: Columns) -> Iterator[Fault]:
         if self.plan is None and columns.upper is not None:
@@ -146,8 +157,8 @@ class _Lives(Kernel[tuple[Array, Array, list[Array]], Columns]):
                 None,
             )
 
-    def __call__(self, columns: Columns, extras: tuple[Array, Array, list[Array]]) -> Columns:
-        words, values, settings = extras
+    def __call__(self, columns: Columns, extras: _Draw) -> Columns:
+        (words, values, settings, strata, rounding), size = extras, len(columns.lower)
         key, other = jax.random.split(_key(words))
         family = self.layout.build(list(jnp.nan_to_num(values, nan=0.5)))
         if isinstance(family, RandomEffects):
@@ -158,15 +169,20 @@ class _Lives(Kernel[tuple[Array, Array, list[Array]], Columns]):
         entry, present = columns.filled("entry"), columns.filled("weight") > 0
         e = exponentials(key, entry.shape, entry.dtype, "plain", 0)
         lives = jnp.maximum(model.from_exponential(model.cumulative_hazard(entry) + e), entry)
+        if rounding is not None:
+            lives = rounded(lives, entry, rounding)
         if self.plan is None:
-            limits = _limits(columns, other)
+            strata = None if strata is None else jnp.pad(strata, (0, size), "edge")[:size]
+            limits = censoring_ages(columns, strata, other)
             limits = jnp.where(
                 (limits == jnp.inf) & (lives == jnp.inf), columns.lower.max(), limits
             )
             seen = Columns(jnp.minimum(lives, limits), lives <= limits)
         else:
             plan = self.plan.unflatten([x[0] for x in settings])
-            seen = records(plan(jnp.where(present, lives, jnp.inf), other)).columns
+            units = self.written.units if self.written else size
+            seen = records(plan(jnp.where(present, lives, jnp.inf)[:units], other)).columns
+            seen = jax.tree.map(lambda x: jnp.pad(x, (0, size - len(x)), "edge"), seen)
         # A row that is absent, or was never under watch, stays as a harmless one of no weight.
         present &= seen.filled("upper") > entry
         present &= seen.event | (seen.lower >= entry)
@@ -228,8 +244,13 @@ def _warn_of_negative_lives(fit: Fit, data: Lifetimes) -> None:
         )
 
 
-def redraw(fit: Fit, resamples: int, seed: Seed, censoring: Censoring) -> Lifetimes:
-    """Data from the fitted model, in the same bins or with like entries and censoring."""
+def redraw(
+    fit: Fit, resamples: int, seed: Seed, censoring: Censoring, like_ties: bool = False
+) -> Lifetimes:
+    """Data from the fitted model, in the same bins or with like entries and censoring.
+
+    With `like_ties`, the lives are rounded as those of the data seem to have been.
+    """
     censoring = as_plan(censoring) if censoring else None
     data, layout = verified(fit.data), solved(fit).layout
     grouped = records(data).has_spells or records(data).is_clustered
@@ -261,4 +282,13 @@ def redraw(fit: Fit, resamples: int, seed: Seed, censoring: Censoring) -> Lifeti
         return _drawn(_Counts(layout), data, extras)
     data = _one_row_each(data) if _has_counts(data) else data
     leaves, plan = ([], None) if censoring is None else jax.tree.flatten(censoring)
-    return _drawn(_Lives(layout, plan), data, (*extras, [x[..., None] for x in leaves]))
+    is_ours = isinstance(censoring, Plan)
+    written = None if plan is None or is_ours else _Written.of(plan, data.shape[-1])
+    columns = constant(records(data).columns)
+    draw = _Draw(
+        *extras,
+        settings=[x[..., None] for x in leaves],
+        strata=strata_of(columns) if censoring is None else None,
+        rounding=rounding_of(columns) if like_ties else None,
+    )
+    return _drawn(_Lives(layout, plan, written), data, draw)
