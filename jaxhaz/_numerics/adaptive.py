@@ -21,6 +21,9 @@ from .types import Array, Arrays, Pair, T
 
 MOST_PIECES = 20_000
 _MOST_STEPS = 256**2  # A piece takes two or three.
+# After so many panels in a row that were barely accurate enough, the error is taken for the
+# formula's own rounding. The tolerance is then eased, and in the end the integral is given up.
+_PATIENCE, _MOST_EASINGS = 128, 3
 
 
 class _March(NamedTuple, Generic[T]):
@@ -30,6 +33,7 @@ class _March(NamedTuple, Generic[T]):
     level: Array  # See `Crossing`.
     total: Array  # The integral up to `low`.
     result: T
+    strained: Array  # Counts the barely accurate panels, and never goes back past an easing.
 
 
 def growth(f: Function, x: Array) -> Pair:
@@ -89,6 +93,8 @@ def _march(
         edge = jnp.where(high == last, last, edge)
         panel = Panel.of(f, state.low, edge, int(by_precision(low, 24, 16)))
         (result, excess), width = absorb(state, panel), high - low
+        easings = state.strained // _PATIENCE
+        excess /= by_precision(low, 100.0, 3.0) ** easings.astype(low.dtype)
         good = excess <= 1
         crossed = jnp.bool(False)
         free = (jnp.full_like(low, jnp.inf), jnp.int32(-1))
@@ -100,7 +106,8 @@ def _march(
 
         factor = jnp.where(excess < 1e-2, jnp.where(excess < 1e-3, 3, 2), 1.1)
         wider = jnp.where(aimed, state.width, jnp.maximum(width * factor, state.width))
-        onward = _March(edge, wider, *free, state.total + panel.whole, result)
+        strained = jnp.where(excess < 1e-3, easings * _PATIENCE, state.strained + 1)
+        onward = _March(edge, wider, *free, state.total + panel.whole, result, strained)
         again = state._replace(width=0.4 * width, end=free[0], level=free[1])
         if len(watch.lattice):
             end, level, beyond = first_crossing(watch, sight)
@@ -111,14 +118,15 @@ def _march(
         return choose(taken, onward, again)
 
     def running(state: _March[T]) -> jax.Array:
-        return jnp.asarray((state.low < last) & (state.total < jnp.inf) & wanted(state))
+        able = (state.total < jnp.inf) & (state.strained // _PATIENCE <= _MOST_EASINGS)
+        return jnp.asarray((state.low < last) & able & wanted(state))
 
     return while_loop(running, advance, first, max_steps=_MOST_STEPS, kind="bounded", base=256)
 
 
 def _setting_out(start: Array, total: Array, result: T) -> _March[T]:
     width, end = jnp.full_like(start, 8), jnp.full_like(start, jnp.inf)
-    return _March(start, width, end, jnp.int32(-1), total, result)
+    return _March(start, width, end, jnp.int32(-1), total, result, jnp.int32(0))
 
 
 def antiderivative(f: Function, watch: Watch, x: Array) -> Array:

@@ -64,11 +64,15 @@ def _by_panels(
 
     # If there is only one panel it shares the tail's call of f, since each call is compiled anew.
     depths, weights, checks = (a.astype(x.dtype) for a in _laguerre())
-    slope = jnp.maximum(growth(frozen, first)[1], 0.01)
+    height, slope = growth(frozen, first)
+    slope = jnp.maximum(slope, 0.01)
     above = first[None] if len(cuts) else nodes_between(first, last, count)
     nodes = jnp.concatenate([first - depths / slope, above])
     below, values = jnp.split(f(nodes), [len(depths)])
-    error: Array = jnp.abs((lax.stop_gradient(below) * checks).sum()) / slope
+    seen = lax.stop_gradient(below)
+    # Where f is level at `first`, the nodes lie far out, and both rules can miss the whole tail.
+    missed = jnp.where(jnp.abs(seen[-1]) < jnp.abs(height) / 2, jnp.abs(height), 0.0)
+    error: Array = (jnp.abs((seen * checks).sum()) + missed) / slope
     error = jnp.where(_is_plain(watch, nodes), error, jnp.inf)
 
     def including(panel: Panel, total: Array, error: Array, found: Array) -> Arrays:
