@@ -241,3 +241,33 @@ def test_crowded_nodes_show_whether_a_peak_lies_before_the_last(centre, is_insid
     watch = Watch(at, np.zeros(0, bool), np.zeros(0, bool), False, True, False)
     with jax.numpy_rank_promotion("allow"):
         assert look(watch, jnp.float32([-40, -20, -1, -0.02, 0])).blurred == is_inside
+
+
+class Fatigue(jh.Model):
+    k: float = jh.positive()
+    s: float = jh.positive()
+
+    def hazard(self, t):
+        return self.k * t ** (self.k - 1) / (self.s**self.k + t**self.k)
+
+
+@pytest.mark.parametrize("seed", [0, 6])
+def test_a_stray_search_neither_hides_the_maximum_nor_stalls(seed):
+    random = np.random.default_rng(seed)
+    entry = random.uniform(0, 5000, 30) * (random.random(30) < 0.5)
+    lives = 1e4 * ((1 + (entry / 1e4) ** 3) / random.random(30) - 1) ** (1 / 3)
+    time, failed = np.minimum(lives, 7000), lives < 7000
+
+    def loss(logs):
+        law = stats.fisk(np.exp(logs[0]), scale=np.exp(logs[1]))
+        return (law.logsf(entry) - np.where(failed, law.logpdf(time), law.logsf(time))).sum()
+
+    best = optimize.minimize(loss, [1, 9], method="Nelder-Mead", tol=1e-10)
+    fit = jh.fit(Fatigue, jh.Lifetimes(time, failed, entry=entry))
+    assert_allclose(list(fit.params.values()), np.exp(best.x), 1e-6)
+
+
+def test_a_formula_with_more_rounding_than_the_tolerance_is_integrated_or_given_up():
+    assert Fatigue(1e7, 1e4).cumulative_hazard(1e4) == pytest.approx(np.log(2), rel=1e-6)
+    found = Fatigue(1e13, 0.17).cumulative_hazard(7000.0)
+    assert np.isnan(found) or found == pytest.approx(1e13 * np.log(7000 / 0.17), rel=1e-3)

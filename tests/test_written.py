@@ -279,3 +279,31 @@ def test_a_formula_sees_a_value_that_has_changed():
 
     for power in (1.0, 3.0):
         assert jh.fit(Known, t).params["scale"] == pytest.approx(np.mean(t**power) ** (1 / power))
+
+
+class Logit(jh.Model):
+    slope: float = jh.positive()
+    intercept: float = jh.real()
+
+    def cumulative_hazard(self, t):
+        return jax.nn.softplus(self.intercept + self.slope * jnp.log(t))
+
+
+class Probit(jh.Model):
+    mean: float = jh.real()
+    sd: float = jh.positive()
+
+    def cumulative_hazard(self, t):
+        return -jax.scipy.special.log_ndtr((self.mean - jnp.log(t)) / self.sd)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("written", "built_in", "unit"), [(Logit, jh.LogLogistic, 1e-3), (Probit, jh.LogNormal, 3e8)]
+)
+def test_late_entry_in_far_units_gives_the_maximum_of_the_built_in_law(written, built_in, unit):
+    random = np.random.default_rng(0)
+    entry = random.uniform(0.3, 0.8, (200, 20))
+    lives = (entry**8 + random.exponential(size=entry.shape)) ** (1 / 8)
+    data = jh.Lifetimes(unit * lives, entry=unit * entry)
+    assert_allclose(jh.fit(written, data).loglik, jh.fit(built_in, data).loglik, 1e-9)

@@ -17,7 +17,7 @@ from .chart import Chart, frame_at
 from .contract import log_hazard_at
 from .domains import Domain
 from .layout import Layout
-from .sketch import Sketch
+from .sketch import Anchor, Sketch
 
 if TYPE_CHECKING:
     from .base import Model
@@ -25,22 +25,28 @@ if TYPE_CHECKING:
 _MOST_CANDIDATES = 400
 
 
-def _sizes(domain: Domain, typical: Logged, longest: Array, slope: Array) -> list[Number]:
-    """The values that a parameter might have, given the data's ages and Weibull slope."""
+def _sizes(
+    domain: Domain, typical: Logged, longest: Array, life: Logged, slope: Array
+) -> list[Number]:
+    """The values that a parameter might have, given the data's ages and their Weibull's scale
+    (`life`) and slope. Where few units failed, that scale lies far past the longest age."""
     if domain.high == 1:
         return [0.5, 0.1, 0.9]
+    far = jnp.maximum(longest, life.value)
     if domain.time is None:
-        sizes: list[Number] = [1.0, 0.3, slope, typical.value, longest, 1 / longest, longest**-2]
+        sizes: list[Number] = [1.0, 0.3, slope, typical.value, far, 1 / longest, longest**-2]
     else:
-        ages = (typical.value / 8, typical.value, longest)
+        ages = (typical.value / 8, typical.value, far if domain.time > 0 else longest)
         sizes = [age**domain.time for age in ages] if domain.time else [1.0, 0.3, 3.0]
-    return [0.0, *sizes, typical.log, -typical.log] if domain.low < 0 else sizes
+    logarithms = [life.log, -life.log, -slope * life.log]  # The last is an intercept.
+    return [0.0, *sizes, *logarithms] if domain.low < 0 else sizes
 
 
-def _candidates(layout: Layout, sketch: Sketch, slope: Array) -> Array:
+def _candidates(layout: Layout, sketch: Sketch, anchor: Anchor) -> Array:
     """Combinations of those sizes, a row each. The entries of a vector share theirs."""
-    typical, longest = sketch.typical, 2 * sketch.longest.value
-    options = [_sizes(slot.domain, typical, longest, slope) for slot in layout.slots]
+    (typical, cumulative, slope), longest = anchor, 2 * sketch.longest.value
+    life = Logged.exp(typical.log + jnp.clip(-cumulative.log / slope, 0, 20))
+    options = [_sizes(slot.domain, typical, longest, life, slope) for slot in layout.slots]
     counts = [len(x) for x in options]
     if math.prod(counts) <= _MOST_CANDIDATES:
         picks = np.array(list(itertools.product(*map(range, counts))))
@@ -79,7 +85,7 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     layout = Layout.of(partial)
     fixed, count = layout.vector(partial), len(layout.names)
     chart, held = Chart(layout.domains, tuple(range(count))), ~jnp.isnan(fixed)
-    age, cumulative, slope = sketch.anchor()
+    age, cumulative, slope = anchor = sketch.anchor()
     # The ends count for little, but rule out a law under which the data are impossible.
     ends = jnp.stack([sketch.first_failure.log, sketch.longest.log])
     steps = np.linspace(-1, 0.8, max(count, 2), dtype=fixed.dtype) * (1 + count / 10)
@@ -93,7 +99,7 @@ def matching(partial: "Model", sketch: Sketch) -> list["Model"]:
     def misfit(values: Array) -> Array:
         return gaps(values) if len(shifts) == 1 else jax.vmap(gaps)(values + shifts).ravel()
 
-    candidates = jnp.where(held, fixed, _candidates(layout, sketch, slope))
+    candidates = jnp.where(held, fixed, _candidates(layout, sketch, anchor))
     scores = jax.vmap(lambda values: total_of_costly(misfit(values) ** 2))(candidates)
     scores = jnp.where(jnp.isfinite(scores), scores, jnp.finfo(fixed.dtype).max)
     frame = frame_at(layout, candidates[jnp.argmin(scores)], age.value, misfit)

@@ -100,9 +100,13 @@ class Likelihood(Objective[P, Rows]):
         sketches = observations.steps(rows.lower, rows.upper)
         return [start for step in sketches for start in stepping(partial, step)]
 
-    def is_noise(self, model: P, rows: Rows) -> Array:
+    def rounding(self, model: P, rows: Rows) -> Array:
         law, points = self.law(model, rows), observations.points(rows)
-        return jnp.stack([used & is_rounded(law, age) for age, used in points]).any()
+        is_noise = jnp.stack([used & is_rounded(law, age) for age, used in points]).any(0)
+        cancelled: Array = jnp.zeros_like(rows.weight)
+        if isinstance(rows, Censored) and rows.entry:  # H at entry is taken from H at exit.
+            cancelled = jnp.where(rows.entry.used, hazards_at(law, rows.entry.age).cumulative, 0.0)
+        return jnp.where(is_noise, jnp.inf, 16 * epsilon(cancelled) * rows.weight * cancelled)
 
     def judge(self, columns: Columns, rows: Rows, value: Array, found: Array) -> Array | Cause:
         if isinstance(found, np.ndarray) and found.all():

@@ -32,16 +32,18 @@ def _follow(loss: Loss, surface: Surface[Lane], lane: Lane, has_rivals: bool) ->
     solution = minimise(loss.driver, surface, lane, start, chart.lower.astype(start.dtype))
     failed = (solution.outcome != MINIMUM) & (solution.outcome != DROPPED)
     last = np.finfo(start.dtype).max / 4  # After every real value, yet before an undefined one.
+    rounding = xp.zeros_like(solution.value)
     if has_rivals and has(loss.layout.blank, Trait.USERS):
         # A search that ran off into rounding error must not hide a minimum that another found.
         ends = chart.values(solution.point, lane.frame), lane.member
-        noise = loss.driver.where_needed(
-            failed, lambda x: loss.of_rows("is_noise", *x) > 0, ends, xp.zeros_like(failed)
+        rounding = loss.driver.where_needed(
+            failed, lambda x: loss.of_rows("rounding", *x).astype(start.dtype), ends, rounding
         )
-        solution = solution._replace(value=xp.where(noise, last, solution.value))
+        solution = solution._replace(value=xp.where(rounding == np.inf, last, solution.value))
     # A failed search wins only if it got clearly lower: then the minima found are not global.
     # Up a spike it always does, and that says nothing against them.
-    value = xp.where(lane.spikes & (solution.outcome == STUCK), last, solution.value)
+    value = solution.value + xp.where(rounding < np.inf, rounding / lane.scale, 0.0)
+    value = xp.where(lane.spikes & (solution.outcome == STUCK), last, value)
     value = xp.where(solution.outcome == DROPPED, np.nan, value)  # It ranks after all others.
     return End(solution, lane, value + xp.where(failed, 100 * negligible(value), 0.0))
 

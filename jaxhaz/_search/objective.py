@@ -99,9 +99,9 @@ class Objective(Generic[P, R]):
         """Partial starts to follow as well, if no failure is exact."""
         return []
 
-    def is_noise(self, model: P, rows: R) -> Array:
-        """Whether the value here is owed to rounding in the family's formula."""
-        return jnp.bool(False)
+    def rounding(self, model: P, rows: R) -> Array:
+        """How much of the value here could be owed to rounding in the family's formula."""
+        return jnp.zeros(())
 
     def confirm(self, model: P, rows: R) -> Array:
         """Whether the `suspicion` holds."""
