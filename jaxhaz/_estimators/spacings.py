@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
 from .._data.risk import first_entry, in_order, previous
+from .._families.altered import Shifted
 from .._likelihood.rows import Rows
 from .._model.base import M
 from .._model.parameters import Family, Parametric
@@ -20,7 +21,7 @@ from .._search.problem import Fixed, attempt
 from .run import estimate
 
 
-def _gaps(columns: Columns) -> Columns:
+def _gaps(columns: Columns, shares_first: bool) -> Columns:
     """From rows in order. A spacing is the likelihood of a failure since the one before."""
     time, weight, entry = columns.lower, columns.filled("weight"), columns.filled("entry")
     failed = columns.event & (weight > 0)
@@ -30,6 +31,9 @@ def _gaps(columns: Columns) -> Columns:
     before = jnp.where(failed, previous(reached, first), time)
     # At a weight of 1, `minimum` would give half the derivative, and so half of each influence.
     gap = jnp.where(failed & (weight > 1), 1, weight)
+    if shares_first:  # A density there would be unbounded as an origin nears the first failure.
+        is_first = failed & (time == time[jnp.argmax(failed)])
+        before, gap = jnp.where(is_first, first, before), jnp.where(is_first, weight, gap)
     # Each row's gap, then the rest of its units as ties, then the gap after the last failure.
     return Columns(
         lower=jnp.concatenate([before, time, reached[-1:]]),
@@ -57,7 +61,7 @@ class Spacings(Likelihood[Parametric]):
             yield inexact, "A failure is known only within an interval", "Use jh.fit.", None
 
     def prepare(self, blank: Parametric, columns: Columns, targets: Targets) -> Rows:
-        return super().prepare(blank, _gaps(columns), targets)
+        return super().prepare(blank, _gaps(columns, isinstance(blank, Shifted)), targets)
 
     def sizes(self, rows: Rows) -> Sizes:
         return super().sizes(rows)._replace(evidence=self.sketch(rows).failed.sum(-1))
@@ -72,8 +76,9 @@ def fit_spacings(
     """Maximise the sum of log(F(tᵢ) - F(tᵢ₋₁)) over the n + 1 gaps between ordered failures.
 
     It answers where the likelihood is unbounded, as for `Shifted(jh.Weibull)` with a shape below 1.
-    A tie takes the density in place of its empty gap, a unit still running adds log S, and each
-    unit's term is conditional on its entry. For errors use `jh.bootstrap`.
+    A tie takes the density in place of its empty gap; but under `Shifted`, tied first failures
+    share theirs. A unit still running adds log S, and each unit's term is conditional on its entry.
+    For errors use `jh.bootstrap`.
 
     Args:
         family: A family, or a model to start from.
