@@ -106,3 +106,10 @@ def test_contours_hold_the_whole_region():
         x, y = path.vertices.T
         assert ax.get_xlim()[0] < x.min() and x.max() < ax.get_xlim()[1]
         assert ax.get_ylim()[0] < y.min() and y.max() < ax.get_ylim()[1]
+
+
+def test_the_typical_covariate_counts_units_and_not_rows():
+    covariates = {"load": [1.0, 2, 1, 2, 1, 2], "speed": [1.0, 1, 2, 2, 3, 3]}
+    data = jh.Lifetimes([9, 5, 7, 3, 8, 2], weight=[9, 9, 1, 1, 1, 1], covariates=covariates)
+    fit = jh.fit(jh.AcceleratedTime(jh.Weibull, "load + speed"), data)
+    assert jh.plots.life_stress(fit, "load").get_title() == "At speed = 1"

@@ -29,6 +29,7 @@ from ._common import (
     single,
     title,
 )
+from ._series import typical_covariates
 
 _POINTS = 400
 
@@ -137,8 +138,9 @@ def life_stress(
     columns, present = data.covariates, data.weight > 0
     low, high = span or (float(columns[stress].min()), float(columns[stress].max()))
     x = np.linspace(low, high, 100)
+    typical = typical_covariates(fit, data)
     others = {
-        name: levels[0] if levels else np.quantile(columns[name], 0.5, method="lower")
+        name: levels[0] if levels else typical[name]
         for name, levels in schema.items()
         if name != stress
     } | dict(given or {})

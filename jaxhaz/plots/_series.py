@@ -43,16 +43,14 @@ def _matching(data: Lifetimes, values: Mapping[str, object]) -> Lifetimes | None
     return data[rows] if rows.any() else None
 
 
-def _typical(fit: Fit, data: Lifetimes) -> dict[str, object]:
+def typical_covariates(fit: Fit, data: Lifetimes) -> dict[str, object]:
     """The median of each covariate, or its commonest category."""
     found: dict[str, object] = {}
     for name, levels in reads(solved(fit).layout.blank):
-        values, counts = np.unique(data.covariates[name], return_counts=True)
-        found[name] = (
-            values[counts.argmax()]
-            if levels
-            else np.quantile(data.covariates[name], 0.5, method="lower")
-        )
+        values, places = np.unique(data.covariates[name], return_inverse=True)
+        units = np.bincount(places, data.weight)
+        median = np.searchsorted(np.cumsum(units), units.sum() / 2)
+        found[name] = values[units.argmax() if levels else median]
     return found
 
 
@@ -78,7 +76,7 @@ def of_levels(fit: Fit, by: list[str]) -> list[Series]:
         part = _matching(fit.data, values)
         assert part is not None
         if reads(held.layout.blank) or has(held.layout.blank, Trait.GROUPS):
-            found.append(Series(_name(values), fit, _typical(fit, part) | values, part))
+            found.append(Series(_name(values), fit, typical_covariates(fit, part) | values, part))
         else:  # The family knows nothing of the groups, so each gets a fit of its own.
             own: Fit = fit_of(solve(held.estimator, part, held.settings_again()))
             found.append(Series(_name(values), own, None, part))
