@@ -371,3 +371,10 @@ def test_a_contrast_counts_each_band_by_its_exposure():
     fit = jh.fit(jh.ProportionalHazards(jh.Exponential), data)
     right = np.average(np.exp(-2 * np.array([0.5, 0.1, 0.1])), weights=[10, 90, 40])
     assert_allclose(fit.contrast(lambda model: model.survival(2.0), {"z": 0}).value, right, 1e-7)
+
+
+def test_tied_repairs_that_leave_no_maximum_are_named_as_the_cause():
+    ages = [1, 1, 2, 2, 2, 7, 7, 8, 20, 20, 21, 40, 40, 40]
+    data = jh.Lifetimes.repairs([0] * 15, [*ages, 60], np.arange(15) < 14)
+    with pytest.raises(jh.FitError, match="two repairs at one age"):
+        jh.fit(jh.Repaired(jh.Weibull), data)

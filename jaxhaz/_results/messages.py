@@ -6,6 +6,7 @@ from .._data.lifetimes import records
 from .._data.status import Status
 from .._errors import warn
 from .._families.random_effects import RandomEffects
+from .._model.contract import Trait, has
 from .._numerics.precision import is_traced
 from .._search.estimator import Estimator, Optimum
 from .._search.objective import Cause
@@ -96,6 +97,12 @@ def _outcome(estimator: Estimator, optimum: Optimum) -> str:
         if abs(move) > np.abs(moves).max() / 4
     )
     cause, needs = Cause(int(optimum.cause)), ""
+    if cause == Cause.UNBOUNDED and has(estimator.layout.blank, Trait.REPAIRS):
+        return (
+            f"{family} has no estimate: the likelihood is unbounded, as two repairs at one age "
+            "make it near renewal. Give their exact ages, count them as one, or hold `repair` "
+            "with `fixed=`."
+        )
     if cause == Cause.UNBOUNDED and not estimator.objective.wald:
         return f"{family} has no estimate: part of the law closes in on tied failures. {_SIMPLER}"
     if cause == Cause.REQUIREMENT:
