@@ -105,3 +105,62 @@ def test_a_forecast_from_an_edge_says_that_its_limits_are_too_narrow():
     fit = jh.fit(jh.LinearHazard, data)
     with pytest.warns(jh.FitWarning, match="estimate of b is on an edge"):
         jh.forecast(fit, 10)
+
+
+def months_between_dates(months, random):
+    start = np.datetime64("2015-01") + random.integers(0, 48, months.shape)
+    return ((start + months).astype("M8[D]") - start.astype("M8[D]")).astype(float)
+
+
+def test_ages_between_dates_that_are_rounded_to_months_do_not_reject_the_true_family():
+    random = np.random.default_rng(0)
+    months = np.maximum(np.round(12 * random.weibull(2.5, (20, 500))), 1).astype(int)
+    fit = jh.fit(jh.Weibull, months_between_dates(months, random))
+    for test in jh.goodness_of_fit(fit, 49)[:3]:  # It is conservative, as the draws tie exactly.
+        assert stats.kstest(test.pvalue, "uniform", alternative="greater").pvalue > 0.05
+
+
+@pytest.mark.parametrize("in_days", [False, True])
+def test_the_default_grid_holds_whole_steps_of_rounded_times(in_days):
+    random = np.random.default_rng(0)
+    months = random.geometric(0.05, 20_000)
+    time, unit = np.minimum(months, 12), 365.25 / 12 if in_days else 1
+    data = Lifetimes(months_between_dates(time, random) if in_days else time, months <= 12)
+    found = jh.grid_hazard(data).hazard(unit * np.linspace(0.2, 10.8, 50))
+    assert_allclose(found * unit, 0.05, 0.12)
+
+
+def test_calendar_months_with_no_failure_are_bins():
+    edges = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31])
+    data = Lifetimes.between(edges[[0, 1, 5, 7]], [*edges[[1, 2, 6]], inf], weight=[2, 3, 4, 91])
+    assert_array_equal(jh.chi_square(jh.Exponential(1e-3), data).observed, [2, 3, 0, 0, 0, 4, 0])
+
+
+def test_bins_too_fine_for_the_chi_square_law_are_warned_of():
+    days = np.array([3, 40, 77, 200])
+    with pytest.warns(jh.FitWarning, match="less than a tenth"):
+        jh.chi_square(jh.Exponential(0.01), Lifetimes.between(days - 1, days))
+
+
+def test_a_unit_that_enters_within_a_bin_counts_for_the_rest_of_it():
+    data = Lifetimes.between([0, 1, 1], [1, inf, inf], entry=[0, 0, 0.75], weight=[10, 70, 80])
+    assert jh.grid_hazard(data).hazard(0.5) == pytest.approx(10 / (80 + 80 / 4))
+
+
+def test_turnbull_warns_when_the_first_entrants_take_survival_to_zero():
+    data = Lifetimes.between([0, 1, 2], [1, 2, inf], entry=[0.1, 0.5, 0.5])
+    with pytest.warns(jh.FitWarning, match="falls to 0"):
+        jh.turnbull(data)
+
+
+def test_a_row_that_ends_a_rounding_error_after_the_next_begins_is_not_at_risk_twice():
+    month = np.tile(np.arange(24), 2)
+    entry, time = month / 12, month / 12 + 1 / 12
+    assert (time[:23] > entry[1:24]).any()
+    data = Lifetimes(time, np.arange(48) < 24, entry=entry, weight=np.repeat([1, 9], 24))
+    assert_allclose(jh.kaplan_meier(data).survival((month + 1.001) / 12)[:23], 0.9 ** month[1:24])
+
+
+def test_a_given_grid_may_miss_the_bins_by_a_rounding_error():
+    data = Lifetimes.grouped(np.arange(7) * 0.1, [1, 2, 3, 4, 5, 6, 79])
+    assert_allclose(jh.grid_hazard(data, [0, 0.3, 0.6]).hazard([0.1, 0.5]), [6 / 30, 15 / 28.2])

@@ -269,5 +269,5 @@ def test_a_stray_search_neither_hides_the_maximum_nor_stalls(seed):
 
 def test_a_formula_with_more_rounding_than_the_tolerance_is_integrated_or_given_up():
     assert Fatigue(1e7, 1e4).cumulative_hazard(1e4) == pytest.approx(np.log(2), rel=1e-6)
-    found = Fatigue(1e13, 0.17).cumulative_hazard(7000.0)
-    assert np.isnan(found) or found == pytest.approx(1e13 * np.log(7000 / 0.17), rel=1e-3)
+    with pytest.warns(jh.FitWarning, match="could not be integrated"):
+        assert np.isnan(Fatigue(1e13, 0.17).cumulative_hazard(7000.0))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from reference import FIELD, maximum
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxhaz as jh
 
@@ -179,3 +179,24 @@ def test_membership_of_a_mixture():
     laws = stats.expon(), stats.weibull_min(3, scale=4)
     joint = np.array([[x.pdf(2), x.sf(2), x.cdf(3) - x.cdf(1)] for x in laws]).T * [0.3, 0.7]
     assert_allclose(model.membership(data), joint / joint.sum(1, keepdims=True))
+
+
+def test_tied_first_failures_share_their_spacing_under_a_shift():
+    lives = np.array([12, 12, 21, 26, 27, 29, 48, 57, 59, 70, 74, 153, 326, 386, 502.0])
+
+    def loss(x):
+        cdf = stats.weibull_min.cdf(lives[1:], np.exp(x[0]), 12 - np.exp(x[2]), np.exp(x[1]))
+        return -np.log(np.r_[cdf[0], np.diff(np.r_[0, cdf, 1])]).sum()
+
+    best = np.exp(optimize.minimize(loss, [-0.4, 4.5, 0], method="Nelder-Mead", tol=1e-11).x)
+    found = jh.fit_spacings(jh.Shifted(jh.Weibull), lives).params
+    assert_allclose(list(found.values()), [best[0], best[1], 12 - best[2]], 1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-7), ("float32", 1e-3)])
+def test_ranks_of_a_few_failures_among_very_many_units(dtype, tolerance):
+    time, units = np.array([110, 250, 390, 480, 700, 820, 930, 1000.0]), 1e7
+    data = jh.Lifetimes(time, time < 1000, weight=np.where(time < 1000, 1, units - 7))
+    x, y = time[:7], -np.log1p(-(np.arange(1, 8) - 0.3) / (units + 0.4))
+    rate = jh.fit_ranks(jh.Exponential, data, on="y", dtype=dtype).params["rate"]
+    assert_allclose(rate, x @ y / (x @ x), tolerance)

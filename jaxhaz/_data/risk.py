@@ -11,6 +11,7 @@ from jax import lax
 from .._numerics.precision import epsilon, namespace
 from .._numerics.types import Array, Number
 from .columns import Columns, Fault
+from .rounding import with_shared_ends
 
 
 def exits(columns: Columns) -> Array:
@@ -24,23 +25,6 @@ def first_entry(columns: Columns) -> Array:
     """The age at which each data set first has a unit under observation."""
     present = columns.filled("weight") > 0
     return namespace(columns).where(present, columns.filled("entry"), np.inf).min(-1)
-
-
-def with_shared_ends(columns: Columns) -> Columns:
-    """Concrete intervals, with ends that differ only by rounding made equal, as 0.3 and 3 * 0.1."""
-    if columns.upper is None or namespace(columns) is not np:
-        return columns
-    noise, lower, upper = epsilon(columns.lower) ** 0.8, columns.lower, exits(columns)
-    ends = {"lower": np.where(lower < noise * upper, 0, lower), "upper": columns.upper}
-    ends |= {} if columns.entry is None else {"entry": columns.entry}
-    ages = np.concatenate(list(ends.values()), -1)
-    order = np.argsort(ages, -1)
-    ordered = np.take_along_axis(ages, order, -1)
-    repeats = ordered[..., 1:] * (1 - noise) <= ordered[..., :-1]
-    ordered[..., 1:][repeats] = 0
-    np.put_along_axis(ages, order, np.maximum.accumulate(ordered, -1), -1)
-    shared = dict(zip(ends, np.split(ages, len(ends), -1), strict=True))
-    return Columns.named(**columns._asdict() | shared)
 
 
 def in_order(columns: Columns) -> Columns:
@@ -83,6 +67,16 @@ class Entries(NamedTuple):
     def absent(self, t: Array) -> Array:
         return self._from(t, self.weight)
 
+    def absent_within(self, columns: Columns) -> Array:
+        """At each row's exit; or for a failure in an interval, on average over that interval."""
+        time = exits(columns)
+        if columns.upper is None:
+            return self.absent(time)
+        width = time - columns.lower
+        is_wide = width > epsilon(time) ** 0.5 * time
+        missed = self.absent_time(columns.lower) - self.absent_time(time)
+        return jnp.where(is_wide, missed / jnp.where(is_wide, width, 1.0), self.absent(time))
+
     def absent_time(self, t: Array) -> Array:
         """The time after t that units spend before they enter."""
         return self._from(t, self.weight * self.age) - t * self.absent(t)
@@ -104,7 +98,7 @@ class Risk(NamedTuple):
             at_risk = sum_from(weight)
         if columns.entry is not None:
             rounding = 16 * epsilon(time) * at_risk
-            at_risk -= Entries.of(columns).absent(time)
+            at_risk -= Entries.of(columns).absent_within(columns)
             at_risk = jnp.where(at_risk < weight + rounding, weight, at_risk)
         return cls(time, jnp.where(columns.event, weight, 0.0), at_risk)
 
@@ -114,6 +108,12 @@ class Risk(NamedTuple):
     def survival(self, extra: float = 0.0) -> Array:
         """The product-limit estimate after each row, as if `extra` more units never failed."""
         return jnp.cumprod(1 - self.share_failing(extra))
+
+    def share_failed(self, extra: float = 0.0) -> Array:
+        """1 - `survival`, with its digits kept where few have failed."""
+        survival = self.survival(extra)
+        summed = jnp.cumsum(previous(survival, 1.0) * self.share_failing(extra))
+        return jnp.where(survival > 0.99, summed, 1 - survival)
 
 
 def previous(x: Array, first: Number) -> Array:

@@ -7,6 +7,7 @@ from .._numerics.precision import is_traced, namespace
 from .._numerics.types import Array, Labels
 from . import convert
 from .columns import Columns, Covariates
+from .rounding import noise_of
 
 # Beside a row's covariates, these say when they took effect. No column can have such a name.
 SINCE, UNTIL, FIRST = "\0since", "\0until", "\0first"
@@ -64,8 +65,9 @@ def by_subject(columns: Columns, names: np.ndarray | None) -> Columns:
     order = xp.lexsort((columns.lower, columns.filled("entry"), columns.subject), axis=-1)
     rows = jax.tree.map(lambda x: xp.take_along_axis(x, order, -1), columns)
     later = ~first_spells(rows) & (rows.filled("weight") > 0)
+    stopped = _before(rows.lower, 0)
     faults = {
-        "has spells that overlap": later & (rows.entry < _before(rows.lower, 0)),
+        "has spells that overlap": later & (rows.entry < stopped * (1 - noise_of(stopped))),
         "has a spell after its failure": later & _before(rows.event, False),
     }
     for problem, bad in faults.items():

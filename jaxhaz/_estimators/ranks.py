@@ -139,7 +139,11 @@ class Ranks(AtPositions[Plotted]):
         return rows.weight * (misfit**2 + slope**2 * rows.variance)
 
     def sizes(self, rows: Plotted) -> Sizes:
-        scale = module_of(rows.weight).maximum(rows.weight.sum(-1), 1) / 10
+        xp = module_of(rows.weight)
+        scale = xp.maximum(rows.weight.sum(-1), 1) / 10
+        if self.on == "y":  # On exponential paper, a few failures among many units all lie low.
+            tallest = xp.where(rows.weight > 0, abs(rows.height), 0.0).max(-1)
+            scale = scale * xp.where((tallest > 0) & (tallest < 0.1), (10 * tallest) ** 2, 1.0)
         return super().sizes(rows)._replace(scale=scale)
 
 

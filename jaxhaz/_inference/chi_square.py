@@ -12,8 +12,9 @@ from jax.scipy.special import gammaincc
 from .._data.columns import Columns
 from .._data.convert import refuse
 from .._data.lifetimes import Lifetimes, records, verified
-from .._data.risk import first_entry, in_order, with_shared_ends
-from .._errors import DataError, need_kind
+from .._data.risk import first_entry, in_order
+from .._data.rounding import with_shared_ends
+from .._errors import DataError, need_kind, warn
 from .._model.base import Model
 from .._model.contract import reads
 from .._model.values import per_row
@@ -88,13 +89,19 @@ class _LifeTable(NamedTuple):
     failed: Array  # In each bin.
 
 
-def _with_empty_bins(edges: np.ndarray, widths: Array) -> np.ndarray:
+def _with_empty_bins(edges: np.ndarray, ends: Array) -> np.ndarray:
     """Under even inspections, those that found no failure are edges too, though no row names them.
-    Otherwise the outcome would choose the bins, and the test would reject a true law."""
-    if not len(widths) or np.ptp(widths) > 1e-4 * widths.max():
+    Otherwise the outcome would choose the bins, and the test would reject a true law.
+
+    `ends` are those of the failures' intervals.
+    """
+    places = np.unique(np.searchsorted(edges, ends)) - 1
+    widths = np.diff(edges)
+    period = np.median(widths[places]) if len(places) else np.inf
+    if not len(places) or np.mean(abs(widths[places] / period - 1) < 0.15) < 0.75:
         return edges
-    steps = np.diff(edges) / widths.max()
-    counts = np.where(abs(steps - np.round(steps)) < 1e-4 * steps, np.round(steps), 1)
+    counts = np.maximum(np.round(widths / period), 1)
+    counts[places] = 1
     if counts.sum() > max(_MOST_BINS, len(edges)):
         raise DataError("The bins are too many and too narrow. Join them into wider ones.")
     spans = zip(edges[:-1], edges[1:], counts.astype(int), strict=True)
@@ -109,7 +116,7 @@ def _life_table(columns: Columns) -> _LifeTable:
     refuse(failed & (upper == lower), "The data are not in adjoining bins", remedy)
     inspected = lower[present & (lower > entry)]
     edges = np.unique(np.r_[0, first_entry(columns), inspected, upper[failed]])
-    edges = _with_empty_bins(edges, (upper - lower)[failed & (lower >= entry)])
+    edges = _with_empty_bins(edges, upper[failed])
     last_bin = np.searchsorted(edges, np.where(failed, upper, lower)) - 1
     remedy = "No test of fit takes such data. Test against a wider family by jh.likelihood_ratio."
     too_wide = failed & (np.maximum(lower, entry) < edges[last_bin])
@@ -175,6 +182,27 @@ def _merged(is_chain: Array, plain: ChiSquare, by_age: ChiSquare) -> ChiSquare:
     return ChiSquare(*results)
 
 
+def _tested(model: Model, columns: Columns, estimated: int) -> ChiSquare:
+    if is_traced(columns) or not bins(columns)[1].any():
+        return evaluate(_test, model, columns, estimated=estimated)
+    by_age = evaluate(_test_by_age, model, _life_tables(columns), estimated=estimated)
+    is_chain = ~np.asarray(bins(columns)[1].any(-1))
+    if not is_chain.any():
+        return by_age
+    return _merged(is_chain, evaluate(_test, model, columns, estimated=estimated), by_age)
+
+
+def _warn_if_sparse(test: ChiSquare) -> ChiSquare:
+    if not is_traced(test):
+        sparse = ((test.expected > 0) & (test.expected < 0.1)).sum(-1)
+        if np.any((sparse >= 20) & (2 * sparse > (test.expected > 0).sum(-1))):
+            warn(
+                "Most bins expect less than a tenth of a failure, so the chi-square law does not "
+                "hold and the p-value means little. Join the bins into wider ones."
+            )
+    return test
+
+
 def chi_square(fit: Fit[Model] | Model, data: Lifetimes | None = None) -> ChiSquare:
     """Expected counts and Pearson's statistic, Σ (O - E)² / E, with no pooling of bins.
 
@@ -203,10 +231,4 @@ def chi_square(fit: Fit[Model] | Model, data: Lifetimes | None = None) -> ChiSqu
         raise TypeError(
             "The chi-square test takes no covariates. Test the fit of each group apart."
         )
-    if is_traced(columns) or not bins(columns)[1].any():
-        return evaluate(_test, model, columns, estimated=estimated)
-    by_age = evaluate(_test_by_age, model, _life_tables(columns), estimated=estimated)
-    is_chain = ~np.asarray(bins(columns)[1].any(-1))
-    if not is_chain.any():
-        return by_age
-    return _merged(is_chain, evaluate(_test, model, columns, estimated=estimated), by_age)
+    return _warn_if_sparse(_tested(model, columns, estimated))

@@ -1,20 +1,24 @@
 """The censoring and the rounding that data show, so that new lives can be observed alike."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._data.columns import Columns
+from .._data.lifetimes import Lifetimes
 from .._data.risk import Risk, in_order
+from .._data.rounding import Rounding
+from .._data.wrapper import run
 from .._errors import warn
+from .._nonparametric.curve import InOrder
 from .._nonparametric.product_limit import running_sum
-from .._numerics.precision import epsilon, is_traced, namespace
+from .._numerics.precision import constant, is_traced, namespace
 from .._numerics.types import Array
 from .._numerics.uniform import open_uniform
 
 _CERTAIN = 40.0  # A cumulative hazard that no draw exceeds.
 _LEAST_STRATUM = 3  # Units, on average. Smaller strata would say little of their censoring.
-_OFF_STEP = 0.02  # The share of a step by which a rounded age may miss it.
 
 
 def _ranks(*keys: Array) -> Array:
@@ -81,39 +85,19 @@ def censoring_ages(columns: Columns, strata: Array | None, key: Array) -> Array:
     return jnp.where(columns.event, later, columns.lower)
 
 
-def _warn_of_ties(ages: np.ndarray, units: np.ndarray) -> None:
-    """`ages` are in order. A tie matters once its jump is as large as the noise of a curve."""
-    places = np.arange(ages.shape[-1])
-    is_new = ~(np.diff(ages, axis=-1, prepend=-1) == 0)
-    tied = (places - np.maximum.accumulate(places * is_new, -1)).max(-1) + 1
-    if (tied > np.maximum(units**0.5, 3)).any():
+@dataclasses.dataclass(frozen=True)
+class _OfTies(InOrder[None, Array]):
+    def __call__(self, columns: Columns, extras: None) -> Array:
+        failed = jnp.where(columns.event, columns.filled("weight"), 0.0)
+        return jnp.stack(Rounding.of(*constant((columns.lower, failed))))
+
+
+def rounding_of(data: Lifetimes) -> Array:
+    """The fields of each data set's `Rounding`, on a last axis."""
+    found = run(_OfTies(), data, None)
+    if not is_traced(found) and found[..., -1].any():
         warn(
             "Many failures are tied, and not by rounding to one step, so the p-values may be too "
             "small. If they were found at inspections, give the intervals and use jh.chi_square."
         )
-
-
-def rounding_of(columns: Columns) -> Array:
-    """Of data with a row for each unit: a failure's age and the step to which all were rounded,
-    on a last axis. The step is 0 unless some failures are tied and all lie on even steps."""
-    xp, present = namespace(columns), columns.filled("weight") > 0
-    ages = xp.sort(xp.where(columns.event & present, columns.lower, np.nan), -1)
-    first, gaps = ages[..., :1], xp.diff(ages, axis=-1, append=np.nan)
-    noise = epsilon(ages) ** 0.75 * ages
-    step = xp.where(gaps > noise, gaps, np.inf).min(-1, keepdims=True)
-    steps = (ages - first) / step
-    is_even = (step < np.inf) & ~(abs(steps - xp.round(steps)) > _OFF_STEP).any(-1, keepdims=True)
-    if not is_traced(columns):
-        _warn_of_ties(np.where(is_even, np.nan, ages), np.asarray(present.sum(-1)))
-    is_rounded = is_even & (gaps <= noise).any(-1, keepdims=True)
-    return xp.where(is_rounded, xp.concatenate([first, step], -1), 0.0)
-
-
-def rounded(lives: Array, entry: Array, rounding: Array) -> jax.Array:
-    """To the nearest step that comes after entry."""
-    origin, step = rounding[0], jnp.where(rounding[1] > 0, rounding[1], 1.0)
-    earliest = jnp.floor((entry - origin) / step + _OFF_STEP) + 1
-    steps = jnp.maximum(jnp.round((lives - origin) / step), earliest)
-    # A failure on the step of its censoring must not slip past it.
-    ages = (origin + steps * step) * (1 - epsilon(lives) ** 0.75)
-    return jnp.where(rounding[1] > 0, ages, lives)
+    return found

@@ -13,6 +13,7 @@ from jax.tree_util import PyTreeDef
 from .._data.columns import Columns, Fault
 from .._data.kernel import Kernel
 from .._data.lifetimes import Data, Lifetimes, lifetimes_of, like, records, verified
+from .._data.rounding import Rounding
 from .._data.spells import independent, places_of
 from .._data.wrapper import run
 from .._errors import DataError, warn, whole_number
@@ -30,7 +31,7 @@ from .._numerics.types import Array, Seed, T
 from .._results.fit import Fit, solved
 from .._simulation.censoring import Censoring, Plan, as_plan
 from .chi_square import bins, expected_counts
-from .observed_plan import censoring_ages, rounded, rounding_of, strata_of
+from .observed_plan import censoring_ages, rounding_of, strata_of
 
 _SLIGHT_BIAS = 0.03  # The share of lives below 0, times √n, that biases by a tenth of an error.
 
@@ -170,7 +171,7 @@ class _Lives(Kernel[_Draw, Columns]):
         e = exponentials(key, entry.shape, entry.dtype, "plain", 0)
         lives = jnp.maximum(model.from_exponential(model.cumulative_hazard(entry) + e), entry)
         if rounding is not None:
-            lives = rounded(lives, entry, rounding)
+            lives = jnp.asarray(Rounding(*rounding).applied(lives, entry))
         if self.plan is None:
             strata = None if strata is None else jnp.pad(strata, (0, size), "edge")[:size]
             limits = censoring_ages(columns, strata, other)
@@ -284,11 +285,10 @@ def redraw(
     leaves, plan = ([], None) if censoring is None else jax.tree.flatten(censoring)
     is_ours = isinstance(censoring, Plan)
     written = None if plan is None or is_ours else _Written.of(plan, data.shape[-1])
-    columns = constant(records(data).columns)
     draw = _Draw(
         *extras,
         settings=[x[..., None] for x in leaves],
-        strata=strata_of(columns) if censoring is None else None,
-        rounding=rounding_of(columns) if like_ties else None,
+        strata=strata_of(constant(records(data).columns)) if censoring is None else None,
+        rounding=rounding_of(data) if like_ties else None,
     )
     return _drawn(_Lives(layout, plan, written), data, draw)

@@ -79,7 +79,7 @@ def rank_step(risk: Risk, units: Array) -> Array:
 
 def _ranked(risk: Risk, units: Array, offset: float) -> Points:
     """Johnson's ranks, which share out the places of censored units among the later failures."""
-    last = (units + 1) * (1 - risk.survival(extra=1.0))
+    last = (units + 1) * risk.share_failed(extra=1.0)
     rank = last - rank_step(risk, units) * (risk.failed - 1) / 2
     return Points(risk.time, (rank - offset) / (units + 1 - 2 * offset), risk.failed)
 
@@ -88,7 +88,7 @@ def _binned(risk: Risk) -> Points:
     """The end of each bin, once, as Acar uses a life table."""
     ends = lax.stop_gradient(jnp.where(risk.failed > 0, risk.time, jnp.inf))
     later = jnp.append(lax.cummin(ends, reverse=True)[1:], jnp.inf)
-    return Points(risk.time, 1 - risk.survival(), (ends < later).astype(risk.time.dtype))
+    return Points(risk.time, risk.share_failed(), (ends < later).astype(risk.time.dtype))
 
 
 def plotting_points(columns: Columns, offset: float) -> Points:
@@ -106,8 +106,9 @@ def sample_quantiles(columns: Columns, probabilities: Array) -> Array:
     """The first age at which the product-limit estimate reaches each probability, linear within
     a bin; NaN if it never does."""
     risk = Risk.of(columns)
-    reached = 1 - risk.survival()
-    row = (reached < probabilities[:, None] - 100 * epsilon(reached)).sum(1)
+    reached = risk.share_failed()
+    slack = 100 * epsilon(reached) * jnp.minimum(100 * probabilities, 1)
+    row = (reached < probabilities[:, None] - slack[:, None]).sum(1)
     found, row = row < len(reached), jnp.minimum(row, len(reached) - 1)
     time = risk.time[row]
     if columns.upper is not None:

@@ -123,9 +123,9 @@ def audit(model: "Parametric", longest: Array, unreached: bool = False) -> None:
     faults = _faults(to_numpy(typical_unit(model)), np.asarray(longest, float))
     if unreached and formula.name == "hazard" and not faults:
         faults.append(
-            f"the hazard could not be integrated: it is not finite, or it has more than "
-            f"{MOST_PIECES:,} pieces or cycles up to that age. So some results are NaN. Write "
-            "cumulative_hazard instead"
+            "the hazard could not be integrated: it is not finite, is lost in rounding, or has "
+            f"more than {MOST_PIECES:,} pieces or cycles up to that age. So some results are NaN. "
+            "Write cumulative_hazard instead"
         )
     if formula.name == "hazard" and formula.is_partly_hidden(typical_unit(model)):
         faults.append(

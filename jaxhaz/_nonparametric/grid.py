@@ -13,6 +13,7 @@ from .._data.columns import Columns, Fault
 from .._data.convert import refuse
 from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.risk import Risk, bin_faults, previous, time_on_test
+from .._data.rounding import Rounding, noise_of
 from .._data.status import Status
 from .._numerics import pooling
 from .._numerics.bands import Estimate, Side, critical_value, logarithmic
@@ -57,9 +58,9 @@ def _is_binned(columns: Columns) -> Array:
 
 
 def _splits_a_bin(columns: Columns, edges: Array) -> Array:
-    inside = (columns.lower[..., None] < edges[..., None, :]) & (
-        edges[..., None, :] < columns.filled("upper")[..., None]
-    )
+    at, below = edges[..., None, :], 1 - noise_of(columns.lower)
+    lower, upper = columns.lower[..., None], columns.filled("upper")[..., None]
+    inside = (lower < at * below) & (at < upper * below)
     return _is_binned(columns) & inside.any(-1)
 
 
@@ -71,7 +72,15 @@ def _equal_cells(columns: Columns, risk: Risk, alpha: Array, c: Array) -> Array:
     spread = jnp.where(spread > 1e-6 * mean, spread, mean)
     default = jnp.maximum(spread * units**-alpha, (end - start) / (_MOST_CELLS - 1))
     width = jnp.where(jnp.isnan(c), default, c * units**-alpha)
-    return start + width * jnp.arange(_MOST_CELLS + 1)
+    places = jnp.arange(_MOST_CELLS + 1)
+    # Where ages were rounded, each default cell must hold as many steps as the next.
+    step = lax.stop_gradient(Rounding.of(risk.time, risk.failed).step)
+    is_rounded = jnp.isnan(c) & (step > 0)
+    steps = jnp.ceil(width / jnp.where(is_rounded, step, 1.0))
+    edges = start + jnp.where(is_rounded, steps * step, width) * places
+    # Months differ in their days, so an edge moves to the age that it nearly meets.
+    near = risk.time[jnp.maximum(jnp.searchsorted(risk.time, edges + step / 4, "right") - 1, 0)]
+    return jnp.where(is_rounded & (abs(near - edges) < step / 4) & (places > 0), near, edges)
 
 
 def _order_statistics(columns: Columns, risk: Risk, alpha: Array) -> Array:
@@ -124,11 +133,13 @@ class _Grid(CurveKernel[_Settings, GridHazard]):
         edges, status = self._edges(columns, risk, extras)
         (start, end), width = span(columns, risk.time), jnp.diff(edges)
         # Failures at the very start belong to the first cell, not before it.
-        row = jnp.where(edges > start, jnp.searchsorted(risk.time, edges, "right"), 0)
+        slack = 1 + noise_of(edges)
+        row = jnp.where(edges > start, jnp.searchsorted(risk.time, edges * slack, "right"), 0)
         survival = jnp.append(1.0, risk.survival())[row]
         deaths = jnp.diff(jnp.append(0.0, jnp.cumsum(risk.failed))[row])
         alive, left = survival[:-1], survival[1:]
-        known = (alive > 0) & (edges[:-1] >= start) & ((edges[1:] <= end) | (left == 0))
+        known = (alive > 0) & (edges[:-1] * slack >= start)
+        known &= (edges[1:] <= end * slack) | (left == 0)
         share = jnp.where(deaths > 0, 1 - left / jnp.where(alive > 0, alive, 1.0), 0.0)
         share = jnp.where(known & (width > 0), share, 0.0)
         drop = -jnp.log1p(-share) if self.graphical else share

@@ -14,10 +14,12 @@ from jax import lax
 
 from .._data.columns import Columns, Fault
 from .._data.lifetimes import Data
-from .._data.risk import first_entry, with_shared_ends
+from .._data.risk import first_entry
+from .._data.rounding import with_shared_ends
 from .._data.status import Status
+from .._errors import warn
 from .._numerics import pooling
-from .._numerics.precision import by_precision, epsilon
+from .._numerics.precision import by_precision, epsilon, is_traced
 from .._numerics.special import log1mexp
 from .._numerics.types import Array, Arrays
 from .curve import CurveKernel, estimated
@@ -30,6 +32,7 @@ class IntervalMasses(Jumps):
     """Probability on intervals. The data do not say where in one: survival is drawn straight."""
 
     _lower: Array
+    _ends_early: Array  # Whether survival is 0 at an age that some unit is known to reach.
 
     def _cumulative(self, t: Array) -> Array:
         before = self._lookup(self._height, t)
@@ -146,9 +149,10 @@ class _Turnbull(CurveKernel[None, IntervalMasses]):
         end = jnp.max(jnp.where(closed, upper, jnp.where(lower < jnp.inf, lower, 0.0)))
         start = first_entry(columns)
         status = jnp.where(done, Status.CONVERGED, Status.NOT_CONVERGED)
-        return IntervalMasses(
-            status, upper, running_sum(jnp.where(closed & possible, jumps, 0.0)), start, end, lower
-        )
+        height = running_sum(jnp.where(closed & possible, jumps, 0.0))
+        oldest = jnp.where(problem.weight > 0, columns.lower, 0.0).max()
+        ends_early = ((height == jnp.inf) & (upper < oldest)).any()
+        return IntervalMasses(status, upper, height, start, end, lower, ends_early)
 
 
 def turnbull(data: Data) -> IntervalMasses:
@@ -157,4 +161,10 @@ def turnbull(data: Data) -> IntervalMasses:
     Args:
         data: `Lifetimes`, with any mix of censoring and late entry.
     """
-    return estimated(_Turnbull(), data, None, failure="Turnbull's estimate did not converge.")
+    curve = estimated(_Turnbull(), data, None, failure="Turnbull's estimate did not converge.")
+    if not is_traced(curve) and curve._ends_early.any():
+        warn(
+            "Turnbull's survival falls to 0 before ages that later units reached, because the few "
+            "that entered first all failed. Start from a later age, at which more were watched."
+        )
+    return curve
