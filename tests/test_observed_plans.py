@@ -164,3 +164,24 @@ def test_a_row_that_ends_a_rounding_error_after_the_next_begins_is_not_at_risk_t
 def test_a_given_grid_may_miss_the_bins_by_a_rounding_error():
     data = Lifetimes.grouped(np.arange(7) * 0.1, [1, 2, 3, 4, 5, 6, 79])
     assert_allclose(jh.grid_hazard(data, [0, 0.3, 0.6]).hazard([0.1, 0.5]), [6 / 30, 15 / 28.2])
+
+
+def test_a_unit_that_leaves_within_a_bin_counts_for_its_stay():
+    lower, upper, weight = [0, 10, 9.5], [10, inf, inf], [10, 90, 100]
+    for entry, stay in ((None, 0.95), ([0, 0, 9], 0.05)):
+        data = Lifetimes.between(lower, upper, weight=weight, entry=entry)
+        assert jh.grid_hazard(data).hazard(5) == pytest.approx(1 / (100 + 100 * stay))
+
+
+def test_bins_long_before_any_failure_add_no_degrees_of_freedom():
+    lower, upper = [1000, 1100, 1200, 1300, 1200, 1400], [1100, 1200, 1300, 1400, inf, inf]
+    data = Lifetimes.between(lower, upper, weight=[8, 30, 30, 15, 5, 10])
+    assert jh.chi_square(jh.Weibull(40.0, 1300.0), data).degrees_of_freedom == 5
+    late = Lifetimes.between(20_000 + np.array([0, 2, 1]), [20_001, 20_003, inf], entry=20_000)
+    assert jh.chi_square(jh.Exponential(0.3), late).degrees_of_freedom == 3
+
+
+def test_dense_ages_in_single_precision_stay_apart():
+    lives = np.random.default_rng(0).normal(1000, 1, 20_000).astype(np.float32)
+    curve = jh.kaplan_meier(Lifetimes(lives, entry=np.ones_like(lives)))
+    assert_allclose(curve.survival(np.quantile(lives, [0.25, 0.5])), [0.75, 0.5], atol=1e-3)

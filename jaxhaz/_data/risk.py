@@ -82,6 +82,16 @@ class Entries(NamedTuple):
         return self._from(t, self.weight * self.age) - t * self.absent(t)
 
 
+def _left_within(columns: Columns) -> Array:
+    """The units that left during each failure's interval, each by its share of that interval."""
+    time, lower = exits(columns), columns.lower
+    leaving = jnp.where(columns.event, 0.0, columns.filled("weight"))
+    first, last = jnp.searchsorted(time, lower, "right"), jnp.searchsorted(time, time)
+    units, ages = (jnp.append(0.0, jnp.cumsum(x)) for x in (leaving, leaving * time))
+    spent = ages[last] - ages[first] - lower * (units[last] - units[first])
+    return jnp.where(last > first, spent / jnp.where(last > first, time - lower, 1.0), 0.0)
+
+
 class Risk(NamedTuple):
     """One data set in order. Each row leaves the risk set in turn, even among ties."""
 
@@ -96,6 +106,8 @@ class Risk(NamedTuple):
             at_risk: Array = jnp.arange(len(time), 0, -1, dtype=time.dtype)
         else:
             at_risk = sum_from(weight)
+        if columns.upper is not None:
+            at_risk += _left_within(columns)
         if columns.entry is not None:
             rounding = 16 * epsilon(time) * at_risk
             at_risk -= Entries.of(columns).absent_within(columns)

@@ -29,9 +29,11 @@ def with_shared_ends(columns: Columns) -> Columns:
     ages = np.concatenate(list(ends.values()), -1)
     order = np.argsort(ages, -1)
     ordered = np.take_along_axis(ages, order, -1)
-    repeats = ordered[..., 1:] * (1 - noise) <= ordered[..., :-1]
-    ordered[..., 1:][repeats] = 0
-    np.put_along_axis(ages, order, np.maximum.accumulate(ordered, -1), -1)
+    starts = ordered.copy()
+    starts[..., 1:][ordered[..., 1:] * (1 - noise) <= ordered[..., :-1]] = 0
+    starts = np.maximum.accumulate(starts, -1)
+    # Dense ages can each be that near the next, and must not all become one.
+    np.put_along_axis(ages, order, np.where(ordered * (1 - noise) <= starts, starts, ordered), -1)
     shared = dict(zip(ends, np.split(ages, len(ends), -1), strict=True))
     return Columns.named(**columns._asdict() | shared)
 

@@ -24,6 +24,7 @@ from .._numerics.types import Array, Number
 from .._results.fit import Fit, solved
 
 _MOST_BINS = 10_000
+_NEGLIGIBLE = 0.02  # Of the failures expected in a bin.
 
 
 class ChiSquare(NamedTuple):
@@ -87,13 +88,14 @@ class _LifeTable(NamedTuple):
     at_risk: Array  # The units followed through each span.
     bin: Array  # The place of each span's bin.
     failed: Array  # In each bin.
+    is_added: Array  # Whether no row names the bin's start.
 
 
-def _with_empty_bins(edges: np.ndarray, ends: Array) -> np.ndarray:
+def _with_empty_bins(edges: np.ndarray, ends: Array, start: Array) -> np.ndarray:
     """Under even inspections, those that found no failure are edges too, though no row names them.
     Otherwise the outcome would choose the bins, and the test would reject a true law.
 
-    `ends` are those of the failures' intervals.
+    `ends` are those of the failures' intervals, and `start` is the first entry.
     """
     places = np.unique(np.searchsorted(edges, ends)) - 1
     widths = np.diff(edges)
@@ -101,7 +103,7 @@ def _with_empty_bins(edges: np.ndarray, ends: Array) -> np.ndarray:
     if not len(places) or np.mean(abs(widths[places] / period - 1) < 0.15) < 0.75:
         return edges
     counts = np.maximum(np.round(widths / period), 1)
-    counts[places] = 1
+    counts[places] = counts[edges[:-1] < start] = 1
     if counts.sum() > max(_MOST_BINS, len(edges)):
         raise DataError("The bins are too many and too narrow. Join them into wider ones.")
     spans = zip(edges[:-1], edges[1:], counts.astype(int), strict=True)
@@ -115,8 +117,8 @@ def _life_table(columns: Columns) -> _LifeTable:
     remedy = "For single times use jh.goodness_of_fit."
     refuse(failed & (upper == lower), "The data are not in adjoining bins", remedy)
     inspected = lower[present & (lower > entry)]
-    edges = np.unique(np.r_[0, first_entry(columns), inspected, upper[failed]])
-    edges = _with_empty_bins(edges, upper[failed])
+    named = np.unique(np.r_[0, first_entry(columns), inspected, upper[failed]])
+    edges = _with_empty_bins(named, upper[failed], first_entry(columns))
     last_bin = np.searchsorted(edges, np.where(failed, upper, lower)) - 1
     remedy = "No test of fit takes such data. Test against a wider family by jh.likelihood_ratio."
     too_wide = failed & (np.maximum(lower, entry) < edges[last_bin])
@@ -135,6 +137,7 @@ def _life_table(columns: Columns) -> _LifeTable:
         at_risk=np.r_[whole, np.bincount(each, weight[within])],
         bin=bin_of_span,
         failed=np.bincount(last_bin[failed], weight[failed], len(places)).astype(float),
+        is_added=~np.isin(edges[:-1], named),
     )
 
 
@@ -168,7 +171,11 @@ def _test_by_age(model: Model, table: _LifeTable, estimated: int) -> ChiSquare:
     expected = in_each_bin(table.at_risk * chance)
     variance = in_each_bin(table.at_risk * chance * (1 - chance))
     misfit = jnp.where(table.failed == expected, 0.0, (table.failed - expected) ** 2 / variance)
-    statistic, degrees = misfit.sum(-1), (in_each_bin(table.at_risk) > 0).sum(-1) - estimated
+    # Long before or after all failures, a count is not free to vary.
+    seen = jnp.cumsum(table.failed, -1)
+    is_idle = table.is_added & ((seen == 0) | (seen == seen[..., -1:])) & (expected < _NEGLIGIBLE)
+    is_free = (in_each_bin(table.at_risk) > 0) & ~is_idle
+    statistic, degrees = misfit.sum(-1), is_free.sum(-1) - estimated
     pvalue = chi_square_tail(statistic, degrees.astype(statistic.dtype))
     return ChiSquare(statistic, degrees, pvalue, table.failed, expected)
 
@@ -194,8 +201,9 @@ def _tested(model: Model, columns: Columns, estimated: int) -> ChiSquare:
 
 def _warn_if_sparse(test: ChiSquare) -> ChiSquare:
     if not is_traced(test):
-        sparse = ((test.expected > 0) & (test.expected < 0.1)).sum(-1)
-        if np.any((sparse >= 20) & (2 * sparse > (test.expected > 0).sum(-1))):
+        counted = test.expected > _NEGLIGIBLE / 10
+        sparse = (counted & (test.expected < 0.1)).sum(-1)
+        if np.any((sparse >= 20) & (2 * sparse > counted.sum(-1))):
             warn(
                 "Most bins expect less than a tenth of a failure, so the chi-square law does not "
                 "hold and the p-value means little. Join the bins into wider ones."
