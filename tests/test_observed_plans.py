@@ -174,8 +174,8 @@ def test_a_unit_that_leaves_within_a_bin_counts_for_its_stay():
 
 
 def test_bins_long_before_any_failure_add_no_degrees_of_freedom():
-    lower, upper = [1000, 1100, 1200, 1300, 1200, 1400], [1100, 1200, 1300, 1400, inf, inf]
-    data = Lifetimes.between(lower, upper, weight=[8, 30, 30, 15, 5, 10])
+    lower, upper = [1000, 1200, 1300, 1200, 1400], [1100, 1300, 1400, inf, inf]
+    data = Lifetimes.between(lower, upper, weight=[8, 30, 15, 5, 10])
     assert jh.chi_square(jh.Weibull(40.0, 1300.0), data).degrees_of_freedom == 5
     late = Lifetimes.between(20_000 + np.array([0, 2, 1]), [20_001, 20_003, inf], entry=20_000)
     assert jh.chi_square(jh.Exponential(0.3), late).degrees_of_freedom == 3

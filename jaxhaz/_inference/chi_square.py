@@ -24,7 +24,7 @@ from .._numerics.types import Array, Number
 from .._results.fit import Fit, solved
 
 _MOST_BINS = 10_000
-_NEGLIGIBLE = 0.02  # Of the failures expected in a bin.
+_NEGLIGIBLE = 0.02  # Expected failures.
 
 
 class ChiSquare(NamedTuple):
@@ -98,9 +98,11 @@ def _with_empty_bins(edges: np.ndarray, ends: Array, start: Array) -> np.ndarray
     `ends` are those of the failures' intervals, and `start` is the first entry.
     """
     places = np.unique(np.searchsorted(edges, ends)) - 1
+    if (np.diff(places) == 1).all():  # Failures are then so many that the choice matters little.
+        return edges
     widths = np.diff(edges)
-    period = np.median(widths[places]) if len(places) else np.inf
-    if not len(places) or np.mean(abs(widths[places] / period - 1) < 0.15) < 0.75:
+    period = np.median(widths[places])
+    if np.mean(abs(widths[places] / period - 1) < 0.15) < 0.75:
         return edges
     counts = np.maximum(np.round(widths / period), 1)
     counts[places] = counts[edges[:-1] < start] = 1
@@ -171,9 +173,10 @@ def _test_by_age(model: Model, table: _LifeTable, estimated: int) -> ChiSquare:
     expected = in_each_bin(table.at_risk * chance)
     variance = in_each_bin(table.at_risk * chance * (1 - chance))
     misfit = jnp.where(table.failed == expected, 0.0, (table.failed - expected) ** 2 / variance)
-    # Long before or after all failures, a count is not free to vary.
-    seen = jnp.cumsum(table.failed, -1)
-    is_idle = table.is_added & ((seen == 0) | (seen == seen[..., -1:])) & (expected < _NEGLIGIBLE)
+    # Long before or after failures are expected, a count is not free to vary.
+    so_far = jnp.cumsum(expected, -1)
+    to_come = so_far[..., -1:] - so_far + expected
+    is_idle = table.is_added & (jnp.minimum(so_far, to_come) < _NEGLIGIBLE)
     is_free = (in_each_bin(table.at_risk) > 0) & ~is_idle
     statistic, degrees = misfit.sum(-1), is_free.sum(-1) - estimated
     pvalue = chi_square_tail(statistic, degrees.astype(statistic.dtype))
