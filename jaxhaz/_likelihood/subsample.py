@@ -12,26 +12,31 @@ from .rows import Rows, sketch
 _EXTREMES = 4
 
 
-def _systematic(chosen: Array, weight: Array, count: int) -> Pair:
-    """So many of the chosen rows, at even steps of the cumulative weight, and their weights."""
-    places = np.flatnonzero(chosen)
+def _systematic(places: Array, weight: Array, is_even: bool, count: int) -> Pair:
+    """So many of these rows, at even steps of the cumulative weight, and their weights."""
     if len(places) <= count:
         return places, weight[places]
-    shares, whole = (np.arange(count) + 0.5) / max(count, 1), np.einsum("i,i", weight, chosen)
-    if whole == weight.max() * len(places):  # The weights are equal.
-        steps = (shares * len(places)).astype(int)
+    shares = (np.arange(count) + 0.5) / max(count, 1)
+    if is_even:
+        whole, steps = weight[places[0]] * len(places), (shares * len(places)).astype(int)
     else:
         cumulative = np.cumsum(weight[places], dtype=float)
-        whole = cumulative[-1]  # So that rounding puts no step past the end.
+        whole = cumulative[-1]
         steps = np.searchsorted(cumulative, shares * whole)
     return places[steps], np.full(count, whole / max(count, 1), weight.dtype)
 
 
-def _ends(chosen: Array, log_time: Array) -> Array:
-    """The places of the first and the last of the chosen rows, if there are any."""
+def _split_off_ends(chosen: Array, log_time: Array) -> Pair:
+    """The places of the first and the last of the chosen rows, and those of the others."""
     places = np.flatnonzero(chosen)
-    times = log_time[places]
-    return places[[times.argmin(), times.argmax()]] if len(places) else places
+    if len(places) <= 2:
+        return places, places[:0]
+    times = log_time.take(places, mode="clip")
+    at = sorted({times.argmin(), times.argmax()})
+    ends = places[at]
+    for front, i in enumerate(at):  # To delete them would copy all the rest.
+        places[i] = places[front]
+    return ends, places[len(at) :]
 
 
 def _stratified(rows: Rows, size: int) -> Pair:
@@ -39,16 +44,18 @@ def _stratified(rows: Rows, size: int) -> Pair:
 
     It holds the first and last times and failures, which a start must not make impossible.
     """
-    log_time, seen, failures, _, cause, _ = sketch(rows)
-    failed = np.asarray(failures > 0)
-    running = np.asarray(seen > 0) & ~failed
-    extremes = np.union1d(_ends(failed, log_time), _ends(running, log_time))
-    failed[extremes] = running[extremes] = False
-    kinds = [failed] if cause is None else [failed & (cause == k) for k in np.unique(cause)]
+    present = rows.weight > 0
+    is_even = np.count_nonzero(rows.weight == rows.weight.max()) == np.count_nonzero(present)
+    log_time, seen, failures, _, cause, _ = sketch(rows._replace(weight=present))
+    has_failed = failures.astype(bool, copy=False)
+    ends, failed = _split_off_ends(has_failed, log_time)
+    more_ends, running = _split_off_ends(seen.astype(bool, copy=False) & ~has_failed, log_time)
+    extremes = np.append(ends, more_ends)
+    kinds = [failed] if cause is None else [failed[cause[failed] == k] for k in np.unique(cause)]
     parts: list[Pair] = [(extremes, rows.weight[extremes])]
-    room, strata = size - _EXTREMES, sorted([running, *kinds], key=np.count_nonzero)
+    room, strata = size - _EXTREMES, sorted([running, *kinds], key=len)
     for done, stratum in enumerate(strata):
-        parts.append(_systematic(stratum, rows.weight, room // (len(strata) - done)))
+        parts.append(_systematic(stratum, rows.weight, is_even, room // (len(strata) - done)))
         room -= len(parts[-1][0])
     spare = room + _EXTREMES - len(extremes)
     parts.append((np.zeros(spare, int), np.zeros(spare, rows.weight.dtype)))
