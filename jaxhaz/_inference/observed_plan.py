@@ -50,7 +50,7 @@ def strata_of(columns: Columns) -> Array | None:
 
 def _next_censoring(columns: Columns, after: Array, key: Array) -> Array:
     """Draws from the Kaplan-Meier estimate of the censoring, given none before `after`."""
-    ordered = in_order(columns._replace(covariates=None))
+    ordered = in_order(columns._replace(upper=None, covariates=None))
     risk = Risk.of(ordered._replace(event=~ordered.event))
     # All that are at risk may be censored before others enter, so no jump may be infinite.
     depth = running_sum(jnp.minimum(-jnp.log1p(-risk.share_failing()), _CERTAIN))
