@@ -307,6 +307,9 @@ def test_a_count_of_use_does_not_displace_a_usual_name_for_the_times(names):
     [
         ("hours,status\n5,\n9,", "empty in every row"),
         ("hours,Temp unit\n5,F\n9,C", "looks like a status"),
+        ("Hours,Result\n,Fail\n5,Fail\n9,Pass", "Line 2.*empty"),
+        ("Hours,Result\nabout 7,Fail\n5,Pass\n9,Pass", "Line 2.*'about 7'"),
+        ("Std,Erg\n,Fail\n,Pass\n5,Fail\n9,Pass", "among: Std, Erg"),
         ("hours,status\n,F\n5,F\n9,S", "Line 2.*empty"),
         ("hours,age,status\n,61,F\n,48,S", "Line 2.*empty"),
     ],
