@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .sheets import Sheet
 from .vocabulary import bracketed, kind_of, normal
 
 SEARCHED = 50
+_STATUSES = words.FAILED | words.RUNNING
 
 
 class Header(NamedTuple):
@@ -58,14 +60,9 @@ def _holds_units(rows: Sequence[list[Cell]]) -> bool:
     return over_values
 
 
-def _holds_a_status(row: list[Cell], others: Sequence[list[Cell]]) -> bool:
-    """Whether it has a word such as "Fail" in a column where the other rows have such words."""
-
-    def places(cells: list[Cell]) -> set[int]:
-        found = (normal(x) if isinstance(x, str) else "" for x in cells)
-        return {i for i, word in enumerate(found) if word in words.FAILED | words.RUNNING}
-
-    return any(places(row) & places(other) for other in others)
+def _places_of_statuses(row: list[Cell]) -> set[int]:
+    """Which of its cells hold a word such as "Fail" or "Running"."""
+    return {i for i, x in enumerate(row) if isinstance(x, str) and normal(x) in _STATUSES}
 
 
 def find_header(sheet: Sheet, named: Sequence[str]) -> tuple[int, int]:
@@ -76,11 +73,11 @@ def find_header(sheet: Sheet, named: Sequence[str]) -> tuple[int, int]:
         return sum(isinstance(x, str) and (normal(x) in wanted or bool(kind_of(x))) for x in row)
 
     numeric = [any(map(is_value, row)) for row in rows]
-    values = [row for row, is_numeric in zip(rows, numeric, strict=True) if is_numeric]
+    status_columns = {i for row in compress(rows, numeric) for i in _places_of_statuses(row)}
     for i in range(1, len(rows)):
         # A row that lacks its time is not the header, though "Fail" is a known word.
         if not numeric[i] and known(rows[i]) <= 1 and len(rows[i - 1]) >= max(2, len(rows[i])):
-            numeric[i] = _holds_a_status(rows[i], values)
+            numeric[i] = bool(_places_of_statuses(rows[i]) & status_columns)
     # The header is above the values, so not in a footnote.
     last = max((i for i, x in enumerate(numeric) if x), default=len(rows))
     scores = [0 if numeric[i] or i > last else known(row) for i, row in enumerate(rows)]

@@ -132,8 +132,8 @@ class _Grid(CurveKernel[_Settings, GridHazard]):
         risk = Risk.of(columns)
         edges, status = self._edges(columns, risk, extras)
         (start, end), width = span(columns, risk.time), jnp.diff(edges)
-        # Failures at the very start belong to the first cell, not before it.
         slack = 1 + noise_of(edges)
+        # Failures at the very start belong to the first cell, not before it.
         row = jnp.where(edges > start, jnp.searchsorted(risk.time, edges * slack, "right"), 0)
         survival = jnp.append(1.0, risk.survival())[row]
         deaths = jnp.diff(jnp.append(0.0, jnp.cumsum(risk.failed))[row])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .batching import while_each
-from .linalg import inverse
+from .linalg import applied, inverse
 from .precision import epsilon
 from .types import Array, Pair
 
@@ -45,7 +45,7 @@ def least_squares(f: Callable[[Array], Array], start: Array, lower: Array, held:
         value, gradient = (residuals**2).sum(), (slopes * residuals[:, None]).sum(0)
         gram = (slopes[:, :, None] * slopes[:, None, :]).sum(0)
         ridge = damping * value + epsilon(start) ** 0.55 * (1 + jnp.diagonal(gram))
-        step = -(inverse(gram + jnp.diag(ridge)) * gradient).sum(1)
+        step = -applied(inverse(gram + jnp.diag(ridge)), gradient)
         gain = -(gradient * step).sum()
         going = (jnp.abs(step).max() > 4e-4) & ((gain > 0.01 * value) | (damping > 0.01))
         trial = jnp.maximum(point + step, lower + (point - jnp.maximum(lower, 0)) / 4)
