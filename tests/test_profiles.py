@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -116,6 +118,77 @@ def test_an_origin_is_never_given_a_limit_beyond_the_first_failure():
     for t, origin, top in zip(times[found], upper[found], fits.loglik[found], strict=True):
         held = stats.weibull_min(*stats.weibull_min.fit(t, floc=origin))
         assert top - held.logpdf(t).sum() == pytest.approx(CUT, abs=1e-4)
+
+
+def bathtub_loglik(time, event, early, random, wearout):
+    left = 1 - wearout * time
+    if left.min() <= 0:
+        return -np.inf
+    gap = np.sqrt(time * (random**2 * time + 4 * early * left))
+    spent = (random * time + gap) / (2 * left)
+    return (event * np.log(spent**2 / (time * gap)) - spent).sum()
+
+
+def hjorth_loglik(time, event, delta, theta, beta):
+    spent = delta * time**2 / 2 + theta * np.log1p(beta * time) / beta
+    return (event * np.log(delta * time + theta / (1 + beta * time)) - spent).sum()
+
+
+def highest(loglik, held, others):
+    """By brute force: a fine grid of the two other parameters, and then a polish of its best."""
+
+    def loss(logarithms):
+        with np.errstate(all="ignore"):
+            found = loglik(**held, **dict(zip(others, np.exp(logarithms), strict=True)))
+        return np.inf if np.isnan(found) else -found
+
+    ranges = [slice(-16, 1, 0.25), slice(-6, 1, 0.1)]
+    start = optimize.brute(loss, ranges, finish=None)
+    return -optimize.minimize(loss, start, method="Nelder-Mead", tol=1e-8).fun
+
+
+@pytest.mark.parametrize(
+    ("model", "loglik", "name", "others", "places"),
+    [
+        # The lower limit lies on another branch of the profile than the estimate does.
+        (jh.Bathtub(0.01, 0.1, 0.05), bathtub_loglik, "random", ("early", "wearout"), [3, 21, 100]),
+        # The profile has a hump, over which a weak spring slips.
+        (jh.Hjorth(0.02, 0.6, 2.0), hjorth_loglik, "beta", ("delta", "theta"), [2, 68, 87]),
+    ],
+    ids=["branches", "hump"],
+)
+def test_limits_are_those_of_the_highest_branch(model, loglik, name, others, places):
+    lives = np.asarray(model.quantile(np.random.default_rng(1).uniform(size=(120, 40))), float)
+    end = np.quantile(lives, 0.85)
+    times, events = np.minimum(lives, end)[places], (lives < end)[places]
+    fits = jh.fit(model, Lifetimes(times, events))
+    for time, event, top, *limits in zip(
+        times, events, fits.loglik, *jh.profile_interval(fits, name), strict=True
+    ):
+        of_set = functools.partial(loglik, time, event)
+        for limit in limits:
+            assert top - highest(of_set, {name: limit}, others) == pytest.approx(CUT, abs=1e-3)
+
+
+def test_a_shape_that_is_likely_until_the_scale_underflows_has_a_limit_of_zero():
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(40, 120, (300, 30))[:24]
+    lives = 100 * ((entry / 100) ** 1.5 + rng.exponential(size=entry.shape)) ** (1 / 1.5)
+    time, event = np.minimum(lives, entry + 40), lives < entry + 40
+    with pytest.warns(jh.FitWarning, match="1 of 24 fits have no estimate"):
+        fits = jh.fit(jh.Weibull, Lifetimes(time, event, entry=entry))
+    lower = jh.profile_interval(fits, "shape").lower
+
+    def drop(shape, i):
+        exposure = (entry[i] ** shape * np.expm1(shape * np.log(time[i] / entry[i]))).sum() / shape
+        log_hazards = np.log(event[i].sum() / exposure) + (shape - 1) * np.log(time[i])
+        return fits.loglik[i] - (event[i] * (log_hazards - 1)).sum() - CUT
+
+    for i in np.flatnonzero(fits.ok):
+        bracket = 1e-9, fits.params["shape"][i]
+        expected = optimize.brentq(drop, *bracket, i) if drop(1e-9, i) > 0 else 0
+        assert lower[i] == pytest.approx(expected, abs=1e-5)
+    assert 5 < (lower == 0).sum() < 20
 
 
 @pytest.mark.exhaustive

@@ -30,7 +30,8 @@ from .._search.estimator import Estimator, Settings
 from .._search.kernels import Varied, derivatives_of
 from .._search.regression import Estimates, RegressionEstimator
 from .._search.threshold import BelowFirstFailure, is_at_first_failure
-from .profile_search import Probe, Sprung
+from .profile_branches import farthest_reach, origins_of
+from .profile_search import Probe, Pull, Sprung
 
 
 class Interval(NamedTuple):
@@ -139,7 +140,8 @@ class _Profile(Driven[_Given, Array]):
                 found = lanes_last(driver.map(_of_function, settings, args))
             return _logarithm(found) if self.logarithmic else found
 
-        size = lanes_last(loss.starts(own.fixed, values.T).frames.size[..., 0, :])
+        starts = loss.starts(own.fixed, values.T)
+        size = lanes_last(starts.frames.size[..., 0, :])
         lane = loss.lane(Frame(values, size))
         signed = against(np.array([domain.low < 0 for domain in chart.domains]), values)
         size = xp.where(signed & (spread > 0), spread * lane.scale**0.5, size)
@@ -164,13 +166,14 @@ class _Profile(Driven[_Given, Array]):
             variance = (slope[:, None] * naive * slope[None]).sum((0, 1))
             z = z * xp.sqrt(xp.where(wald > 0, wald / variance, 1.0))
 
-        sprung = Sprung(loss, quantity, self.logarithmic)
+        sprung, origins = Sprung(loss, quantity, self.logarithmic), origins_of(loss, starts, lane)
         errors = chart.narrowed(spread / xp.abs(chart.jet(start, lane.frame).slope))
         errors = xp.fmax(errors, steepness**-0.5)  # Of each coordinate.
 
         def limit(z: Array) -> Array:
             unit = xp.sign(z) * error
-            reach = sprung.reach(lane, start, best, centre, unit, xp.abs(z))
+            pull = Pull.past(xp.abs(z), xp.abs(z), lane, centre, unit)
+            reach = farthest_reach(sprung, pull, start, best, xp.abs(z), origins)
             found = centre + xp.where(unit == 0, 0.0, reach * unit)
             if not isinstance(self.quantity, int):
                 # A survival is level at 1 before the estimated origin, yet it is not certain.
@@ -195,8 +198,8 @@ def profile_interval(
     """The values of a quantity that a likelihood-ratio test would not reject.
 
     A limit is at the end of the range if the likelihood never falls far enough, and NaN, with a
-    warning, if the search fails. The likelihood is followed from the estimate. If it has other
-    maxima, as a mixture's has, values that are likely only near those are left out.
+    warning, if the search fails. If the likelihood has several maxima, the interval spans the
+    likely values near all those that the family's starts find.
 
     Args:
         fit: A fit, or a batch of them.

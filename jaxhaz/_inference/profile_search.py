@@ -10,26 +10,34 @@ from .._numerics.derivatives import Jet, Quadratic
 from .._numerics.drivers import TRACED
 from .._numerics.linalg import against, applied, hold, inverse
 from .._numerics.newton import FLAT, MINIMUM, RUNNING, Search, Solution, minimise
+from .._numerics.newton_step import select
 from .._numerics.precision import by_precision, module_of
-from .._numerics.types import Array
+from .._numerics.types import Array, Pair
 from .._search.loss import Lane, Loss
 
 _MAX_STEPS = 60
 _MAX_FAILURES = 8
 _STIFFNESS = 30.0  # Of the spring, relative to the curvature of the profile at the estimate.
+_STIFFEST = 3e4
 
 
-class _Pull(NamedTuple):
+class Pull(NamedTuple):
     """A spring on the quantity, which is measured in `unit`s from its estimate, the `centre`."""
 
     lane: Lane
     centre: Array
     unit: Array
     anchor: Array
+    stiffness: Array
+
+    @classmethod
+    def past(cls, place: Array, z: Array, lane: Lane, centre: Array, unit: Array) -> "Pull":
+        """The spring that would balance at `place`, if the profile's slope there were z."""
+        return cls(lane, centre, unit, place + z / _STIFFNESS, 0 * z + _STIFFNESS)
 
 
 class _Walk(NamedTuple):
-    pull: _Pull
+    pull: Pull
     z: Array
     best: Array
     steps: Array
@@ -40,11 +48,23 @@ class _Walk(NamedTuple):
     outside: Array
     place: Array
     root: Array
+    end_of_range: Array  # The nearest anchor at which a parameter has overflowed.
     limit: Array  # NaN until it is known.
 
 
+class _Balance(NamedTuple):
+    point: Array
+    place: Array
+    root: Array  # The signed root of the likelihood ratio.
+    slope: Array
+    step: Array  # From `place` to the limit, if the root were a straight line.
+    newton: Array  # The next anchor.
+    sound: Array
+    out_of_range: Array
+
+
 class _Approach(NamedTuple):
-    pull: _Pull
+    pull: Pull
     z: Array
     best: Array
     point: Array
@@ -66,6 +86,25 @@ def _tolerance(like: Array) -> float:
     return by_precision(like, 1e-6, 3e-3)
 
 
+def _stiffened(s: _Walk, at: _Balance) -> _Walk:
+    """The walk from this balance, with a stiffer spring, and with no bracket beyond it."""
+    xp, stiffness = module_of(s.z), 10 * s.pull.stiffness
+    inside = at.place + at.slope / stiffness
+    anchor = inside + xp.minimum(at.step, 0.1 * at.place)
+    return s._replace(
+        pull=s.pull._replace(anchor=anchor, stiffness=stiffness),
+        crossed=xp.zeros_like(s.crossed),
+        inside=inside,
+        outside=xp.full_like(inside, np.inf),
+    )
+
+
+def _first_walk(pull: Pull, start: Array, best: Array, z: Array) -> _Walk:
+    zero = module_of(z).zeros_like(z)
+    unknown = zero + np.inf, zero - 1, zero - 1, zero + np.inf, zero + np.nan
+    return _Walk(pull, z, best, zero, zero, zero != 0, start, zero, *unknown)
+
+
 @dataclasses.dataclass(frozen=True)
 class Sprung:
     """The loss, with a spring that pulls the quantity towards an anchor."""
@@ -74,24 +113,28 @@ class Sprung:
     quantity: Callable[[Jet, Array | None], Quadratic]
     logarithmic: bool  # Whether that is the logarithm of what was asked for.
 
-    def place(self, u: Array, pull: _Pull) -> Quadratic:
+    def place(self, u: Array, pull: Pull) -> Quadratic:
         value, *slopes = self.quantity(self.loss.chart.jet(u, pull.lane.frame), pull.lane.member)
         return Quadratic(*(x / pull.unit for x in (value - pull.centre, *slopes)))
 
-    def derivatives(self, u: Array, lane: _Pull, insist: Array) -> Quadratic:
+    def stiffness(self, stretch: Array, pull: Pull) -> Array:
+        return pull.stiffness / pull.lane.scale
+
+    def derivatives(self, u: Array, lane: Pull, insist: Array) -> Quadratic:
         value, gradient, hessian = self.loss.derivatives(u, lane.lane, insist)
-        place, stiffness = self.place(u, lane), _STIFFNESS / lane.lane.scale
+        place = self.place(u, lane)
         stretch, slope = place.value - lane.anchor, place.gradient
+        stiffness = self.stiffness(stretch, lane)
         return Quadratic(
             value + stiffness / 2 * stretch**2,
             gradient + stiffness * stretch * slope,
             hessian + stiffness * (slope[:, None] * slope[None] + stretch * place.hessian),
         )
 
-    def canonical(self, u: Array, lane: _Pull) -> Array:
+    def canonical(self, u: Array, lane: Pull) -> Array:
         return u
 
-    def given_up(self, search: Search[_Pull]) -> Array:
+    def given_up(self, search: Search[Pull]) -> Array:
         return np.array(RUNNING)
 
     def moves(self, probe: Probe) -> Array:
@@ -109,58 +152,84 @@ class Sprung:
         first = probe, xp.zeros(probe.sign.shape, int), xp.zeros(probe.sign.shape, bool)
         return self.loss.driver.iterate(lambda s: (s[1] < 2 * count) & ~s[2], advance, first)[2]
 
-    def _compliance(self, found: Solution, slope: Array, lane: Lane) -> Array:
+    def _compliance(self, found: Solution, slope: Array, pull: Pull) -> Array:
         """How far the quantity follows a small move of the anchor, as a share of that move."""
         slope = self.loss.driver.xp.where(found.held, 0.0, slope)
-        covariance = inverse(hold(found.hessian * lane.scale, found.held))
-        return _STIFFNESS * (applied(covariance, slope) * slope).sum(0)
+        covariance = inverse(hold(found.hessian * pull.lane.scale, found.held))
+        return pull.stiffness * (applied(covariance, slope) * slope).sum(0)
 
-    def advance(self, s: _Walk) -> _Walk:
+    def _is_out_of_range(self, u: Array, lane: Lane) -> Array:
+        """Whether a parameter is about to overflow or underflow, so that no search can go on."""
+        chart, most = self.loss.chart, by_precision(u, 1e300, 1e36)
+        sizes = module_of(u).abs(chart.narrowed(chart.values(u, lane.frame)))
+        return ((sizes > most) | ((sizes > 0) & (sizes < 1 / most))).any(0)
+
+    def _balance(self, s: _Walk) -> _Balance:
         """Wherever spring and loss balance is exactly on the profile, and the tension there is
         the profile's slope, so Newton's method can move the anchor."""
-        driver, anchor, z = self.loss.driver, s.pull.anchor, s.z
-        xp, tolerance = driver.xp, _tolerance(s.point)
-        found = minimise(driver, self, s.pull, s.point, self.loss.chart.lower.astype(z.dtype))
-        place, direction, _ = self.place(found.point, s.pull)
-        rise = s.pull.lane.scale * (found.value - s.best) - _STIFFNESS / 2 * (place - anchor) ** 2
-        root, slope = xp.sqrt(2 * xp.maximum(rise, 0)), _STIFFNESS * (anchor - place)
-        within, sound = root < z, (found.outcome == MINIMUM) | (found.outcome == FLAT)
-        inside, outside = xp.where(within, anchor, s.inside), xp.where(within, s.outside, anchor)
+        driver, xp, pull, z = self.loss.driver, self.loss.driver.xp, s.pull, s.z
+        found = minimise(driver, self, pull, s.point, self.loss.chart.lower.astype(z.dtype))
+        place, direction, _ = self.place(found.point, pull)
+        slope = pull.stiffness * (pull.anchor - place)
+        rise = pull.lane.scale * (found.value - s.best) - slope * (pull.anchor - place) / 2
+        root = xp.sqrt(2 * xp.maximum(rise, 0))
         step = (z - root) * root / slope
-        newton = anchor + xp.where(
+        newton = pull.anchor + xp.where(
             found.outcome == MINIMUM,
-            step / self._compliance(found, direction, s.pull.lane),
-            step + slope * (z / root - 1) / _STIFFNESS,  # As if the root were a straight line.
+            step / self._compliance(found, direction, pull),
+            step + slope * (z / root - 1) / pull.stiffness,  # As if the root were a straight line.
         )
-        safe = (newton > inside) & (newton < xp.minimum(outside, 3 * anchor))
+        out_of_range = self._is_out_of_range(found.point, pull.lane)
+        sound = ((found.outcome == MINIMUM) | (found.outcome == FLAT)) & ~out_of_range
+        return _Balance(found.point, place, root, slope, step, newton, sound, out_of_range)
+
+    def _is_endless(self, s: _Walk, at: _Balance, moved: Array) -> Array:
+        """Whether the profile stays within the interval however far it is followed."""
+        # The root also stops changing as the walk converges, so the quantity must have moved on.
+        is_level = moved & (module_of(s.z).abs(at.root - s.root) < 10 * _tolerance(s.z))
+        # Some laws are reached only as a parameter leaves the range of floating point.
+        is_near_end = at.sound & (at.root < s.z) & (s.pull.anchor > 0.6 * s.end_of_range)
+        is_levelling = is_near_end & (at.step > at.place) & (at.newton > s.end_of_range)
+        endless = ~s.crossed & (is_level | is_levelling)
+        if not self.logarithmic:
+            return endless
+        logarithm = module_of(s.z).sign(s.pull.unit) * (s.pull.centre + at.place * s.pull.unit)
+        return endless | ((at.root < s.z) & (logarithm > by_precision(s.z, 650.0, 78.0)))
+
+    def advance(self, s: _Walk) -> _Walk:
+        xp, anchor, z, at = self.loss.driver.xp, s.pull.anchor, s.z, self._balance(s)
+        within, tolerance = (at.root < z) & ~at.out_of_range, _tolerance(z)
+        inside, outside = xp.where(within, anchor, s.inside), xp.where(within, s.outside, anchor)
+        safe = (at.newton > inside) & (at.newton < xp.minimum(outside, 3 * anchor))
+        safe &= ~at.out_of_range
         fallback = xp.where(outside < np.inf, (inside + outside) / 2, 2 * inside)
 
         # On a steep profile the quantity is settled long before the root is.
-        settled = (abs(root - z) < tolerance**0.5) & (abs(step) < tolerance)
-        limit = xp.where(sound & (settled | (abs(root - z) < tolerance)), place + step, np.nan)
+        settled = (xp.abs(at.root - z) < tolerance**0.5) & (xp.abs(at.step) < tolerance)
+        settled |= xp.abs(at.root - z) < tolerance
+        limit = xp.where(at.sound & settled, at.place + at.step, np.nan)
         # Never getting there, the quantity has met the edge of the domain, or has no end.
         # A search that failed may have stopped short, and so does not show that there is a limit.
-        crossed = s.crossed | (sound & ~within)
-        open_ended = within & ~crossed
-        at_edge = open_ended & sound & (xp.abs(place - s.place) < tolerance * 1e-3)
-        # The root also stops changing as the walk converges, so the quantity must have moved on.
-        moved = within & (place > anchor / 2) & (place > 1.05 * s.place)
-        endless = open_ended & moved & (abs(root - s.root) < 10 * tolerance)
-        if self.logarithmic:  # No search can go on where the quantity overflows or underflows.
-            logarithm = xp.sign(s.pull.unit) * (s.pull.centre + place * s.pull.unit)
-            endless |= within & (logarithm > by_precision(z, 650.0, 78.0))
-        return s._replace(
-            pull=s.pull._replace(anchor=xp.where(safe, newton, fallback)),
+        crossed, on_profile = s.crossed | (at.sound & ~within), at.sound & within
+        at_edge = on_profile & ~crossed & (xp.abs(at.place - s.place) < tolerance * 1e-3)
+        moved = within & (at.place > anchor / 2) & (at.place > 1.05 * s.place)
+        limit = xp.where(self._is_endless(s, at, moved), np.inf, xp.where(at_edge, at.place, limit))
+        s = s._replace(
+            pull=s.pull._replace(anchor=xp.where(safe, at.newton, fallback)),
             steps=s.steps + 1,
-            failures=s.failures + (~sound & ~moved),
+            failures=s.failures + (~at.sound & ~moved),
             crossed=crossed,
-            point=xp.where(within, found.point, s.point),
+            point=xp.where(within, at.point, s.point),
             inside=inside,
             outside=outside,
-            place=place,
-            root=root,
-            limit=xp.where(endless, np.inf, xp.where(at_edge, place, limit)),
+            place=at.place,
+            root=at.root,
+            end_of_range=xp.where(at.out_of_range, anchor, s.end_of_range),
+            limit=limit,
         )
+        # The spring has slipped over a hump of the profile, or on to a lower branch.
+        slipped = on_profile & crossed & (at.newton > outside) & (outside < 1.02 * inside)
+        return select(slipped & (s.pull.stiffness < _STIFFEST), _stiffened(s, at), s)
 
     def _newton_step(self, s: _Approach, loss: Quadratic) -> _Approach:
         """To where the quadratic of the `loss` meets the limit's level, and is stationary in all
@@ -207,21 +276,24 @@ class Sprung:
             end.length <= near, lambda s: self.advance(s).limit, there, walk.limit
         )
 
-    def reach(
-        self, lane: Lane, start: Array, best: Quadratic, centre: Array, unit: Array, z: Array
-    ) -> Array:
-        """How many `unit`s the quantity goes from its estimate, the `centre`, before the signed
-        root of the likelihood ratio reaches z. `best` is the loss at `start`, its minimum."""
-
+    def _walked(self, first: _Walk) -> Pair:
         def running(s: _Walk) -> Array:
-            able = module_of(z).isfinite(s.best) & (s.pull.unit != 0)
+            able = module_of(s.z).isfinite(s.best) & (s.pull.unit != 0)
             able &= (s.steps < _MAX_STEPS) & (s.failures < _MAX_FAILURES)
             return able & (s.limit != s.limit)
 
-        pull = _Pull(lane, centre, unit, z * (1 + 1 / _STIFFNESS))
-        zero = module_of(z).zeros_like(z)
-        unknown = zero + np.inf, zero - 1, zero - 1, zero + np.nan
-        first = _Walk(pull, z, best.value, zero, zero, zero != 0, start, zero, *unknown)
+        end = self.loss.driver.iterate(running, self.advance, first)
+        return end.limit, end.point
+
+    def reach(self, pull: Pull, start: Array, best: Array, z: Array) -> Pair:
+        """How many units the quantity goes from its estimate before the signed root of the
+        likelihood ratio reaches z, on the branch of the profile that `start` is near. With it
+        comes the last point of that branch that was within the interval."""
+        return self._walked(_first_walk(pull, start, best, z))
+
+    def reach_from_estimate(self, pull: Pull, estimate: Array, best: Quadratic, z: Array) -> Pair:
+        """The same from the `estimate`, where the loss is `best`."""
+        first = _first_walk(pull, estimate, best.value, z)
         if self.loss.driver is not TRACED:  # Traced, it would be one more kernel to compile.
             first = first._replace(limit=self._directly(first, best))
-        return self.loss.driver.iterate(running, self.advance, first).limit
+        return self._walked(first)
