@@ -201,3 +201,48 @@ def test_returns_past_the_warranty_are_unseen():
         assert rows(read(head + body.format(""))) == [(0, 1, 21), (1, 2, 26), (2, inf, 253)]
     with pytest.warns(UserWarning, match="No unit came back past age 2"):
         assert (4, inf, 83) in rows(read(head + body.format("0")))
+
+
+def by_age(padding, shipments, order=1, returns=5):
+    lines = [
+        f"2023-{i + 1:02},1000," + ",".join([str(returns)] * (12 - i) + [padding] * i)
+        for i in range(shipments)
+    ]
+    return "\n".join(["Month,Shipped," + ",".join(map(str, range(1, 13))), *lines[::order]])
+
+
+@pytest.mark.parametrize(("shipments", "order"), [(12, 1), (12, -1), (9, 1), (9, -1)])
+def test_zeros_for_the_ages_still_to_come_are_refused(shipments, order):
+    running = [x[0] for x in rows(read(by_age("", shipments, order))) if x[1] == inf]
+    assert running == list(range(13 - shipments, 13))
+    with pytest.raises(jh.DataError, match="ages still to come"):
+        read(by_age("0", shipments, order))
+
+
+def test_a_few_such_zeros_are_doubted_and_a_full_chart_is_read():
+    with pytest.warns(UserWarning, match="watched to age 12"):
+        read(by_age("0", 4, returns=1))
+    assert rows(read(by_age("1", 9)))[-1][:2] == (12, inf)
+
+
+def test_a_quarter_among_months_is_their_total():
+    table = cells("Jan 2024", "Feb 2024", "Mar 2024", "Apr 2024")
+    assert rows(read(text([*table, ["Q1 2024", 670, 2, 8, 15]]))) == EXPECTED
+    assert rows(read(text([table[0], ["Q1", 670, 2, 8, 15], *table[1:]]))) == EXPECTED
+    with pytest.raises(jh.DataError, match=r"Line 5.*quarter among months"):
+        read(text([*table, ["Q1 2024", 600, 2, 8, 15]]))
+
+
+def test_october_is_not_january_once_it_is_a_number():
+    for months in (
+        ("2022.08", "2022.09", "2022.10", "2022.11"),
+        ("2022.10", "2022.11", "2022.12", "2023.01"),
+    ):
+        assert rows(jh.read(pd.read_csv(io.StringIO(text(cells(*months)))))) == EXPECTED
+    assert rows(read(text(cells("2022.11", "2022.12", "2023.1", "2023.2")))) == EXPECTED
+
+
+@pytest.mark.parametrize("title", ["Cumulative claims by month", "Cumulative field failures"])
+def test_a_cumulative_title_is_refused(title):
+    with pytest.raises(jh.DataError, match="cumulative"):
+        read(f"{title}\n{CHART}")

@@ -26,6 +26,9 @@ class Ages:
     values: dict[str, np.ndarray]
     marks: np.ndarray | None = None  # On each time: "<", ">" or "".
     ended: np.ndarray | None = None  # Which rows have an end date.
+    unit: str | None = None  # Of time, where it is known.
+    start: np.ndarray | None = None  # Of dated rows: the start on the calendar, in that unit,
+    until: np.ndarray | None = None  # and the age on the date of the records, or NaN.
 
 
 def _in_units(column: Column, mark: str, empty: float | None, marked: bool) -> np.ndarray:
@@ -63,6 +66,7 @@ def _from_numbers(roles: Mapping[str, Column], mark: str, unit: str | None, repo
     mixed = [role for role, found in units.items() if len(set(found.tolist()) - {None}) > 1]
     if not unit and "clock" not in kinds and not mixed and len(kinds - {""}) < 2:
         report.notes.extend(f"in {kind}" for kind in kinds if kind)
+        ages.unit = next(iter(kinds & SECONDS.keys()), None)
         return ages
     if strange := kinds - {"clock", *SECONDS}:
         role = next(r for r in [*mixed, *units] if strange & set(units[r].tolist()))
@@ -76,6 +80,7 @@ def _from_numbers(roles: Mapping[str, Column], mark: str, unit: str | None, repo
         ages.values[role] *= np.array([SECONDS.get(x, 1.0) for x in found])
         ages.values[role] /= SECONDS[unit]
     report.notes.append(f"in {unit}")
+    ages.unit = unit
     return ages
 
 
@@ -122,7 +127,7 @@ def _from_dates(
     if "entry" in values:  # A unit that began after the watching did was seen from new.
         values["entry"] = np.maximum(values["entry"], 0)
     values = {r: np.where(np.isnan(x), _EMPTY.get(r, np.nan), x) for r, x in values.items()}
-    return Ages(values, ended=ended)
+    return Ages(values, None, ended, unit, start / SECONDS[unit], (last - start) / SECONDS[unit])
 
 
 def ages(

@@ -10,7 +10,7 @@ from .._data import convert
 from .._data.covariates import Schema, encode
 from .._data.lifetimes import Lifetimes, with_schema
 from .._errors import DataError
-from . import census, status
+from . import mortality, repair_logs, status
 from . import vocabulary as words
 from .ages import Ages
 from .column import Cell, Column, Faulty, as_label, code, is_missing, is_number, option
@@ -63,7 +63,15 @@ def outcomes(
     """What became of each row's units, from a status, an end date or a mark on the time."""
     found = None
     if stated := status_column(roles):
-        found = status.statuses(*stated, failed, report)
+        column, role = stated
+        # A unit with no end date is still running, and needs no status to say so.
+        said = ~column.missing | (True if ages.ended is None else ages.ended)
+        if said.all() or status.is_ticked(column, failed):
+            found = status.statuses(column, role, failed, report)
+        else:
+            found = np.full(len(said), RUNNING)
+            if said.any():
+                found[said] = status.statuses(column.rows(said), role, failed, report)
     elif failed is not None:
         raise DataError(
             f"{option('failed')} needs a status column: name it with {option('event')}."
@@ -141,6 +149,12 @@ def units(
     roles: Mapping[str, Column], ages: Ages, mark: str, failed: object, report: Report
 ) -> Units:
     found = outcomes(roles, ages, failed, report)
+    is_inspected = "time" in roles and "inspect" in words.normal(roles["time"].name)
+    if is_inspected and (found is None or FAILED in found):
+        report.warn(
+            f"The failures are read as happening at the ages in {roles['time'].name!r}. If they "
+            f"were only found then, give intervals with {option('lower')} and {option('upper')}."
+        )
     if roles.keys() & {"failure times", "failed count"}:
         if "lower" in roles:
             report.warn("Units withdrawn within an interval are read as running at its start.")
@@ -160,34 +174,12 @@ def units(
     return Units(rows, lower, np.where(found == RUNNING, np.inf, time), weight)
 
 
-def life_table(
-    roles: Mapping[str, Column], age: np.ndarray, rows: np.ndarray, mark: str
-) -> Lifetimes:
-    """`rows` are in order of age."""
-    age, alive = age[rows], numbers(roles["survivors"], mark)[rows]
-    if "deaths" not in roles or len(age) < 2:
-        return Lifetimes.life_table(age, alive)
-    deaths = numbers(roles["deaths"], mark, 0.0)[rows]
-    misfits = census.misfits(alive, deaths)
-    way = int(misfits.max(1).argmin())
-    # A published table rounds each column apart. A census counts whole units, so it must be exact.
-    if misfits[way].any():
-        way = census.AHEAD if misfits[census.AHEAD].max() <= 1 else int(misfits.sum(1).argmin())
-    if (wrong := misfits[way] > (1 if way == census.AHEAD else 0)).any():
-        problem = (
-            "survivors less deaths are not the next survivors. Correct the table. If units were "
-            "withdrawn, give a count of deaths and of withdrawals at each age, and no survivors."
-        )
-        raise roles["deaths"].refuse(rows[wrong.argmax() + (way != census.AHEAD)], problem)
-    if way == census.AHEAD:
-        if (left := alive[-1] - deaths[-1]) > 0 and not roles["deaths"].missing[rows[-1]]:
-            age, alive = np.append(age, 2 * age[-1] - age[-2]), np.append(alive, left)
-    elif deaths[0] and age[0] == 0:
-        problem = "these units died before the count began. Write 0 to leave them out."
-        raise roles["deaths"].refuse(rows[0], problem)
-    elif deaths[0]:
-        age, alive = np.append(0.0, age), np.append(alive[0] + deaths[0], alive)
-    return Lifetimes.life_table(age, alive)
+def _exact(found: Units) -> tuple[np.ndarray, np.ndarray]:
+    """The ages, and which of them are failures."""
+    event = found.upper < np.inf
+    remedy = "Repairs and causes need the exact ages of failures."
+    convert.refuse(event & (found.upper > found.lower), "A failure is in an interval", remedy)
+    return found.lower, event
 
 
 def _covariates(columns: Sequence[Column], mark: str) -> tuple[dict[str, np.ndarray], Schema]:
@@ -222,6 +214,7 @@ def maker(
     roles: Mapping[str, Column],
     ages: Ages,
     covariates: Sequence[Column],
+    groups: np.ndarray | None,
     mark: str,
     failed: object,
     report: Report,
@@ -252,28 +245,26 @@ def maker(
 
     if "exposure" in roles:
         only("exposure", "exposure", "deaths", "lower", "upper")
-        bands = {name: numbers(roles[name], mark) for name in ("deaths", "exposure")}
-        bands["age"] = ages.values["time" if "time" in ages.values else "lower"]
-        if "upper" in roles:
-            bands["width"] = ages.values["upper"] - bands["age"]
+        bands = mortality.bands(roles, ages, mark, report)
         return making(Lifetimes.exposure, bands), np.arange(len(bands["age"]))
     found = units(roles, ages, mark, failed, report)
+    if "system" in roles:
+        only("repairs", "system")
+        log = repair_logs.Log(found.rows, labels(roles["system"]), *_exact(found))
+        log = repair_logs.from_new(log, groups, roles.get("time"), ages, report)
+        table = taken(table, log.rows)
+        given = {"system": log.system, "age": log.age, "event": log.event}
+        return making(Lifetimes.repairs, given), log.rows
     table = taken(table, found.rows)
     optional = {
         name: ages.values[name][found.rows] for name in ages.values.keys() & {"entry", "horizon"}
     }
     optional |= {} if found.weight is None else {"weight": found.weight}
-    if not roles.keys() & {"system", "cause"}:
+    if "cause" not in roles:
         given = {"lower": found.lower, "upper": found.upper} | optional
         return making(Lifetimes.between, given), found.rows
-    event = found.upper < np.inf
-    remedy = "Repairs and causes need the exact ages of failures."
-    convert.refuse(event & (found.upper > found.lower), "A failure is in an interval", remedy)
-    if "system" in roles:
-        only("repairs", "system")
-        given = {"system": labels(roles["system"]), "age": found.lower, "event": event}
-        return making(Lifetimes.repairs, given), found.rows
+    time, event = _exact(found)
     cause = labels(roles["cause"], empty=True)
     cause[roles["cause"].each(lambda x: is_missing(x) or code(x) in words.VAGUE, bool)] = None
-    given = {"time": found.lower, "event": event, "cause": cause[found.rows]} | optional
+    given = {"time": time, "event": event, "cause": cause[found.rows]} | optional
     return making(Lifetimes, given), found.rows

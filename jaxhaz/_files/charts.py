@@ -155,7 +155,8 @@ def of_sheet(sheet: Sheet) -> Chart | None:
     chart = of_columns(columns, sheet.separator)
     if chart and not names[-1] and sheet.separator:
         header.check_width(sheet, at + 1, len(sheet.rows[at]))
-    if chart and any("cumulative returns" in normal(x) for row in sheet.rows[:at] for x in row[:3]):
+    titles = [normal(x) for row in sheet.rows[:at] for x in row[:3]]
+    if chart and any(re.search(words.CUMULATIVE_CHART, x) for x in titles):
         raise DataError(
             "This Nevada chart is headed as cumulative. Give each period's own returns instead."
         )

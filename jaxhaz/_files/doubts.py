@@ -1,12 +1,13 @@
 """Rows and columns that the reading leaves aside, and that could change the answer."""
 
+import contextlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from .._data.units import time_unit
-from . import status
+from . import dates, status
 from . import vocabulary as words
 from .column import Cell, Column, option
 from .report import Report
@@ -97,6 +98,39 @@ def _as_status(column: Column, kind: str | None, ages: Column) -> bool:
     return bool(longest.sum() > 1 and not longest.all() and (same == longest).all())
 
 
+def _has_plans(column: Column) -> bool:
+    """Whether it tells planned removals from others."""
+    return len(column.codes) > 1 and any(re.search(words.PLANNED, x) for x in column.codes)
+
+
+def _seconds(column: Column, dayfirst: bool) -> np.ndarray:
+    return column.each(lambda x: dates.instant(x, dayfirst).seconds, float)
+
+
+def _follows(time: Column, start: Column, end: Column) -> bool:
+    """Whether the times rise and fall with the spans between the dates, in either order of day
+    and month."""
+    for dayfirst in (True, False):
+        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+            spans = _seconds(end, dayfirst) - _seconds(start, dayfirst)
+            both = np.isfinite(spans + time.rough)
+            if both.sum() < 2 or np.corrcoef(time.rough[both], spans[both])[0, 1] > 0.9:
+                return True
+    return False
+
+
+def _of_times(time: Column, spare: Mapping[Column, str | None], report: Report) -> None:
+    """Doubts of a column that was taken for the times by its name alone."""
+    starts, ends = ([c for c, kind in spare.items() if kind == x] for x in ("start", "end"))
+    is_plain = re.fullmatch(words.PLAIN_LIFE, normal(time.name))
+    if starts and ends and not is_plain and not _follows(time, starts[0], ends[0]):
+        report.warn(
+            f"The times are read from {time.name!r}, but the dates in {starts[0].name!r} and "
+            f"{ends[0].name!r} give others. Name {option('time')}, or {option('start')} and "
+            f"{option('end')}."
+        )
+
+
 def _of_spare(
     column: Column, kind: str | None, settled: set[str], ages: Column, alone: bool
 ) -> Iterator[tuple[str, str]]:
@@ -107,7 +141,14 @@ def _of_spare(
             "a status",
             f"Name it with {option('event')}, or set {option('event', 'none')} if all failed",
         )
-    if kind in ("at risk", "exposure", "running count") and "weight named" not in settled:
+    if "end" in settled and not settled & (_STATUS_ROLES - {"failure date"}) and _has_plans(column):
+        yield (
+            "a reason for removal, and every removal is read as a failure",
+            f"Name it with {option('event')}, and the failures in it with {option('failed')}",
+        )
+    is_expectancy = name == "ex" and "survivors" in settled
+    is_count = kind in ("at risk", "exposure", "running count") and not is_expectancy
+    if is_count and "weight named" not in settled:
         yield "a count of other units", f"Give them rows of their own, or name {option('weight')}"
     if kind == "cumulative" and not settled & {"weight", "failed count", "event named"}:
         yield "a running total of failures", "Give each row its own count, and add the survivors"
@@ -190,6 +231,8 @@ def examine(
             continue
         for what, remedy in _of_spare(column, kind, settled, _ages_of(roles), len(spare) == 1):
             report.warn(f"Column {column.name!r} is not used, but looks like {what}. {remedy}.")
+    if "time" in roles and "time" not in named:
+        _of_times(roles["time"], spare, report)
     lists = [roles[x] for x in ("failure times", "running times") if x in roles]
     # Gaps are in order where each row is one unit, in one column or the other.
     for column in lists if lists and (lists[0].missing == lists[1].missing).any() else ():

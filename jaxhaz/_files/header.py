@@ -97,6 +97,8 @@ def find_header(sheet: Sheet, named: Sequence[str]) -> tuple[int, int]:
         return best, scores[best]
     width = np.median([len(row) for row in rows])
     at = next((i for i, row in enumerate(rows) if numeric[i] and len(row) >= width), 1) - 1
+    # The first rows of data may be short, as when their units have no end date yet.
+    at = next((i for i in range(at, -1, -1) if not numeric[i] and len(rows[i]) >= width), at)
     if at > 0 and len(rows[at - 1]) >= len(rows[at]) and _holds_units(rows[at:]):
         at -= 1
     return at, 0

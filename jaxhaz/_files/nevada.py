@@ -28,17 +28,26 @@ class Counts(NamedTuple):
     returns: np.ndarray
 
 
+def _sums_its_neighbours(sizes: np.ndarray, is_quarter: np.ndarray, row: int) -> bool:
+    """Whether a quarter's shipments are those of the months just above it, or just below."""
+    months = np.where(is_quarter, np.nan, sizes)
+    return any(sizes[row] in x[:3].cumsum() for x in (months[:row][::-1], months[row + 1 :]))
+
+
 def _shipment_rows(chart: Chart, report: Report) -> Chart:
     """Without the totals and the notes below the chart."""
     kept = np.ones(len(chart.period.cells), bool)
     sizes, returns = chart.shipped.rough, np.stack([c.rough for c in chart.returns], 1)
+    quarters = chart.period.each(periods.is_quarter, bool)
+    quarters &= (chart.period.each(periods.is_period, bool) & ~quarters).any()
     for row, label in enumerate(chart.period.cells):
         cells = [c.cells[row] for c in (chart.shipped, *chart.returns) if not c.missing[row]]
-        if periods.is_period(label):
+        if periods.is_period(label) and not quarters[row]:
             kept[row] = bool(cells)
             continue
         named = [label, *(c.cells[row] for c in (chart.shipped, *chart.spare))]
         is_total = any(re.search(words.CHART_TOTAL, normal(x)) for x in named)
+        is_total |= bool(quarters[row]) and _sums_its_neighbours(sizes, quarters, row)
         if chart.period.missing[row] and row > 1:
             is_total |= sizes[row] == np.nansum(sizes[:row][kept[:row]])
         if chart.shipped.missing[row] and row > 1:
@@ -49,6 +58,8 @@ def _shipment_rows(chart: Chart, report: Report) -> Chart:
         elif any(map(is_number, cells)):
             chart.period.check()
             problem = f"{label!r:.60} is not a period. Write it as Jan 2024, a date or a number."
+            if quarters[row]:
+                problem = "this is a quarter among months. If it is their total, remove the row."
             raise chart.period.refuse(row, problem)
         kept[row] = False
     if not kept.any():
@@ -111,7 +122,9 @@ def _named(chart: Chart, dayfirst: bool) -> tuple[list[Period], list[Period]]:
             return found
         raise ValueError(f"{cell!r} is not a date in this order. Write the dates as 2024-01-31.")
 
-    return list(map(one, chart.period.cells)), [one(c.name) for c in chart.returns]
+    names = periods.with_octobers([*chart.period.cells, *(c.name for c in chart.returns)])
+    found, rows = list(map(one, names)), len(chart.period.cells)
+    return found[:rows], found[rows:]
 
 
 def _calendar(chart: Chart, dayfirst: bool | None) -> Calendar:
@@ -233,20 +246,40 @@ def _named_either_way(chart: Chart) -> tuple[list[Period], list[Period]]:
     raise DataError("Some dates have the day first and others the month. Write them one way.")
 
 
-def _ages_as_headed(chart: Chart, returns: np.ndarray, report: Report) -> np.ndarray:
+def _due_in_empty_corner(chart: Chart, counts: Counts) -> float:
+    """The returns to expect where the youngest shipments show only zeros at the highest ages."""
+    returns, places = np.nan_to_num(counts.returns), chart.period.places
+    ages = np.arange(1, returns.shape[1] + 1)
+    last_return, due = np.where(returns > 0, ages, 0).max(1), []
+    for seniority in (places.max() - places, places):  # The newest shipment is last, or first.
+        watched = ages <= (seniority + (last_return - seniority).max())[:, None]
+        rates = returns.sum(0) / np.maximum(counts.shipped @ watched, 1)
+        due.append(counts.shipped @ ~watched @ rates)
+    return max(due)
+
+
+def _ages_as_headed(chart: Chart, counts: Counts, report: Report) -> np.ndarray:
     """The age in each cell, where the columns are ages. A row ends at its last filled cell."""
+    returns = counts.returns
     ages = np.arange(1, returns.shape[1] + 1)
     reached = np.where(np.isnan(returns), 0, ages).max(1)
     # A blank that stands for 0 at the end of a row shows as a step of the wrong height.
     steps = np.diff(reached)
     is_capped = np.isin(reached[1:], (0, ages[-1])) | (np.diff(chart.period.places) == 0)
     is_uneven = (np.abs(steps) > 1) | ((steps == 0) & ~is_capped)
-    is_padded = (reached == ages[-1]).all() and not returns[-1, 1:].any()
+    is_full = (reached == ages[-1]).all()
+    due = _due_in_empty_corner(chart, counts) if is_full else 0
+    is_padded = is_full and (due > _MANY_MISSING or not returns[-1, 1:].any())
     if (steps.min(initial=0) < 0 < steps.max(initial=0)) or is_uneven.any() or is_padded:
         raise DataError(
             "The columns of this Nevada chart are ages, but it does not show the age that each "
             "shipment has reached. Give every period a row, write 0 for no returns, and leave "
             "the ages still to come blank."
+        )
+    if due > _MANY_MISSING / 3:
+        report.warn(
+            f"Every shipment is read as watched to age {ages[-1]}. If zeros stand for ages still "
+            "to come, leave those cells blank."
         )
     report.notes.append(f"age in periods, where age 1 is the column {chart.returns[0].name!r}")
     return np.where(ages <= reached[:, None], ages, 0)
@@ -275,9 +308,9 @@ def read(
         f"{chart.returns[0].name!r} to {chart.returns[-1].name!r}"
     )
     chart = _shipment_rows(chart, report)
-    shipped, returns = _counts(chart, decimal)
+    shipped, returns = counts = _counts(chart, decimal)
     if _columns_are_ages(chart, returns):
-        ages = _ages_as_headed(chart, returns, report)
+        ages = _ages_as_headed(chart, counts, report)
     else:
         ages = _ages_by_calendar(chart, returns, dayfirst, report)
     if unwatched := shipped[ages.max(1) < 1].sum():

@@ -102,6 +102,22 @@ def is_period(cell: Cell) -> bool:
     return any(period(cell, dayfirst) for dayfirst in (True, False))
 
 
+def is_quarter(cell: Cell) -> bool:
+    return is_period(cell) and bool(re.search(_QUARTER, str(cell).lower()))
+
+
+def with_octobers(names: Sequence[Cell]) -> list[Cell]:
+    """Held as a number, the month 2024.10 has lost the 0 that tells it from January."""
+    texts = [str(x) for x in names]
+    is_padded = any(re.fullmatch(rf"{_YEAR}\.0\d", x) for x in texts)
+
+    def is_october(text: str) -> bool:
+        is_before_november = f"{text}1" in texts and f"{text[:-1]}2" not in texts
+        return bool(re.fullmatch(rf"{_YEAR}\.1", text)) and (is_padded or is_before_november)
+
+    return [f"{text}0" if is_october(text) else x for x, text in zip(names, texts, strict=True)]
+
+
 def _month_of(named: Period) -> int:
     if named.scale == "month":
         return named.number

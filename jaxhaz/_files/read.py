@@ -9,7 +9,7 @@ from .._data import convert
 from .._data.joining import ColumnLabels
 from .._data.lifetimes import Lifetimes
 from .._errors import DataError, warn
-from . import build, covariate_columns, doubts, frames, nevada, status
+from . import build, covariate_columns, doubts, frames, mortality, nevada, status
 from .ages import AGES, Ages, ages
 from .charts import Chart
 from .column import Column, option
@@ -34,7 +34,8 @@ def _complete(
     known = np.ones(len(next(iter(roles.values())).cells), bool)
     if stated and not status.is_ticked(stated[0], failed):
         known = ~stated[0].missing
-    kept = known & ~np.any([c.missing for c in needed], 0)
+    is_running = roles["end"].missing if "end" in roles else False
+    kept = (known | is_running) & ~np.any([c.missing for c in needed], 0)
     if "lower" in roles:
         kept &= ~(roles["lower"].missing & roles["upper"].missing)
     report.notes.append(f"{np.sum(~kept)} incomplete rows left out")
@@ -74,12 +75,12 @@ def _lifetimes(
         if "survivors" in roles:
             if covariates or roles.keys() - {"time", "survivors", "deaths"}:
                 raise DataError("A life table has only ages, survivors and deaths.")
-            parts, age = [], found.values["time"]
+            parts, age = [], mortality.starts_of_bands(found)
             for group in _split(groups, names) or [rows]:
                 rows = group[np.argsort(age[group], kind="stable")]
-                parts.append(build.life_table(roles, age, rows, mark))
+                parts.append(mortality.life_table(roles, age, rows, mark))
         else:
-            make, every = build.maker(roles, found, covariates, mark, failed, report)
+            make, every = build.maker(roles, found, covariates, groups, mark, failed, report)
             parts = []
             for at in [slice(None)] if groups is None else _split(groups[every], names):
                 rows = every[at]
@@ -228,7 +229,7 @@ def read(
     taken = list({c.name: c for c in taken}.values())
     count = len(taken)
     taken += [pick(columns, x) for x in labels]
-    roles, spare = assign(columns, named, taken, table.separator, report)
+    roles, spare = assign(columns, named, taken, table.separator, until is not None, report)
     spare |= {c: None for c in columns if c.is_blank and c not in (*roles.values(), *taken)}
 
     def keep(rows: np.ndarray) -> None:

@@ -123,7 +123,17 @@ class _Casting:
                 self.give(role, self.of(role) or beside[:1], "weight")
                 counts = self.of("weight")
 
-    def ages(self, report: Report) -> None:
+    def time_lived(self) -> None:
+        """Alone, "policy years" are the lives. Beside ages and deaths they are an exposure."""
+        counted = any(not c.is_flag for c in self.of("failures", "failed count"))
+        has_ages = any(c.kind == "age" or normal(c.name).startswith("age ") for c in self.kinds)
+        if (counted or self.has("deaths")) and (self.of("lower") or self.has("time") or has_ages):
+            for column in self.of("time", "use"):
+                if re.search(words.TIME_LIVED, normal(column.name)) and not self.of("exposure"):
+                    self.kinds[column] = "exposure"
+
+    def ages(self, is_dated: bool, report: Report) -> None:
+        """`is_dated` says that an option applies to dates only, so that these give the ages."""
         if not self.has("time", "end"):
             for role in ("lower", "upper"):
                 self.give(role, self.of(role))
@@ -140,7 +150,7 @@ class _Casting:
                 self.give("upper", self.of("time"))
             self._check_interval()
         elif not self.has("time"):
-            self._time(report)
+            self._time(is_dated, report)
 
     def _check_interval(self) -> None:
         if "time" in self.roles or not self.roles.keys() >= {"lower", "upper"}:
@@ -152,12 +162,14 @@ class _Casting:
             both = [*self.of("time"), self.roles["lower"]]
             raise _unsettled(both, "could each hold the times", "time", "lower")
 
-    def _time(self, report: Report) -> None:
+    def _time(self, is_dated: bool, report: Report) -> None:
         table = self.has("survivors", "exposure") or self.of("survivors", "exposure")
         ages = [c for c in self.of("age") if normal(c.name) != "t"] if table else []
-        if not self.has("start", "end") and (found := ages or self.of("time")):
+        has_dates = bool(self.of("start") and self.of("end"))
+        by_dates = self.has("start", "end") or (has_dates and is_dated)
+        if not by_dates and (found := ages or self.of("time")):
             return self.give("time", found)
-        if self.has("start", "end") or (self.of("start") and self.of("end")):
+        if by_dates or has_dates:
             for role in ("start", "end"):
                 self.give(role, self.of(role))
                 if role not in self.roles:
@@ -171,7 +183,7 @@ class _Casting:
         lone = [c for c in self.of("failures") if not c.is_flag and len(self.kinds) == 1]
         counted = [c for c in use if re.fullmatch(words.COUNTED_USE, normal(c.name))]
         found = [c for c in use if c not in calendar + counted]
-        found = found or weak or counted or self.of("other time") or lone
+        found = found or weak or counted or self.of("other time", "stated time") or lone
         if not found and len(unknown := self.of(None, "identity", "date")) == 1:
             found = unknown if len(self.kinds) - len(self.of(*STATUSES, "weight")) <= 2 else []
             found = [c for c in found if c.kind is None or len(self.kinds) == 1]
@@ -284,6 +296,7 @@ def assign(
     named: Mapping[str, str],
     taken: Sequence[Column],
     separator: str,
+    is_dated: bool,
     report: Report,
 ) -> tuple[dict[str, Column], dict[Column, str | None]]:
     """Each role's column, and the kinds of those left over. A role named "none" has no column."""
@@ -293,7 +306,8 @@ def assign(
     if "failure times" in roles:
         return roles, cast.kinds
     cast.pass_over_blanks()
-    cast.ages(report)
+    cast.time_lived()
+    cast.ages(is_dated, report)
     if not roles.keys() & {"time", "lower", "end"}:
         raise _no_times(columns, separator)
     cast.give("survivors", cast.of("survivors"))
