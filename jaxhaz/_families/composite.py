@@ -117,6 +117,12 @@ class Composite(Model):
     def canonical(self) -> Self:
         return replaced(self, components=self._sorted([np.zeros(())] * len(self.components))[0])
 
+    def _rotations(self) -> Sequence[Self]:
+        parts = self.components
+        if len(set(map(Layout.of, parts))) > 1 or has(self, Trait.CAUSES):
+            return ()
+        return [replaced(self, components=parts[i:] + parts[:i]) for i in range(1, len(parts))]
+
     def _stepping(self, step: Sketch) -> list[Self]:
         parts = self.components
         return [

@@ -109,6 +109,15 @@ class Mixture(Composite):
         )
         return replaced(self, components=components, shares=tuple(shares))
 
+    def _rotations(self) -> Sequence[Self]:
+        found = super()._rotations()
+        if not found or self.shares[0] is None:
+            return found
+        weights = self.weights
+        return [
+            replaced(x, shares=_shares(weights[i:] + weights[:i])) for i, x in enumerate(found, 1)
+        ]
+
     def _start_from(self, sketch: Sketch, shares: Sequence[Number]) -> Self:
         views = [
             sketch._replace(failed=sketch.failed * s, weight=sketch.weight * s) for s in shares

@@ -148,6 +148,11 @@ def stepping(model: P, step: Sketch) -> Sequence[P]:
     return model._stepping(step)
 
 
+def rotations(model: P) -> Sequence[P]:
+    """The same law with its parts moved round by one place, by two, and so on, if all are alike."""
+    return model._rotations()
+
+
 def member_through(model: Model, e: Array, t: Array) -> Model | None:
     """The member with ages t at exponentials e, if a formula gives it."""
     return model._through(e, t)

@@ -118,6 +118,9 @@ class Parametric(eqx.Module):
     def _traits(self) -> Trait:
         return Trait.NONE
 
+    def _rotations(self) -> Sequence[Self]:
+        return ()
+
     def _for_data(self, data: Lifetimes) -> Self:
         return bound(self, records(data).schema)
 

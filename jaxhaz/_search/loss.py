@@ -21,6 +21,7 @@ from .._model.contract import (
     has_canonical_form,
     has_conditions,
     has_limits,
+    rotations,
 )
 from .._model.identity import identity_of_starts
 from .._model.layout import Layout
@@ -35,7 +36,7 @@ from . import kernels
 from .kernels import Varied
 from .objective import Objective, Sizes
 from .penalty import Penalty, penalty_derivatives
-from .starts import Given, Starts, starts_of
+from .starts import Given, Starts, in_every_order, starts_of
 
 _PATIENCE = 30  # Steps after which a search that is far from its start is taken to be up a spike.
 
@@ -86,7 +87,17 @@ class Loss:
         rows = self.objective.for_starts(self.driver, rows, self.penalty is not None)
         all_free = not self.objective.wald and bool(self.chart.is_free.all())
         key = None if self.driver is TRACED else identity_of_starts(self.layout)
-        return self.driver.map(starts_of, (*self.start_settings, all_free, key), given, rows)
+
+        def find(given: Given) -> Starts:
+            return self.driver.map(starts_of, (*self.start_settings, all_free, key), given, rows)
+
+        if self.tells_parts_apart and rotations(self.layout.blank):
+            return in_every_order(find, self.layout, given)
+        return find(given)
+
+    @property
+    def tells_parts_apart(self) -> bool:
+        return self.penalty is not None or not self.chart.is_free[: len(self.layout.names)].all()
 
     def _rows_at(self, values: Array, member: Array | None) -> tuple[Array, object, Array | None]:
         """The arguments of a kernel: the family's parameters, the rows, and each lane's rows."""

@@ -187,6 +187,10 @@ class RegressionLoss(Loss):
         return Starts(Frame(origins, xp.concatenate(sizes, -1)), wanted, spare)
 
     @property
+    def tells_parts_apart(self) -> bool:
+        return super().tells_parts_apart or any(x in self.layout.names for x in self.runs)
+
+    @property
     def start_settings(self) -> tuple[object, ...]:
         """Those of the baseline alone, whose program is then shared."""
         return Likelihood(), self.settings[1]

@@ -1,6 +1,6 @@
 """Which starts to follow on one data set."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,12 +10,13 @@ import numpy as np
 from .._data.columns import Covariates
 from .._model.base import has_default_starts, is_power_law
 from .._model.chart import Frame, frame_at
-from .._model.contract import is_integrated, log_hazard_at, tries_of, typical_unit
+from .._model.contract import is_integrated, log_hazard_at, rotations, tries_of, typical_unit
 from .._model.covariates import emptied, filled, unfilled
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._model.sketch import Sketch
 from .._numerics.batching import in_turn
+from .._numerics.precision import module_of
 from .._numerics.special import Logged
 from .._numerics.sums import total_of_values
 from .._numerics.types import Array
@@ -73,6 +74,24 @@ def starts_of(
     first = jnp.where(jnp.isnan(own) | ~is_free, origins[0], own)
     frames = _frames(objective.sketch(rows), layout, jnp.concatenate([first[None], origins]), means)
     return Starts(frames, jnp.append(True, wanted), jnp.append(False, spare))
+
+
+def in_every_order(find: Callable[[Given], Starts], layout: Layout, given: Given) -> Starts:
+    """Like parts start in one order, which is not enough where the fit tells them apart. So the
+    starts are found again with the parts in other places, and the parts are then put back."""
+    xp, found = module_of(given.fixed), [find(given)]
+
+    def rotated(values: Array) -> list[Array]:
+        models = rotations(layout.build(xp.moveaxis(values, -1, 0)))
+        return [xp.stack(layout.values(x), -1) for x in models]
+
+    held = given.fixed[..., None, :]
+    for turn, fixed in enumerate(rotated(given.fixed), 1):
+        (origin, size), wanted, spare = find(given._replace(fixed=fixed))
+        origin = xp.where(xp.isnan(held), rotated(origin)[-turn], held)
+        frames = Frame(origin[..., 1:, :], size[..., 1:, :])
+        found.append(Starts(frames, wanted[..., 1:], spare[..., 1:]))
+    return jax.tree.map(lambda *xs: xp.concatenate(xs, given.fixed.ndim - 1), *found)
 
 
 def _promising(origins: Array, scores: Array, tries: int, scant: Array) -> Array:
