@@ -55,7 +55,7 @@ def test_products_have_full_rank_and_formulaics_span(terms):
     assert_spans_the_same(" + ".join(map(":".join, terms)))
 
 
-@pytest.mark.parametrize("formula", [*CURVES, "a:b", "x:a + x:b"])
+@pytest.mark.parametrize("formula", [*CURVES, "a:b", "x:a + x:b", "cr(x, df=3):z", "cr(x, df=3):a"])
 def test_transforms_have_formulaics_span(formula):
     assert_spans_the_same(formula)
 

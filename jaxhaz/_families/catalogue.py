@@ -20,6 +20,7 @@ from .piecewise import PiecewiseExponential, RoystonParmar
 from .random_effects import RandomEffects
 from .regression import AcceleratedTime, ProportionalHazards, Regression
 from .repaired import Repaired
+from .standardised import Marginal
 from .systems import KOutOfN, Parallel, Series
 from .weibull import Exponential, Weibull
 
@@ -33,6 +34,6 @@ PLAIN: tuple[type[Model], ...] = (
 _BUILT: tuple[type[Parametric], ...] = (
     PiecewiseExponential, RoystonParmar, Series, Parallel, KOutOfN, Mixture, Cured, Shifted,
     Regression, AcceleratedTime, ProportionalHazards, Stretched, Multiplied, CompetingRisks,
-    Repaired, RandomEffects,
+    Repaired, RandomEffects, Marginal,
 )  # fmt: skip
 BUILT_IN = {family.__name__: family for family in PLAIN + _BUILT}

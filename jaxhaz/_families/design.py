@@ -25,6 +25,7 @@ from .expressions import (
     column_names,
     disguised,
     evaluated,
+    is_tied,
     parsed,
     refusing,
     shown,
@@ -50,9 +51,13 @@ class Factor(NamedTuple):
             return BASES[self.basis[0]].column(x, *self.basis[1:])
         if self.level is None:
             return x
-        xp = namespace(x)
-        known = xp.isin(x, np.array(self.levels, x.dtype)) if self.levels else True
-        return xp.where(known, (x == self.level).astype(x.dtype), np.nan)
+        if not self.levels:
+            return (x == self.level).astype(x.dtype)
+        xp, levels = namespace(x), np.array(self.levels, x.dtype)
+        cuts = (levels[1:] + levels[:-1]) / 2
+        place = np.searchsorted(cuts, x) if xp is np else (x[..., None] > cuts).sum(-1)
+        is_known = is_tied(x, xp.asarray(levels)[place])
+        return xp.where(is_known, (place == self.levels.index(self.level)).astype(x.dtype), np.nan)
 
 
 class Term(NamedTuple):
@@ -194,7 +199,9 @@ def _coding(expression: str, data: Records) -> tuple[Coding, bool]:
     elif any(learning.schema[x.id] for x in column_names(node) if id(x) not in learning.compared):
         raise DataError(f"{name} does arithmetic on a category. Give it numbers.")
     elif options is not None:
-        levels, text = tuple(np.unique(_seen(node, data)).tolist()), written(node)
+        seen = np.unique(_seen(node, data))
+        is_new = np.append(True, ~is_tied(seen[1:], seen[:-1]))
+        levels, text = tuple(seen[is_new].tolist()), written(node)
         coding = [(label(x), Factor(text, x, levels)) for x in levels]
     elif (
         isinstance(node, ast.Call) and (kind := getattr(node.func, "id", "")) in BASES and node.args
@@ -234,8 +241,25 @@ def _spanning(categories: list[str], spanned: set[frozenset[str]]) -> list[dict[
             return parts
 
 
+def _with_constants(terms: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """A natural spline spans the constant, so its product with z holds z alone too."""
+    found, present = [], set(map(frozenset, terms))
+    for term in terms:
+        splines = [x for x in term if x.startswith("cr(") and "constraints" not in x]
+        if len(splines) > 8:
+            raise DataError("A term of a formula may multiply at most 8 splines.")
+        for count in range(len(splines), 0, -1):
+            for dropped in itertools.combinations(splines, count):
+                rest = tuple(x for x in term if x not in dropped)
+                if rest and frozenset(rest) not in present:
+                    present.add(frozenset(rest))
+                    found.append(rest)
+        found.append(term)
+    return found
+
+
 def resolved(formula: str, data: Records) -> Iterator[Resolved]:
-    terms, count, codings = products(formula), 0, {}
+    terms, count, codings = _with_constants(products(formula)), 0, {}
     for expression in dict.fromkeys(x for term in terms for x in term):
         with refusing(expression):
             codings[expression] = _coding(expression, data)

@@ -54,12 +54,13 @@ class Effects(NamedTuple):
                 yield from design.of_column(target, wanted, known[wanted])
 
         known = dict(self.schema)
-        return [
-            term
+        found = {  # A term that is asked for twice counts once.
+            (target, term.label): term
             for target, names in self.wanted
             for name in (known if names is None else names)
             for term in terms(target, name)
-        ]
+        }
+        return list(found.values())
 
     def sums(self, coefficients: Iterable[Array], values: Iterable[Array]) -> dict[str, Array]:
         """The effect on each target, from each term's values."""

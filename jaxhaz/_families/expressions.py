@@ -15,7 +15,7 @@ from typing import cast
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.precision import namespace
+from .._numerics.precision import epsilon, namespace
 from .._numerics.types import Array
 from .bases import BASES
 
@@ -42,6 +42,15 @@ _OPERATORS: dict[type, Callable[..., Array]] = {
     ast.BitAnd: operator.mul, ast.BitOr: lambda a, b: a + b - a * b,
 }  # fmt: skip
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+
+
+def is_tied(a: Array, b: Array) -> Array:
+    """Whether only rounding parts them. NumPy and XLA round 35 / 100 differently, and 0.2 in single
+    precision is above 0.2. Large numbers, such as dates, keep all their digits."""
+    xp = namespace(a, b)
+    size, is_whole = xp.abs(b), (a == xp.round(a)) & (b == xp.round(b))
+    rounding = xp.maximum(4 * epsilon(xp.asarray(a - b)), xp.where(size < 1e4, 1.2e-7, 0.0))
+    return xp.where(is_whole, a == b, xp.abs(a - b) <= rounding * size)
 
 
 def _is_awkward(name: str) -> bool:
@@ -127,6 +136,7 @@ def value_of(node: ast.expr, column: Callable[[str], Array]) -> Array:
                 return _OPERATORS[type(op)](value(left), value(right))
             case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
                 a, b = value(left), value(right)
+                a = namespace(a, b).where(is_tied(a, b), b, a)
                 return _OPERATORS[type(op)](a, b) + 0 * (a + b)
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)](value(operand))

@@ -1,5 +1,7 @@
 """A model on a faster clock, or with a multiplied hazard: what a regression gives each unit."""
 
+from collections.abc import Iterator
+
 import jax.numpy as jnp
 
 from .._model import moments
@@ -18,7 +20,7 @@ from .._model.contract import (
 )
 from .._model.domains import real
 from .._model.hazards import Hazards
-from .._model.layout import Layout
+from .._model.layout import Layout, Slot, followed_by
 from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Parameter
 
@@ -30,6 +32,12 @@ def _times(x: Logged, log_factor: Array) -> Logged:
 class _Modified(Model):
     baseline: Model
     log_factor: Parameter = real(time=0)
+
+    def _slots(self, prefix: str) -> Iterator[Slot]:
+        slots: list[Slot] = []
+        for slot in super()._slots(prefix):
+            slots = followed_by(slots, slot)
+        return iter(slots)
 
     def _traits(self) -> Trait:
         return Trait.NEGATIVE_TIMES if has(self.baseline, Trait.NEGATIVE_TIMES) else Trait.NONE

@@ -29,6 +29,7 @@ from .._model.domains import Domain, real, setting
 from .._model.layout import Layout
 from .._model.parameters import Family, Parametric, template
 from .._model.sketch import Sketch
+from .._model.stretching import can_be_stretched
 from .._model.values import in_precision, replaced, unchecked
 from .._numerics.precision import as_real, is_traced
 from .._numerics.special import Logged
@@ -118,6 +119,11 @@ class Regression(Parametric):
             raise ValueError('Name a parameter and its covariates, such as scale=["age"].')
         # Effects commute, so a regression on a regression is one with the effects of both.
         wanted = dict(inner._wanted) if isinstance(inner, Regression) else {}
+        if any(not isinstance(x, str) for names in wanted.values() for x in names or ()):
+            raise ValueError(
+                "This regression's formula is bound to the data that it has met. To add effects, "
+                "nest the regression as it was before fitting."
+            )
         baseline = inner.baseline if isinstance(inner, Regression) else inner
         if not isinstance(baseline, Model):
             raise TypeError(f"Put the regression inside the {type(baseline).__name__} instead.")
@@ -283,9 +289,7 @@ def restated(model: Regression, centre: Array, unit: Array) -> Regression:
 
 
 def _can_stretch(model: Regression) -> bool:
-    known = all(domain.time is not None for domain in Layout.of(model.baseline).domains)
-    alone = set(effects_of(model).targets) <= {TIME, HAZARD}
-    return known and alone and not has(model, Trait.CLOCK) and not reads(model.baseline)
+    return set(effects_of(model).targets) <= {TIME, HAZARD} and can_be_stretched(model.baseline)
 
 
 def absorbing(model: Regression) -> tuple[str, ...]:
@@ -293,7 +297,7 @@ def absorbing(model: Regression) -> tuple[str, ...]:
     if HAZARD not in effects_of(model).targets:
         return ()
     names = multipliers(model.baseline)
-    return names or ((TIME,) if _can_stretch(model) and is_power_law(model.baseline) else ())
+    return names or ((TIME,) if is_power_law(model.baseline) and _can_stretch(model) else ())
 
 
 def movable(model: Regression, free: Sequence[int], by: Sequence[str]) -> Array:
@@ -304,7 +308,8 @@ def movable(model: Regression, free: Sequence[int], by: Sequence[str]) -> Array:
     layout = Layout.of(model.baseline)
     targets = {name for i, name in enumerate(layout.names) if i in free}
     timeless = {n for n, d in zip(layout.names, layout.domains, strict=True) if d.timeless}
-    if _can_stretch(model) and set(layout.names) <= targets | timeless:
+    is_wanted = TIME in (*effects_of(model).targets, *by)
+    if is_wanted and set(layout.names) <= targets | timeless and _can_stretch(model):
         targets.add(TIME)
     if by and targets.issuperset(by):
         targets.add(HAZARD)

@@ -9,7 +9,7 @@ from .._model.base import Model
 from .._model.contract import Trait, has, hazards_at, last_age, slots_of
 from .._model.domains import REAL, setting
 from .._model.hazards import Hazards
-from .._model.layout import Layout, Slot
+from .._model.layout import Layout, Slot, followed_by
 from .._model.values import unchecked
 from .._numerics.precision import namespace
 from .._numerics.special import Logged, guarded_log
@@ -29,11 +29,11 @@ class Standardised(Model):
 
     def _slots(self, prefix: str) -> Iterator[Slot]:
         count = (self.count,)
-        yield from (
+        of_units = (
             slot._replace(shape=slot.shape if slot.shared else count + slot.shape)
             for slot in slots_of(self.units, prefix)
         )
-        yield Slot(prefix + "share of each unit", REAL, count)
+        yield from followed_by(of_units, Slot(prefix + "share of each unit", REAL, count))
 
     def _traits(self) -> Trait:
         return Trait.NEGATIVE_TIMES if has(self.units, Trait.NEGATIVE_TIMES) else Trait.NONE

@@ -54,12 +54,14 @@ def _transform(model: Parametric, columns: Columns, ok: Array) -> Columns:
         # Past the end of a support the residual is infinite; this is as far as a float shows.
         return jnp.where(ok[..., None], jnp.minimum(model.cumulative_hazard(t), 1e30), t)
 
-    lower = residual(columns.lower)
-    upper = (
-        None
-        if columns.upper is None
-        else jnp.where(columns.event, residual(columns.upper), jnp.inf)
-    )
+    # A lower bound of 0 is none at all, though a normal law has spent some hazard by then.
+    is_left = columns.event & (columns.lower == 0) & (columns.filled("upper") > 0)
+    lower = jnp.where(is_left, 0.0, residual(columns.lower))
+    upper = None
+    if columns.upper is not None:
+        # XLA may round the two bounds of an exact failure differently.
+        upper = jnp.where(columns.upper > columns.lower, residual(columns.upper), lower)
+        upper = jnp.where(columns.event, jnp.maximum(upper, lower), jnp.inf)
     entry = (
         None
         if columns.entry is None

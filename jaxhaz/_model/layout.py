@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
@@ -39,6 +39,14 @@ class Slot(NamedTuple):
 
     def batch(self, leaf: Array) -> tuple[int, ...]:
         return () if self.shared else np.shape(leaf)[: np.ndim(leaf) - len(self.shape)]
+
+
+def followed_by(slots: Iterable[Slot], last: Slot) -> list[Slot]:
+    """For a law that adds a slot to one that it wraps, which may be of its own kind."""
+    slots = list(slots)
+    while any(slot.name == last.name for slot in slots):
+        last = last._replace(name=f"outer {last.name}")
+    return [*slots, last]
 
 
 def is_unset(leaf: object) -> bool:

@@ -12,13 +12,14 @@ from .._data.covariates import Table, columns_of, encode
 from .._data.lifetimes import records
 from .._data.spells import first_runs, first_spells
 from .._errors import DataError
+from .._families.regression import Regression, effects_of
 from .._families.standardised import mixed
 from .._model.base import Model
-from .._model.contract import for_units, reads
+from .._model.contract import for_units, parts_of, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.bands import Estimate, linear, logarithmic, over_batch
-from .._numerics.precision import evaluate, is_traced, namespace
+from .._numerics.precision import evaluate, is_traced, namespace, to_numpy
 from .._numerics.programs import jit
 from .._numerics.tracing import Captured, captured
 from .._numerics.types import Array, Arrays, Pair
@@ -38,6 +39,16 @@ def _named(fit: Solved, values: Table) -> Covariates:
     if any(np.ndim(x) for x in found.values()):
         raise DataError("A contrast takes one value of each covariate that it names.")
     return found
+
+
+def _check(fit: Solved, side: Covariates, columns: Columns) -> None:
+    """Refuse a value that a formula cannot take, such as a category that the fit has not seen."""
+    model = fit.layout.blank
+    regressions = [x for x in (model, *parts_of(model)) if isinstance(x, Regression)]
+    row = int(np.argmax(columns.filled("weight")))
+    others = {name: np.ravel(x)[row] for name, x in (columns.covariates or {}).items()}
+    for regression in regressions:
+        effects_of(regression).checked(others | side)
 
 
 def _population(columns: Columns) -> Array:
@@ -76,9 +87,16 @@ def contrast(
     sides = [_named(fit, x) for x in (a, b) if x is not None]
     names = [name for name, _ in reads(fit.layout.blank)]
     others = [name for name in names if any(name not in side for side in sides)]
+    if not is_traced((sides, columns)):
+        for side in sides:
+            _check(fit, side, columns)
     weight = _population(columns)
     rows = [weight, *((columns.covariates or {})[name] for name in others)] if others else []
     rows = [namespace(x).broadcast_to(x, (*batch, x.shape[-1])) for x in rows]
+
+    optimum = fit.optimum
+    if not is_traced((optimum, rows, sides)):  # A fit that `jit` has returned holds JAX arrays.
+        optimum, rows = to_numpy((optimum, rows))
 
     def compared(model: Parametric, *rows: Array) -> Array:
         def of_side(side: Covariates) -> Array:
@@ -101,7 +119,7 @@ def contrast(
     traces = [x for x in jax.tree.leaves((fit.optimum, sides)) if is_traced(x)]
     function, inputs = captured(traced(compared, fit.layout, traces, data=one)[0])
     value, error = evaluate(
-        _over_members, fit.optimum, inputs, rows, function=function, layout=fit.layout
+        _over_members, optimum, inputs, rows, function=function, layout=fit.layout
     )
     with np.errstate(all="ignore"):
         found = (logarithmic if ratio else linear)(value, error, z.astype(value.dtype))
