@@ -391,3 +391,17 @@ def test_limits_where_the_baseline_hazard_alone_would_underflow():
     same = jh.fit(jh.AcceleratedTime(jh.Weibull, "center(year)"), data)
     found, expected = (x.survival(500.0, given={"year": 2018.0}) for x in (fit, same))
     assert_allclose(found, expected, 1e-5)
+
+
+def test_log_rank_of_groups_that_are_at_risk_only_in_pairs():
+    rng, group = np.random.default_rng(0), np.arange(40) % 4
+    entry = 100.0 * (group > 1)
+    time = entry + rng.exponential(5, 40) * (1 + group % 2)
+
+    def of_pair(first):
+        lives = [time[group == x] for x in (first, first + 1)]
+        return stats.logrank(*lives).statistic ** 2
+
+    found = jh.log_rank(jh.Lifetimes(time, entry=entry, covariates={"g": group}), "g")
+    assert found.statistic == pytest.approx(of_pair(0) + of_pair(2), rel=1e-10)
+    assert found.pvalue == pytest.approx(stats.chi2.sf(found.statistic, 2), rel=1e-10)

@@ -27,6 +27,14 @@ def _from_each(ages: Array, weights: Array, t: Array, side: str) -> Array:
     return jnp.append(sums, 0 * sums[:1], 0)[jnp.searchsorted(ages[order], t, side)]
 
 
+def _first_linked(together: Array) -> Array:
+    """For each group, the first that it is linked with, directly or through others."""
+    linked = together | np.eye(len(together), dtype=bool)
+    for _ in range(len(together).bit_length()):
+        linked = linked @ linked
+    return jnp.argmax(linked, 1)
+
+
 @dataclasses.dataclass(frozen=True)
 class _LogRank(Kernel[None, Test]):
     by: str
@@ -60,9 +68,9 @@ class _LogRank(Kernel[None, Test]):
         )
         variance = jnp.diag(spread @ share) - (share.T * spread) @ share
 
-        # The excesses add up to 0, so the first group that says anything is left out.
-        telling = jnp.diagonal(variance) > 100 * epsilon(t) * failed.sum()
-        telling &= np.arange(self.groups) != jnp.argmax(telling)
+        # The excesses of groups that were ever at risk together add up to 0, so one is left out.
+        together = variance < -100 * epsilon(t) * failed.sum() / self.groups
+        telling = np.arange(self.groups) != _first_linked(together)
         excess, degrees = jnp.where(telling, excess, 0.0), telling.sum().astype(t.dtype)
         statistic = excess @ inverse(hold(variance, ~telling)) @ excess
         sound = self.accepts(columns) & member.any(1).all() & (degrees > 0)
