@@ -257,3 +257,11 @@ def test_a_lower_limit_is_drawn_on_the_side_of_short_lives(run, monkeypatch):
 def test_a_failure_at_the_last_age_seen_is_no_evidence_of_a_trend():
     data = jh.Lifetimes.repairs([1] * 5, [10, 50, 70, 100, 100], [1, 1, 1, 1, 0])
     assert_allclose(jh.trend_test(data).statistic, (130 - 150) / (100 * (3 / 12) ** 0.5))
+
+
+def test_an_overhaul_that_only_a_far_longer_run_beats_is_named():
+    law = stats.lognorm(0.25, scale=1000)
+    best = optimize.minimize_scalar(lambda t: (1000 - 3000 * law.logsf(t)) / t, bounds=(100, 2000))
+    with pytest.warns(jh.FitWarning, match=f"at age {best.x:.6g}, at a cost of {best.fun:.6g}"):
+        found = jh.replacement_age(jh.LogNormal(np.log(1000), 0.25), 1000, 3000, repair="minimal")
+    assert found.run_to_failure

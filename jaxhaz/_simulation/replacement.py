@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._errors import warn
 from .._model import moments
 from .._model.base import Model
 from .._model.contract import hazards_at, time_at
@@ -17,6 +18,8 @@ from .._numerics.roots import solve_between
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
 from .drawing import law_of
+
+_MUCH_LONGER = 10
 
 
 class Replacement(NamedTuple):
@@ -37,6 +40,14 @@ class Replacement(NamedTuple):
             return repr(self)
         advice = "Run to failure" if self.run_to_failure else f"Replace at age {self.age:.6g}"
         return f"{advice}, at a cost of {self.cost_rate:.6g} per unit of time."
+
+
+class _Nearby(NamedTuple):
+    """A first minimum of the cost, which only a far longer run beats."""
+
+    age: Array
+    cost_rate: Array
+    matters: Array
 
 
 def _cycle(model: Model, log_e: Array) -> tuple[Logged, Array, Array]:
@@ -81,7 +92,7 @@ def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
 
 
 @jit
-def _overhaul(model: Model, planned: Array, failure: Array) -> Replacement:
+def _overhaul(model: Model, planned: Array, failure: Array) -> tuple[Replacement, _Nearby]:
     like = broadcast(model, planned + failure)
 
     def cost(log_e: Array) -> Array:
@@ -100,14 +111,17 @@ def _overhaul(model: Model, planned: Array, failure: Array) -> Replacement:
     pays = (costs.min(0) < passive * (1 - by_precision(like, 1e-10, 1e-5))) & (
         costs.argmin(0) < 139
     )
-    best = jnp.where(pays, jnp.argmin(costs, 0), 70)
+    rises = (costs[1:] > costs[:-1] * (1 + 1e-4)) & (costs[1:] < jnp.inf)
+    best = jnp.where(pays, jnp.argmin(costs, 0), jnp.where(rises.any(0), jnp.argmax(rises, 0), 70))
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
-    age = jnp.where(pays, time_at(model, Logged.exp(root)).value, jnp.inf)
-    rate = jnp.where(pays, cost(root), jnp.minimum(passive, costs.min(0)))
+    age, least = time_at(model, Logged.exp(root)), cost(root)
+    later = Logged.exp(age.log + np.log(_MUCH_LONGER))
+    lasts = (planned + failure * hazards_at(model, later).cumulative) / later.value > least
+    rate = jnp.where(pays, least, jnp.minimum(passive, costs.min(0)))
     valid = is_allowed(model) & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
-    return Replacement(
-        jnp.where(valid, age, jnp.nan), jnp.where(valid, rate, jnp.nan), valid & ~pays
-    )
+    chosen = jnp.where(valid, jnp.where(pays, age.value, jnp.inf), jnp.nan)
+    nearby = _Nearby(age.value, least, valid & ~pays & rises.any(0) & lasts)
+    return Replacement(chosen, jnp.where(valid, rate, jnp.nan), valid & ~pays), nearby
 
 
 def replacement_age(
@@ -134,4 +148,14 @@ def replacement_age(
     costs = as_real(planned_cost), as_real(failure_cost)
     if not all(map(may_be_positive, costs)):
         raise ValueError("Both costs must be finite and above 0.")
-    return evaluate(_overhaul if repair == "minimal" else _optimise, model, *costs)
+    if repair == "renewal":
+        return evaluate(_optimise, model, *costs)
+    found, nearby = evaluate(_overhaul, model, *costs)
+    if not is_traced(nearby) and np.any(nearby.matters):
+        age, cost = (float(np.ravel(x)[np.argmax(nearby.matters)]) for x in nearby[:2])
+        warn(
+            "Running to failure is best only because the model's hazard falls at great ages. An "
+            f"overhaul at age {age:.6g}, at a cost of {cost:.6g} per unit of time, beats a run of "
+            f"{_MUCH_LONGER} times that length. Prefer it, or choose a family that wears out."
+        )
+    return found
