@@ -378,3 +378,18 @@ def test_tied_repairs_that_leave_no_maximum_are_named_as_the_cause():
     data = jh.Lifetimes.repairs([0] * 15, [*ages, 60], np.arange(15) < 14)
     with pytest.raises(jh.FitError, match="two repairs at one age"):
         jh.fit(jh.Repaired(jh.Weibull), data)
+
+
+def test_the_mean_failures_of_a_few_systems_have_limits_that_cover():
+    one = jh.Lifetimes.repairs([1] * 6, [10, 30, 45, 70, 90, 100], [1] * 5 + [0])
+    assert jh.mean_cumulative(one).mean_failures(100.0).stderr == pytest.approx(5**0.5)
+    # Three systems fail at a constant rate, five times each on average.
+    model = jh.Exponential(np.full(1000, 0.05))
+    histories = jh.simulate_repairs(model, jax.random.key(0), 100.0, 3, max_failures=24)
+    found = jh.mean_cumulative(histories).mean_failures(99.0)
+    assert 0.91 < np.mean((found.lower < 4.95) & (found.upper > 4.95)) < 0.98
+
+
+def test_a_cause_that_pandas_has_made_a_float():
+    data = jh.Lifetimes([2, 3, 5, 10], [1, 1, 1, 0], cause=[1.0, 2.0, 1.0, np.nan])
+    assert jh.aalen_johansen(data).incidence(1.0, 6) == pytest.approx(0.5)

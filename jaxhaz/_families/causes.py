@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.covariates import label
 from .._data.lifetimes import Lifetimes, records, relabelled
 from .._errors import DataError
 from .._model import moments
@@ -49,9 +50,9 @@ class CompetingRisks(Series):
         self.components, self.causes = tuple(map(part, causes.values())), tuple(causes)
 
     def _place(self, cause: str) -> int:
-        if str(cause) not in self.causes:
+        if label(cause) not in self.causes:
             raise ValueError(f"There is no cause {cause!r} among: {', '.join(self.causes)}.")
-        return self.causes.index(str(cause))
+        return self.causes.index(label(cause))
 
     def incidence(self, cause: str, t: Values) -> Array:
         """The probability of failing of this cause by age t, with the others competing: ∫ hⱼ S.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._data.columns import Columns
+from .._data.covariates import label
 from .._data.lifetimes import Data, as_lifetimes, records
 from .._data.risk import Risk, previous, sum_from
 from .._data.status import Status
@@ -16,6 +17,8 @@ from .._errors import DataError
 from .._numerics.bands import Estimate, Side, critical_value, logarithmic
 from .._numerics.types import Array, Values
 from .curve import CurveKernel, Estimated, estimated, span
+
+_POISSON_DEGREES = 3  # The degrees of freedom that Poisson's variance has beside the systems' own.
 
 
 class Incidences(Estimated):
@@ -36,9 +39,9 @@ class Incidences(Estimated):
         """The probability of failing of this cause by age t. None is the unknown cause."""
         if cause is None or self.causes is None:
             return self._call(self._incidence, t, -1 if cause is None else cast(int, cause))
-        if str(cause) not in self.causes:
+        if label(cause) not in self.causes:
             raise ValueError(f"There is no cause {cause!r} among: {', '.join(self.causes)}.")
-        return self._call(self._incidence, t, self.causes.index(str(cause)))
+        return self._call(self._incidence, t, self.causes.index(label(cause)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,11 +97,19 @@ class MeanCumulative(Estimated):
             return (self._count * (observed - expected) ** 2).sum()
 
         mean = jnp.where(t > self._last.max(), jnp.nan, up_to(self._failed / self._watched, t))
-        error = jnp.sqrt(lax.map(variance, t.ravel()).reshape(t.shape))
-        return logarithmic(mean, error + 0 * mean, z)
+        robust = lax.map(variance, t.ravel()).reshape(t.shape) + 0 * mean
+        poisson = up_to(self._failed / self._watched**2, t)
+        systems = mean / jnp.where(poisson > 0, poisson, 1.0)
+        # The spread of a few systems is often far too small, and that of one is 0.
+        pooled = (systems * robust + _POISSON_DEGREES * poisson) / (systems - 1 + _POISSON_DEGREES)
+        found = logarithmic(mean, jnp.sqrt(jnp.maximum(robust, pooled)), z)
+        return found._replace(stderr=jnp.sqrt(jnp.where(self._count.sum() > 1, robust, pooled)))
 
     def mean_failures(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
-        """With the robust error of Lawless and Nadeau (1995), and limits on the log scale."""
+        """With the robust error of Lawless and Nadeau (1995), or Poisson's for one system.
+
+        The limits are on the log scale. With few systems they lean on Poisson's error as well.
+        """
         return self._call(self._mean, t, critical_value(level, side))
 
 
