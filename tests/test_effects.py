@@ -175,3 +175,8 @@ def test_the_residual_of_a_left_censored_normal_life_starts_at_zero():
     spent = -stats.norm.logsf(np.maximum(lives, 1), *fit.params.values())
     assert_allclose(residuals.upper, spent, 1e-10)
     assert (residuals.lower == np.where(lives < 1, 0, residuals.upper)).all()
+
+
+def test_the_residual_of_a_left_censored_life_keeps_its_entry():
+    fit = jh.fit(jh.Exponential, Lifetimes.between([0, 3, 5, 6], [4, 3, 5, 6], entry=[2, 0, 0, 1]))
+    assert_allclose(jh.cox_snell(fit).entry, fit.params["rate"] * np.array([2, 0, 0, 1]))

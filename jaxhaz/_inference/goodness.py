@@ -62,11 +62,10 @@ def _transform(model: Parametric, columns: Columns, ok: Array) -> Columns:
         # XLA may round the two bounds of an exact failure differently.
         upper = jnp.where(columns.upper > columns.lower, residual(columns.upper), lower)
         upper = jnp.where(columns.event, jnp.maximum(upper, lower), jnp.inf)
-    entry = (
-        None
-        if columns.entry is None
-        else jnp.where(columns.entry > 0, jnp.minimum(residual(columns.entry), lower), 0.0)
-    )
+    entry = None
+    if columns.entry is not None:
+        latest = lower if upper is None else jnp.where(is_left, upper, lower)
+        entry = jnp.where(columns.entry > 0, jnp.minimum(residual(columns.entry), latest), 0.0)
     return jax.tree.map(
         lambda x: jnp.broadcast_to(x, lower.shape),
         Columns(lower, columns.event, upper, entry, columns.weight),
