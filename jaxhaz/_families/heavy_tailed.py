@@ -41,7 +41,7 @@ class LogLogistic(Model):
         return self.shape - 1, -1.0
 
     def starting_points(self, sketch: Sketch) -> list[Self]:
-        age, cumulative, slope = sketch.anchor()
+        age, cumulative, slope = sketch.anchor().tempered()
         shape = slope * cumulative.value / -jnp.expm1(-cumulative.value)
         shape = jnp.where(jnp.isnan(self.shape), shape, self.shape)
         return [

@@ -22,7 +22,7 @@ def _standard(z: Array, log_slope: Array) -> Hazards:
 
 def _matching(sketch: Sketch) -> tuple[Logged, Array, Array]:
     """An age, with the normal score there and the spread of log T that the data suggest."""
-    age, cumulative, slope = sketch.anchor()
+    age, cumulative, slope = sketch.anchor().tempered()
     # A logistic approximation is close enough to start from.
     z = jnp.clip(jnp.log(jnp.expm1(cumulative.value)) / 1.7, -jnp.sqrt(2 * abs(cumulative.log)), 6)
     return age, z, jnp.exp(normal.hazards(z)[0] - normal.log_cumulative_hazard(z)) / slope

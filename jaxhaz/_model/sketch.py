@@ -1,5 +1,6 @@
 """A rough view of a data set, from which families compute their starting values."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,13 @@ class Anchor(NamedTuple):
     age: Logged
     cumulative: Logged
     slope: Array
+
+    def tempered(self) -> "Anchor":
+        """The same hazard, at an H of at most 2. Where all units enter late, the data say little
+        of H, and a large one would start a search on the level far tail of another family."""
+        excess = jnp.maximum(self.cumulative.log - math.log(2), 0)
+        cumulative = Logged.exp(self.cumulative.log - excess)
+        return Anchor(self.age, cumulative, self.slope * jnp.exp(excess))
 
 
 class Sketch(NamedTuple):

@@ -87,7 +87,12 @@ def log_cumulative_hazard(z: Array) -> Array:
     return jnp.where(z < -6, log_beyond + beyond / 2, log(hazards(z)[1]))
 
 
-log_cumulative_hazard.tangent(lambda dz, result, z: dz * jnp.exp(hazards(z)[0] - result))
+@log_cumulative_hazard.tangent
+def _(dz: Array, result: Array, z: Array) -> Array:
+    # Far to the left the two logarithms are nearly equal, and the curvature would be noise.
+    left = z < -6
+    mirrored = hazard_and_excess(-z)[0] * (1 + jnp.exp(result) / 2)
+    return dz * jnp.where(left, mirrored, jnp.exp(jnp.where(left, 0.0, hazards(z)[0] - result)))
 
 
 @Elementwise

@@ -100,12 +100,22 @@ class Likelihood(Objective[P, Rows]):
         sketches = observations.steps(rows.lower, rows.upper)
         return [start for step in sketches for start in stepping(partial, step)]
 
+    def cancels(self, rows: Rows) -> bool:
+        is_truncated = isinstance(rows, Censored) and bool(rows.entry or rows.horizon)
+        return is_truncated or isinstance(rows, Bands)
+
     def rounding(self, model: P, rows: Rows) -> Array:
         law, points = self.law(model, rows), observations.points(rows)
         is_noise = jnp.stack([used & is_rounded(law, age) for age, used in points]).any(0)
         cancelled: Array = jnp.zeros_like(rows.weight)
+        if isinstance(rows, Bands):
+            spent = hazards_at(law, rows.lower.age).cumulative * jnp.exp(rows.log_exposed)
+            cancelled = jnp.where(rows.lower.used, spent, 0.0)
         if isinstance(rows, Censored) and rows.entry:  # H at entry is taken from H at exit.
             cancelled = jnp.where(rows.entry.used, hazards_at(law, rows.entry.age).cumulative, 0.0)
+        if isinstance(rows, Censored) and rows.horizon:  # And its log from that of the density.
+            depth = jnp.maximum(-hazards_at(law, rows.horizon.age).log_cumulative, 0)
+            cancelled += jnp.where(rows.horizon.used, depth, 0.0)
         return jnp.where(is_noise, jnp.inf, 16 * epsilon(cancelled) * rows.weight * cancelled)
 
     def judge(self, columns: Columns, rows: Rows, value: Array, found: Array) -> Array | Cause:

@@ -10,14 +10,17 @@ from jax import lax
 from .._model.contract import Trait, has
 from .._numerics.batching import choose
 from .._numerics.drivers import TRACED, lanes_at
-from .._numerics.newton import DROPPED, MINIMUM, STUCK, Solution, Surface, minimise
+from .._numerics.linalg import diagonal, hold, inverse
+from .._numerics.newton import DROPPED, FLAT, MINIMUM, STUCK, Solution, Surface, minimise
 from .._numerics.newton_step import negligible
+from .._numerics.precision import by_precision, module_of
 from .._numerics.types import Array
 from .loss import Lane, Loss
 from .rivals import Rivals
 from .starts import Starts
 
 _FEW = 8  # Data sets, up to which every search is followed to its end.
+_FAR_FOR_ROUNDING = 3.0  # Powers of e from the start.
 
 
 class End(NamedTuple):
@@ -26,26 +29,54 @@ class End(NamedTuple):
     rank: Array  # The lowest wins.
 
 
+def _rounding(loss: Loss, solution: Solution, lane: Lane, has_rivals: bool) -> Array:
+    """The rounding error of the value at each end where it could matter, and 0 elsewhere."""
+    xp, none = loss.driver.xp, loss.driver.xp.zeros_like(solution.value)
+    cancels, found = loss.objective.cancels(loss.rows), solution.outcome == MINIMUM
+    # A search that ran off into rounding error must not hide a minimum that another found.
+    may_hide = has_rivals and (cancels or has(loss.layout.blank, Trait.USERS))
+    if not (cancels or may_hide):
+        return none
+    is_far = xp.abs(loss.chart.drift(solution.point, lane.frame)).max(0) > _FAR_FOR_ROUNDING
+    needed = (may_hide & ~found & (solution.outcome != DROPPED)) | (cancels & found & is_far)
+    ends = loss.chart.values(solution.point, lane.frame), lane.member
+    return loss.driver.where_needed(
+        needed, lambda x: loss.of_rows("rounding", *x).astype(none.dtype), ends, none
+    )
+
+
+def _doubted(solution: Solution, rounding: Array) -> Solution:
+    """Far along an asymptote, rounding alone can have the slope and the curvature of a minimum."""
+    xp, allowed = module_of(rounding), by_precision(rounding, 0.01, 1.0)
+    variance = diagonal(inverse(hold(solution.hessian, solution.held)))
+    is_noise = (solution.outcome == MINIMUM) & (variance.max(0) * rounding > allowed)
+    return solution._replace(outcome=xp.where(is_noise, FLAT, solution.outcome))
+
+
 def _follow(loss: Loss, surface: Surface[Lane], lane: Lane, has_rivals: bool) -> End:
     chart, xp = loss.chart, loss.driver.xp
     start = chart.coordinates(lane.frame.origin, lane.frame)
     solution = minimise(loss.driver, surface, lane, start, chart.lower.astype(start.dtype))
+    rounding = _rounding(loss, solution, lane, has_rivals)
+    if loss.objective.cancels(loss.rows):
+        solution = _doubted(solution, rounding / lane.scale)
     failed = (solution.outcome != MINIMUM) & (solution.outcome != DROPPED)
     last = np.finfo(start.dtype).max / 4  # After every real value, yet before an undefined one.
-    rounding = xp.zeros_like(solution.value)
-    if has_rivals and has(loss.layout.blank, Trait.USERS):
-        # A search that ran off into rounding error must not hide a minimum that another found.
-        ends = chart.values(solution.point, lane.frame), lane.member
-        rounding = loss.driver.where_needed(
-            failed, lambda x: loss.of_rows("rounding", *x).astype(start.dtype), ends, rounding
-        )
-        solution = solution._replace(value=xp.where(rounding == np.inf, last, solution.value))
+    solution = solution._replace(
+        value=xp.where(failed & (rounding == np.inf), last, solution.value)
+    )
     # A failed search wins only if it got clearly lower: then the minima found are not global.
     # Up a spike it always does, and that says nothing against them.
-    value = solution.value + xp.where(rounding < np.inf, rounding / lane.scale, 0.0)
+    value = solution.value + xp.where(failed & (rounding < np.inf), rounding / lane.scale, 0.0)
     value = xp.where(lane.spikes & (solution.outcome == STUCK), last, value)
     value = xp.where(solution.outcome == DROPPED, np.nan, value)  # It ranks after all others.
     return End(solution, lane, value + xp.where(failed, 100 * negligible(value), 0.0))
+
+
+def _favouring(is_first: Array, end: End) -> End:
+    """A tie goes to the first start, so that a refit keeps the order of a mixture's parts."""
+    xp = module_of(end.rank)
+    return end._replace(rank=xp.where(is_first, end.rank - negligible(end.rank), end.rank))
 
 
 def _side_by_side(loss: Loss, starts: Starts) -> End:
@@ -58,7 +89,8 @@ def _side_by_side(loss: Loss, starts: Starts) -> End:
         frame = lanes_at(every, places)
         lane = Lane(members, frame, each.scale[members], each.spikes[members])
         surface = Rivals(loss, len(chosen), frame.origin) if may_drop else loss
-        return _follow(loss, surface, lane, has_rivals=chosen.shape[1] > 1)
+        ends = _follow(loss, surface, lane, has_rivals=chosen.shape[1] > 1)
+        return _favouring(places % chosen.shape[1] == 0, ends)
 
     def winners(ends: End) -> End:
         members = np.asarray(ends.lane.member)
@@ -86,7 +118,7 @@ def _in_turn(loss: Loss, starts: Starts) -> End:
     @jax.jit  # To trace it once.
     def followed(place: Array) -> End:
         lane = loss.lane(jax.tree.map(lambda x: x[place], starts.frames))
-        return _follow(loss, loss, lane, count > 1)
+        return _favouring(place == 0, _follow(loss, loss, lane, count > 1))
 
     def challenge(state: tuple[End, Array, Array]) -> tuple[End, Array, Array]:
         best, wanted, spare = state

@@ -113,6 +113,10 @@ class Objective(Generic[P, R]):
         """Valid rows that this estimator cannot take."""
         return iter(())
 
+    def cancels(self, rows: R) -> bool:
+        """Whether a term is a difference, whose `rounding` can be large in any family."""
+        return False
+
     def order(self, columns: Columns) -> Columns:
         return columns
 
