@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 import jaxhaz as jh
 from jaxhaz import AcceleratedTime, Lifetimes, ProportionalHazards, Weibull
@@ -98,6 +98,24 @@ def test_a_value_fixed_in_either_part_of_a_mixture_gives_the_same_fit():
     tops = [highest(lambda u, t=t: loglik(u, t), [0.1, 1.8, 2.5, 0.3])[0] for t in lives]
     for name in ("0.shape", "1.shape"):
         assert_allclose(jh.fit(family, lives, fixed={name: 1.2}).loglik, tops, atol=1e-6)
+
+
+def test_the_mirror_image_of_a_mixture_does_not_widen_its_limits():
+    rng, x = np.random.default_rng(0), X - 5
+    lives = np.where(rng.random(120) < special.expit(x - 1), 10, 50) * rng.weibull(3, 120)
+    family = jh.Regression(jh.Mixture(Weibull, Weibull), **{"shares[0]": "x"})
+    fit = jh.fit(family, Lifetimes(lives, covariates={"x": x}))
+
+    def loglik(u, slope):
+        (k, s, other_k, other_s), share = np.exp(u[:4]), special.expit(u[4] + slope * x)
+        first, second = (
+            stats.weibull_min.pdf(lives, a, 0, b) for a, b in ((k, s), (other_k, other_s))
+        )
+        return np.log(share * first + (1 - share) * second).sum()
+
+    for limit in jh.profile_interval(fit, "shares[0]:x"):
+        top = highest(lambda u, slope=limit: loglik(u, slope), [1.1, 2.3, 1.1, 3.9, -1])[0]
+        assert fit.loglik - top == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=1e-4)
 
 
 def test_effects_on_time_and_on_the_hazard_together():

@@ -193,6 +193,13 @@ class Loss:
         )
         return self.driver.xp.where(new <= old + negligible(old), moved, u)
 
+    def is_canonical(self, values: Array) -> Array:
+        """Whether the family's own parameters are in that form, whichever of them are fixed."""
+        xp, own = self.driver.xp, values[: len(self.layout.names)]
+        if not has_canonical_form(self.layout.blank):
+            return xp.ones(own.shape[1:], bool)
+        return xp.isclose(self._of_model(kernels.canonical_values, own), own, 1e-3, 0).all(0)
+
     @functools.cached_property
     def _has_limits(self) -> bool:
         return has_limits(self.layout.blank)

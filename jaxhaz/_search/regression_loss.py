@@ -188,7 +188,14 @@ class RegressionLoss(Loss):
 
     @property
     def tells_parts_apart(self) -> bool:
-        return super().tells_parts_apart or any(x in self.layout.names for x in self.runs)
+        """Not if each part has as many effects on the same parameters."""
+        sizes = {name: run.stop - run.start for name, run in self.runs.items()}
+        effects: dict[str, list[int]] = {}
+        for name in self.layout.names:
+            part, _, parameter = name.partition(".")
+            if parameter:
+                effects.setdefault(part, []).append(sizes.get(name, 0))
+        return super().tells_parts_apart or len(set(map(tuple, effects.values()))) > 1
 
     @property
     def start_settings(self) -> tuple[object, ...]:
