@@ -134,6 +134,26 @@ def test_the_first_and_the_last_band():
             assert_allclose(bands(read(text)), expected)
 
 
+def test_bands_that_are_named_by_their_ends():
+    data = read("Age,Deaths,Exposure\n<20,5,1000\n<40,9,900\n<70,20,800")
+    assert bands(data)[:, :2].tolist() == [[0, 20], [20, 40], [40, 70]]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "times"),
+    [
+        ("Hours,Failures,Suspensions,Unit hours\n5,3,0,15\n9,0,2,18", {"time": "Hours"}, [5, 9]),
+        ("Exposure time (h),Age of sample (days),Failures\n5,28,3\n9,7,4", {}, [5, 9]),
+        ("Week,Minutes per edge,Status\n1,5,F\n2,9,S", {}, [5, 9]),
+        ("Pump,Hours since last overhaul\na,5\na,9", {"system": "Pump"}, [5, 9]),
+        ("Pump,Cumulative time between failures\na,5\na,9", {"system": "Pump"}, [5, 9]),
+        ("Pump,TBF\na,5\na,9", {"system": "Pump"}, [5, 14]),
+    ],
+)
+def test_names_that_only_resemble_an_exposure_a_rate_or_a_gap(text, options, times):
+    assert read(text, **options).time.tolist() == times
+
+
 def test_an_exposure_whose_unit_may_not_be_that_of_the_ages():
     with pytest.warns(UserWarning, match="ages are read as months"):
         read("Age,Deaths,Person months\n60,3,1200\n65,4,600")

@@ -223,6 +223,8 @@ def test_a_few_such_zeros_are_doubted_and_a_full_chart_is_read():
     with pytest.warns(UserWarning, match="watched to age 12"):
         read(by_age("0", 4, returns=1))
     assert rows(read(by_age("1", 9)))[-1][:2] == (12, inf)
+    good_first_lot = "Month,Shipments,1,2,3,4\nJan,900,0,1,0,0\nFeb,900,9,8,9,7\nMar,900,9,9,7,8"
+    assert rows(read(good_first_lot))[-1] == (4, inf, 2633)
 
 
 def test_a_quarter_among_months_is_their_total():

@@ -19,9 +19,11 @@ from .vocabulary import bracketed, normal
 
 
 def starts_of_bands(ages: Ages) -> np.ndarray:
-    """The band "<1" starts at 0."""
+    """The band "<1" starts at 0, if the other rows give the starts of theirs."""
     age = ages.values["time" if "time" in ages.values else "lower"]
-    return age if ages.marks is None else np.where(ages.marks == "<", 0.0, age)
+    if ages.marks is None or np.sum(ages.marks == "<") != 1 or age.min() == 0:
+        return age
+    return np.where(ages.marks == "<", 0.0, age)
 
 
 def life_table(
@@ -98,6 +100,11 @@ def bands(
     if "upper" in roles:
         age, is_open = np.nan_to_num(age), np.isinf(ages.values["upper"]).any()
         found["width"] = _widths(age, ages.values["upper"])
+    elif ages.marks is not None and np.sum(ages.marks == "<") > 1:
+        ends, is_end = np.unique(np.append(age, 0)), ages.marks == "<"
+        earlier = ends[np.maximum(np.searchsorted(ends, age) - 1, 0)]
+        found["width"] = np.where(is_end, age - earlier, ends[-1] - ends[-2])
+        age = np.where(is_end, earlier, age)
     elif re.search(words.MIDPOINT, f"{normal(column.name)} {bracketed(column.name)}"):
         widths = np.asarray(field.widths(age))
         if not np.allclose(widths, widths[0]):
@@ -105,7 +112,7 @@ def bands(
                 f"The midpoints in {column.name!r} are uneven, so they do not show where each band "
                 "begins. Give those ages instead."
             )
-        age = age - widths / 2
+        age = np.where(np.isclose(age, widths / 2), 0.0, age - widths / 2)
     if is_open:
         report.warn(
             "The open last band is read as no wider than the one before. Where the hazard rises "

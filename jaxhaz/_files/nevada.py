@@ -254,7 +254,9 @@ def _due_in_empty_corner(chart: Chart, counts: Counts) -> float:
     for seniority in (places.max() - places, places):  # The newest shipment is last, or first.
         watched = ages <= (seniority + (last_return - seniority).max())[:, None]
         rates = returns.sum(0) / np.maximum(counts.shipped @ watched, 1)
-        due.append(counts.shipped @ ~watched @ rates)
+        # Some shipments are better than others, so each keeps the level that it has shown.
+        levels = returns.sum(1) / np.maximum(watched @ rates, np.finfo(float).tiny)
+        due.append(levels @ ~watched @ rates)
     return max(due)
 
 

@@ -126,8 +126,14 @@ class _Casting:
     def time_lived(self) -> None:
         """Alone, "policy years" are the lives. Beside ages and deaths they are an exposure."""
         counted = any(not c.is_flag for c in self.of("failures", "failed count"))
-        has_ages = any(c.kind == "age" or normal(c.name).startswith("age ") for c in self.kinds)
-        if (counted or self.has("deaths")) and (self.of("lower") or self.has("time") or has_ages):
+        every = [*self.kinds, *self.roles.values()]
+        has_ages = any(c.kind == "age" or normal(c.name).startswith("age ") for c in every)
+        is_banded = has_ages or self.of("lower") or self.has("lower", "deaths")
+        if (
+            (counted or self.has("deaths"))
+            and is_banded
+            and not self.of("censored", "running count")
+        ):
             for column in self.of("time", "use"):
                 if re.search(words.TIME_LIVED, normal(column.name)) and not self.of("exposure"):
                     self.kinds[column] = "exposure"

@@ -6,7 +6,7 @@ import unicodedata
 from .._data.units import time_unit
 
 _LIFE = (
-    "time|times|duration|life|lifetime|lifetimes|ttf|tte|tbf|futime|runtime|exit|hours|hrs|cycles|"
+    "time|times|duration|life|lifetime|lifetimes|ttf|tte|futime|runtime|exit|hours|hrs|cycles|"
     "seconds|minutes|days|weeks|months|years|miles|mileage|km|distance"
 )
 _UNITS_OF_USE = "(cycles|hours|hrs|miles|days|weeks|months|revs)"
@@ -64,9 +64,10 @@ NAMES = {
     "cause": r"(failure |fail )?(mode|cause|reason|mechanism)( of \w+)?|(failure|event) type",
     "bounds": r"(start|stop|end|begin)( time| age)?|tstart|tstop",
     "other time": r"(.* )?(repair|down|lead|wait(ing)?|dwell|outage|labou?r|man) "
-    r"(time|hours|duration)( .*)?|downtime|m?ttr|\w+ to repair",
+    r"(time|hours|duration)( .*)?|downtime|m?ttr|(time|minutes|hours|days) to repair",
     "stated time": rf"(warranty|term|design|rated|nominal|expected|target)( in| of)? ({_LIFE})|"
-    rf"(.* )?({_LIFE}) per \w+|(.* )?life expectancy( .*)?|length( in)? (km|miles)",
+    rf"(.* )?({_LIFE}) per (hour|shift|day|week|month|year)|"
+    r"(.* )?life expectancy( .*)?|length( in)? (km|miles)",
     "time": rf"(.* )?({_LIFE})( .*)?",
     "use": rf"(.* )?({_USE})( .*)?",
     "age": r"age( .*)?|x|t|t .*",
@@ -76,18 +77,20 @@ NAMES = {
 # A name that leaves no doubt, though dates in the table give other ages.
 PLAIN_LIFE = (
     rf"((total|operating|op|run|running|service|failure|survival|test|engine|flight) )*{_ANY}"
-    rf"( ({_LIFE}))?( (to|at|until|before) \w+| in service| on test| run)?"
+    rf"( ({_LIFE}))?( (to|at|until|before) \w+| in service| on test|"
+    r" since new| of operation| run| driven| flown)?"
 )
 # Beside ages and counts of deaths, these are the time lived at each age.
 TIME_LIVED = (
-    r"\b(exposure|exposed|at risk)\b|^(policy|life|person|patient|member|unit|vehicle) "
+    r"\b(of exposure|exposed|at risk)$|^(policy|life|person|patient|member|unit|vehicle) "
     r"(years|months|days|hours)\b"
 )
 MIDPOINT = r"\b(mid[ -]?(point|age|band)|age mid|middle|cent(re|er|ral age))\b"
 BETWEEN_FAILURES = (
-    r"\b(between|tbf|gaps?|inter ?(arrival|failure)|since (the )?(last|prev\w*|prior))\b"
+    r"^(?!.*\b(cum\w*|total)\b).*\b(tbf|gaps?|inter ?(arrival|failure)|(between|since (the )?"
+    r"(last|previous|prior)) (fail\w*|repairs?|breakdowns?|events?|faults?))\b"
 )
-PLANNED = r"\b(scheduled|planned|prevent(at)?ive|pm|upgraded?|no fault found|nff)\b"
+PLANNED = r"\b(scheduled|planned|prevent(at)?ive|upgraded?|no fault found|nff)\b"
 # The greatest value of a column that may be part of a date, and no age.
 CALENDAR = {"month": 12, "day": 31, "hour": 24}
 # These are sought anywhere in the name of a column of dates.
@@ -141,7 +144,9 @@ NOT_SHIPPED = (
     rf"^(\w+ )?{PERIOD}( of \w+)?$|return|claim|fail|surviv|remain|running|rate|percent|price|cost"
 )
 CHART_TOTAL = r"\b((sub)?totals?|sum|summe|gesamt|all|overall|average|mean|cumulative)\b"
-CUMULATIVE_CHART = rf"(?<!non )(?<!not )\b(cumulative|cumul|cum|accumulated) (\w+ ){{0,2}}{_FAILED}"
+CUMULATIVE_CHART = (
+    rf"(?<!non )(?<!not )\b(cumulative|cumul|cum|accumulated) (\w+ ){{0,2}}{_FAILED}\b(?! rate)"
+)
 AROUND_PERIOD = r"^(return(s|ed)|claims|failures)( in)?[\s_:]+|[\s_]+(returns|claims|failures)$"
 MONTHS = (
     "jan(uary?|v|vier)?|jän(ner)?|ene(ro)?", "feb(ruary?|rero)?|f[ée]v(r|rier)?",
@@ -177,7 +182,7 @@ LEFT, INTERVAL = {"left", "left censored"}, {"interval", "interval censored"}
 def normal(name: object) -> str:
     """Without letter case, punctuation or a unit in brackets."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", str(name)))
-    text = re.sub(r"^(\w)\(x\)$", r"\1x", text)  # A life table's l(x).
+    text = re.sub(r"^([ld])\(x\)$", r"\1x", text)  # A life table's l(x).
     text = re.sub(r"(?<=\S)\s*[(\[].*[)\]]", "", text).casefold()
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"^#\s*(?=of|fail|unit)", "number ", text)))
 
