@@ -16,7 +16,7 @@ import numpy as np
 from .._data.covariates import label
 from .._data.records import Records
 from .._errors import DataError, warn
-from .._numerics.precision import namespace
+from .._numerics.precision import epsilon, namespace
 from .._numerics.types import Array
 from .bases import BASES, State
 from .expressions import (
@@ -200,7 +200,8 @@ def _coding(expression: str, data: Records) -> tuple[Coding, bool]:
         raise DataError(f"{name} does arithmetic on a category. Give it numbers.")
     elif options is not None:
         seen = np.unique(_seen(node, data))
-        is_new = np.append(True, ~is_tied(seen[1:], seen[:-1]))
+        rounding = np.where(seen % 1 == 0, 0, 4 * epsilon(seen) * np.abs(seen))
+        is_new = np.diff(seen, prepend=-np.inf) > rounding
         levels, text = tuple(seen[is_new].tolist()), written(node)
         coding = [(label(x), Factor(text, x, levels)) for x in levels]
     elif (
@@ -243,7 +244,13 @@ def _spanning(categories: list[str], spanned: set[frozenset[str]]) -> list[dict[
 
 def _with_constants(terms: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
     """A natural spline spans the constant, so its product with z holds z alone too."""
-    found, present = [], set(map(frozenset, terms))
+    if not any(x.startswith("cr(") for term in terms for x in term):
+        return terms
+
+    def columns(term: tuple[str, ...]) -> frozenset[str]:
+        return frozenset(name for x in term for name in columns_in(x))
+
+    found, present = [], set(map(columns, terms))
     for term in terms:
         splines = [x for x in term if x.startswith("cr(") and "constraints" not in x]
         if len(splines) > 8:
@@ -251,8 +258,8 @@ def _with_constants(terms: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
         for count in range(len(splines), 0, -1):
             for dropped in itertools.combinations(splines, count):
                 rest = tuple(x for x in term if x not in dropped)
-                if rest and frozenset(rest) not in present:
-                    present.add(frozenset(rest))
+                if rest and columns(rest) not in present:
+                    present.add(columns(rest))
                     found.append(rest)
         found.append(term)
     return found

@@ -49,7 +49,7 @@ def is_tied(a: Array, b: Array) -> Array:
     precision is above 0.2. Large numbers, such as dates, keep all their digits."""
     xp = namespace(a, b)
     size, is_whole = xp.abs(b), (a == xp.round(a)) & (b == xp.round(b))
-    rounding = xp.maximum(4 * epsilon(xp.asarray(a - b)), xp.where(size < 1e4, 1.2e-7, 0.0))
+    rounding = xp.where(size < 1e4, max(4 * epsilon(xp.asarray(a - b)), 2**-24), 2**-50)
     return xp.where(is_whole, a == b, xp.abs(a - b) <= rounding * size)
 
 
