@@ -27,12 +27,12 @@ def _from_each(ages: Array, weights: Array, t: Array, side: str) -> Array:
     return jnp.append(sums, 0 * sums[:1], 0)[jnp.searchsorted(ages[order], t, side)]
 
 
-def _first_linked(together: Array) -> Array:
-    """For each group, the first that it is linked with, directly or through others."""
+def _linked(together: Array) -> Array:
+    """Which groups are linked, directly or through others."""
     linked = together | np.eye(len(together), dtype=bool)
     for _ in range(len(together).bit_length()):
         linked = linked @ linked
-    return jnp.argmax(linked, 1)
+    return linked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +59,7 @@ class _LogRank(Kernel[None, Test]):
                 columns.event & (columns.entry == t), t * (1 - epsilon(t)) - (t == 0), columns.entry
             )
             at_risk -= _from_each(jnp.where(entry > 0, entry, -1), units, t, "left")
+            at_risk = jnp.where(at_risk > 4 * epsilon(t) * units.sum(0), at_risk, 0.0)
         total = jnp.where(failed > 0, at_risk.sum(1), 2.0)
         share = at_risk / total[:, None]
         tied = _from_each(t, failed, t, "left") - _from_each(t, failed, t, "right")
@@ -69,8 +70,8 @@ class _LogRank(Kernel[None, Test]):
         variance = jnp.diag(spread @ share) - (share.T * spread) @ share
 
         # The excesses of groups that were ever at risk together add up to 0, so one is left out.
-        together = variance < -100 * epsilon(t) * failed.sum() / self.groups
-        telling = np.arange(self.groups) != _first_linked(together)
+        largest = jnp.argmax(_linked(variance < 0) * (1 + jnp.diagonal(variance)), 1)
+        telling = np.arange(self.groups) != largest
         excess, degrees = jnp.where(telling, excess, 0.0), telling.sum().astype(t.dtype)
         statistic = excess @ inverse(hold(variance, ~telling)) @ excess
         sound = self.accepts(columns) & member.any(1).all() & (degrees > 0)
