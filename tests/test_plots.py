@@ -113,3 +113,11 @@ def test_the_typical_covariate_counts_units_and_not_rows():
     data = jh.Lifetimes([9, 5, 7, 3, 8, 2], weight=[9, 9, 1, 1, 1, 1], covariates=covariates)
     fit = jh.fit(jh.AcceleratedTime(jh.Weibull, "load + speed"), data)
     assert jh.plots.life_stress(fit, "load").get_title() == "At speed = 1"
+
+
+def test_the_cells_of_the_data_lie_about_a_right_hazard():
+    lives = stats.expon.ppf((np.arange(1000) + 0.5) / 1000)
+    ax = jh.plots.hazard(jh.fit(jh.Exponential, lives))
+    (cells,) = (line for line in ax.lines if line.get_label() == "Data, in cells")
+    t, heights = cells.get_data()
+    assert_allclose(heights[t < 2], 1, atol=0.05)

@@ -35,9 +35,7 @@ _POINTS, _MOST_BANDS = 600, 4
 def empirical(data: Lifetimes, curve: str) -> tuple[Curve | None, str]:
     if curve == "hazard":
         try:
-            return grid_hazard(
-                data, method="graphical" if has_intervals(data) else "basic"
-            ), "Data, in cells"
+            return grid_hazard(data, method="graphical"), "Data, in cells"
         except (DataError, FitError):  # Intervals that overlap have no cells.
             return None, ""
     return (
