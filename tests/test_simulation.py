@@ -32,6 +32,11 @@ def test_common_random_numbers_and_control_variates():
     assert whole.lower < LAW.mean() < whole.upper and whole.stderr < 0.1 * LAW.std() / 200
 
 
+def test_a_constant_control_leaves_the_plain_mean():
+    found = jh.control_variate([1.0, 2, 6], np.zeros(3), 0.01)
+    assert_allclose([found.value, found.stderr], [3, stats.sem([1, 2, 6])])
+
+
 def test_residual_life_and_gradients_through_draws(x64):
     left = np.asarray(MODEL.sample(KEY, 2000, age=15.0))
     assert stats.kstest(LAW.sf(15 + left) / LAW.sf(15), "uniform").pvalue > 0.01

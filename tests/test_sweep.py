@@ -272,3 +272,14 @@ def test_simulated_units_may_share_one_row_of_a_table():
     )
     assert list(treated.covariates["arm"]) == [1] * 5
     assert_allclose(treated.time, control.time * np.exp(0.4), 1e-6)
+
+
+@pytest.mark.exhaustive
+def test_several_fits_keep_their_names_and_only_like_edges_have_a_truth():
+    def both(data):
+        return {x: jh.fit(jh.PiecewiseExponential([x]), data) for x in (1.0, 2.0)}
+
+    truth = jh.PiecewiseExponential([1.0], [0.2, 0.5])
+    frame = jh.sweep(truth, sizes=200, replications=8, estimators={"both": both}).to_frame()
+    assert list(frame["quantity"]) == [f"{x}: rates[{i}]" for x in (1.0, 2.0) for i in (0, 1)]
+    assert_allclose(frame["truth"], [0.2, 0.5, np.nan, np.nan])

@@ -10,9 +10,10 @@ from .._numerics.types import Array, Values
 def _regress(values: Array, control: Array, mean: Array, z: Array) -> Estimate:
     count, control = values.shape[-1], control - mean[..., None]
     x, y = (a - a.mean(-1, keepdims=True) for a in jnp.broadcast_arrays(control, values))
-    squares = (x * x).sum(-1)
+    varies = (control != control[..., :1]).any(-1)  # If not, it tells nothing.
+    squares = jnp.where(varies, (x * x).sum(-1), jnp.inf)
     slope = (x * y).sum(-1) / squares
-    noise = ((y - slope[..., None] * x) ** 2).sum(-1) / (count - 2)
+    noise = ((y - slope[..., None] * x) ** 2).sum(-1) / (count - 1 - varies)
     error = jnp.sqrt(noise * (1 / count + control.mean(-1) ** 2 / squares))
     return linear(values.mean(-1) - slope * control.mean(-1), error, z)
 

@@ -28,9 +28,10 @@ from .._estimators.ranks import Ranks, fit_ranks
 from .._estimators.spacings import Spacings, fit_spacings
 from .._likelihood.empirical import POSITIONS
 from .._model.base import Model
-from .._model.contract import has_canonical_form, reads
+from .._model.contract import Trait, has, has_canonical_form, parts_of, reads
 from .._model.draws import Method
 from .._model.layout import Layout
+from .._model.parameters import Parametric
 from .._nonparametric.curve import Curve
 from .._numerics.bands import Estimate, Side
 from .._numerics.batching import is_one_cpu, map_host
@@ -72,6 +73,11 @@ class Reading(NamedTuple):
 
 
 Member: TypeAlias = tuple[Array, Array, Plan | None]  # Its index, the true values and the plan.
+
+
+def _clocks(model: Parametric) -> list[Layout]:
+    """The innermost parts, whose layouts hold any edges or knots."""
+    return [x for part in parts_of(model) for x in _clocks(part)] or [Layout.of(model)]
 
 
 class _Truths(NamedTuple):
@@ -208,12 +214,17 @@ class Replication:
         self, name: str, result: Result, model: Model, known: _Truths
     ) -> Iterator[tuple[str, Reading]]:
         if isinstance(result, Mapping):
+            has_several_fits = sum(isinstance(x, Fit | Curve) for x in result.values()) > 1
             for inner, part in result.items():
-                yield from self._read(inner, part, model, known)
+                prefix = f"{inner}: " if has_several_fits and isinstance(part, Fit | Curve) else ""
+                for quantity, reading in self._read(inner, part, model, known):
+                    yield prefix + quantity, reading
         elif isinstance(result, Fit):
             # Another family's parameters have only the true values that are stated.
             own = solved(result).layout
             same = (own.title, own.names) == (self.layout.title, self.layout.names)
+            if has(own.blank, Trait.CLOCK):  # Its parameters belong to its edges or knots.
+                same &= _clocks(own.blank) == _clocks(self.layout.blank)
             all_free = len(solved(result).estimator.free) == len(own.names)
             truths = {} if not same else known.in_order if all_free else known.own
             limits = (
