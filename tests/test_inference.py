@@ -206,3 +206,13 @@ def test_draws_from_a_normal_that_reaches_below_zero_are_warned_of():
     with pytest.warns(jh.FitWarning, match=f"puts {share:.1%} of lives below 0"):
         jh.bootstrap(jh.fit(jh.Normal, lives), 20, method="parametric")
     jh.bootstrap(jh.fit(jh.Normal, lives + 100), 20, method="parametric")
+
+
+def test_an_infinite_life_is_not_called_certain():
+    lives = stats.fisk.ppf((np.arange(50) + 0.5) / 50, 0.9)
+    fit = jh.fit(jh.LogLogistic, lives)
+    assert fit.params["shape"] < 1 < fit.confint()["shape"][1]  # A shape above 1 has a mean.
+    with pytest.warns(jh.FitWarning, match="infinite life"):
+        mean = fit.mean()
+    assert mean.value == mean.upper == np.inf and np.isnan([mean.lower, mean.stderr]).all()
+    assert fit.quantile(1.0).lower == np.inf

@@ -99,6 +99,9 @@ def test_a_variance_of_zero_is_an_estimate(fit):
         found.effects()
     test = jh.likelihood_ratio(jh.fit(jh.Weibull, DATA), fit)
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
+    # A variance above 0 is on no edge.
+    test = jh.likelihood_ratio(jh.fit(PARTS, DATA, fixed={"variance:scale": 0.05}), fit)
+    assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1), rel=1e-6)
 
 
 def test_a_labelled_batch_is_pooled(fit):

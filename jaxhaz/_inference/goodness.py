@@ -21,7 +21,7 @@ from .._nonparametric.curve import InOrder, span
 from .._numerics.precision import evaluate, is_traced, namespace
 from .._numerics.programs import jit
 from .._numerics.special import log1mexp
-from .._numerics.types import Array, Seed
+from .._numerics.types import Array, Number, Seed
 from .._results.fit import Fit, solved
 from .._results.significance import Test
 from .._simulation.censoring import Censoring
@@ -168,10 +168,14 @@ def goodness_of_fit(
     return GoodnessOfFit(a, b, c, (~refits.ok).sum(0))
 
 
-def _variances(fit: Fit[object]) -> int:
-    """How many random effects it estimates."""
-    names = solved(fit).layout.names
-    return sum(names[i].startswith("variance:") for i in solved(fit).estimator.free)
+def _variances(fit: Fit[object]) -> Number:
+    """How many random effects it has. A variance that is fixed at 0 is none."""
+    free = solved(fit).estimator.free
+    return sum(
+        1 if i in free else 1 * (value > 0)
+        for i, (name, value) in enumerate(fit.params.items())
+        if name.startswith("variance:")
+    )
 
 
 def need_like_causes(fits: Collection[Fit[object]]) -> None:
@@ -208,7 +212,7 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
             fit that keeps no data, as from `fit_likelihood`, only the sample size is checked.
         on_edge: Whether the simple model puts one parameter of the full one on the edge of its
             domain, as the exponential does the b of `LinearHazard`. The p-value is then from an
-            even mixture of two chi-square laws. A test of a random effect always takes that.
+            even mixture of two chi-square laws. A test for a random effect always takes that.
     """
     solved(simple).need_wald()
     solved(full).need_wald()
@@ -220,7 +224,7 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
     degrees = len(solved(full).estimator.free) - len(solved(simple).estimator.free)
     if degrees < 1:
         raise ValueError("The second fit must have more free parameters than the first.")
-    on_edge |= _variances(full) > _variances(simple)
+    is_mixed = on_edge | (_variances(full) > _variances(simple))
     statistic = 2 * (full.loglik - simple.loglik)
     if not is_traced(statistic):
         _need_same_data(simple, full)
@@ -230,6 +234,6 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
     def tail(x: Array) -> Array:
         fewer = chi_square_tail(x, degrees - 1.0) if degrees > 1 else 1.0 * (x < 1e-6)
         whole = chi_square_tail(x, float(degrees))
-        return (whole + fewer) / 2 if on_edge else whole
+        return jnp.where(is_mixed, (whole + fewer) / 2, whole)
 
     return Test(statistic, evaluate(tail, statistic))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from .._data.covariates import Table
-from .._data.lifetimes import Lifetimes, by_place, verified
+from .._data.lifetimes import Lifetimes, by_place, records, verified
 from .._data.status import Status, as_status
 from .._errors import need_kind
 from .._likelihood.empirical import Residuals, residuals
@@ -179,17 +179,26 @@ class Fit(Generic[M]):
         return 2 * self.degrees_of_freedom - 2 * self.loglik
 
     @property
+    def _sample_size(self) -> Array:
+        """A table of exposure does not count its units, but it has at least one for each death."""
+        if self.data is None or "exposure" not in records(self.data).special:
+            return self._optimum.units
+        columns = records(self.data).columns
+        deaths = (columns.filled("weight") * columns.filled("deaths")).sum(-1)
+        return namespace(self._optimum, deaths).maximum(self._optimum.units, deaths)
+
+    @property
     def aicc(self) -> Float[Array, "*batch"]:
         """AIC corrected for a small sample; infinite with too few units for the correction."""
         xp, count = namespace(self._optimum), self.degrees_of_freedom
-        spare = self._optimum.units - count - 1
+        spare = self._sample_size - count - 1
         correction = 2 * count * (count + 1) / xp.where(spare > 0, spare, 1)
         return self.aic + xp.where(spare > 0, correction, np.inf + 0 * spare)
 
     @property
     def bic(self) -> Float[Array, "*batch"]:
         """With the number of units, failed or not, as the sample size."""
-        log_units = namespace(self._optimum).log(self._optimum.units)
+        log_units = namespace(self._optimum).log(self._sample_size)
         return self.aic + self.degrees_of_freedom * (log_units - 2)
 
     def confint(

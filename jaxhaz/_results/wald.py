@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .._data.columns import Covariates
 from .._data.covariates import Table
+from .._errors import warn
 from .._families.random_effects import RandomEffects
 from .._model.contract import Trait, encoded, for_units, has, reads
 from .._model.layout import Layout
@@ -98,9 +99,26 @@ def curve(
         raise TypeError("`given` holds covariates, and this fit has none. Leave it out.")
     units = None if given is None else encoded(blank, given)
     reached = None if age is None else as_real(age)
-    return evaluate(
+    found = evaluate(
         band, fit.optimum, as_real(at), reached, units, z, curve=name, layout=fit.layout
     )
+    if name not in ("mean", "quantile") or not fit.estimator.free:
+        return found
+    return _doubting_infinity(found, as_real(at), side)
+
+
+def _doubting_infinity(life: Estimate, share: Array, side: Side) -> Estimate:
+    """Likely parameters may give a finite life, which no slope at an infinite one can show."""
+    xp, is_doubtful = namespace(life), (life.value == np.inf) & (share < 1)
+    if not is_traced(is_doubtful):
+        if not is_doubtful.any():
+            return life
+        warn(
+            "The fitted law gives an infinite life, so that has no error or lower limit, and they "
+            "are NaN. Use the limits of the survival at some age, or of `restricted_mean`."
+        )
+    lower = xp.where(is_doubtful, 0.0 if side == "upper" else np.nan, life.lower)
+    return life._replace(stderr=xp.where(is_doubtful, np.nan, life.stderr)[()], lower=lower[()])
 
 
 def limits(values: Array, errors: Array, z: Array, layout: Layout) -> tuple[Array, Array]:
