@@ -223,3 +223,11 @@ def test_an_abbreviation_that_once_worked_keeps_its_meaning():
         for short in (option[:length] for length in range(3, len(option))):
             if sum(x.startswith(short) for x in options) == 1:
                 assert parse(["fit", "file", short, *value]) == whole
+
+
+@pytest.mark.exhaustive
+def test_a_figure_for_numbers_that_are_categories(run, tmp_path):
+    lines = [f"{t},{temp}" for temp in (40, 80) for t in (100 / temp, 300 / temp, 700 / temp)]
+    (tmp_path / "a.csv").write_text("\n".join(["hours,temp", *lines]))
+    code, _, err = run("fit a.csv --model weibull --covariates C(temp) --plot a.png")
+    assert (code, err) == (0, "") and (tmp_path / "a.png").exists()

@@ -393,3 +393,15 @@ def test_the_mean_failures_of_a_few_systems_have_limits_that_cover():
 def test_a_cause_that_pandas_has_made_a_float():
     data = jh.Lifetimes([2, 3, 5, 10], [1, 1, 1, 0], cause=[1.0, 2.0, 1.0, np.nan])
     assert jh.aalen_johansen(data).incidence(1.0, 6) == pytest.approx(0.5)
+
+
+def test_few_bands_of_many_deaths_are_no_small_sample():
+    table = jh.Lifetimes.exposure([60, 70, 80], [90, 150, 232], [9000, 5000, 2800])
+    ranking = jh.compare(table, [jh.Exponential, jh.Gompertz])
+    assert isinstance(ranking.best.model, jh.Gompertz)
+    assert ranking.best.aicc == pytest.approx(ranking.best.aic + 12 / (472 - 3))
+
+
+def test_sales_beside_longer_spans_are_doubted():
+    with pytest.warns(jh.FitWarning, match="each unit of age"):
+        jh.forecast(jh.fit(jh.Weibull, FANS), [30, 60, 90], sales=[10, 10, 10])

@@ -151,7 +151,7 @@ def parser() -> argparse.ArgumentParser:
         "--sales",
         type=_age,
         metavar="N",
-        help="in a forecast, the units to ship in each period",
+        help="in a forecast, the units to ship in each unit of age",
     )
     add(
         "--costs",

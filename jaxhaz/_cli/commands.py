@@ -213,6 +213,10 @@ def _given(options: Namespace, fit: jh.Fit, data: jh.Lifetimes) -> report.Given:
             given[known] = value if schema[known] else float(value)
         except ValueError:
             raise ValueError(f"{known} takes a number, not {value!r}.") from None
+    if given and (absent := [name for name in schema if name not in given]):
+        raise ValueError(f"--given needs a value for {', '.join(absent)} too.")
+    if options.b_lives and schema and not given:
+        warn("--b-lives gives no lives under --covariates without --given.", UserWarning)
     if options.pool and (given or not schema):
         given[options.by] = data.groups
     return given or None

@@ -9,6 +9,8 @@ import numpy as np
 import jaxhaz as jh
 
 from .._atomic import replacing
+from .._families.design import columns_in
+from .._families.regression import effects_of
 from .._inference.compare import Comparison
 from .._model.contract import reads
 from .._numerics.bands import opposite
@@ -19,9 +21,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _stresses(fit: jh.Fit) -> list[str]:
+    """The covariates that are numbers, and that the formula does not take as categories."""
+    model = solved(fit).layout.blank
+    factors = [x for term in effects_of(model).terms for x in term.factors if x.levels]
+    categories = {name for x in factors for name in columns_in(x.expression)}
+    return [name for name, levels in reads(model) if not levels and name not in categories]
+
+
 def _life_stress(fit: jh.Fit, ax: "Axes", given: report.Given, options: Namespace) -> None:
     """The stresses shown reach from those tested to the one in use."""
-    stress = next(name for name, levels in reads(solved(fit).layout.blank) if not levels)
+    stress = _stresses(fit)[0]
     others = {name: cast(float | str, x) for name, x in (given or {}).items()}
     shown = np.append(fit.data.covariates[stress], others.pop(stress, []))
     span, level = (shown.min(), shown.max()), report.level_of(options)
@@ -53,7 +63,7 @@ def write_figure(
             )
     elif options.covariates:
         first, *others = np.ravel(figure.subplots(1, 1 + bool(given) + bool(options.forecast)))
-        if all(levels for _, levels in reads(solved(best).layout.blank)):
+        if not _stresses(best):
             jh.plots.survival(best, first, level=level, side=side)
         else:
             _life_stress(best, first, given, options)

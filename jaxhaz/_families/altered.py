@@ -42,7 +42,7 @@ class Cured(Altered):
 
     Args:
         base: The model or family of the rest, whose survival is S₀.
-        cured: In [0, 1). Leave it out to fit it.
+        cured: In [0, 1). To hold it in a fit, use `fixed=`.
     """
 
     cured: Parameter = fraction(closed=0.0)
@@ -103,7 +103,7 @@ class Shifted(Altered):
 
     Args:
         base: A model or a family.
-        origin: The age before which no unit fails. Leave it out to fit it.
+        origin: The age before which no unit fails. To hold it in a fit, use `fixed=`.
     """
 
     origin: Parameter = nonnegative(time=1)

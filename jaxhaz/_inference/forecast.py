@@ -191,6 +191,12 @@ def forecast(
         raise ValueError("For separate periods, `ahead` must rise.")
     if not (shipped.ndim and may_be_positive(shipped, or_zero=True)):
         raise ValueError("`sales` is a list of counts, with one for each period to come.")
+    steps = np.diff(spans, prepend=0)
+    if len(steps) == shipped.shape[-1] > 1 and (steps == steps[0]).all() and steps[0] != 1:
+        warn(
+            f"`sales` are read as one shipment in each unit of age, and not in each span of "
+            f"{steps[0]:g}. For those, spread each count over its span, or put zeros between them."
+        )
     if not (known_values(cover) > 0).all():
         raise ValueError(f"`warranty` is an age above 0, not {warranty}.")
     if shipped.size and reads(layout.blank):
