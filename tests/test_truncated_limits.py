@@ -28,6 +28,15 @@ def test_a_lognormal_fit_is_ok_exactly_where_there_is_a_maximum(kind, start):
     assert fits.ok[SPREAD < 0.995].all()
 
 
+def test_a_hazard_that_tends_to_zero_has_not_reached_an_edge():
+    """As b falls with a = 0, the density before the horizon tends to one that rises in a line."""
+    ages = 7 * np.random.default_rng(1).uniform(size=(200, 20)) ** 0.4
+    fits = jh.fit(jh.LinearHazard, jh.Lifetimes(ages, horizon=7))
+    at_limit = np.log(2 * ages / 49).sum(1)
+    assert 10 < fits.ok.sum() < 100
+    assert (fits.loglik > at_limit + 1e-7)[fits.ok].all()
+
+
 def test_a_log_logistic_maximum_is_found_though_the_start_knows_nothing_of_early_life():
     time, fits = DATA["entry"].time, jh.fit(jh.LogLogistic, DATA["entry"])
     power_law = -20 * np.log(GAPS.mean(1)) - 20 - np.log(time).sum(1)

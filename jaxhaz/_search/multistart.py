@@ -10,10 +10,10 @@ from jax import lax
 from .._model.contract import Trait, has
 from .._numerics.batching import choose
 from .._numerics.drivers import TRACED, lanes_at
-from .._numerics.linalg import diagonal, hold, inverse
+from .._numerics.linalg import against, diagonal, hold, inverse
 from .._numerics.newton import DROPPED, FLAT, MINIMUM, STUCK, Solution, Surface, minimise
 from .._numerics.newton_step import negligible
-from .._numerics.precision import by_precision, module_of
+from .._numerics.precision import epsilon, module_of
 from .._numerics.types import Array
 from .loss import Lane, Loss
 from .rivals import Rivals
@@ -45,11 +45,17 @@ def _rounding(loss: Loss, solution: Solution, lane: Lane, has_rivals: bool) -> A
     )
 
 
-def _doubted(solution: Solution, rounding: Array) -> Solution:
+def _doubted(solution: Solution, rounding: Array, lower: Array) -> Solution:
     """Far along an asymptote, rounding alone can have the slope and the curvature of a minimum."""
-    xp, allowed = module_of(rounding), by_precision(rounding, 0.01, 1.0)
-    variance = diagonal(inverse(hold(solution.hessian, solution.held)))
-    is_noise = (solution.outcome == MINIMUM) & (variance.max(0) * rounding > allowed)
+    xp, variance = module_of(rounding), diagonal(inverse(hold(solution.hessian, solution.held)))
+    # Near an edge at 0, rounding grows as it would in the logarithm.
+    near_edge = against(np.isfinite(lower), variance) & ~solution.held & (solution.point < 1)
+    variance /= xp.where(near_edge, solution.point, 1.0) ** 2
+    noise = rounding
+    if rounding.dtype == np.float64:  # Single precision has no such margin to spare.
+        # The derivatives can cancel once more than the value does.
+        noise = rounding * (100 + rounding / epsilon(rounding))
+    is_noise = (solution.outcome == MINIMUM) & (variance.max(0) * noise > 1)
     return solution._replace(outcome=xp.where(is_noise, FLAT, solution.outcome))
 
 
@@ -59,7 +65,7 @@ def _follow(loss: Loss, surface: Surface[Lane], lane: Lane, has_rivals: bool) ->
     solution = minimise(loss.driver, surface, lane, start, chart.lower.astype(start.dtype))
     rounding = _rounding(loss, solution, lane, has_rivals)
     if loss.objective.cancels(loss.rows):
-        solution = _doubted(solution, rounding / lane.scale)
+        solution = _doubted(solution, rounding / lane.scale, chart.lower)
     failed = (solution.outcome != MINIMUM) & (solution.outcome != DROPPED)
     last = np.finfo(start.dtype).max / 4  # After every real value, yet before an undefined one.
     solution = solution._replace(
