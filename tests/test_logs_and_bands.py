@@ -134,6 +134,13 @@ def test_the_first_and_the_last_band():
             assert_allclose(bands(read(text)), expected)
 
 
+def test_a_table_of_exposure_with_something_missing():
+    with pytest.raises(jh.DataError, match="no start in line 2"):
+        read("Age from,Age to,Deaths,Exposure\n,64,3,100\n65,69,4,50")
+    with pytest.warns(UserWarning, match="only the deaths are read"):
+        read("Age from,Age to,Deaths,Policy years\n60,65,3,\n65,70,4,")
+
+
 def test_bands_that_are_named_by_their_ends():
     data = read("Age,Deaths,Exposure\n<20,5,1000\n<40,9,900\n<70,20,800")
     assert bands(data)[:, :2].tolist() == [[0, 20], [20, 40], [40, 70]]

@@ -228,6 +228,11 @@ def examine(
         settled.add("failure date")
     for column, kind in spare.items():
         if column.is_blank:
+            is_exposure = column.kind == "exposure" or re.search(
+                words.TIME_LIVED, normal(column.name)
+            )
+            if is_exposure and not settled & {"exposure", "survivors", *_STATUS_ROLES}:
+                report.warn(f"Column {column.name!r} is empty, so only the deaths are read.")
             continue
         for what, remedy in _of_spare(column, kind, settled, _ages_of(roles), len(spare) == 1):
             report.warn(f"Column {column.name!r} is not used, but looks like {what}. {remedy}.")

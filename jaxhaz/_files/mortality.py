@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._data import field
+from .._data import convert, field
 from .._data.lifetimes import Lifetimes
 from .._data.units import SECONDS, time_unit
 from .._errors import DataError
@@ -98,7 +98,8 @@ def bands(
     found["exposure"] = found["exposure"] * _in_unit_of_age(roles["exposure"], column, ages, report)
     is_open = ages.marks is not None and (ages.marks == ">").any()
     if "upper" in roles:
-        age, is_open = np.nan_to_num(age), np.isinf(ages.values["upper"]).any()
+        convert.refuse(np.isnan(age), "A band has no start", "Fill it in, with 0 for birth.")
+        is_open = np.isinf(ages.values["upper"]).any()
         found["width"] = _widths(age, ages.values["upper"])
     elif ages.marks is not None and np.sum(ages.marks == "<") > 1:
         ends, is_end = np.unique(np.append(age, 0)), ages.marks == "<"
