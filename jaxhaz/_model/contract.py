@@ -227,6 +227,13 @@ def inverse_of(model: Parametric) -> Formula | None:
     return getattr(model, "_inverse", None)
 
 
+def declares_an_end(model: Parametric) -> bool:
+    """Whether its form shows that a parameter may set a first or a last age."""
+    if parts := parts_of(model):
+        return has(model, Trait.BOUNDED) or any(map(declares_an_end, parts))
+    return hasattr(model, "_end") and _overrides(model, "_end")
+
+
 def first_age(model: Model) -> Number:
     """The age before which no unit fails."""
     return model._beginning()

@@ -11,7 +11,7 @@ from .._data.columns import Covariates
 from .._data.covariates import Table
 from .._errors import warn
 from .._families.random_effects import RandomEffects
-from .._model.contract import Trait, encoded, for_units, has, reads
+from .._model.contract import Trait, declares_an_end, encoded, for_units, has, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.bands import (
@@ -36,7 +36,7 @@ from .._numerics.types import Array, Values
 from .._search.captured import quantity
 from .._search.estimator import Optimum
 from .._search.problem import Solved
-from . import groups
+from . import groups, support
 from .delta import delta
 from .messages import warn_of_narrow_limits
 
@@ -50,8 +50,8 @@ def band(
     z: Array,
     curve: str,
     layout: Layout,
-) -> Estimate:
-    """One of the model's own curves, with limits that stay in its range."""
+) -> tuple[Estimate, Array]:
+    """One of the model's own curves, and where it is level at an end of its range."""
     method = "cumulative_hazard" if curve in ("survival", "cdf") else curve
     at = at if age is None else jnp.maximum(at, age)
     units = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * at.ndim), units)
@@ -63,6 +63,16 @@ def band(
         return of(at) if age is None else jnp.where(at == age, 0.0, of(at) - of(age))
 
     value, error = delta(read, layout, optimum)
+    if curve == "quantile":  # An end of life has no slope to show its error.
+        error = jnp.where((at == 1) & (value < jnp.inf) & optimum.spread.any(), jnp.nan, error)
+    is_inside = (at > (0 if age is None else age)) & (at < jnp.inf)
+    is_level = is_inside & ((value == 0) | (value == jnp.inf))
+    return _in_range(value, error, at, z, curve, layout), is_level
+
+
+def _in_range(
+    value: Array, error: Array, at: Array, z: Array, curve: str, layout: Layout
+) -> Estimate:
     if curve in ("quantile", "mean", "restricted_mean") and has(layout.blank, Trait.NEGATIVE_TIMES):
         return linear(value, error, z)
     if curve == "cdf":
@@ -99,12 +109,18 @@ def curve(
         raise TypeError("`given` holds covariates, and this fit has none. Leave it out.")
     units = None if given is None else encoded(blank, given)
     reached = None if age is None else as_real(age)
-    found = evaluate(
-        band, fit.optimum, as_real(at), reached, units, z, curve=name, layout=fit.layout
-    )
-    if name not in ("mean", "quantile") or not fit.estimator.free:
+    at, settings = as_real(at), {"curve": name, "layout": fit.layout}
+    found, is_level = evaluate(band, fit.optimum, at, reached, units, z, **settings)
+    if name == "restricted_mean" or not fit.estimator.free:
         return found
-    return _doubting_infinity(found, as_real(at), side)
+    if name in ("mean", "quantile"):
+        return _doubting_infinity(found, at, side)
+    # Quantiles are slow to compile, so a trace holds them only where they are known to matter.
+    if not (declares_an_end(blank) if is_traced(is_level) else is_level.any()):
+        return found
+    if reached is not None:
+        at = at + namespace(reached).zeros_like(reached)
+    return evaluate(support.widened, found, is_level, fit.optimum, at, units, z, **settings)
 
 
 def _doubting_infinity(life: Estimate, share: Array, side: Side) -> Estimate:
