@@ -86,6 +86,15 @@ def test_renewal_and_minimal_repair_against_closed_forms():
         assert_allclose(found.stderr, np.sqrt(expected / 4000), 0.1)
 
 
+def test_each_system_may_have_its_own_horizon():
+    horizons = np.tile([10.0, 30.0], 32)  # As many systems as a history has places.
+    fleet = jh.simulate_repairs(MODEL, KEY, horizons, 64, repair="minimal")
+    runs, failures = fleet.lifetimes(), np.isfinite(fleet.failures).sum()
+    assert_allclose(((runs.lower - runs.entry) * runs.weight).sum(), horizons.sum(), 1e-5)
+    assert abs(failures - 32 * (1 + 9)) < 4 * np.sqrt(320)
+    assert list(np.isnan(fleet.mean_failures([10, 20]).value)) == [False, True]
+
+
 def test_imperfect_repair_against_a_plain_loop():
     rng, counts = np.random.default_rng(0), []
     for _ in range(4000):
@@ -143,6 +152,7 @@ def test_running_to_failure():
     "call, name",
     [
         (lambda: jh.simulate_repairs(MODEL, KEY, -20, 10), "horizon"),
+        (lambda: jh.simulate_repairs(MODEL, KEY, [10, 20], 10), "horizon"),
         (lambda: jh.simulate_repairs(MODEL, KEY, 20, 10, max_failures=0), "max_failures"),
         (lambda: jh.fisher_information(MODEL, units=-5), "units"),
     ],

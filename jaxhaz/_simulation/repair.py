@@ -18,7 +18,7 @@ from .._model.values import broadcast
 from .._numerics.bands import Estimate, Side, critical_value, linear
 from .._numerics.precision import as_real, evaluate, is_traced, known_values, may_be_positive
 from .._numerics.programs import jit
-from .._numerics.types import Array, Number, Pair, Values
+from .._numerics.types import Array, Pair, Values
 from .._numerics.uniform import need_key
 from .drawing import law_of
 
@@ -70,6 +70,7 @@ class Histories(eqx.Module):
 def _runs(histories: Histories) -> Columns:
     """A history that was cut off ends at its last failure."""
     failures, restorations, horizon = histories.failures, histories.restorations, histories.horizon
+    horizon = horizon[..., None]
     happened = failures < jnp.inf
     stops = jnp.concatenate([jnp.minimum(failures, horizon), jnp.zeros_like(failures[..., :1])], -1)
     starts = jnp.concatenate([jnp.zeros_like(failures[..., :1]), restorations], -1)
@@ -90,7 +91,7 @@ def _summarise(histories: Histories, t: Array, z: Array, count: bool) -> Estimat
         values = (failed if count else failed == (histories.restorations <= t).sum(-1)).astype(
             t.dtype
         )
-        known = (histories.restorations[..., -1] > t).all(0) & (t <= histories.horizon)
+        known = ((histories.restorations[..., -1] > t) & (t <= histories.horizon)).all(0)
         mean = jnp.where(known, values.mean(0), jnp.nan)
         return linear(
             mean, jnp.where(known, values.std(0, ddof=1) / len(values) ** 0.5, jnp.nan), z
@@ -112,6 +113,12 @@ def _histories(
 ) -> Histories:
     like = broadcast(model, kept if downtime is None else broadcast(downtime, kept))
     zeros = jnp.zeros((systems, *like.shape), like.dtype)
+    sizes = zip(horizon.shape[::-1], zeros.shape[::-1], strict=False)
+    if horizon.ndim > zeros.ndim or any(own not in (1, wanted) for own, wanted in sizes):
+        raise ValueError(
+            f"`horizon` has the shape {horizon.shape}. Give one time, or an array that broadcasts "
+            f"to {zeros.shape}: the systems, and then the parameters' axes."
+        )
 
     def cycle(state: Pair, place: Array) -> tuple[Pair, Pair]:
         clock, age = state
@@ -132,7 +139,7 @@ def _histories(
 def simulate_repairs(
     model: Model,
     key: jax.Array,
-    horizon: Number,
+    horizon: Values,
     systems: int = 1000,
     *,
     repair: Literal["renewal", "minimal"] | Values | None = None,
@@ -141,10 +148,13 @@ def simulate_repairs(
 ) -> Histories:
     """Follow systems that are repaired at each failure.
 
+    In float32, a very short run can round to nothing. So enable float64 to fit `Repaired` to the
+    histories of a law with many early failures.
+
     Args:
         model: The law of the first failure.
         key: A JAX random key.
-        horizon: The time up to which they are followed.
+        horizon: The time up to which they are followed, or one for each system.
         systems: How many.
         repair: "renewal" (as good as new), "minimal" (as bad as old), or the share of each run that
             stays on the system's virtual age (Kijima's first model). By default it is renewal, or
