@@ -231,3 +231,13 @@ def test_a_figure_for_numbers_that_are_categories(run, tmp_path):
     (tmp_path / "a.csv").write_text("\n".join(["hours,temp", *lines]))
     code, _, err = run("fit a.csv --model weibull --covariates C(temp) --plot a.png")
     assert (code, err) == (0, "") and (tmp_path / "a.png").exists()
+
+
+@pytest.mark.exhaustive
+def test_exposure_has_no_count_of_units_and_has_a_figure_under_covariates(run, tmp_path):
+    bands = [f"{dose},{age},{dose * age // 5},1000" for dose in (1, 2) for age in range(40, 90, 10)]
+    (tmp_path / "a.csv").write_text("\n".join(["dose,age,deaths,exposure", *bands]))
+    groups = json.loads(run("fit a.csv --model gompertz --by dose --json")[1])["groups"]
+    assert [(x["units"], x["failures"]) for x in groups] == [(None, 60), (None, 120)]
+    code, _, err = run("fit a.csv --model gompertz --covariates dose --plot a.png")
+    assert (code, err) == (0, "") and (tmp_path / "a.png").exists()

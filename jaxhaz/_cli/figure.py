@@ -9,6 +9,7 @@ import numpy as np
 import jaxhaz as jh
 
 from .._atomic import replacing
+from .._data.lifetimes import records
 from .._families.design import columns_in
 from .._families.regression import effects_of
 from .._inference.compare import Comparison
@@ -61,6 +62,10 @@ def write_figure(
             jh.plots.survival(
                 member, right, label=name, data=False, given=given, level=level, side=side
             )
+    elif options.covariates and records(best.data).special - {"horizon"}:
+        # Repairs and exposure have no lives to set against a stress.
+        panels = figure.subplots(2, 2)
+        last = jh.plots.overview(best, panels, given=given, level=level, side=side)[1, 1]
     elif options.covariates:
         first, *others = np.ravel(figure.subplots(1, 1 + bool(given) + bool(options.forecast)))
         if not _stresses(best):

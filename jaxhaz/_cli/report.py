@@ -96,7 +96,9 @@ def _member(node: Record | jh.Estimate, i: int) -> Record:
 
 
 def _units(data: jh.Lifetimes) -> float:
-    """A repaired system is one unit, however many rows it has."""
+    """A repaired system is one unit, however many rows it has. Exposure does not count them."""
+    if "exposure" in records(data).special:
+        return math.nan
     systems = records(data).systems
     return float(data.weight.sum() if systems is None else systems)
 

@@ -52,7 +52,8 @@ _CAUSES = {
     ),
     Cause.UNBOUNDED: (
         "the likelihood is unbounded, as the origin or one part of the law closes in on a single "
-        "failure, and it has no regular maximum. Use jh.fit_spacings, which has no such fault."
+        "failure, and it has no regular maximum. Use jh.fit_spacings (--method spacings), which "
+        "has no such fault."
     ),
     Cause.REQUIREMENT: "the best values break the family's need for {needs}. " + _SIMPLER,
 }

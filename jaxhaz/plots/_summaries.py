@@ -1,7 +1,7 @@
 import numpy as np
 
 from .._data.covariates import Table
-from .._data.lifetimes import records
+from .._data.lifetimes import Lifetimes, records
 from .._errors import need_kind
 from .._inference.compare import Comparison
 from .._model.contract import Trait, has, reads
@@ -118,6 +118,13 @@ def effects(
     return ax
 
 
+def _size(data: Lifetimes) -> str:
+    held = records(data)
+    if held.special - {"horizon"} or held.has_spells:  # Here a row is no unit.
+        return f"{np.sum(held.failures_in_each):g} failures"
+    return f"{data.weight.sum():g} units"
+
+
 def overview(
     result: Fit | Comparison,
     ax: np.ndarray | None = None,
@@ -142,7 +149,7 @@ def overview(
         import matplotlib.pyplot as plt
 
         figure, ax = plt.subplots(2, 2, figsize=(10, 6.6), layout="constrained")
-        figure.suptitle(literal(f"{title(fit)} by {fit.method}, {fit.data.weight.sum():g} units"))
+        figure.suptitle(literal(f"{title(fit)} by {fit.method}, {_size(fit.data)}"))
     first, second, third, last = np.ravel(ax)
     held, family = records(fit.data), solved(fit).layout.blank
     plain = not (fit.shape or reads(family) or has(family, Trait.GROUPS))
