@@ -49,3 +49,21 @@ def test_a_log_logistic_maximum_is_found_though_the_start_knows_nothing_of_early
     has_maximum = tops > power_law + 1e-4
     assert has_maximum.sum() > 100
     assert_allclose(fits.loglik[has_maximum], tops[has_maximum], atol=1e-6)
+
+
+def truncated(kind, unit):
+    rng = np.random.default_rng(0)
+    if kind == "entry":
+        entry = rng.uniform(0.1, 5, (300, 5))
+        return jh.Lifetimes(unit * (entry + rng.exponential(5, entry.shape)), entry=unit * entry)
+    return jh.Lifetimes(unit * 7 * rng.uniform(size=(600, 20)) ** 0.8, horizon=unit * 7)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "family, kind", [(jh.AdditiveSquareBathtub, "entry"), (jh.Bathtub, "horizon")]
+)
+def test_a_maximum_does_not_depend_on_the_unit_of_time_as_rounding_does(family, kind):
+    fits, others = (jh.fit(family, truncated(kind, unit)) for unit in (1, 3.7))
+    assert fits.ok.mean() > 0.5
+    assert_allclose(fits.loglik, others.loglik + fits.data.shape[1] * np.log(3.7), atol=1e-6)

@@ -59,6 +59,7 @@ class Solution(NamedTuple):
     held: Array  # Coordinates on their bound, and those that have no effect there.
     outcome: Array
     heading: Array  # Where the search was going when it ended.
+    evaluated: Array  # Where the value was found. A coordinate with no effect may have moved since.
 
 
 class State(NamedTuple):
@@ -180,7 +181,8 @@ def minimise(driver: Driver, surface: Surface[T], lane: T, start: Array, lower: 
     touching = (point - lower) * xp.sqrt(diagonal(end.here.hessian)) < epsilon(start) ** 0.7
     point = xp.where(touching, lower, point)
     heading = end.step.change / xp.maximum(abs(point), 1)
-    return Solution(point, value, end.here.hessian, end.step.held | touching, outcome, heading)
+    held = end.step.held | touching
+    return Solution(point, value, end.here.hessian, held, outcome, heading, end.point)
 
 
 _Minimum = tuple[Array, Array, Array]  # The point, the value and the Hessian.

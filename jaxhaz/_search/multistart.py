@@ -21,6 +21,7 @@ from .starts import Starts
 
 _FEW = 8  # Data sets, up to which every search is followed to its end.
 _FAR_FOR_ROUNDING = 3.0  # Powers of e from the start.
+_NEAR_AN_EDGE = 1e-3
 
 
 class End(NamedTuple):
@@ -37,9 +38,11 @@ def _rounding(loss: Loss, solution: Solution, lane: Lane, has_rivals: bool) -> A
     may_hide = has_rivals and (cancels or has(loss.layout.blank, Trait.USERS))
     if not (cancels or may_hide):
         return none
-    is_far = xp.abs(loss.chart.drift(solution.point, lane.frame)).max(0) > _FAR_FOR_ROUNDING
+    u = solution.evaluated
+    is_near_edge = against(np.isfinite(loss.chart.lower), u) & (u > 0) & (u < _NEAR_AN_EDGE)
+    is_far = (is_near_edge | (xp.abs(loss.chart.drift(u, lane.frame)) > _FAR_FOR_ROUNDING)).any(0)
     needed = (may_hide & ~found & (solution.outcome != DROPPED)) | (cancels & found & is_far)
-    ends = loss.chart.values(solution.point, lane.frame), lane.member
+    ends = loss.chart.values(u, lane.frame), lane.member
     return loss.driver.where_needed(
         needed, lambda x: loss.of_rows("rounding", *x).astype(none.dtype), ends, none
     )
