@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxhaz as jh
 from jaxhaz._numerics import gamma_series
+from jaxhaz._numerics.special import exp_remainder
 
 SHAPES = [0.003, 0.05, 0.5, 1, 3, 9.9, 10.1, 150, 4000]
 POINTS = [
@@ -94,3 +95,22 @@ def test_a_batch_of_gammas_beyond_the_series_is_fitted_all_the_same():
     times = np.random.default_rng(0).gamma(shapes, size=(256, 64))
     expected = [stats.gamma.fit(t, floc=0)[0] for t in times]
     assert_allclose(jh.fit(jh.Gamma, times).params["shape"], expected, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_curvature_of_the_exponential_s_remainder_does_not_cancel(dtype, x64):
+    """Where the series ends, the rounding of exp(y) is magnified by 6 / y^4 / 0.11, or 800."""
+    points = np.array([-15000, -90, -3, -0.51, -0.49, 0.001, 0.49, 0.51, 20], dtype)
+    with mp.workdps(50):
+        wanted = [mp.diff(lambda y: (mp.expm1(y) - y) / y**2, float(y), 2) for y in points]
+    found = jax.jit(jax.vmap(jax.grad(jax.grad(exp_remainder))))(points)
+    assert_allclose(found, np.array(wanted, float), 800 * np.finfo(dtype).eps)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::jaxhaz.FitWarning")
+def test_single_precision_finds_no_maximum_on_the_way_to_the_power_law():
+    lives = 10 * np.random.default_rng(0).weibull(2, (200, 8))
+    double, single = (jh.fit(jh.GeneralizedGamma, lives, dtype=x) for x in (np.float64, np.float32))
+    assert 20 < double.ok.sum() < 100
+    assert list(single.ok) == list(double.ok)

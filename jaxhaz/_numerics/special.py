@@ -181,20 +181,25 @@ def log_softplus(x: Array) -> Array:
 
 
 @Elementwise
-def exp_remainder(y: Array, *, order: int = 2) -> Array:
-    """exp(y), less its series below this order, over y^order: (exp(y) - 1 - y) / y^2."""
+def exp_remainder(y: Array, *, order: int = 0) -> Array:
+    """(exp(y) - 1 - y) / y^2, or its derivative of this order."""
     small = jnp.abs(y) < 0.5
-    terms = range(order, int(by_precision(y, 17, 11)))
-    series = polynomial([1 / math.factorial(k) for k in terms], jnp.where(small, y, 0.0))
-    rest, inverse = jnp.exp(y), 1 / jnp.where(small, 1.0, y)
-    for k in range(order):
-        rest = (rest - 1 / math.factorial(k)) * inverse
-    return jnp.where(small, series, rest)
+    powers = range(order, order + int(by_precision(y, 15, 9)))
+    terms = [math.perm(k, order) / math.factorial(k + 2) for k in powers]
+    series = polynomial(terms, jnp.where(small, y, 0.0))
+    # Leibniz's rule, for two divisions by y. Far to the left, other forms cancel.
+    grown, inverse = jnp.exp(y), 1 / jnp.where(small, 1.0, y)
+    once = (grown - 1) * inverse
+    twice = (once - 1) * inverse
+    for k in range(1, order + 1):
+        once = (grown - k * once) * inverse
+        twice = (once - k * twice) * inverse
+    return jnp.where(small, series, twice)
 
 
 @exp_remainder.tangent
-def _(dy: Array, value: Array, y: Array, order: int = 2) -> Array:
-    return dy * (value - order * exp_remainder(y, order=order + 1))
+def _(dy: Array, value: Array, y: Array, order: int = 0) -> Array:
+    return dy * exp_remainder(y, order=order + 1)
 
 
 def log_exprel(y: Array) -> Array:
