@@ -156,6 +156,22 @@ def test_a_likelihood_of_one_is_no_maximum():
         jh.fit(jh.ModifiedWeibull(1e4, 2.0, 0.0), data)
 
 
+def test_a_likelihood_of_one_after_late_entry_is_no_maximum():
+    """Each unit fails in its first interval, which is certain if the law ends before both."""
+    entry = np.array([8.527901916437546, 12.846328041539653])
+    for unit in (1, 3.7):
+        data = jh.Lifetimes.between(unit * entry, unit * (entry + 3.7), entry=unit * entry)
+        with pytest.raises(jh.FitError, match="no single maximum"):
+            jh.fit(jh.Cured(jh.Weibull(28.6, unit * 8.46), 0.0), data)
+
+
+def test_a_scale_that_is_about_to_overflow_is_no_estimate():
+    """One early failure and no more: the likelihood rises as the shape falls to 0."""
+    data = inspected([3.9e-5], list(np.linspace(1.3e-4, 8.7e-4, 29)))
+    with pytest.raises(jh.FitError, match="no single maximum"):
+        jh.fit(jh.Shifted(jh.Weibull), data)
+
+
 def test_a_local_maximum_below_a_wall_is_refused():
     """A constant hazard with a wall at 85 has log-likelihood -9.50; a local maximum, -10.01."""
     failed = [43.15, 50.77, 58.01, 73.69, 75.49, 87.06, 102.6, 103.5, 125.9, 132.6, 134.2]

@@ -224,7 +224,11 @@ def _search(loss: Loss, columns: Columns, settings: Settings) -> _Verdict:
     certain = loss.objective.unbounded & (xp.abs(value) < negligible(value))
     known = _known_cause(loss, columns, values, value, found & allowed & ~certain)
     away = (xp.abs(loss.chart.drift(solution.point, lane.frame)).max(0) > FAR) | (outcome == FLAT)
-    cause = xp.where(~found & away, Cause.RUNAWAY, Cause.NONE)
+    # Parameters seem to have no effect there, and likewise where they are about to overflow.
+    is_stranded = (certain & solution.held.all(0)) | (
+        away & (xp.abs(values) > np.finfo(values.dtype).max / 16).any(0)
+    )
+    cause = xp.where((~found & away) | is_stranded, Cause.RUNAWAY, Cause.NONE)
     cause = xp.where(lane.spikes & (outcome == STUCK), Cause.UNBOUNDED, cause)
     cause = xp.where(outcome == UNDEFINED, Cause.IMPOSSIBLE, cause)
     cause = xp.where(found & ~allowed, Cause.REQUIREMENT, cause)
