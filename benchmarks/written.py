@@ -63,6 +63,10 @@ def written_families() -> None:
     for name, (own, same, cost) in WRITTEN.items():
         found = _against_rust(name, partial(loglik, own), len(times), cost)
         assert_allclose(found, loglik(same), rtol=0, atol=1e-6, equal_nan=False)
+    name, (own, same, cost) = list(WRITTEN.items())[-1]
+    small = times[:2000, :20], events[:2000, :20]
+    found = _against_rust(f"{name} on sets of 20", partial(loglik, own, *small), 2000, cost)
+    assert_allclose(found, loglik(same, *small), rtol=0, atol=1e-6, equal_nan=False)
     name, (own, same, cost) = next(iter(WRITTEN.items()))
     with jax.enable_x64(True):
         mapped = jax.jit(jax.vmap(partial(loglik, own)))

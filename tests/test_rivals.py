@@ -45,3 +45,20 @@ def test_dropping_searches_saves_work_and_changes_no_answer(monkeypatch, family)
     assert whole.ok.sum() > 50 and work < whole_work
     assert_array_equal(fit.status, whole.status)
     assert_allclose(fit.loglik, whole.loglik, rtol=0, atol=1e-7)
+
+
+class Fatigue(jh.Model):
+    k: float = jh.positive()
+    s: float = jh.positive()
+
+    def hazard(self, t):
+        return self.k * t ** (self.k - 1) / (self.s**self.k + t**self.k)
+
+
+@pytest.mark.exhaustive
+def test_small_sets_of_a_written_hazard_drop_absurd_starts(monkeypatch):
+    lives = 100 * np.random.default_rng(0).weibull(1.5, (150, 20))
+    fit, work = fit_and_work(monkeypatch, Fatigue, lives)
+    logistic = np.array([stats.logistic.fit(x) for x in np.log(lives)])
+    assert_allclose([np.log(fit.params["s"]), 1 / fit.params["k"]], logistic.T, 1e-6)
+    assert work < 25 * len(lives)  # Following all seven starts takes about 70 for each.

@@ -11,6 +11,7 @@ from .._numerics.threads import cores
 from .kernel import Driven, Integrals, X, Y
 
 _PIECE = 128  # Rows. One kernel for pieces of this length serves data sets of every size.
+_SHORT_PIECE = 32  # For small data sets, where padding costs more than a second kernel does.
 _FEW = 8  # Pieces or data sets, up to which each is a call of its own.
 _MODERATE = 2**22  # Rows in a job, up to which compiling costs more than to double them.
 _LARGE = 2**16  # Rows in a job that cannot be taken in pieces, up to which sizes share programs.
@@ -75,12 +76,15 @@ def _deserves_own_programs(kernel: Driven[X, Y], count: int, size: int) -> bool:
 def _of_pieces(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     padded, width = round_up(size, _PIECE), _PIECE
     is_large = _deserves_own_programs(kernel, count, size)
+    is_costly = kernel.integrals or not kernel.has_cheap_starts
     if is_large and padded > 1.2 * size:
         padded = width = round_up(size, 8)
+    elif is_costly and size <= _SHORT_PIECE and count >= _MANY:
+        padded = width = _SHORT_PIECE
     sample = padded
     is_many = count >= _MANY and (padded > _SAMPLE or count * padded > _PAGE)
     is_slow_to_sample = is_many and kernel.has_cheap_starts
-    if not (is_large or is_slow_to_sample) or padded > 16 * _SAMPLE:
+    if not (is_large or is_slow_to_sample or padded < _PIECE) or padded > 16 * _SAMPLE:
         lengths = (_PIECE, _SAMPLE) if count <= _FEW else (_PIECE, 4 * _PIECE, _SAMPLE)
         sample = next((length for length in lengths if padded <= length), _SAMPLE)
     sets = _calls(count, sample, kernel.work, "brief")

@@ -225,9 +225,8 @@ def _search(loss: Loss, columns: Columns, settings: Settings) -> _Verdict:
     known = _known_cause(loss, columns, values, value, found & allowed & ~certain)
     away = (xp.abs(loss.chart.drift(solution.point, lane.frame)).max(0) > FAR) | (outcome == FLAT)
     # Parameters seem to have no effect there, and likewise where they are about to overflow.
-    is_stranded = (certain & solution.held.all(0)) | (
-        away & (xp.abs(values) > np.finfo(values.dtype).max / 16).any(0)
-    )
+    overflows = (xp.abs(values) > np.finfo(values.dtype).max / 16).any(0)
+    is_stranded = (certain & solution.held.all(0)) | (away & overflows)
     cause = xp.where((~found & away) | is_stranded, Cause.RUNAWAY, Cause.NONE)
     cause = xp.where(lane.spikes & (outcome == STUCK), Cause.UNBOUNDED, cause)
     cause = xp.where(outcome == UNDEFINED, Cause.IMPOSSIBLE, cause)

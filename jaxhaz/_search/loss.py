@@ -21,6 +21,7 @@ from .._model.contract import (
     has_canonical_form,
     has_conditions,
     has_limits,
+    is_integrated,
     rotations,
 )
 from .._model.identity import identity_of_starts
@@ -106,7 +107,8 @@ class Loss:
     def of_rows(self, method: str, values: Array, member: Array | None) -> Array:
         """The sum over the rows of what a method of the objective gives."""
         settings, args = (method, *self.settings), self._rows_at(values, member)
-        return summed(self.driver.map_pieces(kernels.of_rows, settings, *args))
+        driver = self.driver.one_by_one if is_integrated(self.layout.blank) else self.driver
+        return summed(driver.map_pieces(kernels.of_rows, settings, *args))
 
     def _of_model(self, question: Callable[[Parametric], T], values: Array) -> T:
         own = values[: len(self.layout.names)].T

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._model.contract import is_integrated
 from .._numerics.derivatives import Quadratic
 from .._numerics.newton import DROPPED, MINIMUM, RUNNING, STUCK, USUAL_STEPS, Search
 from .._numerics.newton_step import negligible
@@ -11,6 +12,7 @@ from .loss import Lane, Loss
 _NEAR = 0.1  # A short step, and a small relative difference in a parameter.
 _SAME_BASIN = 0.01  # The curvature times the squared distance, for each failure.
 _MARGIN, _MARGIN_FOR_EACH_FAILURE = 2.0, 0.02  # In log-likelihood.
+_ABSURD_START = 3.0  # In log-likelihood for each failure, behind the best start.
 _SAFETY = 10  # A search along a curved valley gains more than its next step predicts.
 
 
@@ -19,6 +21,8 @@ class Rivals:
 
     def __init__(self, loss: Loss, count: int, like: Array) -> None:
         self._loss = loss
+        # With more parameters, such a start can be the only one to reach a limit of the family.
+        self._drops_absurd_starts = len(loss.chart.free) <= 2 and is_integrated(loss.layout.blank)
         self._least_minimum = np.full(count, np.inf, like.dtype)
         # Of the lowest search whose steps are short though they could be long.
         self._leading_value = np.full(count, np.inf, like.dtype)
@@ -34,6 +38,8 @@ class Rivals:
         early = self._loss.given_up(search)
         running = (early == RUNNING) & (search.outcome == RUNNING)
         early = np.where(running & self._has_joined_the_leader(search), DROPPED, early)
+        if self._drops_absurd_starts:
+            early = np.where(running & self._began_far_behind(search), DROPPED, early)
         return np.where(running & self._is_far_behind(search), STUCK, early)
 
     def _has_joined_the_leader(self, search: Search[Lane]) -> Array:
@@ -52,6 +58,14 @@ class Rivals:
         rise = np.einsum("i...,ij...,j...->...", move, state.here.hessian, move)
         # Rounding can lift the leader a little above its own record.
         return is_near & (abs(rise) < _SAME_BASIN) & (lag > 200 * negligible(value))
+
+    def _began_far_behind(self, search: Search[Lane]) -> Array:
+        """At such starts, as with an age for an exponent, each step needs the exact integral."""
+        value, member = search.state.here.value, np.asarray(search.lane.member)
+        least = np.full_like(self._least_minimum, np.inf)
+        np.fmin.at(least, member, value)
+        is_first_step = self._loss.objective.wald & (search.state.steps == 1)
+        return is_first_step & (value > least[member] + _ABSURD_START)
 
     def _is_far_behind(self, search: Search[Lane]) -> Array:
         """Whether it is slow, and its likelihood is clearly below that of a verified maximum."""
