@@ -69,6 +69,12 @@ def _by_scipy(model: jh.Model, data: jh.Lifetimes, truth: jh.Model, count: int, 
     return found[:, 0], found[:, 1] == 1
 
 
+def _in_another_unit(data: jh.Lifetimes) -> jh.Lifetimes:
+    """This changes the rounding, and nothing else."""
+    lower, upper, entry = (3.7 * x for x in (data.lower, data.upper, data.entry))
+    return jh.Lifetimes.between(lower, upper, entry=entry, weight=data.weight)
+
+
 def trial(
     name: str, sets: int, largest: int, searched: int, dtype: Any = np.float64
 ) -> dict[str, Array]:
@@ -77,7 +83,10 @@ def trial(
     small = largest <= 64
     sizes = np.geomspace(5 if small else 65, largest, sets).astype(int)
     data, truth, own = scenarios(model, rng.permutation(sizes), largest, rng)
-    fit = jh.fit(USERS.get(name, Layout.of(model).blank), data, dtype=dtype)
+    family = USERS.get(name, Layout.of(model).blank)
+    fit = jh.fit(family, data, dtype=dtype)
+    is_rescaled = dtype == np.float64 and not has(model, Trait.CLOCK)
+    twin = jh.fit(family, _in_another_unit(data) if is_rescaled else data)
     loglik, slack = fit.loglik, 1e-5
     if dtype != np.float64:
         widened = jax.tree.map(lambda x: x.astype(float)[:, None], fit.model)
@@ -97,6 +106,7 @@ def trial(
         "truth by a spike": by_spike,
         "restart: lower": again.ok & fit.ok & (again.loglik > loglik + slack),
         "restart: missed": again.ok & ~fit.ok,
+        "ok by rounding": fit.ok & ~twin.ok,
         "SciPy: lower": beaten & clear,
         "SciPy: missed": clear & ~fit.ok,
         "SciPy: limit": beaten & ~clear,
