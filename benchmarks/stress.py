@@ -85,8 +85,10 @@ def trial(
     data, truth, own = scenarios(model, rng.permutation(sizes), largest, rng)
     family = USERS.get(name, Layout.of(model).blank)
     fit = jh.fit(family, data, dtype=dtype)
-    is_rescaled = dtype == np.float64 and not has(model, Trait.CLOCK)
-    twin = jh.fit(family, _in_another_unit(data) if is_rescaled else data)
+    if dtype != np.float64:
+        twin = jh.fit(family, data)
+    else:  # Edges and knots are in the data's own unit.
+        twin = fit if has(model, Trait.CLOCK) else jh.fit(family, _in_another_unit(data))
     loglik, slack = fit.loglik, 1e-5
     if dtype != np.float64:
         widened = jax.tree.map(lambda x: x.astype(float)[:, None], fit.model)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from test_quadrature import Fatigue
 
 import jaxhaz as jh
 from jaxhaz._search import multistart
@@ -45,14 +46,6 @@ def test_dropping_searches_saves_work_and_changes_no_answer(monkeypatch, family)
     assert whole.ok.sum() > 50 and work < whole_work
     assert_array_equal(fit.status, whole.status)
     assert_allclose(fit.loglik, whole.loglik, rtol=0, atol=1e-7)
-
-
-class Fatigue(jh.Model):
-    k: float = jh.positive()
-    s: float = jh.positive()
-
-    def hazard(self, t):
-        return self.k * t ** (self.k - 1) / (self.s**self.k + t**self.k)
 
 
 @pytest.mark.exhaustive

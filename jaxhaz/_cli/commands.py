@@ -236,7 +236,7 @@ def _text(
         return [*ranked, *summary, *([lives] if lives.rows or lives.notes else [])]
     units, failures = np.sum([(record["units"], record["failures"]) for record in found], 0)
     counts = f"{len(found)} groups: {failures:.10g} failed, {units - failures:.10g} censored."
-    if records(best.data).special - {"horizon"}:  # Here a row is no unit that fails once.
+    if records(best.data).has_repairs_or_exposure:
         counts = f"{len(found)} groups: {failures:.10g} failures."
     if ranked and not options.model:
         counts += f" {found[0]['family']} fits them best as a whole; --model chooses another."

@@ -62,7 +62,7 @@ def write_figure(
             jh.plots.survival(
                 member, right, label=name, data=False, given=given, level=level, side=side
             )
-    elif options.covariates and records(best.data).special - {"horizon"}:
+    elif options.covariates and records(best.data).has_repairs_or_exposure:
         # Repairs and exposure have no lives to set against a stress.
         panels = figure.subplots(2, 2)
         last = jh.plots.overview(best, panels, given=given, level=level, side=side)[1, 1]

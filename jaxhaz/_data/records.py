@@ -130,6 +130,11 @@ class Records:
         return frozenset(name for name in _SPECIAL if getattr(self.parts[0], name) is not None)
 
     @property
+    def has_repairs_or_exposure(self) -> bool:
+        """Then a row is no unit that fails once."""
+        return bool(self.special - {"horizon"})
+
+    @property
     def has_causes(self) -> bool:
         return self.parts[0].cause is not None
 

@@ -161,8 +161,7 @@ class Sprung:
     def _is_out_of_range(self, u: Array, lane: Lane) -> Array:
         """Whether a parameter is about to overflow or underflow, so that no search can go on."""
         chart, most = self.loss.chart, by_precision(u, 1e300, 1e36)
-        sizes = module_of(u).abs(chart.narrowed(chart.values(u, lane.frame)))
-        return ((sizes > most) | ((sizes > 0) & (sizes < 1 / most))).any(0)
+        return chart.is_extreme(chart.values(u, lane.frame), 1 / most, most)
 
     def _balance(self, s: _Walk) -> _Balance:
         """Wherever spring and loss balance is exactly on the profile, and the tension there is

@@ -153,6 +153,11 @@ class Chart:
         parts = [domain.contains(values[places]) for domain, places, _ in self._runs]
         return module_of(values).concatenate(parts)
 
+    def is_extreme(self, values: Array, least: float, most: float) -> Array:
+        """Whether any free parameter but a 0 has a size outside this range."""
+        sizes = module_of(values).abs(self.narrowed(values))
+        return ((sizes > most) | ((sizes > 0) & (sizes < least))).any(0)
+
     def narrowed(self, x: Array, axes: int = 1) -> Array:
         """From all the parameters to the free ones, on so many axes."""
         return x if self.is_free.all() else x[np.ix_(*[self.free] * axes)]

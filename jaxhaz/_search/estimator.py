@@ -225,9 +225,9 @@ def _search(loss: Loss, columns: Columns, settings: Settings) -> _Verdict:
     known = _known_cause(loss, columns, values, value, found & allowed & ~certain)
     away = (xp.abs(loss.chart.drift(solution.point, lane.frame)).max(0) > FAR) | (outcome == FLAT)
     # Parameters seem to have no effect there, and likewise at either end of a float's range.
-    size, floats = xp.abs(loss.chart.narrowed(values)), np.finfo(values.dtype)
-    is_extreme = (size > floats.max / 16) | ((size > 0) & (size < 16 * floats.tiny))
-    is_stranded = (certain & solution.held.all(0)) | (away & is_extreme.any(0))
+    floats = np.finfo(values.dtype)
+    is_extreme = loss.chart.is_extreme(values, 16 * floats.tiny, floats.max / 16)
+    is_stranded = (certain & solution.held.all(0)) | (away & is_extreme)
     cause = xp.where((~found & away) | is_stranded, Cause.RUNAWAY, Cause.NONE)
     cause = xp.where(lane.spikes & (outcome == STUCK), Cause.UNBOUNDED, cause)
     cause = xp.where(outcome == UNDEFINED, Cause.IMPOSSIBLE, cause)

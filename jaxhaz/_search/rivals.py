@@ -22,7 +22,9 @@ class Rivals:
     def __init__(self, loss: Loss, count: int, like: Array) -> None:
         self._loss = loss
         # With more parameters, such a start can be the only one to reach a limit of the family.
-        self._drops_absurd_starts = len(loss.chart.free) <= 2 and is_integrated(loss.layout.blank)
+        self._drops_absurd_starts = (
+            loss.objective.wald and len(loss.chart.free) <= 2 and is_integrated(loss.layout.blank)
+        )
         self._least_minimum = np.full(count, np.inf, like.dtype)
         # Of the lowest search whose steps are short though they could be long.
         self._leading_value = np.full(count, np.inf, like.dtype)
@@ -38,7 +40,7 @@ class Rivals:
         early = self._loss.given_up(search)
         running = (early == RUNNING) & (search.outcome == RUNNING)
         early = np.where(running & self._has_joined_the_leader(search), DROPPED, early)
-        if self._drops_absurd_starts:
+        if self._drops_absurd_starts and search.state.steps[0] == 1:  # All lanes step together.
             early = np.where(running & self._began_far_behind(search), DROPPED, early)
         return np.where(running & self._is_far_behind(search), STUCK, early)
 
@@ -64,8 +66,7 @@ class Rivals:
         value, member = search.state.here.value, np.asarray(search.lane.member)
         least = np.full_like(self._least_minimum, np.inf)
         np.fmin.at(least, member, value)
-        is_first_step = self._loss.objective.wald & (search.state.steps == 1)
-        return is_first_step & (value > least[member] + _ABSURD_START)
+        return value > least[member] + _ABSURD_START
 
     def _is_far_behind(self, search: Search[Lane]) -> Array:
         """Whether it is slow, and its likelihood is clearly below that of a verified maximum."""

@@ -120,7 +120,7 @@ def effects(
 
 def _size(data: Lifetimes) -> str:
     held = records(data)
-    if held.special - {"horizon"} or held.has_spells:  # Here a row is no unit.
+    if held.has_repairs_or_exposure or held.has_spells:  # Here a row is no unit.
         return f"{np.sum(held.failures_in_each):g} failures"
     return f"{data.weight.sum():g} units"
 
