@@ -20,7 +20,7 @@ from .._model.sketch import Sketch, for_each
 from .._model.values import broadcast, in_precision, replaced
 from .._numerics.batching import choose
 from .._numerics.precision import by_precision
-from .._numerics.special import Logged, cumulative_from, log, log_cdf
+from .._numerics.special import Logged, bounded_exp, cumulative_from, largest_log, log, log_cdf
 from .._numerics.types import Array, Arrays, Number
 
 
@@ -41,8 +41,8 @@ def never(like: Array) -> float:
 def probabilities(at: Hazards) -> Arrays:
     """The logs of the density, the cdf and the survival."""
     least = never(at.cumulative)
-    over = ~(at.cumulative < -least)
-    survival = jnp.where(over, least, -at.cumulative)
+    over = ~(at.log_cumulative < largest_log(at.cumulative))
+    survival = jnp.where(over, least, -bounded_exp(at.log_cumulative))
     density = jnp.where(over | (at.log_hazard < least), least, at.log_hazard + survival)
     unborn = at.log_cumulative < least
     return (

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics import special
+from .._numerics.precision import epsilon
 from .._numerics.types import Array
 
 POSITIVE, NONNEGATIVE, UNKNOWN = 2, 1, 0  # Their negatives mean the opposite signs.
@@ -230,9 +231,22 @@ def _never() -> Term:
     raise NotImplementedError("A slope has no slope of its own.")
 
 
+def _above_minus_infinity(u: Term) -> Term:
+    """An exponent such as -(t / s)**k, whose overflow would give its exponential NaN gradients."""
+    number, plain, positive = u.factors
+    if not (number < 0 and plain is ONE and positive.in_logs):
+        return u
+    bounded = of(
+        lambda: special.bounded_exp(positive.log.value), POSITIVE, lambda: positive.slope, positive
+    )
+    bounded.logarithm, bounded.in_logs = lambda: positive.log, True
+    return constant(number) * bounded
+
+
 def exp(u: Term) -> Term:
     if u.number is not None and abs(u.number) < 700:
         return constant(math.exp(u.number))
+    u = _above_minus_infinity(u)
     result = of(lambda: jnp.exp(u.value), POSITIVE, lambda: result * u.slope, u)
     result.logarithm, result.in_logs = lambda: u, True
     return result
@@ -303,6 +317,20 @@ def select(which: Term, *cases: Term) -> Term:
     result = of(compute, sign, lambda: select(which, *(x.slope for x in cases)), which, *cases)
     if sign > 0 and any(case.logarithm and case.derive for case in cases):
         result.logarithm = lambda: select(which, *(x.log for x in cases))
+    return result
+
+
+def rounded_up_to_zero(x: Term) -> Term:
+    """x, but 0 where rounding has put it just below, as it does -log(p + (1 - p))."""
+
+    def is_rounding() -> Array:
+        return (x.value < 0) & (x.value > -(epsilon(jnp.asarray(x.value)) ** 0.5))
+
+    if x.sign > 0:
+        return x
+    which = Term(is_rounding)
+    result = select(which, x, ZERO)
+    result.logarithm = lambda: select(which, x.log, constant(-math.inf))
     return result
 
 

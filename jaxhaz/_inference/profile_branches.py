@@ -83,7 +83,7 @@ def _searched(slack: _Slack, s: _Branch, start: Array) -> _End:
     value, values = lane.scale * (found.value - s.best), loss.chart.values(found.point, lane.frame)
     is_likely = value - s.pull.stiffness / 2 * stretch**2 < s.z**2 / 2
     is_likely &= loss.conditions(values)[0] & loss.is_canonical(values)
-    is_spike = lane.spikes & (found.outcome != MINIMUM)
+    is_spike = (lane.spikes & (found.outcome != MINIMUM)) | loss.is_up_a_spike(found, lane)
     return _End(found.point, value, is_likely & ~is_spike)
 
 

@@ -18,8 +18,11 @@ from .._numerics.linalg import against
 from .._numerics.precision import constant, epsilon, module_of
 from .._numerics.tracing import flattened
 from .._numerics.types import Array
+from .contract import formula_of, inverse_of
 from .domains import Domain
 from .layout import Layout
+
+_MOST_UNITS = 1e3
 
 
 class Frame(NamedTuple):
@@ -27,6 +30,18 @@ class Frame(NamedTuple):
 
     origin: Array
     size: Array
+
+
+def likely_domains(layout: Layout) -> list[Domain]:
+    """That of each slot. Where no unit was declared, it has any that the formula suggests."""
+    formula, slots = formula_of(layout.blank) or inverse_of(layout.blank), layout.slots
+    if not formula or all(slot.domain.time is not None for slot in slots):
+        return [slot.domain for slot in slots]
+    powers = formula.powers_of_time(layout.blank)
+    return [
+        dataclasses.replace(domain, time=powers.get(name)) if domain.time is None else domain
+        for name, domain, *_ in slots
+    ]
 
 
 def frame_at(
@@ -44,7 +59,10 @@ def frame_at(
         jacobian = jax.jacfwd(flattened(effect, origin))(origin)
         slopes = jnp.nan_to_num(jnp.abs(jacobian), posinf=0).max(0)
         slope = jnp.where(slot[:, None] == slot, slopes, 0).max(1)
-        guess = jnp.where(slope > 0, jnp.maximum(1 / slope, jnp.abs(origin)), guess)
+        # On an asymptote the slope is next to 0, and so large a size would hide every step.
+        likely = np.array([d.time for d in likely_domains(layout)], origin.dtype)[slot]
+        reach = jnp.fmin(1 / slope, _MOST_UNITS * jnp.exp(likely * jnp.log(typical_time)))
+        guess = jnp.where(slope > 0, jnp.maximum(reach, jnp.abs(origin)), guess)
     return Frame(origin, jnp.where(unknown, guess, size))
 
 

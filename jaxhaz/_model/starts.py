@@ -13,7 +13,7 @@ from .._numerics.special import Logged, log
 from .._numerics.sums import total_of_costly
 from .._numerics.tracing import flattened
 from .._numerics.types import Array, Number
-from .chart import Chart, frame_at
+from .chart import Chart, frame_at, likely_domains
 from .contract import log_hazard_at
 from .domains import Domain
 from .layout import Layout
@@ -46,7 +46,7 @@ def _candidates(layout: Layout, sketch: Sketch, anchor: Anchor) -> Array:
     """Combinations of those sizes, a row each. The entries of a vector share theirs."""
     (typical, cumulative, slope), longest = anchor, 2 * sketch.longest.value
     life = Logged.exp(typical.log + jnp.clip(-cumulative.log / slope, 0, 20))
-    options = [_sizes(slot.domain, typical, longest, life, slope) for slot in layout.slots]
+    options = [_sizes(domain, typical, longest, life, slope) for domain in likely_domains(layout)]
     counts = [len(x) for x in options]
     if math.prod(counts) <= _MOST_CANDIDATES:
         picks = np.array(list(itertools.product(*map(range, counts))))

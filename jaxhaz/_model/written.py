@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr
 from .._formula import algebra
 from .._formula.algebra import ONE, POSITIVE, UNKNOWN, Term
 from .._formula.interpreter import Interpreter
+from .._formula.units import powers_of_time
 from .._formula.watch import is_partly_hidden, watch_of
 from .._numerics import fixed_rules, special
 from .._numerics.adaptive import antiderivative, expectation
@@ -24,7 +25,7 @@ from .._numerics.precision import cast_floats, is_float
 from .._numerics.special import Logged
 from .._numerics.tracing import trace
 from .._numerics.types import Array, Number, Pair, T
-from .contract import Trait, has
+from .contract import Trait, has, typical_unit
 from .covariates import unfilled
 from .domains import Domain
 from .hazards import Hazards
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from .base import Model
 
 _MOST_APART = 4096  # Ages at which a network's hazard is integrated one by one.
+# The powers of time that a formula's argument and its result carry.
+_POWERS = {"hazard": (1, -1), "cumulative_hazard": (1, 0), "from_exponential": (0, 1)}
 
 
 def parameter_term(domain: Domain, value: Array) -> Term:
@@ -51,6 +54,12 @@ def _variable(x: Logged, sign: int, linear: bool = False) -> Term:
     log = Term(lambda: x.log, UNKNOWN, lambda: ONE / term if linear else ONE)
     term.logarithm = lambda: log
     return term
+
+
+def _of_cumulative(written: Term, t: Term) -> Sequence[Term]:
+    """The log of the hazard, H, and its log."""
+    cumulative = algebra.rounded_up_to_zero(written)
+    return (written.slope / t.slope).log, cumulative, cumulative.log
 
 
 def _vectorised(f: Callable[..., T], model: "Model", *xs: Array) -> T:
@@ -231,9 +240,7 @@ class Formula:
     def hazards(self, model: "Model", age: Logged, quick: bool = False) -> Hazards:
         """The `quick` forms give NaN where they are not enough."""
         if self.name == "cumulative_hazard":
-            return Hazards(
-                *self._read(model, age, lambda y, t: ((y.slope / t.slope).log, y, y.log), quick)
-            )
+            return Hazards(*self._read(model, age, _of_cumulative, quick))
         if self.is_power_law(model):
             return self._of_power_law(model, age)
 
@@ -291,6 +298,15 @@ class Formula:
         """Any member, to show the formula's form."""
         layout = Layout.of(model)
         return layout.build(np.ones(len(layout.names), np.float32))
+
+    def powers_of_time(self, model: "Model") -> dict[str, float | None]:
+        """The likely unit of each parameter that is a single number, by its name."""
+        one = typical_unit(self._one(model))
+        layout = Layout.of(one)
+        slots = [x for x, y in zip(layout.slots, layout.leaves(one), strict=True) if y is not None]
+        closed = self._traced(one, np.ones((), np.float32))
+        powers = powers_of_time(closed, [x.domain.low < 0 for x in slots], *_POWERS[self.name])
+        return {x.name: power for x, power in zip(slots, powers, strict=True) if x.size == 1}
 
     def is_partly_hidden(self, model: "Model") -> bool:
         one, like = self._one(model), np.ones((), np.float32)

@@ -142,7 +142,9 @@ def antiderivative(f: Function, watch: Watch, x: Array) -> Array:
 
     def absorb(state: _March[Array], panel: Panel) -> tuple[Array, Array]:
         inside, after = panel.holds(x), state.total + panel.whole
-        reached = jnp.where(inside, state.total + panel.up_to(x), after)
+        # Most panels hold no point, and to read one at every point is most of its cost.
+        part = lax.cond(inside.any(), lambda: panel.up_to(x), lambda: jnp.zeros_like(x))
+        reached = jnp.where(inside, state.total + part, after)
         allowed = tolerance * jnp.abs(reached).min() + panel.noise + negligible
         excess = (panel.error + epsilon(x) * jnp.abs(panel.whole)) / allowed
         # A panel over which f overflows is narrowed until it holds no point.

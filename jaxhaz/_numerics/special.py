@@ -85,6 +85,17 @@ def guarded_log(x: Array) -> Array:
     return jnp.where(x == 0, -jnp.inf, log(jnp.where(x == 0, 1.0, x)))
 
 
+def largest_log(x: Array) -> float:
+    """The logarithm of a number that leaves room for its derivatives, in the precision of x."""
+    return by_precision(x, 680.0, 72.0)
+
+
+def bounded_exp(x: Array) -> Array:
+    """It stops short of overflow, past which even a masked result puts NaN into gradients."""
+    x = jnp.asarray(x)
+    return jnp.exp(jnp.where(x > largest_log(x), largest_log(x), x))
+
+
 def log_add(a: Array, b: Array) -> Array:
     """log(exp(a) + exp(b))."""
     high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)

@@ -1,6 +1,7 @@
 """Minus the log-likelihood, as an objective."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from .._numerics.types import Array
 from .objective import Cause, Objective, P, Sizes, Targets
 
 _BATCH = 8
+_SPIKE = 1e3  # The density of log t. A Weibull's reaches this at a shape of 2,700.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +119,14 @@ class Likelihood(Objective[P, Rows]):
             depth = jnp.maximum(-hazards_at(law, rows.horizon.age).log_cumulative, 0)
             cancelled += jnp.where(rows.horizon.used, depth, 0.0)
         return jnp.where(is_noise, jnp.inf, 16 * epsilon(cancelled) * rows.weight * cancelled)
+
+    def spiked(self, model: P, rows: Rows) -> Array:
+        if isinstance(rows, Bands):
+            return jnp.zeros_like(rows.weight)
+        age = observations.points(rows)[0].age
+        at = hazards_at(self.law(model, rows), age)
+        is_sharp = at.log_hazard - at.cumulative + age.log > math.log(_SPIKE)
+        return jnp.where(rows.exact & is_sharp, rows.weight, 0.0)
 
     def judge(self, columns: Columns, rows: Rows, value: Array, found: Array) -> Array | Cause:
         if isinstance(found, np.ndarray) and found.all():

@@ -29,7 +29,7 @@ from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.derivatives import Jet, Quadratic
 from .._numerics.drivers import TRACED, Driver, lanes_first, lanes_last, summed
-from .._numerics.newton import FAR, FLAT, RUNNING, STUCK, Search, is_finite
+from .._numerics.newton import FAR, FLAT, RUNNING, STUCK, Search, Solution, is_finite
 from .._numerics.newton_step import negligible
 from .._numerics.programs import Keyed
 from .._numerics.types import Array, Pair, T
@@ -39,7 +39,8 @@ from .objective import Objective, Sizes
 from .penalty import Penalty, penalty_derivatives
 from .starts import Given, Starts, in_every_order, starts_of
 
-_PATIENCE = 30  # Steps after which a search that is far from its start is taken to be up a spike.
+_PATIENCE = 30  # Steps after which a search that is far from its start may be given up.
+_SLIGHT_GAIN = 1e-3  # In log-likelihood.
 
 
 class Lane(NamedTuple):
@@ -79,6 +80,21 @@ class Loss:
         """One for each data set. Only a density is unbounded, so a spike takes an exact failure."""
         scale, evidence = self.sizes
         return Lane(self.driver.members(scale), frame, scale, self.can_spike & (evidence > 0))
+
+    def is_up_a_spike(self, end: Solution, lane: Lane) -> Array:
+        """For a user's formula, whose form does not show if it can spike: whether a search has
+        failed with a huge density at a few of the failures."""
+        none = self.driver.xp.zeros(end.outcome.shape, bool)
+        is_unknown = has(self.layout.blank, Trait.USERS) and not self.can_spike
+        if not (is_unknown and self.objective.unbounded and len(self.chart.free) > 2):
+            return none
+
+        def has_spike(x: tuple[Array, Lane]) -> Array:
+            weight = self.of_rows("spiked", self.chart.values(x[0], x[1].frame), x[1].member)
+            return (weight > 0) & (weight < x[1].scale / 2)
+
+        failed = (end.outcome == STUCK) | (end.outcome == FLAT)
+        return self.driver.where_needed(failed, has_spike, (end.evaluated, lane), none)
 
     def starts(self, fixed: Array, own: Array) -> Starts:
         """The data sets are on the first axis, here and in the result."""
@@ -206,12 +222,25 @@ class Loss:
     def _has_limits(self) -> bool:
         return has_limits(self.layout.blank)
 
+    @functools.cached_property
+    def _is_costly(self) -> bool:
+        return self.objective.wald and is_integrated(self.layout.blank)
+
+    def _has_wandered(self, search: Search[Lane]) -> Array:
+        is_late = (search.state.steps > _PATIENCE) & (search.outcome == RUNNING)
+        return is_late & (self.driver.xp.abs(search.state.point - search.start).max(0) > FAR)
+
     def given_up(self, search: Search[Lane]) -> Array:
         xp, lane, point = self.driver.xp, search.lane, search.state.point
         early: Array = np.array(RUNNING)
+        if self._is_costly:
+            # Far along an asymptote the integral is at its slowest. Here little is left to gain,
+            # and a maximum would have a standard error larger than the way that has been come.
+            step = search.state.step
+            is_spent = step.gain * lane.scale < xp.minimum(step.length**2 / 2, _SLIGHT_GAIN)
+            early = xp.where(self._has_wandered(search) & is_spent, FLAT, early)
         if self.can_spike:
-            late = (search.state.steps > _PATIENCE) & (search.outcome == RUNNING)
-            climbing = lane.spikes & late & (xp.abs(point - search.start).max(0) > FAR)
+            climbing = lane.spikes & self._has_wandered(search)
             early = xp.where(climbing, xp.where(search.progress.level, FLAT, STUCK), early)
         if self._has_limits:
             now, at_first = (

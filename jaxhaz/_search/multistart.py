@@ -66,6 +66,9 @@ def _follow(loss: Loss, surface: Surface[Lane], lane: Lane, has_rivals: bool) ->
     chart, xp = loss.chart, loss.driver.xp
     start = chart.coordinates(lane.frame.origin, lane.frame)
     solution = minimise(loss.driver, surface, lane, start, chart.lower.astype(start.dtype))
+    spiked = loss.is_up_a_spike(solution, lane)
+    lane = lane._replace(spikes=lane.spikes | spiked)
+    solution = solution._replace(outcome=xp.where(spiked, STUCK, solution.outcome))
     rounding = _rounding(loss, solution, lane, has_rivals)
     if loss.objective.cancels(loss.rows):
         solution = _doubted(solution, rounding / lane.scale, chart.lower)

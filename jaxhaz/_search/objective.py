@@ -103,6 +103,10 @@ class Objective(Generic[P, R]):
         """How much of the value here could be owed to rounding in the family's formula."""
         return jnp.zeros(())
 
+    def spiked(self, model: P, rows: R) -> Array:
+        """The weight of the failures on which the law has a spike."""
+        return jnp.zeros(())
+
     def confirm(self, model: P, rows: R) -> Array:
         """Whether the `suspicion` holds."""
         raise NotImplementedError

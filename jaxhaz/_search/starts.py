@@ -56,7 +56,7 @@ def starts_of(
     middle, scant = origins[len(origins) // 2], evidence < jnp.minimum(15 * count, 50)
     tries: Array | int = tries_of(partial)
     if matched := len(origins) > 1 and has_default_starts(typical_unit(partial)):
-        middle, tries = origins[0], jnp.where((count > 2) & (count <= 8), 5, 1)
+        middle, tries = origins[0], _tries_of_matches(count, len(origins))
         if unfilled(partial) and is_integrated(partial):  # A poor start is then very slow.
             tries = 1
         scant &= not is_power_law(typical_unit(partial))
@@ -74,6 +74,12 @@ def starts_of(
     first = jnp.where(jnp.isnan(own) | ~is_free, origins[0], own)
     frames = _frames(objective.sketch(rows), layout, jnp.concatenate([first[None], origins]), means)
     return Starts(frames, jnp.append(True, wanted), jnp.append(False, spare))
+
+
+def _tries_of_matches(free: Array, starts: int) -> Array:
+    """Four parameters can describe two modes of failure, and so have many maxima. With a great
+    many, as a spline has, the likelihood is nearly concave and each search is dear."""
+    return jnp.where((free <= 2) | (free > 8), 1, jnp.where(free == 3, 5, starts))
 
 
 def in_every_order(find: Callable[[Given], Starts], layout: Layout, given: Given) -> Starts:
