@@ -1,4 +1,6 @@
+import copy
 import json
+import pickle
 
 import jax
 import numpy as np
@@ -34,6 +36,33 @@ def test_fits_make_an_exact_round_trip(tmp_path):
         jh.save(fit, tmp_path / "fit.json")
         assert_same(again := jh.load(tmp_path / "fit.json"), fit)
         assert repr(again) == repr(fit)
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_fit_can_be_copied_and_pickled(copied):
+    plain = jh.fit(jh.Weibull, BLADE)
+    assert_same(again := copied(plain), plain)
+    assert repr(again) == repr(plain) and again.quantile(0.1) == plain.quantile(0.1)
+    assert jh.profile_interval(again, "shape") == jh.profile_interval(plain, "shape")
+    penalised = jh.fit(jh.Weibull, BLADE, penalty=lambda model: model.shape**2)
+    assert repr(copied(penalised)) == repr(penalised)
+
+
+def test_a_fit_is_not_loaded_into_fields_that_have_moved(tmp_path):
+    def family(*names, size=None):
+        body = {name: jh.positive(size=size if name == "k" else None) for name in names}
+        body["cumulative_hazard"] = lambda model, t: (t / model.s) ** model.k
+        body["__annotations__"] = dict.fromkeys(names, float)
+        return type(jh.Model)("Own", (jh.Model,), body)
+
+    jh.save(fit := jh.fit(family("k", "s"), BLADE), path := tmp_path / "fit.json")
+    assert jh.load(path, [family("k", "s")]).params == fit.params
+    with pytest.raises(jh.DataError, match="declared k, s, in that order"):
+        jh.load(path, [family("s", "k")])
+    with pytest.raises(jh.DataError, match="has 2 parameters, but Own now has 3"):
+        jh.load(path, [family("k", "s", size=2)])
+    jh.save(fit.model, path)
+    assert jh.load(path, [family("s", "k")]).params == fit.params
 
 
 def test_stored_files_of_format_1_open():

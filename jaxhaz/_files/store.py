@@ -83,6 +83,33 @@ def _encode(node: object) -> object:
     )
 
 
+def _need_saved_order(node: Parsed, families: Mapping[str, type[Parametric]]) -> None:
+    """A fit holds its numbers by place, so a family's fields must come as they did."""
+    if isinstance(node, dict) and node.get("is") == "own model":
+        family = families[node["family"]]
+        moving = [f for f in dataclasses.fields(family) if not f.metadata.get("static")]
+        declared = [f.name.lstrip("_") for f in moving]
+        if (saved := [name for name in node["fields"] if name in declared]) != declared:
+            raise DataError(
+                f"The fit was saved when {family.__name__} declared {', '.join(saved)}, in that "
+                "order. Declare them so again to load it."
+            )
+    if isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            _need_saved_order(child, families)
+
+
+def _whole(loaded: Parsed) -> Parsed:
+    if isinstance(loaded, Fit):
+        layout, count = solved(loaded).layout, solved(loaded).optimum.values.shape[-1]
+        if len(layout.names) != count:
+            raise DataError(
+                f"The fit has {count} parameters, but {layout.title} now has {len(layout.names)}. "
+                "Give its vectors the sizes that they had when it was saved."
+            )
+    return loaded
+
+
 def _decode(node: Parsed, families: Mapping[str, type[Parametric]]) -> Parsed:
     def read(record: Record) -> dict[str, object]:
         stored = dict.fromkeys(record.later) | node["fields"]
@@ -105,7 +132,9 @@ def _decode(node: Parsed, families: Mapping[str, type[Parametric]]) -> Parsed:
             family = (BUILT_IN if node["is"] == "model" else families)[node["family"]]
             return unchecked(family, **read(_fields_of(family)))
         case "layout":
-            return Layout.of(_decode(node["of"], families))
+            blank = _decode(node["of"], families)
+            _need_saved_order(node["of"], families)
+            return Layout.of(blank)
         case "lifetimes" | "stack":
             schema, parts, groups = (
                 _decode(node[k], families) for k in ("schema", "parts", "groups")
@@ -163,7 +192,8 @@ def load(path: str | os.PathLike[str], families: Iterable[type[Parametric]] = ()
             raise DataError(f"{path} has format {document['version']}, which needs a newer jaxhaz.")
         if document["sha256"] != _digest(document["content"]):
             raise ValueError("its content has changed since it was saved")
-        return _decode(document["content"], {family.__name__: family for family in families})
+        named = {family.__name__: family for family in families}
+        return _whole(_decode(document["content"], named))
     except DataError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

@@ -72,8 +72,9 @@ class Layout(Generic[P]):
     structure: PyTreeDef
     slots: tuple[Slot, ...]
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Layout, (self.structure, self.slots)  # Without what is cached.
+    def __reduce__(self) -> tuple[Callable[..., "Layout"], tuple[P]]:
+        # The structure holds markers of Equinox's, which a copy would not know for its own.
+        return Layout.of, (self.blank,)
 
     @staticmethod
     def of(model: Q) -> "Layout[Q]":

@@ -20,6 +20,13 @@ class Penalty(eqx.Module):
     # For a regression on standardised covariates: the centre and the unit that restore them.
     restoring: Pair | None = None
 
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        """It is traced code, so a pickled fit goes without it, as a saved one does."""
+        return type(None), ()
+
+    def __deepcopy__(self, _: dict[int, object]) -> "Penalty":
+        return self
+
     def __call__(self, values: Vector) -> Array:
         model = self.layout.build(values)
         model = restated(model, *self.restoring) if self.restoring else model
