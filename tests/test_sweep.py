@@ -122,6 +122,25 @@ def test_a_checkpoint_is_refused_after_a_change_that_spares_its_first_cell(tmp_p
         study(2.0)
 
 
+def test_a_checkpoint_is_refused_after_a_change_in_a_rare_event(tmp_path):
+    def share_above(limit):
+        estimators = {"rare": lambda data: data.time[0] > limit}
+        path = tmp_path / "sweep.npz"
+        return jh.sweep(jh.Exponential(1.0), sizes=5, estimators=estimators, checkpoint=path)
+
+    share_above(4.0)
+    with pytest.raises(ValueError, match="other values"):
+        share_above(5.0)
+
+
+def test_a_truth_may_bear_the_name_of_its_estimator():
+    estimators = {"average": lambda data: data.time.mean()}
+    study = jh.sweep(
+        jh.Exponential(2.0), sizes=5, estimators=estimators, truth=lambda x: {"average": x.mean()}
+    )
+    assert study.to_frame()["truth"][0] == pytest.approx(0.5)
+
+
 def test_a_stored_checkpoint_of_format_1_resumes(tmp_path):
     path = tmp_path / "sweep.npz"
     path.write_bytes((DATA / "checkpoint_1.npz").read_bytes())

@@ -16,7 +16,7 @@ State = dict[str, np.ndarray]
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], identity: dict[str, object], probes: State):
-        """`probes`, a few readings, tell apart estimators or families that share a name."""
+        """`probes`, the first readings, tell apart estimators or families that share a name."""
         self.path, self.probes, self.due = Path(path), probes, 0.0
         self.header = {"format": FORMAT, "version": VERSION, "sweep": identity}
 
@@ -41,7 +41,8 @@ class Checkpoint:
         if changed := [name for name, value in wanted.items() if sweep.get(name) != value]:
             raise self._refusal(f"is from a different sweep: it differs in {', '.join(changed)}")
         for name in self.probes.keys() & stored.keys():  # A file may lack "last_probe".
-            if not np.allclose(stored.pop(name), self.probes[name], 1e-5, 0, equal_nan=True):
+            old, new = stored.pop(name), self.probes[name]
+            if not np.allclose(old[: len(new)], new[: len(old)], 1e-5, 0, equal_nan=True):
                 raise self._refusal("is from a different sweep: its estimators gave other values")
         return fresh | stored  # A file may lack the counts for power, which then begin at 0.
 

@@ -165,7 +165,10 @@ class Replication:
                 wanted = inspect.signature(estimator).parameters
                 result = estimator(data, **{k: x for k, x in offered.items() if k in wanted})
             rows, self._quantities[name] = [], []
-            for quantity, reading in self._read("value", result, model, known):
+            # An estimator's one value may have its truth under the estimator's own name.
+            named = {"value": known.stated[name]} if name in known.stated else {}
+            own = known._replace(stated={**known.stated, **named})
+            for quantity, reading in self._read("value", result, model, own):
                 found = jnp.stack(jnp.broadcast_arrays(*reading), -1).astype(values.dtype)
                 places = np.ndindex(found.shape[:-1])
                 self._quantities[name] += [quantity + (str(list(x)) if x else "") for x in places]

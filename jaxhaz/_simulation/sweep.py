@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 _BLOCKS_PER_ROUND = 512
 _BYTES_PER_ROUND = 2**26
-_PROBED = 8
+_PROBED = 2**15  # Numbers. A test's verdict, or another rare event, seldom differs in a few.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -155,7 +155,8 @@ def sweep(
         censoring: A test plan such as `jh.CensorAt(100)`, or a list of them; by default none.
         covariates: A function of a key and a size that gives a table, or one table for every set.
         truth: A function of the true model that gives the true value of what the estimators return,
-            in a dict by name if there are several. Parameters need none.
+            in a dict by name if there are several. A value that bears the name of one of the true
+            model's parameters is compared with that, unless it is in another family's fit.
         at: The ages at which a nonparametric hazard is judged.
         level: Of the fits' Wald intervals.
         side: Of those intervals: "both", "lower" or "upper".
@@ -175,6 +176,10 @@ def sweep(
     block = whole_number("block", block) if block else None
     if not counts or replications >= 2**32:
         raise ValueError("Give at least one size, and fewer than 2**32 `replications`.")
+    if not (callable(estimators) or isinstance(estimators, Mapping)):
+        raise TypeError('Give several estimators by name, as in {"likelihood": jh.fit, ...}.')
+    if not (truth is None or callable(truth)):
+        raise TypeError("`truth` is a function of the true model, such as lambda model: 8.86.")
     if not isinstance(estimators, Mapping):
         estimators = {getattr(estimators, "__name__", "estimator"): estimators}
     ages = None if at is None else tuple(map(float, np.ravel(as_real(at))))
@@ -226,11 +231,12 @@ def sweep(
             "level": level if side == "both" else [level, side],
             "method": method, "seed": seed, "keep": keep,
         }  # fmt: skip
-        probes = {"probe": openings[0][:_PROBED]}
+        probed = max(_PROBED // openings[0][0].size, 8)
+        probes = {"probe": openings[0][:probed]}
         # The first cell of a power study has no effect, and so misses a change in how that acts.
         if last := len(cells) - 1:
             openings[last] = run(last, 0)
-            probes["last_probe"] = openings[last][:_PROBED]
+            probes["last_probe"] = openings[last][:probed]
         store = Checkpoint(checkpoint, identity, probes)
         state = _resume(store, state)
     leader = jax.process_index() == 0
