@@ -134,6 +134,8 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     with jax.set_mesh(mesh):
         for found in (rate(t), rate(sharded), jax.jit(rate)(sharded)):
             np.testing.assert_allclose(found, 1 / t.mean(1), 1e-5)
+    np.testing.assert_allclose(jax.jit(rate)(sharded), 1 / t.mean(1), 1e-5)  # With no mesh set.
+    np.testing.assert_array_equal(jh.fit(jh.Exponential, sharded)[1].data.time, t[1])
 """
     subprocess.run([sys.executable, "-c", program], check=True)
 

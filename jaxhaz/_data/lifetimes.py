@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._errors import DataError, need_kind
-from .._numerics.precision import is_traced, namespace
+from .._numerics.precision import indexed, is_traced, namespace
 from .._numerics.types import Ages, Array, Index, Labels, Number, Values
 from . import convert, field, spells
 from .columns import Columns
@@ -404,7 +404,7 @@ class Lifetimes:
             of_rows = self._records.has_spells and len(self.shape) == len(part.shape) == 1
             return like(part, spells.detached(part._columns)) if of_rows else part
         if not self._records.groups or isinstance(index, tuple):
-            part = jax.tree.map(lambda x: x[index], self)
+            part = jax.tree.map(lambda x: indexed(x, index), self)
             if not part.shape or 0 in part.shape:
                 raise IndexError("That leaves no data set. Select at least one row, with a slice.")
             if self._records.has_spells:  # Each subject's rows must stay together, and in order.

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from .durations import check_for_durations
-from .types import Array, T, U, Values
+from .types import Array, Index, T, U, Values
 
 
 def is_traced(tree: object) -> bool:
@@ -105,10 +105,22 @@ def with_automatic_sharding(f: Callable[[U], T], inputs: U, batch: int) -> T:
     """f(inputs), where the caller's mesh may have explicit axes. Each result is sharded as the
     first input is on its `batch` leading axes."""
     first = jax.typeof(jax.tree.leaves(inputs)[0])
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
+    meshes = jax.sharding.get_abstract_mesh(), first.sharding.mesh
+    mesh = next((x for x in meshes if x.explicit_axes), None)
+    if mesh is None:
         return f(inputs)
     layout = jax.sharding.PartitionSpec(*first.sharding.spec[:batch] if first.ndim > batch else ())
-    return jax.sharding.auto_axes(f, out_sharding=layout)(inputs)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(f, out_sharding=layout)(inputs)
+
+
+def indexed(x: Array, index: Index) -> Array:
+    """x[index], which JAX refuses along an explicit axis of a mesh."""
+    if not (isinstance(x, jax.Array) and jax.typeof(x).sharding.mesh.explicit_axes):
+        return x[index]
+    mesh = (jax.typeof(x) if is_traced(x) else x).sharding.mesh  # type: ignore[union-attr]
+    whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    return x.at[index].get(out_sharding=whole)
 
 
 def is_float(leaf: object) -> bool:
