@@ -127,7 +127,8 @@ class RandomEffects(Parametric):
 
     def _on_fold(self) -> Array:
         own = [abs(x) == 1 if i == 2 else x != x for i, x in enumerate(self.spread)]
-        return jnp.append(np.zeros(len(self.baseline.params), bool), jnp.array(own))
+        others = np.zeros(len(self.baseline.params), bool)
+        return super()._on_fold() | jnp.append(others, jnp.array(own))
 
     def _for_units(self, covariates: Covariates | None) -> Model:
         """That of a unit from a group which has not been seen."""

@@ -56,7 +56,7 @@ class Repaired(Altered):
 
     def _on_fold(self) -> Array:
         last = np.arange(len(self.params)) == len(self.params) - 1
-        return last & ((self.repair == 0) | (self.repair == 1))
+        return super()._on_fold() | (last & ((self.repair == 0) | (self.repair == 1)))
 
     def _own_data(self, data: Lifetimes, fitting: bool) -> Lifetimes:
         if "system" not in records(data).special:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,9 +22,9 @@ from .._numerics.bands import Side, critical_value
 from .._numerics.derivatives import Jet, Quadratic, Vector
 from .._numerics.drivers import TRACED, Driver, lanes_first, lanes_last
 from .._numerics.linalg import against, diagonal, hold, inverse
-from .._numerics.precision import constant, epsilon, is_traced, module_of, namespace
+from .._numerics.precision import constant, epsilon, is_float, is_traced, module_of, namespace
 from .._numerics.tracing import Captured, type_of
-from .._numerics.types import Array, Arrays, T
+from .._numerics.types import Array, Arrays, Pair, T
 from .._results.fit import Fit, solved
 from .._search import captured
 from .._search.estimator import Estimator, Settings
@@ -187,6 +188,18 @@ class _Profile(Driven[_Given, Array]):
         return xp.exp(limits) if self.logarithmic else limits
 
 
+@jax.custom_jvp
+def _with_no_derivative(limits: Array, causes: object) -> Array:
+    """The search takes its inputs as constants, which would give a derivative of 0."""
+    return limits
+
+
+@_with_no_derivative.defjvp
+def _(primals: tuple[Array, object], tangents: tuple[Array, object]) -> Pair:
+    moves = sum(x.sum() for x in jax.tree.leaves(tangents[1]) if is_float(x))
+    return primals[0], jnp.full_like(primals[0], np.nan) * jnp.asarray(moves, primals[0].dtype)
+
+
 def profile_interval(
     fit: Fit[T],
     quantity: str | Callable[[T], ArrayLike],
@@ -200,6 +213,8 @@ def profile_interval(
     A limit is at the end of the range if the likelihood never falls far enough, and NaN, with a
     warning, if the search fails. If the likelihood has several maxima, the interval spans the
     likely values near all those that the family's starts find.
+
+    Unlike Wald limits, these have no derivative: under `jax.grad` it is NaN.
 
     Args:
         fit: A fit, or a batch of them.
@@ -239,6 +254,8 @@ def profile_interval(
         found = namespace(below).where(corner[..., None], below, found)
     xp = namespace(found)
     limits = xp.where(wanted, xp.clip(found, *ends), xp.asarray(ends, xp.result_type(found)))
+    if is_traced(causes := (optimum.values, inputs)):
+        limits = _with_no_derivative(limits, causes)
     lower, upper = limits[..., 0][()], limits[..., 1][()]
     if not is_traced(limits) and (failed := np.sum(np.isnan(limits).any(-1) & fit.ok)):
         settled = positive or isinstance(quantity, str)

@@ -5,10 +5,11 @@ import functools
 import itertools
 import operator
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._data.columns import Covariates
@@ -17,7 +18,20 @@ from .._data.lifetimes import Lifetimes, records, with_categories
 from .._errors import need_kind
 from .._numerics.precision import cast_floats, evaluate, is_traced, standalone
 from .._numerics.types import Array, Labels, Values
-from .contract import P, Trait, at_limit, for_units, is_ours, own_data, parts_of, slots_of, title_of
+from .contract import (
+    P,
+    Trait,
+    at_limit,
+    for_units,
+    has_conditions,
+    is_family,
+    is_ours,
+    on_fold,
+    own_data,
+    parts_of,
+    slots_of,
+    title_of,
+)
 from .covariates import Unfilled, bound, unfilled
 from .domains import Domain
 from .layout import Layout, Slot, slots_of_tree
@@ -168,7 +182,17 @@ class Parametric(eqx.Module):
         return functools.reduce(operator.or_, map(at_limit, parts_of(self)), np.array(False))
 
     def _on_fold(self) -> Array:
-        return np.array(False)
+        """Its parts' parameters lie on their own folds."""
+
+        def flags(leaf: "Parametric | Array") -> Array:
+            if is_family(leaf):
+                return jnp.broadcast_to(on_fold(leaf), (len(leaf.params),))
+            return np.zeros(jnp.size(cast(Array, leaf)), bool)
+
+        if not any(map(has_conditions, parts_of(self))):
+            return np.array(False)
+        leaves = jax.tree.leaves(self, is_leaf=lambda x: x is not self and is_family(x))
+        return jnp.concatenate(list(map(flags, leaves)))
 
     def starting_points(self, sketch: Sketch) -> Sequence[Self]:
         """Models to start a fit from. See `Model.starting_points`."""

@@ -6,7 +6,7 @@ from .._data.lifetimes import records
 from .._data.status import Status
 from .._errors import warn
 from .._families.random_effects import RandomEffects
-from .._model.contract import Trait, has
+from .._model.contract import Trait, has, parts_of
 from .._numerics.precision import is_traced
 from .._search.estimator import Estimator, Optimum
 from .._search.objective import Cause
@@ -14,6 +14,10 @@ from .._search.problem import Solved
 from .._search.threshold import is_at_first_failure
 
 _SIMPLER = "Fix a parameter with `fixed=`, or choose a simpler family."
+_ORIGIN_WITHIN = (
+    "But if the hazard starts finite, as a shifted exponential's does, the estimate of the origin "
+    "is the first failure: hold it just below that with `fixed=`."
+)
 _UNRESOLVED = (Cause.RUNAWAY, Cause.UNBOUNDED)
 _CAUSES = {
     Cause.NO_FAILURES: (
@@ -97,8 +101,8 @@ def _outcome(estimator: Estimator, optimum: Optimum) -> str:
         for name, move in zip(names, moves, strict=True)
         if abs(move) > np.abs(moves).max() / 4
     )
-    cause, needs = Cause(int(optimum.cause)), ""
-    if cause == Cause.UNBOUNDED and has(estimator.layout.blank, Trait.REPAIRS):
+    cause, needs, blank = Cause(int(optimum.cause)), "", estimator.layout.blank
+    if cause == Cause.UNBOUNDED and has(blank, Trait.REPAIRS):
         return (
             f"{family} has no estimate: the likelihood is unbounded, as two repairs at one age "
             "make it near renewal. Give their exact ages, count them as one, or hold `repair` "
@@ -106,6 +110,8 @@ def _outcome(estimator: Estimator, optimum: Optimum) -> str:
         )
     if cause == Cause.UNBOUNDED and not estimator.objective.wald:
         return f"{family} has no estimate: part of the law closes in on tied failures. {_SIMPLER}"
+    if cause == Cause.UNBOUNDED and any(has(x, Trait.BOUNDED) for x in parts_of(blank)):
+        return f"{family} has no estimate: {_CAUSES[cause]} {_ORIGIN_WITHIN}"
     if cause == Cause.REQUIREMENT:
         needs = " and ".join(estimator.layout.build([np.float64(1)] * len(names)).requirements())
     return f"{family} has no estimate: " + _CAUSES[cause].format(

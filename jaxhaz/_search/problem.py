@@ -24,6 +24,7 @@ from .._numerics.tracing import captured
 from .._numerics.types import Array, Values
 from .captured import traced
 from .estimator import Estimator, Optimum, Settings
+from .jumps import refuse_moving_steps
 from .likelihood import Likelihood
 from .objective import Objective, Targets
 from .penalty import Penalty
@@ -66,7 +67,7 @@ class Solved(NamedTuple):
     def settings_again(self) -> Settings:
         """To run the estimator with once more."""
         if self.is_penalised and self.settings.penalty is None:
-            raise FitError("A saved fit does not hold its penalty, which is code. Fit it again.")
+            raise FitError("A saved or pickled fit does not hold its penalty. Fit it again.")
         return self.settings
 
 
@@ -130,6 +131,8 @@ def attempt(
         function, inputs = captured(closed)
         settings = settings._replace(penalty=Penalty(function, layout, inputs))
     free = tuple(i for i, value in enumerate(held) if value is None)
+    if objective.wald:
+        refuse_moving_steps(layout, free, data)
     if isinstance(model, RandomEffects):
         estimator: Estimator = PooledEstimator(layout, free, objective)
     elif isinstance(model, Regression):

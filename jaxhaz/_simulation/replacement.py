@@ -9,14 +9,14 @@ from jax import lax
 from .._errors import warn
 from .._model import moments
 from .._model.base import Model
-from .._model.contract import hazards_at, time_at
+from .._model.contract import age_kept, hazards_at, time_at
 from .._model.edges import limits_of
 from .._model.values import broadcast, is_allowed
 from .._numerics.precision import as_real, by_precision, evaluate, is_traced, may_be_positive
 from .._numerics.programs import jit
 from .._numerics.roots import solve_between
 from .._numerics.special import Logged
-from .._numerics.types import Array, Values
+from .._numerics.types import Array, Pair, Values
 from .drawing import law_of
 
 _MUCH_LONGER = 10
@@ -43,11 +43,18 @@ class Replacement(NamedTuple):
 
 
 class _Nearby(NamedTuple):
-    """A first minimum of the cost, which only a far longer run beats."""
+    """A first minimum of the cost, which running to failure beats."""
 
     age: Array
     cost_rate: Array
-    matters: Array
+    exists: Array
+
+
+def _first_minimum(costs: Array) -> tuple[Array, Array]:
+    """Whether costs on a grid ever rise, and the place before they do, or else the middle."""
+    rises = (costs[1:] > costs[:-1] * (1 + 1e-4)) & (costs[1:] < jnp.inf)
+    exists = jnp.any(rises, 0)
+    return exists, jnp.where(exists, jnp.argmax(rises, 0), len(costs) // 2)
 
 
 def _cycle(model: Model, log_e: Array) -> tuple[Logged, Array, Array]:
@@ -61,7 +68,7 @@ def _cycle(model: Model, log_e: Array) -> tuple[Logged, Array, Array]:
 
 
 @jit
-def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
+def _optimise(model: Model, planned: Array, failure: Array) -> tuple[Replacement, _Nearby]:
     like = broadcast(model, planned + failure)
 
     def cost(log_e: Array) -> Array:
@@ -81,14 +88,14 @@ def _optimise(model: Model, planned: Array, failure: Array) -> Replacement:
     rises = slope(grid[jnp.minimum(jnp.argmin(costs, 0) + 1, len(grid) - 1)]) > 0
     least = jnp.where(rises, by_precision(like, 1e-10, 1e-5), 1e-3)
     pays = costs.min(0) < passive * (1 - least)
-    best = jnp.where(pays, jnp.argmin(costs, 0), 60)
+    has_minimum, first = _first_minimum(costs)
+    best = jnp.where(pays, jnp.argmin(costs, 0), first)
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
-    age = jnp.where(pays, _cycle(model, root)[0].value, jnp.inf)
-    rate = jnp.where(pays, cost(root), passive)
     valid = is_allowed(model) & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
-    return Replacement(
-        jnp.where(valid, age, jnp.nan), jnp.where(valid, rate, jnp.nan), valid & ~pays
-    )
+    nearby = _Nearby(_cycle(model, root)[0].value, cost(root), valid & ~pays & has_minimum)
+    age, rate = jnp.where(pays, nearby.age, jnp.inf), jnp.where(pays, nearby.cost_rate, passive)
+    found = jnp.where(valid, age, jnp.nan), jnp.where(valid, rate, jnp.nan)
+    return Replacement(*found, valid & ~pays), nearby
 
 
 @jit
@@ -111,17 +118,33 @@ def _overhaul(model: Model, planned: Array, failure: Array) -> tuple[Replacement
     pays = (costs.min(0) < passive * (1 - by_precision(like, 1e-10, 1e-5))) & (
         costs.argmin(0) < 139
     )
-    rises = (costs[1:] > costs[:-1] * (1 + 1e-4)) & (costs[1:] < jnp.inf)
-    best = jnp.where(pays, jnp.argmin(costs, 0), jnp.where(rises.any(0), jnp.argmax(rises, 0), 70))
+    has_minimum, first = _first_minimum(costs)
+    best = jnp.where(pays, jnp.argmin(costs, 0), first)
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
     age, least = time_at(model, Logged.exp(root)), cost(root)
-    later = Logged.exp(age.log + np.log(_MUCH_LONGER))
-    lasts = (planned + failure * hazards_at(model, later).cumulative) / later.value > least
     rate = jnp.where(pays, least, jnp.minimum(passive, costs.min(0)))
     valid = is_allowed(model) & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
     chosen = jnp.where(valid, jnp.where(pays, age.value, jnp.inf), jnp.nan)
-    nearby = _Nearby(age.value, least, valid & ~pays & rises.any(0) & lasts)
+    nearby = _Nearby(age.value, least, valid & ~pays & has_minimum)
     return Replacement(chosen, jnp.where(valid, rate, jnp.nan), valid & ~pays), nearby
+
+
+def _warn_of_nearby(model: Model, nearby: _Nearby, costs: Pair, is_renewed: bool) -> None:
+    """Where only a far longer run beats the first minimum."""
+    planned, failure = costs
+    later = _MUCH_LONGER * np.where(nearby.exists, nearby.age, 1.0)
+    if is_renewed:
+        rate = (planned + (failure - planned) * model.cdf(later)) / model.restricted_mean(later)
+    else:
+        rate = (planned + failure * model.cumulative_hazard(later)) / later
+    if np.any(matters := nearby.exists & (rate > nearby.cost_rate)):
+        age, cost = (float(np.ravel(x)[np.argmax(matters)]) for x in nearby[:2])
+        warn(
+            "Running to failure is best only because the model's hazard falls at great ages. "
+            f"{'Replacement' if is_renewed else 'An overhaul'} at age {age:.6g}, at a cost of "
+            f"{cost:.6g} per unit of time, beats a run of {_MUCH_LONGER} times that length. "
+            "Prefer it, or choose a family that wears out."
+        )
 
 
 def replacement_age(
@@ -148,14 +171,13 @@ def replacement_age(
     costs = as_real(planned_cost), as_real(failure_cost)
     if not all(map(may_be_positive, costs)):
         raise ValueError("Both costs must be finite and above 0.")
-    if repair == "renewal":
-        return evaluate(_optimise, model, *costs)
-    found, nearby = evaluate(_overhaul, model, *costs)
-    if not is_traced(nearby) and np.any(nearby.matters):
-        age, cost = (float(np.ravel(x)[np.argmax(nearby.matters)]) for x in nearby[:2])
-        warn(
-            "Running to failure is best only because the model's hazard falls at great ages. An "
-            f"overhaul at age {age:.6g}, at a cost of {cost:.6g} per unit of time, beats a run of "
-            f"{_MUCH_LONGER} times that length. Prefer it, or choose a family that wears out."
+    kept = age_kept(model)
+    if repair == "minimal" and not is_traced(kept) and np.any(np.asarray(kept) != 1):
+        raise ValueError(
+            "This model's repairs make a system younger, so they are not minimal, and no formula "
+            "gives their cost. Compare intervals by the counts of jh.simulate_repairs."
         )
+    found, nearby = evaluate(_optimise if repair == "renewal" else _overhaul, model, *costs)
+    if not is_traced(nearby) and np.any(nearby.exists):
+        _warn_of_nearby(model, nearby, costs, repair == "renewal")
     return found
