@@ -49,8 +49,39 @@ class RoughGompertz(jh.Model):
         return self.rate / self.shape * (jnp.exp(self.shape * t) - 1)
 
 
+class RoughCured(jh.Model):
+    shape: float = jh.positive()
+    scale: float = jh.positive()
+    cured: float = jh.fraction(closed=0.0)
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        return -jnp.log(self.cured + (1 - self.cured) * jnp.exp(-((t / self.scale) ** self.shape)))
+
+
+class RoughSeries(jh.Model):
+    k1: float = jh.positive()
+    s1: float = jh.positive()
+    k2: float = jh.positive()
+    s2: float = jh.positive()
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        return (t / self.s1) ** self.k1 + (t / self.s2) ** self.k2
+
+
+class RoughMixture(jh.Model):
+    k1: float = jh.positive()
+    s1: float = jh.positive()
+    k2: float = jh.positive()
+    s2: float = jh.positive()
+    share: float = jh.fraction()
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        first, second = jnp.exp(-((t / self.s1) ** self.k1)), jnp.exp(-((t / self.s2) ** self.k2))
+        return -jnp.log(self.share * first + (1 - self.share) * second)
+
+
 # As a user might write them: with no care for rounding, and no word of the unit of time.
-USERS = {"RoughLomax": RoughLomax, "RoughGompertz": RoughGompertz}
+USERS = {x.__name__: x for x in (RoughLomax, RoughGompertz, RoughCured, RoughSeries, RoughMixture)}
 FAMILIES |= {name: FAMILIES[name.removeprefix("Rough")] for name in USERS}
 
 

@@ -25,7 +25,7 @@ SETS = dict.fromkeys(FAMILIES, 1200) | {
         7200: "Exponential Weibull LogNormal LogLogistic Lomax Normal LinearHazard Gompertz Loglog "
         "AcarDecreasing PiecewiseExponential RoystonParmar",
         2400: "Bathtub ModifiedWeibull",
-        400: "Siler Series Parallel Mixture",
+        400: "Siler Series Parallel Mixture RoughSeries RoughMixture",
         120: "GeneralizedGamma AcarGammaBathtub",
     }.items()
     for name in names.split()
