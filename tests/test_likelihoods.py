@@ -235,3 +235,14 @@ def test_a_likelihood_that_rises_without_end_has_no_maximum():
     with pytest.warns(jh.FitWarning, match="1 NO_SOLUTION"):
         fit = jh.fit_likelihood(lambda p, x: p - jnp.exp(p) * x, 0.0, times, batch=True)
     assert fit.model[1] == pytest.approx(np.log(0.5))
+
+
+def test_logarithms_of_parameters_may_start_far_off_at_zero():
+    def terms(logs, t):
+        shape, scale = jnp.exp(logs["shape"]), jnp.exp(logs["scale"])
+        return jnp.log(shape / scale) + (shape - 1) * jnp.log(t / scale) - (t / scale) ** shape
+
+    lives = 5000 * np.random.default_rng(0).weibull(3, 100)
+    fit = jh.fit_likelihood(terms, {"shape": 0.0, "scale": 0.0}, lives)
+    shape, _, scale = stats.weibull_min.fit(lives, floc=0)
+    assert_allclose(np.exp([fit.params["shape"], fit.params["scale"]]), [shape, scale], 1e-5)

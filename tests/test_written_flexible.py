@@ -140,6 +140,52 @@ def test_a_part_whose_hazard_overflows_leaves_the_gradient_finite(build):
 
 
 @pytest.mark.exhaustive
+def test_makehams_law_as_the_books_write_it():
+    class Makeham(jh.Model):
+        A: float = jh.positive()
+        B: float = jh.positive()
+        c: float = jh.positive()
+
+        def cumulative_hazard(self, t):
+            return self.A * t + self.B * (self.c**t - 1) / jnp.log(self.c)
+
+    def loglik(t, a, b, growth):
+        return (
+            np.log(a + b * np.exp(growth * t)) - a * t - b * np.expm1(growth * t) / growth
+        ).sum()
+
+    rng = np.random.default_rng(0)
+    aged = stats.gompertz.rvs(6e-5 / 0.09, scale=1 / 0.09, size=1000, random_state=rng)
+    lives = np.minimum(aged, rng.exponential(1250, 1000))
+    near = maximum_near(loglik, lives, [8e-4, 6e-5, 0.09])
+    assert jh.fit(Makeham, lives).loglik == pytest.approx(near, abs=1e-6)
+
+
+def test_a_survival_that_underflows_is_not_taken_for_a_cure():
+    model = by_cumulative(lambda a, b, t: -jnp.log(jnp.exp(-a / b * (jnp.exp(b * t) - 1))))
+    assert model(1e-4, 0.09).mean() == pytest.approx(stats.gompertz.mean(1 / 900, scale=1 / 0.09))
+
+
+@pytest.mark.exhaustive
+def test_rounding_in_the_tails_does_not_change_the_shape_of_a_hazard():
+    """The sum of two exponential lives has a rising hazard."""
+    family = by_cumulative(
+        lambda a, b, t: -jnp.log((b * jnp.exp(-a * t) - a * jnp.exp(-b * t)) / (b - a))
+    )
+    rates = np.geomspace(1e-6, 1e3, 10)
+    assert (family(rates, 5 * rates).hazard_shape() == jh.HazardShape.INCREASING).all()
+
+
+@pytest.mark.exhaustive
+def test_a_written_law_with_an_end_has_a_mean_and_its_error():
+    family = by_cumulative(lambda a, b, t: -jnp.log((1 + b * t / a) ** (-1 / b)), b=jh.real)
+    fit = jh.fit(family, stats.genpareto.rvs(-0.3, scale=10, size=200, random_state=0))
+    a, b = fit.params.values()
+    slopes = np.array([1 / (1 - b), a / (1 - b) ** 2])
+    assert_allclose(fit.mean()[:2], [a / (1 - b), np.sqrt(slopes @ fit.covariance @ slopes)], 1e-6)
+
+
+@pytest.mark.exhaustive
 def test_a_start_on_an_asymptote_is_not_taken_for_a_maximum():
     """The logistic hazard can only rise, so falling ones are fitted best in its level limit."""
     family = by_h(lambda a, b, t: jax.nn.sigmoid((t - b) / a) / a, b=jh.real)

@@ -120,19 +120,22 @@ class _FromOneStart(Loss):
         return np.array(RUNNING)
 
     def starts(self, fixed: Array, own: Array) -> Starts:
-        """Nothing is known of the parameters' units, so the curvature at the start shows them."""
+        """Nothing is known of the parameters' units, so the curvature at the start shows them.
+        That of a very poor start misleads: if its search fails, the values give the units."""
         xp, chart, first = self.driver.xp, self.chart, cast(Rows, self.rows)[0]
         origin = lanes_last(xp.where(chart.is_free, xp.where(xp.isnan(own), first, own), fixed))
         frame = Frame(origin, xp.where(origin == 0, 1.0, abs(origin)))
+        tried, spare = [frame, frame], [False, False]
         if any(d.low < 0 or d.closed for d in chart.domains):
             point, insist = chart.coordinates(origin, frame), xp.ones(origin[0].shape, bool)
             curvature = diagonal(self.derivatives(point, self.lane(frame), insist).hessian)
             size = frame.size * chart.widened(xp.nan_to_num(xp.abs(curvature) ** -0.5, nan=1.0))
             least = xp.maximum(abs(origin), 1e-8 * frame.size)
-            frame = Frame(origin, xp.clip(size, least, 1e3 * xp.maximum(abs(origin), 1)))
-        frames = Frame(*(xp.stack([x.T, x.T], -2) for x in frame))
-        every = xp.ones(frames.origin.shape[:-1], bool)
-        return Starts(frames, every, ~every)
+            curved = Frame(origin, xp.clip(size, least, 1e3 * xp.maximum(abs(origin), 1)))
+            tried, spare = [curved, curved, frame], [False, False, True]
+        frames = jax.tree.map(lambda *xs: xp.stack([x.T for x in xs], -2), *tried)
+        is_spare = xp.broadcast_to(np.array(spare), frames.origin.shape[:-1])
+        return Starts(frames, ~is_spare, is_spare)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -53,7 +53,7 @@ class Cured(Altered):
         self.base, self.cured = part(base), cured
 
     def _at(self, age: Logged) -> Hazards:
-        density, cdf, survival = probabilities(hazards_at(self.base, age))
+        density, cdf, survival = probabilities(self.base, age)
         rest = jnp.log1p(-self.cured)
         # The sum is linear in `cured`, so that it has a slope at 0, unless it would underflow.
         lost = (self.cured == 0) & (survival < by_precision(survival, -200.0, -25.0))

@@ -12,7 +12,7 @@ from jax import lax
 
 from .._data.lifetimes import Lifetimes
 from .._model.base import Model, has_default_starts
-from .._model.contract import Trait, first_age, for_data, has, kinks, time_at, title_of
+from .._model.contract import Trait, first_age, for_data, has, hazards_at, kinks, time_at, title_of
 from .._model.hazards import Hazards
 from .._model.layout import Layout
 from .._model.parameters import Family, template
@@ -20,8 +20,10 @@ from .._model.sketch import Sketch, for_each
 from .._model.values import broadcast, in_precision, replaced
 from .._numerics.batching import choose
 from .._numerics.precision import by_precision
-from .._numerics.special import Logged, bounded_exp, cumulative_from, largest_log, log, log_cdf
+from .._numerics.special import Logged, cumulative_from, guarded_exp, largest_log, log, log_cdf
 from .._numerics.types import Array, Arrays, Number
+
+_MOST_ORDERS = 3  # All those of three components.
 
 
 def part(family: Family[Model]) -> Model:
@@ -38,11 +40,14 @@ def never(like: Array) -> float:
     return by_precision(like, -1e300, -1e35)
 
 
-def probabilities(at: Hazards) -> Arrays:
+def probabilities(model: Model, age: Logged) -> Arrays:
     """The logs of the density, the cdf and the survival."""
-    least = never(at.cumulative)
-    over = ~(at.log_cumulative < largest_log(at.cumulative))
-    survival = jnp.where(over, least, -bounded_exp(at.log_cumulative))
+    at = hazards_at(model, age)
+    least, over = never(at.cumulative), at.log_cumulative >= largest_log(at.cumulative)
+    # A formula is NaN past the end of life. But a quick rule's NaN must reach the solver.
+    if not has(model, Trait.QUICK):
+        over |= jnp.isnan(at.log_cumulative)
+    survival = jnp.where(over, least, -guarded_exp(at.log_cumulative))
     density = jnp.where(over | (at.log_hazard < least), least, at.log_hazard + survival)
     unborn = at.log_cumulative < least
     return (
@@ -75,7 +80,7 @@ class Composite(Model):
 
     components: tuple[Model, ...]
 
-    _tries = 6
+    _peaks: ClassVar[tuple[float, ...]] = ()  # Where one part may lie within the rest, in log t.
     _rank_at: ClassVar[float] = 0.7  # Like components are in order of their age at this H.
 
     def __init__(self, *components: Family[Model]):
@@ -138,25 +143,65 @@ class Composite(Model):
         )
         return replaced(self, components=tuple(starts))
 
-    def starting_points(self, sketch: Sketch) -> Sequence[Self]:
-        """Deal the failures to the components by age, in several ways."""
-        count, x = len(self.components), sketch.log_time - sketch.typical.log
-        x /= jnp.sqrt((sketch.failed * x**2).sum() / sketch.failed.sum()) + 1e-6
-        alike = len({Layout.of(c) for c in self.components}) == 1
-
-        ends = jnp.where(sketch.failed > 0, x, 0.0)
-
-        def start(shift: Array, end: Array, direction: Array) -> Composite:
-            """The cuts lie about `shift`, or sharply at a share of the way to either `end`."""
-            shift += direction * jnp.abs(end) * jnp.where(end < 0, ends.min(), ends.max())
-            steepness = jnp.where(end == 0, 4, 12)
-            cuts = [shift + 1.6 * (j - count / 2) / (count - 1) for j in range(1, count)]
-            passed = [jax.nn.sigmoid(steepness * (direction * x - cut)) for cut in cuts]
-            shares = [a - b for a, b in itertools.pairwise([x * 0 + 1, *passed, x * 0])]
-            return self._start_from(sketch, shares)
-
+    def _deals(self) -> list[tuple[float, ...]]:
+        """Ways for `starting_points` to deal out the failures. Neighbours are alike."""
+        layouts = [Layout.of(c) for c in self.components]
+        alike, orders = len(set(layouts)) == 1, _orders(layouts)
         shifts = (-1.6, -1.0, -0.4, 0.1, 0.6, 1.0) if alike else (-1.2, -0.3, 0.7)
-        ways = (-0.9, -0.7, -0.5, 0.5, 0.7, 0.9) if alike else (-0.9, -0.7, 0.85)
-        places = [row for a, b in zip(shifts, ways, strict=True) for row in ((a, 0), (0, b))]
-        settings = [(*place, way) for way in ((1,) if alike else (1, -1)) for place in places]
-        return cast(list[Self], for_each(start, settings, x.dtype))
+        ends = (-0.9, -0.7, -0.5, 0.5, 0.7, 0.9) if alike else (-0.9, -0.7, 0.85)
+        places = [row for a, b in zip(shifts, ends, strict=True) for row in ((a, 0), (0, b))]
+        cuts = [
+            (*place, direction, np.nan, *order)
+            for order in orders
+            for direction in ((1,) if alike else (1, -1))
+            for place in places
+        ]
+        peaks = [
+            (-0.3, 0, 1, peak, *np.roll(range(len(layouts)), first))
+            for first in sorted(map(layouts.index, set(layouts)))
+            for peak in self._peaks
+        ]
+        half = len(peaks) // 2
+        return [*peaks[:half], *cuts, *peaks[half:]]  # See `middle_start`.
+
+    @property
+    def _tries(self) -> int:  # type: ignore[override]
+        return len(self._deals()) // 2
+
+    def starting_points(self, sketch: Sketch) -> Sequence[Self]:
+        x = sketch.log_time - sketch.typical.log
+        x /= jnp.sqrt((sketch.failed * x**2).sum() / sketch.failed.sum()) + 1e-6
+        seen = jnp.where(sketch.failed > 0, x, 0.0)
+
+        def start(
+            shift: Array, end: Array, direction: Array, peak: Array, *order: Array
+        ) -> Composite:
+            """The cuts lie about `shift`, or sharply at a share of the way to either `end`.
+            If there is a `peak`, the first share is of the failures about it."""
+            shift += direction * jnp.abs(end) * jnp.where(end < 0, seen.min(), seen.max())
+            steepness = jnp.where(end == 0, 4, 12)
+            shares = _by_age(direction * x, shift, steepness, len(order))
+            if self._peaks:
+                near = 0.7 * jnp.exp(-8 * (x - jnp.nan_to_num(peak)) ** 2)
+                rest = (1 - near) * _by_age(x, shift, steepness, len(order) - 1)
+                shares = jnp.where(jnp.isnan(peak), shares, jnp.concatenate([near[None], rest]))
+            return self._start_from(sketch, [shares[place.astype(int)] for place in order])
+
+        return cast(list[Self], for_each(start, self._deals(), x.dtype))
+
+
+def _by_age(x: Array, shift: Array, steepness: Array, count: int) -> Array:
+    """So many shares of each failure, on a first axis: from that of the earliest to the latest."""
+    cuts = [shift + 1.6 * (j - count / 2) / (count - 1) for j in range(1, count)]
+    passed = [jax.nn.sigmoid(steepness * (x - cut)) for cut in cuts]
+    return jnp.stack([a - b for a, b in itertools.pairwise([x * 0 + 1, *passed, x * 0])])
+
+
+def _orders(layouts: Sequence[Layout]) -> list[tuple[int, ...]]:
+    """For each component, its place by age. Each order stands for its reverse as well."""
+    found: dict[tuple[Layout, ...], tuple[int, ...]] = {}
+    for order in itertools.islice(itertools.permutations(range(len(layouts))), 24):
+        kinds = tuple(layouts[order.index(place)] for place in range(len(order)))
+        if kinds not in found and kinds[::-1] not in found:
+            found[kinds] = order
+    return list(found.values())[:_MOST_ORDERS]

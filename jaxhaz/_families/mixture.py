@@ -11,7 +11,7 @@ import numpy as np
 
 from .._data.lifetimes import Data, records, verified
 from .._model.base import Model
-from .._model.contract import hazards_at, last_age, time_at
+from .._model.contract import last_age, time_at
 from .._model.domains import fraction, several
 from .._model.hazards import Hazards
 from .._model.parameters import Family
@@ -41,6 +41,8 @@ class Mixture(Composite):
     """
 
     shares: tuple[Array, ...] = fraction(size="any")
+
+    _peaks = (-0.5, 0.0, 0.4, 0.9)
 
     def __init__(self, *components: Family[Model], weights: Sequence[Values] | Array | None = None):
         super().__init__(*components)
@@ -73,7 +75,7 @@ class Mixture(Composite):
         return evaluate(_membership, per_row(self), rows.lower, rows.filled("upper"))
 
     def _at(self, age: Logged) -> Hazards:
-        parts = [probabilities(hazards_at(c, age)) for c in self.components]
+        parts = [probabilities(c, age) for c in self.components]
         logs = [jnp.log(weight) for weight in self.weights]
         density, cdf, survival = (
             log_sum([x + w for x, w in zip(xs, logs, strict=True)])

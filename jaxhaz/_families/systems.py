@@ -95,7 +95,7 @@ class KOutOfN(Composite):
         of a failure while exactly j others work."""
         like = broadcast(self, age.log)
         each = [
-            [jnp.broadcast_to(x, like.shape) for x in probabilities(hazards_at(c, age))]
+            [jnp.broadcast_to(x, like.shape) for x in probabilities(c, age)]
             for c in self.components
         ]
         parts = [jnp.repeat(jnp.stack(x), self.copies, 0) for x in zip(*each, strict=True)]
@@ -152,7 +152,7 @@ class Parallel(KOutOfN):
     def _at(self, age: Logged) -> Hazards:
         if self.copies > 1:
             return super()._at(age)
-        each = (probabilities(hazards_at(c, age)) for c in self.components)
+        each = (probabilities(c, age) for c in self.components)
         return of_probabilities(*functools.reduce(_either, each))
 
 

@@ -231,22 +231,22 @@ def _never() -> Term:
     raise NotImplementedError("A slope has no slope of its own.")
 
 
-def _above_minus_infinity(u: Term) -> Term:
+def _guarded(u: Term) -> Term:
     """An exponent such as -(t / s)**k, whose overflow would give its exponential NaN gradients."""
     number, plain, positive = u.factors
     if not (number < 0 and plain is ONE and positive.in_logs):
         return u
-    bounded = of(
-        lambda: special.bounded_exp(positive.log.value), POSITIVE, lambda: positive.slope, positive
+    guarded = of(
+        lambda: special.guarded_exp(positive.log.value), POSITIVE, lambda: positive.slope, positive
     )
-    bounded.logarithm, bounded.in_logs = lambda: positive.log, True
-    return constant(number) * bounded
+    guarded.logarithm, guarded.in_logs = lambda: positive.log, True
+    return constant(number) * guarded
 
 
 def exp(u: Term) -> Term:
     if u.number is not None and abs(u.number) < 700:
         return constant(math.exp(u.number))
-    u = _above_minus_infinity(u)
+    u = _guarded(u)
     result = of(lambda: jnp.exp(u.value), POSITIVE, lambda: result * u.slope, u)
     result.logarithm, result.in_logs = lambda: u, True
     return result

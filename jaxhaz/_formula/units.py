@@ -43,6 +43,7 @@ class _Analysis:
     """Solves the linear equations among the powers as it meets them."""
 
     def __init__(self) -> None:
+        self.has_timed_base = False  # As c**t has. No power of time describes c, or its logarithm.
         self._count = 0
         self._solved: dict[int, Power] = {}
 
@@ -111,7 +112,7 @@ class _Analysis:
         elif exponent is not None:
             power = _combined({}, first.power, exponent)
         elif name == "pow":
-            self.equate(last.power, {})
+            self.has_timed_base |= not self.equate(last.power, {})
             power = {} if self._is_ratio(first) else power
         elif name == "log":
             power, may_be_log = {}, not self._is_ratio(first)
@@ -134,7 +135,7 @@ def powers_of_time(
     parameters = [_Quantity(analysis.unknown(), may_be_log=x) for x in is_signed]
     variable = _Quantity(_combined({}, {0: 1.0}, argument), of_argument=True)
     (found,) = analysis.run(closed, [*parameters, variable])
-    if not analysis.equate(found.power, {0: result}):
+    if analysis.has_timed_base or not analysis.equate(found.power, {0: result}):
         return [None] * len(parameters)
     powers = (analysis.reduced(x.power) for x in parameters)
     return [None if any(power) else round(power.get(0, 0.0), 3) for power in powers]

@@ -11,7 +11,7 @@ from .._data.lifetimes import Lifetimes
 from .._errors import warn
 from .._model.contract import P, Trait, has
 from .._numerics.bands import Estimate, Side, critical_value
-from .._numerics.precision import is_traced, namespace
+from .._numerics.precision import constant, is_traced, namespace
 from .._numerics.types import Array, Seed
 from .._results.fit import Fit, fit_of, solved
 from .._results.summary import Cell, Table
@@ -100,7 +100,11 @@ class Bootstrap(eqx.Module, Generic[P]):
 def refit(fit: Fit[P], data: Lifetimes) -> Fit[P]:
     """The same estimator on other data. Where the original failed, so do these."""
     first = solved(fit)
-    again = solve(first.estimator, data, first.settings_again()._replace(start=None))
+    blank, free = first.layout.blank, first.estimator.free
+    # The estimate leads to the right one among several maxima, with like parts in its own order.
+    has_several = has(blank, Trait.SPIKES) or (has(blank, Trait.USERS) and len(free) > 2)
+    start = constant(first.optimum.values) if has_several else None
+    again = solve(first.estimator, data, first.settings_again()._replace(start=start))
     xp, ok = namespace(again.optimum, first.optimum), namespace(first.optimum).asarray(fit.ok)
 
     def inherit(new: Array, old: Array) -> Array:

@@ -419,6 +419,9 @@ class Quick(Model):
 
     exact: Model
 
+    def _traits(self) -> Trait:
+        return Trait.QUICK
+
     def _at(self, age: Logged) -> Hazards:
         assert self.exact._formula
         return self.exact._formula.hazards(self.exact, age, quick=True)

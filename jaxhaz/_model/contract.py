@@ -41,6 +41,7 @@ class Trait(enum.Flag):
     CLOCK = enum.auto()  # A setting carries the unit of time.
     USERS = enum.auto()  # The formula is a user's, which may be wrong, or lose every digit.
     NODES = enum.auto()  # It is a mean over a rule's nodes, of which the far tail has too few.
+    QUICK = enum.auto()  # It takes short cuts, and is NaN where they fall short.
     REPAIRS = enum.auto()
     CAUSES = enum.auto()
     GROUPS = enum.auto()  # Units share a random effect.

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import lax
 
+from .._numerics.batching import choose
 from .._numerics.precision import by_precision
 from .._numerics.quadrature import half_line
 from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Pair
-from .contract import formula_of, hazards_at, kinks, time_at
+from .contract import Trait, formula_of, has, hazards_at, is_integrated, kinks, time_at
 from .edges import hazards_anywhere, limits_of
 from .layout import Layout
 from .values import broadcast, in_precision
@@ -37,6 +38,7 @@ def kink_levels(model: "Model") -> list[Array]:
     """The cumulative hazards at which the model's map is not smooth, or nearly not."""
     frozen = lax.stop_gradient(model)
     levels = [frozen.cumulative_hazard(in_precision(frozen, age)) for age in kinks(frozen)]
+    levels = [jnp.where(jnp.isnan(x), jnp.inf, x) for x in levels]  # Past the end of life.
     has_room_for_two_modes = len(Layout.of(model).names) > 3
     return [*levels, _lull(frozen)] if has_room_for_two_modes else levels
 
@@ -88,9 +90,18 @@ def _sum_with_tail(nodes: Logged, terms: Array) -> Array:
 
 def _times(model: "Model", exponentials: Logged) -> tuple[Logged, Array]:
     """The lifetimes at these nodes, made finite where they overflow, and where that is."""
-    overflow = time_at(lax.stop_gradient(model), lax.stop_gradient(exponentials)).value == jnp.inf
-    safe = Logged(*(jnp.where(overflow, x[:1], x) for x in exponentials))
-    return time_at(model, safe), overflow
+    frozen = lax.stop_gradient(model)
+    ages = time_at(frozen, lax.stop_gradient(exponentials))
+    overflow = ages.value == jnp.inf
+    if not has(model, Trait.USERS) or is_integrated(model):
+        safe = Logged(*(jnp.where(overflow, x[:1], x) for x in exponentials))
+        return time_at(model, safe), overflow
+    # Within rounding of the end of life, or of its start, a user's formula has no slope.
+    at = hazards_at(frozen, ages)
+    is_sound = jnp.isfinite(at.log_hazard + at.log_cumulative) & ~overflow
+    sound = jnp.argmax(is_sound, 0, keepdims=True)
+    safe = Logged(*(jnp.where(is_sound, x, jnp.take_along_axis(x, sound, 0)) for x in exponentials))
+    return choose(is_sound | overflow, time_at(model, safe), ages), overflow
 
 
 def moment(model: "Model", order: Number, centre: Number) -> Array:

@@ -10,7 +10,7 @@ from jax import lax
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.roots import solve_between, with_slope
 from .._numerics.special import Logged
-from .._numerics.types import Array
+from .._numerics.types import Array, Number
 from .contract import Trait, has, hazards_at, time_at, trend
 from .values import broadcast, is_allowed
 
@@ -38,14 +38,25 @@ class HazardShape(enum.IntEnum):
         return format(str(self), spec)
 
 
-def scan(model: "Model", points: int) -> Logged:
-    """The model's ages at many levels of the cumulative hazard, on a new first axis."""
+def _levels(model: "Model", points: int) -> Logged:
     like = broadcast(model, 0.0)
     first, last = by_precision(like, -100.0, -25.0), by_precision(like, 12.0, 4.0)
     levels = np.sinh(np.linspace(np.arcsinh(first), np.arcsinh(last), points))
-    return time_at(
-        model, Logged.exp(jnp.asarray(levels, like.dtype).reshape(-1, *(1,) * like.ndim))
-    )
+    return Logged.exp(jnp.asarray(levels, like.dtype).reshape(-1, *(1,) * like.ndim))
+
+
+def scan(model: "Model", points: int) -> Logged:
+    """The model's ages at many levels of the cumulative hazard, on a new first axis."""
+    return time_at(model, _levels(model, points))
+
+
+def _rounding(wanted: Logged, found: Array) -> Array:
+    """A formula such as -log(1 - F) loses digits in each tail, and H then misses its level.
+    This is the largest relative miss in F or S, on the way out from the middle to each age."""
+    miss = jnp.nan_to_num(jnp.abs(found - wanted.value) / jnp.minimum(wanted.value, 1), nan=0.0)
+    is_early = wanted.value < 0.01
+    early = lax.cummax(jnp.where(is_early, miss, 0.0), reverse=True)
+    return jnp.where(is_early, early, lax.cummax(jnp.where(is_early, 0.0, miss)))
 
 
 def negligible_change(like: Array) -> float:
@@ -60,7 +71,12 @@ def _profile(model: "Model") -> tuple[Array, Array, Array]:
     level = jnp.where(jnp.isfinite(level), level, jnp.nan)
     if has(model, Trait.NODES):
         level = jnp.where(cumulative < 15, level, jnp.nan)
-    change, noise = jnp.diff(level, axis=0), negligible_change(level)
+    noise: Number = negligible_change(level)
+    if has(model, Trait.USERS):
+        rounding = _rounding(_levels(model, len(level)), cumulative)
+        level = jnp.where(rounding < 1e-3, level, jnp.nan)
+        noise += 100 * (rounding[1:] + rounding[:-1])
+    change = jnp.diff(level, axis=0)
     return ages.log, level, _code(model, change > noise, change < -noise)
 
 

@@ -35,6 +35,7 @@ def _sizes(
     far = jnp.maximum(longest, life.value)
     if domain.time is None:
         sizes: list[Number] = [1.0, 0.3, slope, typical.value, far, 1 / longest, longest**-2]
+        sizes.append(jnp.exp(jnp.minimum(slope / far, 30)))  # A base, as in Makeham's c**t.
     else:
         ages = (typical.value / 8, typical.value, far if domain.time > 0 else longest)
         sizes = [age**domain.time for age in ages] if domain.time else [1.0, 0.3, 3.0]

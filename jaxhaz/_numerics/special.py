@@ -90,10 +90,10 @@ def largest_log(x: Array) -> float:
     return by_precision(x, 680.0, 72.0)
 
 
-def bounded_exp(x: Array) -> Array:
-    """It stops short of overflow, past which even a masked result puts NaN into gradients."""
-    x = jnp.asarray(x)
-    return jnp.exp(jnp.where(x > largest_log(x), largest_log(x), x))
+def guarded_exp(x: Array) -> Array:
+    """Where it overflows it has no slope, which would put NaN into gradients even if masked."""
+    over = x > largest_log(jnp.asarray(x))
+    return jnp.where(over, jnp.inf, jnp.exp(jnp.where(over, 0.0, x)))
 
 
 def log_add(a: Array, b: Array) -> Array:

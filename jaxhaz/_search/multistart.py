@@ -91,7 +91,7 @@ def _favouring(is_first: Array, end: End) -> End:
     return end._replace(rank=xp.where(is_first, end.rank - negligible(end.rank), end.rank))
 
 
-def _side_by_side(loss: Loss, starts: Starts) -> End:
+def _side_by_side(loss: Loss, starts: Starts, has_own: bool) -> End:
     """On the host, each start of each data set is a lane."""
 
     def followed(chosen: Array, may_drop: bool) -> End:
@@ -100,7 +100,7 @@ def _side_by_side(loss: Loss, starts: Starts) -> End:
         every = jax.tree.map(lambda x: x.reshape(chosen.size, -1).T, starts.frames)
         frame = lanes_at(every, places)
         lane = Lane(members, frame, each.scale[members], each.spikes[members])
-        surface = Rivals(loss, len(chosen), frame.origin) if may_drop else loss
+        surface = Rivals(loss, own) if may_drop else loss
         ends = _follow(loss, surface, lane, has_rivals=chosen.shape[1] > 1)
         return _favouring(places % chosen.shape[1] == 0, ends)
 
@@ -111,7 +111,8 @@ def _side_by_side(loss: Loss, starts: Starts) -> End:
         order = np.lexsort((ends.rank, members))
         return lanes_at(ends, order[np.diff(members[order], prepend=-1) > 0])
 
-    each = loss.lane(starts.frames)
+    each, first = loss.lane(starts.frames), starts.frames.origin[:, 0].T
+    own = first if has_own else np.full_like(first, np.nan)
     ends = followed(starts.wanted, may_drop=_FEW < len(starts.wanted) < int(starts.wanted.sum()))
     best, left = winners(ends), starts.spare & ~starts.wanted
     # Where no minimum won, the searches that were dropped are made again, to their ends.
@@ -156,4 +157,6 @@ def best_end(loss: Loss, fixed: Array, own: Array | None) -> End:
     if own is None:
         frames = jax.tree.map(lambda x: x[..., 1:, :], starts.frames)
         starts = Starts(frames, starts.wanted[..., 1:], starts.spare[..., 1:])
-    return _in_turn(loss, starts) if loss.driver is TRACED else _side_by_side(loss, starts)
+    if loss.driver is TRACED:
+        return _in_turn(loss, starts)
+    return _side_by_side(loss, starts, has_own=own is not None)

@@ -19,16 +19,17 @@ _SAFETY = 10  # A search along a curved valley gains more than its next step pre
 class Rivals:
     """The loss as a surface for the host, which keeps the best found so far on each data set."""
 
-    def __init__(self, loss: Loss, count: int, like: Array) -> None:
-        self._loss = loss
+    def __init__(self, loss: Loss, own: Array) -> None:
+        """`own` has a column for each data set: the user's start, or NaN."""
+        self._loss, self._own = loss, own
         # With more parameters, such a start can be the only one to reach a limit of the family.
         self._drops_absurd_starts = (
             loss.objective.wald and len(loss.chart.free) <= 2 and is_integrated(loss.layout.blank)
         )
-        self._least_minimum = np.full(count, np.inf, like.dtype)
+        self._least_minimum = np.full_like(own[0], np.inf)
         # Of the lowest search whose steps are short though they could be long.
-        self._leading_value = np.full(count, np.inf, like.dtype)
-        self._leading_parameters = np.full((len(like), count), np.nan, like.dtype)
+        self._leading_value = np.full_like(own[0], np.inf)
+        self._leading_parameters = np.full(own.shape, np.nan, own.dtype)
 
     def derivatives(self, u: Array, lane: Lane, insist: Array) -> Quadratic:
         return self._loss.derivatives(u, lane, insist)
@@ -58,8 +59,10 @@ class Rivals:
         is_near = (abs(gap) <= _NEAR * np.abs(own.value)).all(0)
         move = chart.narrowed(np.where(gap == 0, 0, gap / own.slope))
         rise = np.einsum("i...,ij...,j...->...", move, state.here.hessian, move)
+        # The user's start goes on, since it wins a tie with the same parts in another order.
+        is_own = (self._own.take(member, 1) == search.lane.frame.origin).all(0)
         # Rounding can lift the leader a little above its own record.
-        return is_near & (abs(rise) < _SAME_BASIN) & (lag > 200 * negligible(value))
+        return is_near & ~is_own & (abs(rise) < _SAME_BASIN) & (lag > 200 * negligible(value))
 
     def _began_far_behind(self, search: Search[Lane]) -> Array:
         """At such starts, as with an age for an exponent, each step needs the exact integral."""
