@@ -18,6 +18,7 @@ _LARGE = 2**16  # Rows in a job that cannot be taken in pieces, up to which size
 _BRIEF = 2**20  # The `_load` up to which neither better code nor less padding repays compiling.
 _BRIEF_IF_LONG = 2**24  # The same for better code, where the kernel is slow to compile.
 _UNROLLED = MOST_UNROLLED * (MOST_UNROLLED + 1) // 2  # The `work` of so many parameters.
+_FLEXIBLE = 10  # The `work` of four parameters.
 _SAMPLE = 1024  # Rows from which to find a start, where there are far more.
 _MANY = 128  # Data sets, from which to sample each costs more than a program for their size.
 _TINY = 1024  # Rows, up to which optimising the code takes longer than hundreds of fits.
@@ -89,7 +90,8 @@ def _of_pieces(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
         sample = next((length for length in lengths if padded <= length), _SAMPLE)
     sets = _calls(count, sample, kernel.work, "brief")
     pieces = _calls(count * padded // width, width, kernel.work, _effort(kernel, count, size))
-    if kernel.integrals == Integrals.FOR_EACH_ROW and pieces.effort == "tiny":
+    has_many_searches = kernel.integrals and kernel.work >= _FLEXIBLE
+    if pieces.effort == "tiny" and (kernel.integrals == Integrals.FOR_EACH_ROW or has_many_searches):
         pieces = pieces._replace(effort="brief")
     sets, pieces = (calls._replace(shares=is_large) for calls in (sets, pieces))
     return Host(sets, pieces, width, sample), padded
