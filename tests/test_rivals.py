@@ -54,4 +54,4 @@ def test_small_sets_of_a_written_hazard_drop_absurd_starts(monkeypatch):
     fit, work = fit_and_work(monkeypatch, Fatigue, lives)
     logistic = np.array([stats.logistic.fit(x) for x in np.log(lives)])
     assert_allclose([np.log(fit.params["s"]), 1 / fit.params["k"]], logistic.T, 1e-6)
-    assert work < 25 * len(lives)  # Following all seven starts takes about 70 for each.
+    assert work < 25 * len(lives)  # Following all seven starts takes more.

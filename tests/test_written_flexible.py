@@ -72,6 +72,7 @@ def maximum_near(loglik, t, truth):
         (by_cumulative(lambda a, b, t: (t / b) ** a), [0, 1]),
         (by_cumulative(lambda a, b, t: a / b * jnp.expm1(b * t)), [-1, -1]),
         (by_cumulative(lambda a, b, t: b * t**a), [0, None]),
+        (by_h(lambda a, b, t: a * t ** (a - 1) / (b**a + t**a)), [0, 1]),
         (by_h(lambda a, b, t: a / jnp.sqrt(t) + b * t**2), [-0.5, -3]),
         (by_h(lambda a, b, t: jnp.where(t < b, a, 2 * a)), [-1, 1]),
         (by_h(lambda a, b, t: a + jnp.exp(b + jnp.log(t)), b=jh.real), [-1, 0]),

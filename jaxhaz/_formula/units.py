@@ -31,6 +31,7 @@ class _Quantity(NamedTuple):
     may_be_log: bool = False  # Whether its exponential may carry a unit.
     of_argument: bool = False
     number: float | None = None
+    raised: "tuple[_Quantity, _Quantity] | None" = None  # The base and exponent, if it is a power.
 
 
 def _combined(a: Power, b: Power, factor: float) -> Power:
@@ -107,6 +108,8 @@ class _Analysis:
             power = min(inputs, key=lambda x: x.number is not None).power
             for x in inputs:
                 self.equate(x.power, power)
+            if first.raised and last.raised and first.raised[1] is last.raised[1]:  # s**k + t**k
+                self.equate(first.raised[0].power, last.raised[0].power)
         elif name in ("mul", "div"):
             power = _combined(first.power, last.power, 1 if name == "mul" else -1)
         elif exponent is not None:
@@ -121,7 +124,8 @@ class _Analysis:
                 self.equate(x.power, {})
             power = power if may_be_log and name in _EXPONENTIALS else {}
             may_be_log = False
-        return _Quantity(power, may_be_log, of_argument)
+        raised = (first, last) if name == "pow" else None
+        return _Quantity(power, may_be_log, of_argument, raised=raised)
 
 
 def powers_of_time(

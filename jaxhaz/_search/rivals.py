@@ -12,7 +12,7 @@ from .loss import Lane, Loss
 _NEAR = 0.1  # A short step, and a small relative difference in a parameter.
 _SAME_BASIN = 0.01  # The curvature times the squared distance, for each failure.
 _MARGIN, _MARGIN_FOR_EACH_FAILURE = 2.0, 0.02  # In log-likelihood.
-_ABSURD_START = 3.0  # In log-likelihood for each failure, behind the best start.
+_ABSURD_START = 1.0  # In log-likelihood for each failure, behind the best start.
 _SAFETY = 10  # A search along a curved valley gains more than its next step predicts.
 
 
