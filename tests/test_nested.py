@@ -8,6 +8,8 @@ from scipy import integrate, optimize, stats
 from test_written import by_h
 
 import jaxhaz as jh
+from jaxhaz._model.layout import Layout
+from jaxhaz._search.jumps import refuse_moving_steps
 
 RNG = np.random.default_rng(0)
 ARM = np.arange(60) % 2
@@ -36,6 +38,12 @@ def test_steps_that_stay_in_place_are_fitted():
     fit = jh.fit(jh.Shifted(STEPS), LIVES, fixed={"origin": 20})
     late = np.maximum(LIVES - 60, 0)
     assert fit.model.base.rates[1] == pytest.approx((late > 0).sum() / late.sum())
+
+
+def test_a_steep_rise_is_no_step():
+    steep = by_h(lambda a, b, t: a * jnp.exp(b * jnp.maximum(t - 5000, 0)))
+    model = jh.Shifted(steep(1.0, 1.0), 1.0)
+    assert refuse_moving_steps(Layout.of(model), (0, 1, 2), DATA) is None
 
 
 @pytest.mark.exhaustive

@@ -91,7 +91,9 @@ def _of_pieces(kernel: Driven[X, Y], count: int, size: int) -> tuple[Host, int]:
     sets = _calls(count, sample, kernel.work, "brief")
     pieces = _calls(count * padded // width, width, kernel.work, _effort(kernel, count, size))
     has_many_searches = kernel.integrals and kernel.work >= _FLEXIBLE
-    if pieces.effort == "tiny" and (kernel.integrals == Integrals.FOR_EACH_ROW or has_many_searches):
+    if pieces.effort == "tiny" and (
+        kernel.integrals == Integrals.FOR_EACH_ROW or has_many_searches
+    ):
         pieces = pieces._replace(effort="brief")
     sets, pieces = (calls._replace(shares=is_large) for calls in (sets, pieces))
     return Host(sets, pieces, width, sample), padded

@@ -22,7 +22,7 @@ from .contract import formula_of, inverse_of
 from .domains import Domain
 from .layout import Layout
 
-_MOST_UNITS = 1e3
+_MOST_UNITS = 1e3  # The largest size of a change in a parameter, over that of its likely unit.
 
 
 class Frame(NamedTuple):

@@ -33,9 +33,15 @@ def _steps_at_a_corner(unconstrained: Array, layout: Layout[Model]) -> Array:
     assert formula
     corners, nudge = formula.corners(model), by_precision(unconstrained, 1e-10, 1e-5)
     ages = jnp.where(corners < jnp.inf, corners, 1.0)
-    before, after = (log_hazard_at(model, Logged.of(ages * (1 + x))) for x in (-nudge, nudge))
-    step = jnp.abs(after - before)
-    return jnp.any((corners < jnp.inf) & (step > 1e3 * nudge) & (step < jnp.inf))
+
+    def change(span: float) -> Array:
+        before, after = (log_hazard_at(model, Logged.of(ages * (1 + x))) for x in (-span, span))
+        return jnp.abs(after - before)
+
+    # Across a steep rise the change grows with the span. Across a step it does not.
+    step = change(nudge)
+    is_step = (step > 1e3 * nudge) & (change(10 * nudge) < 2 * step)
+    return jnp.any((corners < jnp.inf) & is_step)
 
 
 def _has_a_step(model: Parametric) -> bool:
