@@ -11,32 +11,11 @@ from test_rivals import fit_and_work
 from test_written import by_cumulative, by_h
 
 import jaxhaz as jh
+from benchmarks.scenarios import RoughMixture, RoughSeries
 from jaxhaz._model.chart import likely_domains
 from jaxhaz._model.layout import Layout
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*have no estimate:jaxhaz.FitWarning")
-
-
-class TwoModes(jh.Model):
-    share: float = jh.fraction()
-    k1: float = jh.positive()
-    s1: float = jh.positive()
-    k2: float = jh.positive()
-    s2: float = jh.positive()
-
-    def cumulative_hazard(self, t):
-        early, late = jnp.exp(-((t / self.s1) ** self.k1)), jnp.exp(-((t / self.s2) ** self.k2))
-        return -jnp.log(self.share * early + (1 - self.share) * late)
-
-
-class Additive(jh.Model):
-    k1: float = jh.positive()
-    s1: float = jh.positive()
-    k2: float = jh.positive()
-    s2: float = jh.positive()
-
-    def cumulative_hazard(self, t):
-        return (t / self.s1) ** self.k1 + (t / self.s2) ** self.k2
 
 
 class Burr(jh.Model):
@@ -88,14 +67,14 @@ def test_a_written_mixture_reaches_the_maximum_near_the_truth():
     early, late = 20 * rng.weibull(1.5, size), 100 * rng.weibull(4, size)
     lives = np.where(rng.random(size) < 0.3, early, late)
     near = [maximum_near(two_modes_loglik, t, [3 / 7, 1.5, 20, 4, 100]) for t in lives]
-    assert (jh.fit(TwoModes, lives).loglik > np.array(near) - 1e-6).all()
+    assert (jh.fit(RoughMixture, lives).loglik > np.array(near) - 1e-6).all()
 
 
 def test_a_spike_does_not_hide_the_maximum_of_a_written_family():
     rng, size = np.random.default_rng(0), (40, 30)
     lives = np.minimum(400 * rng.weibull(0.6, size), 100 * rng.weibull(4, size))
     near = [maximum_near(additive_loglik, t, [0.6, 400, 4, 100]) for t in lives]
-    assert (jh.fit(Additive, lives).loglik > np.array(near) - 1e-6).all()
+    assert (jh.fit(RoughSeries, lives).loglik > np.array(near) - 1e-6).all()
 
 
 @pytest.mark.exhaustive
@@ -128,7 +107,7 @@ def test_a_cumulative_hazard_that_rounds_below_zero_keeps_its_quantiles(dtype, t
 @pytest.mark.parametrize(
     "build",
     [
-        lambda k, s: TwoModes(0.5, k, s, 1.0, 200.0),
+        lambda k, s: RoughMixture(k, s, 1.0, 200.0, 0.5),
         lambda k, s: jh.Mixture(jh.Weibull(k, s), jh.Weibull(1.0, 200.0), weights=[0.5, 0.5]),
     ],
     ids=["written", "built in"],

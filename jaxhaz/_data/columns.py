@@ -43,6 +43,11 @@ class Columns(NamedTuple):
     def with_filled(self, names: Collection[str]) -> "Columns":
         return Columns.named(**self._asdict() | {name: self.filled(name) for name in names})
 
+    @property
+    def is_exact(self) -> Array:
+        """Whether the unit was seen to fail, at an age that is known."""
+        return self.event & (self.filled("upper") == self.lower)
+
     def filled(self, name: str) -> Array:
         """An optional column, or what its absence means."""
         if (column := getattr(self, name)) is not None:

@@ -105,6 +105,11 @@ class Layout(Generic[P]):
         """About how many passes over the rows its second derivatives take."""
         return max(len(self.names) * (len(self.names) + 1) // 2, 3)
 
+    @property
+    def ordinary(self) -> np.ndarray:
+        """Unconstrained values, no two alike, at which to try a formula."""
+        return np.cos(np.arange(len(self.names)) + 1.0) / 2
+
     def leaves(self, model: object) -> list[Array]:
         return list(self.structure.flatten_up_to(model))
 

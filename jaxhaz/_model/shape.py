@@ -66,14 +66,15 @@ def negligible_change(like: Array) -> float:
 
 def _profile(model: "Model") -> tuple[Array, Array, Array]:
     """The ages, the log hazards there (NaN where out of range), and the shape."""
-    ages = scan(model, 400)
+    wanted = _levels(model, 400)
+    ages = time_at(model, wanted)
     level, cumulative, _ = hazards_at(model, ages)
     level = jnp.where(jnp.isfinite(level), level, jnp.nan)
     if has(model, Trait.NODES):
         level = jnp.where(cumulative < 15, level, jnp.nan)
     noise: Number = negligible_change(level)
     if has(model, Trait.USERS):
-        rounding = _rounding(_levels(model, len(level)), cumulative)
+        rounding = _rounding(wanted, cumulative)
         level = jnp.where(rounding < 1e-3, level, jnp.nan)
         noise += 100 * (rounding[1:] + rounding[:-1])
     change = jnp.diff(level, axis=0)

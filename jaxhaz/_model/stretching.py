@@ -46,5 +46,4 @@ def can_be_stretched(model: "Model") -> bool:
         return False
     if not has(model, Trait.USERS):
         return True
-    ordinary = np.cos(np.arange(len(layout.names)) + 1.0) / 2
-    return bool(evaluate(_keeps_its_shape, ordinary, layout=layout))
+    return bool(evaluate(_keeps_its_shape, layout.ordinary, layout=layout))

@@ -52,8 +52,7 @@ def _has_a_step(model: Parametric) -> bool:
         return False
     if not formula.may_jump(typical_unit(model)):
         return False
-    ordinary = np.cos(np.arange(len(layout.names)) + 1.0) / 2
-    return bool(evaluate(_steps_at_a_corner, ordinary, layout=layout))
+    return bool(evaluate(_steps_at_a_corner, layout.ordinary, layout=layout))
 
 
 def _moving_ages(model: Parametric) -> list[Number]:
@@ -79,10 +78,7 @@ def _moving_steps(model: Parametric, free: Sequence[int]) -> list[Number]:
 def _may_have_exact_failures(data: Lifetimes) -> bool:
     if not records(data).checked:
         return records(data).columns.upper is None and records(data).columns.deaths is None
-    return any(
-        part.deaths is None and (part.event & (part.filled("upper") == part.lower)).any()
-        for part in records(data).parts
-    )
+    return any(part.deaths is None and part.is_exact.any() for part in records(data).parts)
 
 
 def refuse_moving_steps(layout: Layout, free: Sequence[int], data: Lifetimes) -> None:

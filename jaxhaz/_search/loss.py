@@ -223,7 +223,8 @@ class Loss:
         return has_limits(self.layout.blank)
 
     @functools.cached_property
-    def _is_costly(self) -> bool:
+    def is_costly(self) -> bool:
+        """Whether it is a likelihood whose steps may need the exact integral."""
         return self.objective.wald and is_integrated(self.layout.blank)
 
     def _has_wandered(self, search: Search[Lane]) -> Array:
@@ -233,7 +234,7 @@ class Loss:
     def given_up(self, search: Search[Lane]) -> Array:
         xp, lane, point = self.driver.xp, search.lane, search.state.point
         early: Array = np.array(RUNNING)
-        if self._is_costly:
+        if self.is_costly:
             # Far along an asymptote the integral is at its slowest. Here little is left to gain,
             # and a maximum would have a standard error larger than the way that has been come.
             step = search.state.step

@@ -94,13 +94,17 @@ def _favouring(is_first: Array, end: End) -> End:
 def _side_by_side(loss: Loss, starts: Starts, has_own: bool) -> End:
     """On the host, each start of each data set is a lane."""
 
+    def rivals() -> Rivals:
+        first = starts.frames.origin[:, 0].T
+        return Rivals(loss, first if has_own else np.full_like(first, np.nan))
+
     def followed(chosen: Array, may_drop: bool) -> End:
         places = np.flatnonzero(chosen)
         members = places // chosen.shape[1]
         every = jax.tree.map(lambda x: x.reshape(chosen.size, -1).T, starts.frames)
         frame = lanes_at(every, places)
         lane = Lane(members, frame, each.scale[members], each.spikes[members])
-        surface = Rivals(loss, own) if may_drop else loss
+        surface = rivals() if may_drop else loss
         ends = _follow(loss, surface, lane, has_rivals=chosen.shape[1] > 1)
         return _favouring(places % chosen.shape[1] == 0, ends)
 
@@ -111,8 +115,7 @@ def _side_by_side(loss: Loss, starts: Starts, has_own: bool) -> End:
         order = np.lexsort((ends.rank, members))
         return lanes_at(ends, order[np.diff(members[order], prepend=-1) > 0])
 
-    each, first = loss.lane(starts.frames), starts.frames.origin[:, 0].T
-    own = first if has_own else np.full_like(first, np.nan)
+    each = loss.lane(starts.frames)
     ends = followed(starts.wanted, may_drop=_FEW < len(starts.wanted) < int(starts.wanted.sum()))
     best, left = winners(ends), starts.spare & ~starts.wanted
     # Where no minimum won, the searches that were dropped are made again, to their ends.

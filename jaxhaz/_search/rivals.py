@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._model.contract import is_integrated
 from .._numerics.derivatives import Quadratic
 from .._numerics.newton import DROPPED, MINIMUM, RUNNING, STUCK, USUAL_STEPS, Search
 from .._numerics.newton_step import negligible
@@ -23,9 +22,7 @@ class Rivals:
         """`own` has a column for each data set: the user's start, or NaN."""
         self._loss, self._own = loss, own
         # With more parameters, such a start can be the only one to reach a limit of the family.
-        self._drops_absurd_starts = (
-            loss.objective.wald and len(loss.chart.free) <= 2 and is_integrated(loss.layout.blank)
-        )
+        self._drops_absurd_starts = loss.is_costly and len(loss.chart.free) <= 2
         self._least_minimum = np.full_like(own[0], np.inf)
         # Of the lowest search whose steps are short though they could be long.
         self._leading_value = np.full_like(own[0], np.inf)

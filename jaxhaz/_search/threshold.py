@@ -53,7 +53,7 @@ class ThresholdEstimator(Estimator):
 
     def solve(self, driver: Driver, columns: Columns, settings: Settings) -> Optimum:
         xp, smooth = driver.xp, super().solve(driver, columns, settings)
-        exact = columns.event & (columns.filled("upper") == columns.lower)
+        exact = columns.is_exact
         first = xp.where(exact & (columns.filled("weight") > 0), columns.lower, np.inf).min(-1)
         stopped = (smooth.cause == Cause.UNBOUNDED) & (first < np.inf)
         if driver is not TRACED and not stopped.any():
