@@ -307,3 +307,27 @@ def test_late_entry_in_far_units_gives_the_maximum_of_the_built_in_law(written, 
     lives = (entry**8 + random.exponential(size=entry.shape)) ** (1 / 8)
     data = jh.Lifetimes(unit * lives, entry=unit * entry)
     assert_allclose(jh.fit(written, data).loglik, jh.fit(built_in, data).loglik, 1e-9)
+
+
+def test_a_moment_that_needs_the_tail_of_one_minus_a_cdf_is_not_given():
+    model = by_cumulative(lambda a, b, t: -jnp.log(1 - t**a / (t**a + b**a)))
+    with pytest.warns(jh.FitWarning, match="write the survival itself"):
+        mean = model(np.array([0.7, 1.0, 1.1, 2.0, 5.0]), 2.0).mean()
+    assert np.isnan(mean[:3]).all()
+    assert_allclose(mean[3:], stats.fisk([2, 5], scale=2).mean(), 1e-7)
+    with pytest.warns(jh.FitWarning, match="write the survival itself"):
+        variance = model(np.array([0.7, 1.0, 1.1, 2.0, 5.0]), 2.0).variance()
+    assert_allclose(variance, [*[np.nan] * 4, stats.fisk(5, scale=2).var()], 1e-7)
+
+
+def test_a_true_end_of_life_is_not_taken_for_rounding():
+    power = np.array([0.01, 0.1, 1.0, 50.0, 500.0])
+    model = by_cumulative(lambda a, b, t: -a * jnp.log(jnp.maximum(1 - t / b, 0)))(power, 2.0)
+    assert_allclose(model.mean(), stats.beta(1, power, scale=2).mean(), 1e-8)
+
+
+def test_no_unit_survives_a_hazard_that_has_overflowed():
+    model = by_h(lambda a, b, t: a * jnp.exp(b * t))(1e-4, 0.1)
+    t = np.array([50.0, 7000.0, 7200.0, 1e300])
+    assert_allclose(model.cumulative_hazard(t), [*1e-3 * np.expm1(0.1 * t[:2]), np.inf, np.inf])
+    assert model.restricted_mean(1e4) == pytest.approx(stats.gompertz(1e-3, scale=10).mean())

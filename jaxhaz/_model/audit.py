@@ -139,5 +139,6 @@ def audit(model: "Parametric", longest: Array, unreached: bool = False) -> None:
 def warn_of_lost_moment(model: "Model") -> None:
     warn(
         f"In {type(model).__name__}, a moment is NaN: the tail is too heavy for the integral, or "
-        f"lives span more than {MOST_PIECES:,} pieces or cycles. Use a quantile instead."
+        f"lives span more than {MOST_PIECES:,} pieces or cycles. Use a quantile instead. If the "
+        "formula has 1 - cdf, which rounds to 0 in the tail, write the survival itself."
     )

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,6 +15,7 @@ from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Pair
 from .contract import Trait, formula_of, has, hazards_at, is_integrated, kinks, time_at
 from .edges import hazards_anywhere, limits_of
+from .hazards import Hazards
 from .layout import Layout
 from .values import broadcast, in_precision
 
@@ -74,9 +75,18 @@ def exponential_nodes(
     return Logged.of(jnp.maximum(values, jnp.finfo(like.dtype).tiny ** 0.5)), weights
 
 
-def _sum_with_tail(nodes: Logged, terms: Array) -> Array:
+class _Times(NamedTuple):
+    """The lifetimes at some nodes."""
+
+    ages: Logged  # They are made finite where they overflow.
+    overflow: Array
+    cut_off: Array  # Where survival has rounded to 0, as 1 - cdf does, though life goes on.
+
+
+def _sum_with_tail(nodes: Logged, terms: Array, times: _Times) -> Array:
     """Sum the terms. If they have not died away at the last node, or overflow before that, the
     moment is infinite where they still grow, and NaN where the rule cannot tell."""
+    terms = jnp.where(times.overflow, jnp.inf, terms)
     usable = jnp.isfinite(terms)
     result = jnp.sum(jnp.where(usable, terms, 0.0), axis=0)
     size = lax.stop_gradient(jnp.abs(jnp.where(usable, terms, 0.0)))
@@ -85,23 +95,33 @@ def _sum_with_tail(nodes: Logged, terms: Array) -> Array:
     end, before = (jnp.take_along_axis(density, i[None], 0)[0] for i in (last, last - 1))
     finished = end <= by_precision(terms, 1e-11, 1e-7) * size.sum(0)
     unfinished = jnp.where(end >= before * (1 - 1e-4), jnp.inf, jnp.nan)
-    return jnp.where(finished, result, unfinished)
+    is_lost = (size * times.cut_off).sum(0) > by_precision(terms, 1e-4, 1e-3) * size.sum(0)
+    is_lost |= jnp.isnan(terms).all(0)
+    return jnp.where(is_lost, jnp.nan, jnp.where(finished, result, unfinished))
 
 
-def _times(model: "Model", exponentials: Logged) -> tuple[Logged, Array]:
-    """The lifetimes at these nodes, made finite where they overflow, and where that is."""
+def _cut_off(at: Hazards, ages: Logged, exponentials: Logged) -> Array:
+    """The nodes that H leaps over on its way to infinity. Before a true end of life, the hazard
+    would have grown without bound."""
+    is_met = jnp.abs(at.log_cumulative - exponentials.log) < 0.01
+    steepest = jnp.max(at.log_hazard + ages.log, 0, where=is_met, initial=-jnp.inf)
+    return ~is_met & (exponentials.value > 10) & (steepest < math.log(100))
+
+
+def _times(model: "Model", exponentials: Logged) -> _Times:
     frozen = lax.stop_gradient(model)
     ages = time_at(frozen, lax.stop_gradient(exponentials))
     overflow = ages.value == jnp.inf
     if not has(model, Trait.USERS) or is_integrated(model):
         safe = Logged(*(jnp.where(overflow, x[:1], x) for x in exponentials))
-        return time_at(model, safe), overflow
+        return _Times(time_at(model, safe), overflow, jnp.zeros_like(overflow))
     # Within rounding of the end of life, or of its start, a user's formula has no slope.
     at = hazards_at(frozen, ages)
     is_sound = jnp.isfinite(at.log_hazard + at.log_cumulative) & ~overflow
     sound = jnp.argmax(is_sound, 0, keepdims=True)
     safe = Logged(*(jnp.where(is_sound, x, jnp.take_along_axis(x, sound, 0)) for x in exponentials))
-    return choose(is_sound | overflow, time_at(model, safe), ages), overflow
+    found = choose(is_sound | overflow, time_at(model, safe), ages)
+    return _Times(found, overflow, _cut_off(at, ages, exponentials))
 
 
 def moment(model: "Model", order: Number, centre: Number) -> Array:
@@ -111,12 +131,12 @@ def moment(model: "Model", order: Number, centre: Number) -> Array:
         found = formula.moment(model, order * 1.0, jnp.where(endless, 0.0, centre))
         return jnp.where(endless, jnp.inf, found)
     nodes, log_weight = exponential_nodes(broadcast(model, order + centre), kink_levels(model))
-    times, overflow = _times(model, nodes)
-    distance = times.value - centre
+    times = _times(model, nodes)
+    distance = times.ages.value - centre
     zero = distance == 0
     size = jnp.exp(order * jnp.log(jnp.abs(jnp.where(zero, 1.0, distance))) + log_weight)
     terms = jnp.where(zero, 0.0, size) * jnp.where((distance < 0) & (order % 2 == 1), -1, 1)
-    result = _sum_with_tail(nodes, jnp.where(overflow, jnp.inf, terms))
+    result = _sum_with_tail(nodes, terms, times)
     return jnp.where(limits_of(model).defective | (centre == jnp.inf), jnp.inf, result)
 
 
@@ -157,11 +177,11 @@ def mean_residual_life(model: "Model", t: Array) -> Array:
         [jnp.nan_to_num(cut - lax.stop_gradient(here.cumulative)) for cut in kink_levels(model)],
     )
     reached = jnp.logaddexp(jnp.where(ended, 0.0, here.log_cumulative), nodes.log)
-    times, overflow = _times(model, Logged.exp(reached))
+    times = _times(model, Logged.exp(reached))
     # Far out, T - t is lost to rounding. By parts, the same integral is the mean of 1 / hazard.
     far = here.cumulative > 20
-    middle = Logged(*(jnp.where(far, x, x[len(x) // 3]) for x in times))
+    middle = Logged(*(jnp.where(far, x, x[len(x) // 3]) for x in times.ages))
     by_parts = jnp.exp(log_weight - hazards_at(model, middle).log_hazard)
-    terms = jnp.where(far, by_parts, (times.value - t) * jnp.exp(log_weight))
-    result = _sum_with_tail(nodes, jnp.where(overflow, jnp.inf, terms))
+    terms = jnp.where(far, by_parts, (times.ages.value - t) * jnp.exp(log_weight))
+    result = _sum_with_tail(nodes, terms, times)
     return jnp.where(ended, 0.0, jnp.where(limits_of(model).defective, jnp.inf, result))

@@ -141,7 +141,9 @@ def antiderivative(f: Function, watch: Watch, x: Array) -> Array:
         known &= cycles(watch, start, frozen) <= MOST_PIECES
 
     def absorb(state: _March[Array], panel: Panel) -> tuple[Array, Array]:
-        inside, after = panel.holds(x), state.total + panel.whole
+        # The rule's weights have both signs, so its sum would be NaN where f overflows.
+        overflows = panel.values.max() > jnp.finfo(x.dtype).max / 1000
+        inside, after = panel.holds(x), jnp.where(overflows, jnp.inf, state.total + panel.whole)
         # Most panels hold no point, and to read one at every point is most of its cost.
         part = lax.cond(inside.any(), lambda: panel.up_to(x), lambda: jnp.zeros_like(x))
         reached = jnp.where(inside, state.total + part, after)
