@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jax.scipy.special import gammaincc, ndtr
 from numpy.testing import assert_allclose
 from reference import weibull_estimate
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxhaz as jh
 from jaxhaz._model.contract import hazards_at
@@ -331,3 +331,23 @@ def test_no_unit_survives_a_hazard_that_has_overflowed():
     t = np.array([50.0, 7000.0, 7200.0, 1e300])
     assert_allclose(model.cumulative_hazard(t), [*1e-3 * np.expm1(0.1 * t[:2]), np.inf, np.inf])
     assert model.restricted_mean(1e4) == pytest.approx(stats.gompertz(1e-3, scale=10).mean())
+
+
+def test_errors_that_are_lost_in_rounding_draw_a_warning():
+    def two_stages(a, b, t):
+        return -jnp.log((b * jnp.exp(-a * t) - a * jnp.exp(-b * t)) / (b - a))
+
+    def sum_of_two(a, b):
+        return np.log(a * b * t * np.exp(-a * t) * special.exprel((a - b) * t)).sum()
+
+    def drop(a):
+        best = optimize.minimize_scalar(lambda b: -sum_of_two(a, b), bounds=(0.01, 1)).fun
+        return 2 * (fit.loglik + best) - stats.chi2.ppf(0.95, 1)
+
+    shares = (np.arange(60) + 0.5) / 60
+    assert jh.fit(by_cumulative(two_stages), stats.gamma.ppf(shares, 1.5, scale=10)).ok
+    t = stats.gamma.ppf(shares, 2.2, scale=10)  # These are likeliest at equal rates.
+    with pytest.warns(jh.FitWarning, match="lost in rounding. Use jh.profile_interval"):
+        fit = jh.fit(by_cumulative(two_stages), t)
+    assert fit.params["a"] == pytest.approx(2 / t.mean(), rel=1e-4)
+    assert_allclose([drop(x) for x in jh.profile_interval(fit, "a")], 0, atol=1e-3)

@@ -7,7 +7,7 @@ import numpy as np
 from .._data.lifetimes import records
 from .._data.status import count_statuses
 from .._errors import FitError, warn
-from .._model.audit import audit
+from .._model.audit import audit, audit_errors
 from .._model.contract import Trait, has
 from .._model.parameters import Parametric
 from .._numerics.precision import is_traced
@@ -27,6 +27,8 @@ def reported(fit: Fit[M]) -> Fit[M]:
         return fit
     if fit.data is not None and has(solved(fit).layout.blank, Trait.USERS) and np.any(fit.ok):
         audit(cast(Parametric, fit.model), records(fit.data).longest)
+        if solved(fit).estimator.objective.wald:
+            audit_errors(cast(Parametric, fit.model))
     if np.all(fit.ok):
         return fit
     if not fit.shape:

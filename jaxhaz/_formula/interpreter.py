@@ -14,7 +14,7 @@ from .._numerics.precision import is_float
 from .._numerics.tracing import LIBRARIES, bodies_of, name_and_place, primitives_in, type_of
 from .._numerics.types import Array
 from . import rules
-from .algebra import UNKNOWN, ZERO, Term, constant, of, power
+from .algebra import POSITIVE, UNKNOWN, ZERO, Term, constant, of, power
 
 _RESHAPING = ("broadcast_in_dim", "reshape")
 _LINEAR = {
@@ -128,6 +128,9 @@ class Interpreter:
         self.primitives = rules.QUICK if quick else rules.PRIMITIVES
         self.corners: list[Term] = []  # Where one of these is 0, the formula may turn sharply.
         self.may_jump = False  # Whether the variable decides a flag or an index: no slope shows it.
+        # Among the terms that do not vary: what is subtracted, and whether a divisor can be 0.
+        self.differences: list[Sequence[Term]] = []
+        self.may_divide_by_zero = False
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[Term]) -> list[Term]:
         return self.evaluate(closed.jaxpr, [*map(given, closed.consts), *inputs])
@@ -162,6 +165,10 @@ class Interpreter:
             self.corners.append(floats[0] - floats[1] if floats[1:] else floats[0])
         if name in rules.PEAKED and (name != "mul" or all(x.derive for x in floats)):
             self.corners += [x for x in dict.fromkeys(floats[: 1 + (name == "mul")]) if not x.sign]
+        if name == "sub" and floats and not varies:
+            self.differences.append(floats)
+        if name == "div" and floats and not floats[1].derive:
+            self.may_divide_by_zero |= abs(floats[1].sign) != POSITIVE
         # The other part of a function's derivative gives more results than the function.
         if floats and len(eqn.outvars) == 1 and is_float(eqn.outvars[0].aval):
             rule = (rules.FUNCTIONS if body else self.primitives).get(name)

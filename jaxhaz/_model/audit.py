@@ -2,13 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._errors import warn
 from .._numerics.adaptive import MOST_PIECES
-from .._numerics.precision import evaluate, is_traced, to_numpy
+from .._numerics.precision import epsilon, evaluate, is_traced, to_numpy
 from .._numerics.programs import jit
 from .._numerics.special import Logged
 from .._numerics.types import Array
@@ -77,6 +78,13 @@ def _first_pole(model: "Model") -> Array:
     return jnp.where(poles, corners, jnp.inf).min(-1, initial=jnp.inf)
 
 
+@jit
+def _least_difference(model: "Model") -> Array:
+    formula = formula_of(model)
+    assert formula
+    return formula.least_difference(model)
+
+
 def _faults(model: "Model", longest: Array) -> list[str]:
     formula, layout, found = formula_of(model), Layout.of(model), []
     assert formula
@@ -84,7 +92,7 @@ def _faults(model: "Model", longest: Array) -> list[str]:
         values = np.stack(np.broadcast_arrays(*layout.values(model))).reshape(len(layout.names), -1)
         some = values[:, np.isfinite(values).all(0)][:, :_SAMPLE]
         mass = evaluate(_at_birth, layout.build(some)) if some.size else np.zeros(1)
-        if abs(worst := mass[np.abs(mass).argmax()]) > 1e-12:
+        if abs(worst := mass[np.abs(mass).argmax()]) > 1e-9:
             meaning = "so some units fail at age 0" if worst > 0 else "which is negative"
             found.append(f"H(0) is {worst:.3g}, {meaning}. Subtract H(0) from the formula")
     elif formula.name == "hazard" and formula.may_jump(model):
@@ -134,6 +142,30 @@ def audit(model: "Parametric", longest: Array, unreached: bool = False) -> None:
         )
     for fault in faults:
         warn(f"In {type(model).__name__}, {fault}.")
+
+
+def audit_errors(estimate: "Parametric") -> None:
+    """Beside a point where a formula is 0/0, its second derivatives are rounding noise. A search
+    is drawn to such a point when the likelihood is symmetric about it."""
+    for part in parts_of(estimate):
+        audit_errors(part)
+    formula = formula_of(estimate)
+    if not (formula and has(estimate, Trait.USERS)) or reads(estimate):
+        return
+    model = to_numpy(typical_unit(estimate))
+    if not formula.may_be_indeterminate(model):
+        return
+    least = evaluate(_least_difference, model)
+    if (is_noise := least**3 < 100 * epsilon(jax.tree.leaves(model)[0])).any():
+        places = np.argwhere(is_noise)
+        which = f" of {len(places)} fits, the first being fit{places[0].tolist()}" * bool(
+            least.ndim
+        )
+        warn(
+            f"In {type(model).__name__}, the formula divides by a difference that is nearly 0 at "
+            f"the estimate{which}. So standard errors and Wald limits are lost in rounding. Use "
+            "jh.profile_interval, or fit the law that the formula tends to there."
+        )
 
 
 def warn_of_lost_moment(model: "Model") -> None:

@@ -149,22 +149,37 @@ class Formula:
         model = jax.tree.map(lambda y: jnp.asarray(y, x.log.dtype) if is_float(y) else y, model)
         return _vectorised(one, model, *x)
 
-    def _examined(self, model: "Model", question: Callable[[Term], bool]) -> bool:
+    def _examined(self, model: "Model", question: Callable[[Term, Interpreter], bool]) -> bool:
         """What the formula's form shows, whatever its parameters are."""
         answers, layout = [], Layout.of(model)
 
         def ask(values: Array, x: Array) -> None:
             result, seen = self._run(layout.build(values), _variable(Logged(x, x), POSITIVE), x)
-            answers.append(not seen.may_jump and question(result))
+            answers.append(not seen.may_jump and question(result, seen))
 
         jax.eval_shape(ask, np.ones(len(layout.names), np.float32), np.float32(1))
         return answers[0]
 
     def may_jump(self, model: "Model") -> bool:
-        return not self._examined(model, lambda _: True)
+        return not self._examined(model, lambda *_: True)
 
     def is_power_law(self, model: "Model") -> bool:
-        return self._examined(model, lambda y: y.positive and not y.log.slope.derive)
+        return self._examined(model, lambda y, _: y.positive and not y.log.slope.derive)
+
+    def may_be_indeterminate(self, model: "Model") -> bool:
+        """Whether it may divide by a difference of its parameters, and so be 0/0."""
+        return self._examined(model, lambda _, x: x.may_divide_by_zero and bool(x.differences))
+
+    def least_difference(self, model: "Model") -> Array:
+        """Of those between parameters, as a share of the things subtracted. Zeros are left out."""
+
+        def one(model: "Model", one: Array) -> Array:
+            seen = self._run(model, _variable(Logged(one, 0 * one), POSITIVE), one)[1]
+            ratios = [jnp.ravel(jnp.divide(b.value, a.value)) for a, b in seen.differences]
+            found = jnp.abs(1 - jnp.concatenate(ratios))
+            return jnp.min(found, where=found > 0, initial=jnp.inf)
+
+        return _vectorised(one, jax.tree.map(jnp.asarray, model), in_precision(model, 1.0))
 
     def multipliers(self, model: "Model", names: Sequence[str]) -> tuple[str, ...]:
         """The first of these parameters that the formula is in proportion to, if any."""
@@ -196,7 +211,8 @@ class Formula:
         return tuple(found[:1])
 
     def surely_rises(self, model: "Model") -> bool:
-        return self._examined(model, lambda y: (y if self.name == "hazard" else y.slope).sign > 0)
+        is_hazard = self.name == "hazard"
+        return self._examined(model, lambda y, _: (y if is_hazard else y.slope).sign > 0)
 
     def corners(self, model: "Model") -> Array:
         """On a last axis, the ages that the formula compares its argument with; inf for none."""
