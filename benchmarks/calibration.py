@@ -36,17 +36,19 @@ def censoring(model: jh.Model) -> jh.CensorRandomly:
     )
 
 
-def forecasts(units: int, stop: float, ahead: float, sets: int = 2000) -> None:
-    """Fleets of one age, and how many of their survivors then do fail."""
+def forecasts(units: int, stop: float, begin: float, end: float, sets: int = 2000) -> None:
+    """Fleets of one age, and how many of their survivors then do fail between two ages."""
     lives = 100 * np.random.default_rng(units).weibull(1.5, (sets, units))
     with warnings.catch_warnings(action="ignore", category=jh.FitWarning):
         fit = jh.fit(jh.Weibull, jh.CensorAt(stop)(lives))
-    found, came = jh.forecast(fit, ahead), ((lives > stop) & (lives <= stop + ahead)).sum(1)
-    covered = ((found.lower <= came) & (came <= found.upper))[fit.ok]
+    found = jh.forecast(fit, [begin - stop, end - stop], cumulative=False)
+    came = ((lives > begin) & (lives <= end)).sum(1)
+    covered = ((found.lower[:, 1] <= came) & (came <= found.upper[:, 1]))[fit.ok]
+    period = f", for ages {begin} to {end}" if begin > stop else ""
     error = covered.std() / len(covered) ** 0.5
     line(
         "Weibull",
-        f"forecast, from {(lives <= stop).sum(1).mean():.0f} failures among {units}",
+        f"forecast, from {(lives <= stop).sum(1).mean():.0f} failures among {units}{period}",
         f"covers {covered.mean():.1%} ± {error:.1%} of {len(covered):,}",
     )
 
@@ -72,7 +74,10 @@ def main() -> None:
             distance = stats.kstest(p - 0.0025, "uniform").statistic
             line(name, test, f"rejects {np.mean(p <= 0.05):.1%} at 5%; {distance:.3f} from uniform")
     for units, stop, ahead in [(50, 40, 40), (200, 10, 20), (1000, 15, 15)]:
-        forecasts(units, stop, ahead)
+        forecasts(units, stop, stop, stop + ahead)
+    for units, stop in [(200, 10), (1000, 15)]:
+        for begin in (40, 100, 200):
+            forecasts(units, stop, begin, begin + 20)
 
 
 if __name__ == "__main__":

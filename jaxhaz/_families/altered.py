@@ -52,6 +52,9 @@ class Cured(Altered):
     def __init__(self, base: Family[Model], cured: Values | None = None):
         self.base, self.cured = part(base), cured
 
+    def _traits(self) -> Trait:
+        return Trait.CURED
+
     def _at(self, age: Logged) -> Hazards:
         density, cdf, survival = probabilities(self.base, age)
         rest = jnp.log1p(-self.cured)

@@ -1,5 +1,7 @@
 """The limits on a count whose mean is itself uncertain."""
 
+from statistics import NormalDist
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +14,9 @@ from .._numerics.types import Array, Number, Pair
 # A grid for the error of the estimate, in standard errors, and the normal law's weights on it.
 SCORES = np.linspace(-5, 5, 401)
 _WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+# Those of a second error, apart from the first. Steps of the golden ratio spread them evenly.
+_SHARES = (0.5 + np.arange(-200, 201) * (5**0.5 - 1) / 2) % 1
+OTHER_SCORES = np.array([NormalDist().inv_cdf(share) for share in _SHARES])
 
 
 def average(x: Array) -> Array:

@@ -1,21 +1,15 @@
 """How many of the units still running will fail."""
 
-import dataclasses
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._data.columns import Columns
 from .._data.covariates import Table
-from .._data.kernel import Kernel
 from .._data.lifetimes import Data, HasLifetimes, Lifetimes, lifetimes_of, like, records
-from .._data.spells import first_runs, last_spells, of_units
+from .._data.spells import first_runs
 from .._data.wrapper import run
 from .._errors import DataError, warn
 from .._families.random_effects import RandomEffects
-from .._model.contract import Trait, encoded, for_units, has, reads
+from .._model.contract import Trait, encoded, has, reads
 from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.bands import Estimate, Side, critical_value
@@ -27,70 +21,11 @@ from .._numerics.precision import (
     may_be_positive,
     namespace,
 )
-from .._numerics.roots import with_slope
-from .._numerics.types import Array, Pair, Values
+from .._numerics.types import Array, Values
 from .._results.fit import Fit, solved
 from .._results.groups import rows_of, wanted_groups
-from .counts import SCORES, average, quantile
+from .fleet_forecast import Forecast
 from .group_forecast import of_groups
-
-
-@dataclasses.dataclass(frozen=True)
-class _Forecast(Kernel[tuple[Array, ...], Estimate]):
-    layout: Layout
-
-    @property
-    def honours(self) -> frozenset[str]:
-        return frozenset({"system"})
-
-    def __call__(self, columns: Columns, extras: tuple[Array, ...]) -> Estimate:
-        values, spread, correlation, starts, ends, tails, warranty, sales = extras
-        ok = jnp.isfinite(values).all() & self.accepts(columns)
-        values, repaired = jnp.where(ok, values, 0.5), columns.system is not None
-        weight = columns.filled("weight") * (~columns.event & last_spells(columns))
-        age = jnp.where(weight > 0, columns.lower, columns.lower.min())
-        # A unit that is still to ship has a negative age.
-        weight = jnp.append(weight, sales)
-        age = jnp.append(age, -np.arange(len(sales), dtype=age.dtype))
-
-        def rises(values: Array, span: Array) -> Array:
-            """The hazard that each unit meets from now to the start of the span, and within it."""
-            model = for_units(self.layout.build(values), of_units(columns))
-            times = jnp.clip(age + jnp.append(0, span)[:, None], 0, warranty[0])
-            spent = model.cumulative_hazard(times)
-            rise = jnp.where(spent[:-1] < jnp.inf, jnp.diff(spent, axis=0), jnp.inf)
-            return jnp.where((weight > 0) & (times[1:] > times[:-1]) & ~(rise < 0), rise, 0.0)
-
-        def moments(rise: Array) -> Pair:
-            # A system under minimal repair may fail again and again: its count is Poisson.
-            before, within = jnp.where(rise > 50, 50.0, rise)
-            each = rise[1] if repaired else jnp.exp(-before) * -jnp.expm1(-within)
-            return (weight * each).sum(), (weight * each**2).sum() * (not repaired)
-
-        aheads = jnp.stack([starts, ends], 1)
-        centre, errors, correlation = lax.stop_gradient((values, spread, correlation))
-        most = jnp.inf if repaired else weight.sum()
-
-        def interval(ahead: Array) -> Array:
-            """The error of the estimate is taken as a lognormal factor on every unit's hazard.
-            Drawing the parameters themselves covers too seldom when failures are few."""
-            rise = rises(centre, ahead)
-            slopes = jax.jacfwd(lambda x: moments(rises(x, ahead))[0])(centre)
-            unit = with_slope(lambda x: moments(x * rise)[0], jnp.ones_like(ahead[0]))[1]
-            moves = jnp.where((errors > 0) & (unit > 0), slopes * errors / unit, 0.0)
-            size = jnp.sqrt(moves @ correlation.reshape(len(moves), -1) @ moves)
-            factors = jnp.exp(jnp.minimum(size * SCORES.astype(size.dtype), 40))
-            step = max(1, min(2**16 // len(age), len(factors)))
-            found = lax.map(lambda x: moments(x * rise), factors, batch_size=step)
-            mean, shortfall = lax.stop_gradient(found)
-            error = jnp.sqrt(average((mean - average(mean)) ** 2 + mean - shortfall))
-            lower, upper = (quantile(mean, shortfall, x, most) for x in lax.stop_gradient(tails))
-            limits = jnp.stack([error, lower, jnp.where(tails[1] < 1, upper, most)])
-            return jnp.where(jnp.isnan(mean).any(), jnp.nan, limits)
-
-        value = jax.vmap(lambda ahead: moments(rises(values, ahead))[0])(aheads)
-        limits = lax.map(interval, lax.stop_gradient(aheads)).T
-        return Estimate(*(jnp.where(ok, x, jnp.nan) for x in (value, *limits)))
 
 
 def _ends_at_failure(runs: Columns) -> bool:
@@ -99,16 +34,21 @@ def _ends_at_failure(runs: Columns) -> bool:
     return bool((np.sum(counted * ~runs.event, -1) < systems).any())
 
 
+def _need_survivors(data: Lifetimes) -> None:
+    held = records(data)
+    if held.special & {"horizon", "exposure"}:
+        raise DataError("These data hold no record of the survivors. Give their `ages`.")
+    if "system" in held.special and held.checked and any(map(_ends_at_failure, held.parts)):
+        raise DataError("A system's record ends at a failure. Give its last age seen too.")
+
+
 def _fleet(fit: Fit[Parametric], ages: Data | None) -> Lifetimes:
     if ages is None:
-        held = records(fit.data)
-        if held.special & {"horizon", "exposure"}:
-            raise DataError("These data hold no record of the survivors. Give their `ages`.")
-        if "system" in held.special and held.checked and any(map(_ends_at_failure, held.parts)):
-            raise DataError("A system's record ends at a failure. Give its last age seen too.")
+        _need_survivors(fit.data)
         return fit.data
     if not isinstance(ages, Lifetimes):
         ages = ages.lifetimes() if isinstance(ages, HasLifetimes) else Lifetimes(ages, False)
+    _need_survivors(ages)
     if records(ages).checked and all(x.event.all() for x in records(ages).parts):
         raise DataError(
             "Every unit in `ages` has failed, as Lifetimes takes those with no status to have. "
@@ -205,11 +145,11 @@ def forecast(
     if not isinstance(layout.blank, RandomEffects):
         if given is not None:
             raise TypeError("`given` names groups, so it needs a fit of jh.RandomEffects.")
-        found = run(_Forecast(layout), _fleet(fit, ages), extras)
+        found = run(Forecast(layout), _fleet(fit, ages), extras)
     elif ages is not None or shipped.size:
         raise TypeError("With random effects, the forecast is for the fit's own units.")
     else:
-        _fleet(fit, None)
+        _need_survivors(fit.data)
         columns, count = rows_of(solved(fit))
         wanted = wanted_groups(solved(fit), given)
         found = evaluate(

@@ -38,6 +38,7 @@ class Trait(enum.Flag):
     NEGATIVE_TIMES = enum.auto()
     SPIKES = enum.auto()  # The likelihood is unbounded, as part of the law closes on one failure.
     BOUNDED = enum.auto()  # A parameter sets a first age.
+    CURED = enum.auto()  # A parameter is the share that never fails.
     CLOCK = enum.auto()  # A setting carries the unit of time.
     USERS = enum.auto()  # The formula is a user's, which may be wrong, or lose every digit.
     NODES = enum.auto()  # It is a mean over a rule's nodes, of which the far tail has too few.

@@ -80,11 +80,14 @@ def hazards_anywhere(model: "Model", t: Values) -> Hazards:
         limits = limits_of(model)
     unborn = t == -jnp.inf if has(model, Trait.NEGATIVE_TIMES) else t <= 0
     # Where the result is replaced, so is the input: `where` would leak NaN into gradients.
-    at = hazards_at(model, Logged.of(jnp.where(unborn | (t == jnp.inf), just_after_zero(t), t)))
+    stand_in = jnp.where(unborn | (t == jnp.inf), just_after_zero(t), t)
+    # The limits have no derivatives, so an H that levels off is read where it has done so.
+    is_level = (t == jnp.inf) & limits.defective
+    at = hazards_at(model, Logged.of(jnp.where(is_level, 1 / just_after_zero(t), stand_in)))
     result = at.unborn(unborn)
     log_hazard = jnp.where(t == 0, at.log_hazard + limits.pole, result.log_hazard)
     return jax.tree.map(
         lambda last, x: checked(model, jnp.where(t < jnp.inf, x, jnp.where(t > 0, last, t))),
-        Hazards.of(limits.last_log_hazard, limits.total_hazard),
+        Hazards.of(limits.last_log_hazard, jnp.where(is_level, at.cumulative, jnp.inf)),
         result._replace(log_hazard=log_hazard),
     )

@@ -67,7 +67,13 @@ def band(
         error = jnp.where((at == 1) & (value < jnp.inf) & optimum.spread.any(), jnp.nan, error)
     is_inside = (at > (0 if age is None else age)) & (at < jnp.inf)
     is_level = is_inside & ((value == 0) | (value == jnp.inf))
-    return _in_range(value, error, at, z, curve, layout), is_level
+    found = _in_range(value, error, at, z, curve, layout)
+    if curve == "quantile" and has(layout.blank, Trait.CURED):
+        never = jnp.full_like(at, jnp.inf)
+        total = delta(lambda x: for_units(x, units).cumulative_hazard(never), layout, optimum)
+        may_never_be_reached = -jnp.expm1(-logarithmic(*total, z[::-1]).lower) < at
+        found = found._replace(upper=jnp.where(may_never_be_reached, jnp.inf, found.upper))
+    return found, is_level
 
 
 def _in_range(
