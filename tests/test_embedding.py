@@ -7,7 +7,7 @@ import optax
 import pytest
 from family_table import normal
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import jaxhaz as jh
 import jaxhaz.numpyro
@@ -164,3 +164,14 @@ def test_numpyro_distribution_and_factor():
         jaxhaz.numpyro.observe("lives", jh.Exponential(2.0), Lifetimes([1, 100], [1, 0]))
 
     assert numpyro.infer.util.log_density(program, (), {}, {})[0] == pytest.approx(np.log(2) - 202)
+
+
+@pytest.mark.exhaustive
+def test_an_origin_has_information_only_where_failures_begin_slowly():
+    shape = np.array([1.0, 2.0, 3.0, 5.0])
+    with pytest.warns(jh.FitWarning, match="information is infinite"):
+        found = jh.fisher_information(jh.Shifted(jh.Weibull(shape, 10.0), 50.0))
+    assert np.isnan(found[:2, 2]).all()
+    assert_allclose(found[:, 1, 1], (shape / 10) ** 2, 1e-6)
+    regular = ((shape[2:] - 1) / 10) ** 2 * special.gamma(1 - 2 / shape[2:])
+    assert_allclose(found[2:, 2, 2], regular, 1e-5)

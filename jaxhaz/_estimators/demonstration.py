@@ -112,5 +112,6 @@ def demonstration(
         length = required.model.quantile(betaincinv(failures + 1, count - failures, level))
         if np.isinf(length).any():
             raise ValueError("So few units show nothing, however long they run. Test more `units`.")
+        length = np.maximum(length, 0.0)  # A law such as the normal has failures before age 0.
     count, length = np.broadcast_arrays(count.astype(int), length)
     return Demonstration(count if count.ndim else int(count), length[()], failures)

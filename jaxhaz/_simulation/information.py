@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float
 
 from .._data.columns import Covariates
 from .._data.covariates import Table
+from .._errors import warn
 from .._model import moments
 from .._model.base import Model
-from .._model.contract import Trait, encoded, for_units, has, hazards_at, time_at
-from .._model.edges import just_after_zero, limits_of
+from .._model.contract import Trait, encoded, first_age, for_units, has, hazards_at, time_at
 from .._model.layout import Layout
 from .._model.parameters import Parametric, need_model
-from .._model.values import checked
+from .._model.values import checked, in_precision
 from .._numerics.bands import over_batch
 from .._numerics.precision import as_real, evaluate, known_values, may_be_positive
 from .._numerics.programs import jit
@@ -34,6 +35,8 @@ from .censoring import (
     turns_of,
 )
 from .drawing import law_of
+
+_LEAST_POWER = 2.2
 
 
 class _Unit(NamedTuple):
@@ -53,10 +56,18 @@ def _outer(f: Callable[[Model], Array], family: _Unit, weight: Array) -> Array:
 
 def _whole_hazard(model: Model) -> Array:
     """The cumulative hazard by which all have failed that ever will."""
-    limits = limits_of(model)
-    tiny = just_after_zero(limits.total_hazard)
-    age = jnp.where(limits.defective, 1 / tiny, tiny)  # Unlike `limits`, this has derivatives.
-    return jnp.where(limits.defective, model.cumulative_hazard(age), 50.0)
+    total = model.cumulative_hazard(in_precision(model, jnp.inf))
+    return jnp.where(total < jnp.inf, total, 50.0)
+
+
+def _is_irregular(family: _Unit) -> Array:
+    """Which parameters move an origin that failures follow too closely. If H grows as a power of
+    the time since then, their information is infinite up to the power 2, and converges too
+    slowly to be integrated just above that."""
+    model = family.law(family.values)
+    sooner, later = model.from_exponential(jnp.array([1e-4, 1e-3])) - first_age(model)
+    moves = jax.jacfwd(lambda x: first_age(family.law(x)) + 0 * x[0])(family.values) != 0
+    return moves & ~(later < sooner * 10 ** (1 / _LEAST_POWER))
 
 
 def _of_failures(family: _Unit, plan: Plan, units: Array) -> Array:
@@ -72,7 +83,11 @@ def _of_failures(family: _Unit, plan: Plan, units: Array) -> Array:
     nodes = Logged(*(jnp.where(usable, x, x[jnp.argmax(usable)]) for x in nodes))
     age = time_at(model, nodes)
     weight = jnp.where(usable, jnp.exp(log_weight) * still_watched(plan, age, nodes, units), 0.0)
-    return _outer(lambda m: hazards_at(m, age).log_hazard, family, weight)
+    found = _outer(lambda m: hazards_at(m, age).log_hazard, family, weight)
+    if not has(model, Trait.BOUNDED):
+        return found
+    is_irregular = _is_irregular(family)
+    return jnp.where(is_irregular[:, None] | is_irregular, jnp.nan, found)
 
 
 def _of_counts(family: _Unit, plan: Inspections) -> Array:
@@ -117,6 +132,9 @@ def fisher_information(
     Its inverse is the covariance to expect of a fit. It is differentiable in the model, in the
     plan's times and, except under `CensorAfter`, in `units`. All three broadcast.
 
+    An origin has finite information only if failures begin slowly, as for a Weibull shape above 2.
+    Up to a shape of 2.2 its row and column are NaN, with a warning.
+
     Args:
         model: A model with values.
         censoring: A test plan such as `jh.CensorAt(100)`, or a list of them; by default none.
@@ -144,4 +162,11 @@ def fisher_information(
         or (rows and isinstance(plan, CensorAfter))
     ):
         raise TypeError("The information of such a test has no formula. Estimate it with jh.sweep.")
-    return evaluate(_information, model, plan, units, rows)
+    found = evaluate(_information, model, plan, units, rows)
+    if has(model, Trait.BOUNDED) and np.isnan(known_values(found)).any():
+        warn(
+            "Failures follow the origin so closely that its information is infinite, or nearly so, "
+            "and its row and column are NaN. Leave them out if the origin is known. If it is not, "
+            "use jh.sweep."
+        )
+    return found
