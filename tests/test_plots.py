@@ -121,3 +121,35 @@ def test_the_cells_of_the_data_lie_about_a_right_hazard():
     (cells,) = (line for line in ax.lines if line.get_label() == "Data, in cells")
     t, heights = cells.get_data()
     assert_allclose(heights[t < 2], 1, atol=0.05)
+
+
+@pytest.mark.exhaustive
+def test_a_step_stress_test_is_drawn_at_the_ages_of_a_steady_one():
+    worn = stats.weibull_min.ppf((np.arange(100) + 0.5) / 100, 3, scale=1000)
+    late = np.flatnonzero(worn > 800)
+    data = jh.Lifetimes.spells(
+        np.append(np.arange(100), late),
+        np.append(np.zeros(100), np.full(len(late), 800)),
+        np.append(np.minimum(worn, 800), 800 + (worn[late] - 800) / 10),
+        np.append(worn < 800, np.ones(len(late), bool)),
+        covariates={"volts": np.append(np.zeros(100), np.ones(len(late)))},
+    )
+    fit = jh.fit(jh.AcceleratedTime(jh.Weibull, "volts"), data)
+    steady = 800 * np.exp(fit.params["time:volts"]) + (worn[late] - 800) / 10
+    ax = jh.plots.life_stress(fit)
+    volts, ages = ax.collections[0].get_offsets().T
+    assert_allclose(ages[volts == 1], steady)
+    assert "Still running" not in ax.get_legend_handles_labels()[1]
+    ages, spent = jh.plots.probability(fit).lines[-1].get_data()
+    assert_allclose(ages, steady)
+    assert_allclose(spent, (worn[late] / 1000) ** 3, 0.1)
+
+
+@pytest.mark.exhaustive
+def test_the_line_in_use_ends_near_where_a_cured_law_levels_off():
+    lives = np.append(stats.weibull_min.ppf((np.arange(30) + 0.5) / 30, 2, scale=100), [1e9] * 30)
+    lives, load = np.append(lives, lives / 2), np.repeat([1.0, 2.0], 60)
+    data = jh.Lifetimes(np.minimum(lives, 300), lives < 300, covariates={"load": load})
+    fit = jh.fit(jh.AcceleratedTime(jh.Cured(jh.Weibull)), data)
+    low, high = jh.plots.probability(fit, given={"load": 0.0}).get_xlim()
+    assert 1 < low < lives.min() and 400 < high < 4000

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._data.columns import Covariates
+from .._data.columns import Columns, Covariates
 from .._data.covariates import Schema, Table, encode
 from .._data.lifetimes import Lifetimes
-from .._data.spells import FIRST, SINCE, UNTIL
+from .._data.spells import FIRST, SINCE, UNTIL, of_units
 from .._model.base import Model, is_power_law
 from .._model.contract import (
     Trait,
@@ -21,6 +21,7 @@ from .._model.contract import (
     has,
     hazards_at,
     multipliers,
+    parts_of,
     reads,
     tries_of,
     typical_unit,
@@ -72,6 +73,20 @@ def under(baseline: Model, sums: Mapping[str, Array], covariates: Covariates | N
         if name in sums:
             values[i] = _shifted(layout.domains[i], values[i], sums[name])
     return _modified(for_units(layout.build(values), covariates), sums, covariates)
+
+
+def steady_ages(model: Parametric, columns: Columns) -> Columns:
+    """Spells at the ages that would have worn each unit as much, had the spell's own conditions
+    held from new. They differ from the real ones only under an effect on time."""
+    if not (isinstance(model, Regression) and columns.subject is not None):
+        return columns
+    law = for_units(model, of_units(columns))
+    aged = next((x for x in (law, *parts_of(law)) if isinstance(x, Aged)), None)
+    if aged is None:
+        return columns
+    gain = np.asarray(aged.reached * np.exp(aged.log_factor) - aged.since)
+    entry, lower, upper = (columns.filled(name) + gain for name in ("entry", "lower", "upper"))
+    return columns._replace(entry=entry, lower=lower, upper=upper, subject=None)
 
 
 def _modified(model: Model, sums: Mapping[str, Array], covariates: Covariates) -> Model:

@@ -8,6 +8,7 @@ from matplotlib.colors import to_rgba_array
 
 from .._data.covariates import label
 from .._data.lifetimes import Data, as_lifetimes, records
+from .._data.spells import last_spells
 from .._families.causes import CompetingRisks
 from .._inference import forecast as forecasting
 from .._model.base import Model
@@ -29,7 +30,7 @@ from ._common import (
     single,
     title,
 )
-from ._series import typical_covariates
+from ._series import steady_data, typical_covariates
 
 _POINTS = 400
 
@@ -117,7 +118,8 @@ def life_stress(
 ) -> Axes:
     """The median life, with its limits, and the 10% and 90% lives, against one covariate.
 
-    Units whose other covariates differ from those `given` are drawn faint.
+    Units whose other covariates differ from those `given` are drawn faint. A unit of a step-stress
+    test is drawn at its last stress, and at the age that would have worn it as much there.
 
     Args:
         fit: A regression.
@@ -130,12 +132,13 @@ def life_stress(
     """
     if not isinstance(fit, Fit) or fit.shape or not reads(solved(fit).layout.blank):
         raise TypeError("Life against stress needs one fit of a regression.")
-    data, schema = fit.data, dict(reads(solved(fit).layout.blank))
+    data, schema = steady_data(fit), dict(reads(solved(fit).layout.blank))
     records(data).need_only("horizon")
     numeric = [name for name, levels in schema.items() if levels is None]
     if (stress := stress or next(iter(numeric), None)) not in numeric:
         raise ValueError(f"`stress` must be a numeric covariate, among: {', '.join(numeric)}.")
-    columns, present = data.covariates, data.weight > 0
+    columns = data.covariates
+    present = (data.weight > 0) & last_spells(records(fit.data).columns)
     low, high = span or (float(columns[stress].min()), float(columns[stress].max()))
     x = np.linspace(low, high, 100)
     typical = typical_covariates(fit, data)

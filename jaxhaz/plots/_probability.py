@@ -13,12 +13,13 @@ from .._families.loglog import Loglog
 from .._families.normal import LogNormal, Normal
 from .._model.contract import typical_unit
 from .._numerics.bands import Side
+from .._numerics.types import Pair
 from .._results.fit import Fit, solved
 from ._common import DATA, Axes, axes, exits, literal, shade
 from ._diagnostics import plotting_points
-from ._series import series_of
+from ._series import Series, series_of
 
-_PERCENTS = np.array([1e-4, 1e-3, 0.01, 0.1, 1, 3, 10, 30, 63.2, 90, 99, 99.99])
+_PERCENTS = np.array([*10.0 ** np.arange(-10, 1), 3, 10, 30, 63.2, 90, 99, 99.99])
 Scale = Callable[[np.ndarray], np.ndarray]
 
 
@@ -56,6 +57,27 @@ _PAPERS: dict[type, _Paper] = {
 }
 
 
+def _points(series: Series) -> Pair:
+    """Ages, and the cumulative hazard by each, where the paper has a place for both."""
+    ages, failed = plotting_points(series)
+    shown = (ages > 0) & (failed < 1)
+    return ages[shown], -np.log1p(-failed[shown])
+
+
+def _span_in_use(series: Series, bottom: float, top: float, level: float) -> Pair:
+    """The ages over which H rises from `bottom` to `top`, or nearly as far as it ever does."""
+    ever = series.fit.cumulative_hazard(np.inf, level, given=series.given).value
+    top = min(top, 0.99 * float(ever))
+    shares = -np.expm1(-np.array([min(bottom, top / 10), top]))
+    lives = series.fit.quantile(shares, level, given=series.given)
+    first, last = np.clip(np.nan_to_num(lives.value), 1e-300, 1e300)
+    # The band reaches to shorter and longer lives than the line does.
+    return (
+        np.clip(np.nan_to_num(lives.lower[0], nan=first), first / 1000, first),
+        np.clip(np.nan_to_num(lives.upper[1], nan=last), last, 3 * last),
+    )
+
+
 def probability(
     fit: Fit,
     ax: Axes | None = None,
@@ -88,7 +110,7 @@ def probability(
         tested = []  # Too many settings to show, so only those in use are.
     paper = _PAPERS.get(type(typical_unit(solved(fit).layout.blank)), _Paper("log"))
     ax, alone = axes(ax, xlabel="Age", ylabel="Percent failed"), len(tested + in_use) == 1
-    points = [(t[t > 0], -np.log1p(-p[t > 0])) for t, p in map(plotting_points, tested)]
+    points = [_points(one) for one in tested]
     heights = np.concatenate([[], *(y for _, y in points)])
     bottom, top = (heights.min() / 3, heights.max() * 3) if len(heights) else (0.005, 5.0)
 
@@ -107,13 +129,7 @@ def probability(
         name = "Data" if alone else None if color else literal(f"{one.name} (no fit)")
         ax.plot(ages, height, "o", color=DATA if alone else color, markersize=3.5, label=name)
     for one in in_use:
-        shares = -np.expm1(-np.array([bottom, min(top, 20)]))
-        lives = one.fit.quantile(shares, level, given=one.given)
-        first, last = np.clip(np.nan_to_num(lives.value), 1e-300, 1e300)
-        # The band reaches to shorter and longer lives than the line does.
-        first = np.clip(np.nan_to_num(lives.lower[0], nan=first), first / 1000, first)
-        last = np.clip(np.nan_to_num(lives.upper[1], nan=last), last, 3 * last)
-        t = np.geomspace(first, last, 600)
+        t = np.geomspace(*_span_in_use(one, bottom, min(top, 20), level), 600)
         band = one.fit.cumulative_hazard(t, level, side=side, given=one.given)
         (line,) = ax.plot(t, band.value, "--", linewidth=2, label=literal(f"In use: {one.name}"))
         shade(ax, t, band, line.get_color(), None)

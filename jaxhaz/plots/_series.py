@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.covariates import Table, columns_of, label
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, like, records, verified
 from .._errors import DataError
+from .._families.regression import steady_ages
 from .._model.base import Model
 from .._model.contract import Trait, has, reads
+from .._numerics.precision import standalone
 from .._results.fit import Fit, fit_of, solved
 from .._search.problem import solve
 from ._common import first_entry, single, title
@@ -33,6 +35,14 @@ def _name(values: Mapping[str, object]) -> str:
 def _few(count: int, remedy: str) -> None:
     if count > _MOST:
         raise TypeError(f"That would be {count} curves, and a figure can show {_MOST}. {remedy}")
+
+
+def steady_data(fit: Fit) -> Lifetimes:
+    """The data as they can be drawn beside curves for steady conditions."""
+    if not (fit.ok and records(fit.data).has_spells):
+        return fit.data
+    with standalone():
+        return verified(like(fit.data, steady_ages(fit.model, records(fit.data).columns)))
 
 
 def _matching(data: Lifetimes, values: Mapping[str, object]) -> Lifetimes | None:
@@ -59,7 +69,8 @@ def of_given(fit: Fit, given: Table) -> list[Series]:
     cells = np.broadcast_arrays(*(np.atleast_1d(np.asarray(x, object)) for x in table.values()))
     _few(len(cells[0]), "Give fewer rows.")
     rows = [dict(zip(table, row, strict=True)) for row in zip(*cells, strict=True)]
-    return [Series(_name(row), fit, row, _matching(fit.data, row)) for row in rows]
+    data = steady_data(fit)
+    return [Series(_name(row), fit, row, _matching(data, row)) for row in rows]
 
 
 def of_levels(fit: Fit, by: list[str]) -> list[Series]:
@@ -71,9 +82,9 @@ def of_levels(fit: Fit, by: list[str]) -> list[Series]:
         set(zip(*(columns[name][fit.data.weight > 0].tolist() for name in by), strict=True))
     )
     _few(len(levels), "Choose some with `given`, or group them by another covariate.")
-    found = []
+    found, data = [], steady_data(fit)
     for values in (dict(zip(by, x, strict=True)) for x in levels):
-        part = _matching(fit.data, values)
+        part = _matching(data, values)
         assert part is not None
         if reads(held.layout.blank) or has(held.layout.blank, Trait.GROUPS):
             found.append(Series(_name(values), fit, typical_covariates(fit, part) | values, part))
