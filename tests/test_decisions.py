@@ -1,6 +1,8 @@
 """From a fit to a decision: tables of parts, warranty, test plans, overhauls and trends."""
 
+import csv
 import json
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -197,6 +199,10 @@ def test_a_bound_is_called_one(run):
     command = "fit parts.csv --model weibull --fix shape=2 --life-bound"
     assert json.loads(run(command + " --json"))["level"] == 0.9
     assert "90% bound" in run(command) and " estimate " not in run(command)
+    run(command + " --csv bound.csv")
+    (row,) = csv.DictReader(Path("bound.csv").read_text("utf-8-sig").splitlines())
+    assert row["figures are"] == "90% bounds" and not row["scale stderr"]
+    assert float(row["B10"]) == pytest.approx(float(row["scale"]) * np.sqrt(-np.log(0.9)))
 
 
 def test_the_command_that_plans_a_test(run):

@@ -49,6 +49,7 @@ _FAMILIES = {
     "spline": lambda: jh.RoystonParmar(1),
 }
 _NEED_A_FIT = ("save", "plot", "forecast", "pool", "costs", "test")
+_NOT_CSV = (".xls", ".xlsm", ".xlsb", ".ods", ".parquet", ".json")
 _DRESSED = (jh.Exponential, jh.Weibull, jh.LogNormal)  # To rank for causes or for repairs.
 
 
@@ -111,15 +112,8 @@ def _check(options: Namespace) -> None:
         raise ValueError("--life-bound is a lower bound on life, so leave out --side.")
     if (options.warranty is not None or options.sales) and not options.forecast:
         raise ValueError("--warranty and --sales need --forecast.")
-    if options.csv and Path(options.csv).suffix.lower() in (
-        ".xls",
-        ".xlsm",
-        ".xlsb",
-        ".ods",
-        ".parquet",
-        ".json",
-    ):
-        raise ValueError("--csv writes text, or a workbook if the name ends in .xlsx.")
+    if options.csv and Path(options.csv).suffix.lower() in _NOT_CSV:
+        warn(f"{options.csv} will hold CSV text. Only .xlsx gives a workbook.", UserWarning)
     outputs = [Path(path) for path in (options.plot, options.save, options.csv) if path]
     for path in outputs:
         if not path.parent.is_dir() or path.is_dir():
@@ -268,7 +262,8 @@ def fit(options: Namespace) -> None:
     if all(record["reason"] for record in found):
         raise jh.FitError("No group has an estimate.")
     if options.csv:
-        table, book = report.flat(found, options), options.csv.lower().endswith(".xlsx")
+        table = report.flat(found, options, for_file=True)
+        book = options.csv.lower().endswith(".xlsx")
         with replacing(options.csv) as file:
             file.write(
                 report.as_workbook(table) if book else report.as_csv(table).encode("utf-8-sig")

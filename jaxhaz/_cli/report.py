@@ -196,15 +196,18 @@ def _reasons(found: list[Record]) -> list[str]:
     return notes + [f"{others} more groups have no estimate: see --json."] * bool(others)
 
 
-def flat(found: list[Record], options: Namespace) -> Table:
-    """A row for each record. Parameters get their own columns if all are of one family."""
+def flat(found: list[Record], options: Namespace, for_file: bool = False) -> Table:
+    """A row for each record. Parameters get their own columns if all are of one family.
+
+    Programs read a file by its headings, so there a bound is marked in a column of its own.
+    """
     alike = len({record["family"] for record in found}) == 1
     sides = [
         x for x in ("lower", "upper") if options.side in ("both", x) and not options.life_bound
     ]
     cautions = sum("caution" in record for record in found)
     level = percent(level_of(options))
-    kind = f" {level} bound" if options.life_bound else ""
+    kind = f" {level} bound" if options.life_bound and not for_file else ""
 
     def row(record: Record) -> Record:
         heads = ("group", "units", "failures", "family", "status")
@@ -223,6 +226,8 @@ def flat(found: list[Record], options: Namespace) -> Table:
             counted = name.startswith("failures")  # A forecast's limits keep their plain names.
             for side in ("lower", "upper") if counted else () if x is record.get("mttf") else sides:
                 cells[f"{name} {side}" + ("" if counted else f" {level}")] = x[side]
+        if options.life_bound and for_file:
+            cells["figures are"] = f"{level} bounds"
         return cells | _decisions(record)
 
     rows = [row(record) for record in found]
