@@ -1,9 +1,11 @@
 import functools
+import warnings
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from reference import weibull_estimate
 from scipy import optimize, stats
 
 import jaxhaz as jh
@@ -111,10 +113,9 @@ def test_survival_before_the_estimated_origin_is_not_called_certain():
 def test_an_origin_is_never_given_a_limit_beyond_the_first_failure():
     times = 20 + 80 * np.random.default_rng(0).weibull(2.5, (12, 30))
     fits = jh.fit(jh.Shifted(jh.Weibull), times)
-    with pytest.warns(jh.FitWarning, match="may be unbounded"):
-        upper = jh.profile_interval(fits, "origin", side="upper", level=0.975).upper
-    found = ~np.isnan(upper)
-    assert found.sum() > 6
+    upper = jh.profile_interval(fits, "origin", side="upper", level=0.975).upper
+    found = upper < times.min(1)
+    assert found.sum() > 6 and (upper <= times.min(1)).all()
     for t, origin, top in zip(times[found], upper[found], fits.loglik[found], strict=True):
         held = stats.weibull_min(*stats.weibull_min.fit(t, floc=origin))
         assert top - held.logpdf(t).sum() == pytest.approx(CUT, abs=1e-4)
@@ -201,3 +202,31 @@ def test_a_profile_under_jit():
         found = np.array(jax.jit(limits)(data))
     drops = [drop_at_survival(jh.fit(jh.Weibull, data), 30.0, x) for x in found]
     assert_allclose(drops, CUT, atol=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_spike_neither_hides_a_limit_nor_is_taken_for_one():
+    def at_origin(t, origin):
+        shape, scale = weibull_estimate(t - origin, np.ones(len(t), bool))
+        return stats.weibull_min.logpdf(t, shape, origin, scale).sum()
+
+    def at_shape(t, shape):
+        ages = t[:, None] - t.min() * (1 - np.geomspace(1, 1e-9, 4000))
+        scale = np.mean(ages**shape, 0) ** (1 / shape)
+        return stats.weibull_min.logpdf(ages, shape, scale=scale).sum(0).max()
+
+    lives = 50 + 100 * np.random.default_rng(3).weibull(2.5, (9, 20))
+    with warnings.catch_warnings(action="ignore", category=jh.FitWarning):
+        fits = jh.fit(jh.Shifted(jh.Weibull), lives)
+    (shape, _), (_, origin) = (jh.profile_interval(fits, x) for x in ("shape", "origin"))
+    assert 2 < (shape > 0).sum() < fits.ok.sum() - 1
+    for i in np.flatnonzero(fits.ok):
+        t, level = lives[i], fits.loglik[i] - CUT
+        gaps = (t.min() - fits.params["origin"][i]) * np.geomspace(1, 1e-6, 60)
+        if min(at_origin(t, t.min() - gap) for gap in gaps) > level:
+            assert (shape[i], origin[i]) == (0, t.min())
+        else:
+            assert_allclose([at_shape(t, shape[i]), at_origin(t, origin[i])], level, atol=2e-3)
+    with pytest.warns(jh.FitWarning, match="may be unbounded"):
+        lower = jh.profile_interval(fits, lambda model: model.survival(100.0)).lower
+    assert (lower[shape > 0] > 0).all()

@@ -30,7 +30,7 @@ from .._search import captured
 from .._search.estimator import Estimator, Settings
 from .._search.kernels import Varied, derivatives_of
 from .._search.regression import Estimates, RegressionEstimator
-from .._search.threshold import BelowFirstFailure, is_at_first_failure
+from .._search.threshold import BelowFirstFailure, first_exact_failure, is_at_first_failure
 from .profile_branches import farthest_reach, origins_of
 from .profile_search import Probe, Pull, Sprung
 
@@ -167,7 +167,8 @@ class _Profile(Driven[_Given, Array]):
             variance = (slope[:, None] * naive * slope[None]).sum((0, 1))
             z = z * xp.sqrt(xp.where(wald > 0, wald / variance, 1.0))
 
-        sprung, origins = Sprung(loss, quantity, self.logarithmic), origins_of(loss, starts, lane)
+        sprung = Sprung(loss, quantity, self.logarithmic, isinstance(self.quantity, int))
+        origins = origins_of(loss, starts, lane)
         errors = chart.narrowed(spread / xp.abs(chart.jet(start, lane.frame).slope))
         errors = xp.fmax(errors, steepness**-0.5)  # Of each coordinate.
 
@@ -185,6 +186,8 @@ class _Profile(Driven[_Given, Array]):
             return xp.where(xp.abs(found) < 8 * epsilon(found) * xp.abs(centre), 0.0, found)
 
         limits = lax.map(limit, z) if driver is TRACED else np.stack([limit(x) for x in z], -1)
+        if isinstance(layout.blank, Shifted) and self.quantity == len(layout.names) - 1:
+            return xp.minimum(limits, first_exact_failure(columns)[..., None])
         return xp.exp(limits) if self.logarithmic else limits
 
 
@@ -212,7 +215,9 @@ def profile_interval(
 
     A limit is at the end of the range if the likelihood never falls far enough, and NaN, with a
     warning, if the search fails. If the likelihood has several maxima, the interval spans the
-    likely values near all those that the family's starts find.
+    likely values near all those that the family's starts find. If it runs into a spike of an
+    unbounded likelihood, a parameter's limit is the end of its range, and a function's is NaN. The
+    range of an origin ends at the first failure.
 
     Unlike Wald limits, these have no derivative: under `jax.grad` it is NaN.
 

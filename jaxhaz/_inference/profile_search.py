@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.derivatives import Jet, Quadratic
 from .._numerics.drivers import TRACED
 from .._numerics.linalg import against, applied, hold, inverse
-from .._numerics.newton import FLAT, MINIMUM, RUNNING, Search, Solution, minimise
+from .._numerics.newton import FLAT, MINIMUM, RUNNING, STUCK, Search, Solution, minimise
 from .._numerics.newton_step import select
 from .._numerics.precision import by_precision, module_of
 from .._numerics.types import Array, Pair
@@ -19,6 +19,7 @@ _MAX_STEPS = 60
 _MAX_FAILURES = 8
 _STIFFNESS = 30.0  # Of the spring, relative to the curvature of the profile at the estimate.
 _STIFFEST = 3e4
+_BESIDE_A_SPIKE = 0.02  # In standard errors.
 
 
 class Pull(NamedTuple):
@@ -49,6 +50,7 @@ class _Walk(NamedTuple):
     place: Array
     root: Array
     end_of_range: Array  # The nearest anchor at which a parameter has overflowed.
+    spike: Array  # The nearest anchor from which a search has gone up a spike of the likelihood.
     limit: Array  # NaN until it is known.
 
 
@@ -61,6 +63,7 @@ class _Balance(NamedTuple):
     newton: Array  # The next anchor.
     sound: Array
     out_of_range: Array
+    up_a_spike: Array
 
 
 class _Approach(NamedTuple):
@@ -101,7 +104,7 @@ def _stiffened(s: _Walk, at: _Balance) -> _Walk:
 
 def _first_walk(pull: Pull, start: Array, best: Array, z: Array) -> _Walk:
     zero = module_of(z).zeros_like(z)
-    unknown = zero + np.inf, zero - 1, zero - 1, zero + np.inf, zero + np.nan
+    unknown = zero + np.inf, zero - 1, zero - 1, zero + np.inf, zero + np.inf, zero + np.nan
     return _Walk(pull, z, best, zero, zero, zero != 0, start, zero, *unknown)
 
 
@@ -112,6 +115,7 @@ class Sprung:
     loss: Loss
     quantity: Callable[[Jet, Array | None], Quadratic]
     logarithmic: bool  # Whether that is the logarithm of what was asked for.
+    is_parameter: bool = False
 
     def place(self, u: Array, pull: Pull) -> Quadratic:
         value, *slopes = self.quantity(self.loss.chart.jet(u, pull.lane.frame), pull.lane.member)
@@ -180,7 +184,8 @@ class Sprung:
         )
         out_of_range = self._is_out_of_range(found.point, pull.lane)
         sound = ((found.outcome == MINIMUM) | (found.outcome == FLAT)) & ~out_of_range
-        return _Balance(found.point, place, root, slope, step, newton, sound, out_of_range)
+        spiked = pull.lane.spikes & (found.outcome == STUCK) & (root < z)
+        return _Balance(found.point, place, root, slope, step, newton, sound, out_of_range, spiked)
 
     def _is_endless(self, s: _Walk, at: _Balance, moved: Array) -> Array:
         """Whether the profile stays within the interval however far it is followed."""
@@ -197,10 +202,10 @@ class Sprung:
 
     def advance(self, s: _Walk) -> _Walk:
         xp, anchor, z, at = self.loss.driver.xp, s.pull.anchor, s.z, self._balance(s)
-        within, tolerance = (at.root < z) & ~at.out_of_range, _tolerance(z)
+        too_far = at.out_of_range | at.up_a_spike
+        within, tolerance = (at.root < z) & ~too_far, _tolerance(z)
         inside, outside = xp.where(within, anchor, s.inside), xp.where(within, s.outside, anchor)
-        safe = (at.newton > inside) & (at.newton < xp.minimum(outside, 3 * anchor))
-        safe &= ~at.out_of_range
+        safe = (at.newton > inside) & (at.newton < xp.minimum(outside, 3 * anchor)) & ~too_far
         fallback = xp.where(outside < np.inf, (inside + outside) / 2, 2 * inside)
 
         # On a steep profile the quantity is settled long before the root is.
@@ -213,10 +218,16 @@ class Sprung:
         at_edge = on_profile & ~crossed & (xp.abs(at.place - s.place) < tolerance * 1e-3)
         moved = within & (at.place > anchor / 2) & (at.place > 1.05 * s.place)
         limit = xp.where(self._is_endless(s, at, moved), np.inf, xp.where(at_edge, at.place, limit))
+        failed = ~at.sound & ~moved & ~at.up_a_spike
+        spike = xp.where(at.up_a_spike, anchor, s.spike)
+        # The interval runs into a spike, where a parameter can be anything. A function may not be.
+        meets_spike = (spike == outside) & (outside < inside + _BESIDE_A_SPIKE)
+        limit = xp.where(meets_spike & self.is_parameter, np.inf, limit)
         s = s._replace(
+            spike=spike,
             pull=s.pull._replace(anchor=xp.where(safe, at.newton, fallback)),
             steps=s.steps + 1,
-            failures=s.failures + (~at.sound & ~moved),
+            failures=xp.where(meets_spike, _MAX_FAILURES, s.failures + failed),
             crossed=crossed,
             point=xp.where(within, at.point, s.point),
             inside=inside,

@@ -25,6 +25,11 @@ def _starts_level(model: Shifted) -> Array:
     return limits_of(model.base).pole == 0
 
 
+def first_exact_failure(columns: Columns) -> Array:
+    is_seen = columns.is_exact & (columns.filled("weight") > 0)
+    return module_of(columns.lower).where(is_seen, columns.lower, np.inf).min(-1)
+
+
 def is_at_first_failure(estimator: Estimator, optimum: Optimum) -> Array:
     """Which fits have their origin there. The batch's axes come first."""
     is_shifted = isinstance(estimator.layout.blank, Shifted)
@@ -53,8 +58,7 @@ class ThresholdEstimator(Estimator):
 
     def solve(self, driver: Driver, columns: Columns, settings: Settings) -> Optimum:
         xp, smooth = driver.xp, super().solve(driver, columns, settings)
-        exact = columns.is_exact
-        first = xp.where(exact & (columns.filled("weight") > 0), columns.lower, np.inf).min(-1)
+        first = first_exact_failure(columns)
         stopped = (smooth.cause == Cause.UNBOUNDED) & (first < np.inf)
         if driver is not TRACED and not stopped.any():
             return smooth
