@@ -317,7 +317,9 @@ class Lifetimes:
         middle = lower + xp.where(self.event, width, xp.where(is_last, last, np.nan)) / 2
         failed = xp.ones_like(self.event)
         columns = self._columns._replace(lower=middle, event=failed, upper=None)
-        return verified(like(self, columns))
+        middles = verified(like(self, columns))
+        middles.groups = self.groups
+        return middles
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -387,14 +389,16 @@ class Lifetimes:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, index: Index | str | list[str]) -> "Lifetimes":
-        index = by_place(self, index)
+        if isinstance(index, tuple) and index:
+            first = by_place(self, index[0])
+            index = cast(Index, (first, *index[1:]))
+        else:
+            first = index = by_place(self, index)
         part = self._chosen(index)
-        if (
-            self.groups
-            and len(part.shape) == 2
-            and not (isinstance(index, tuple) or is_traced(index))
-        ):
-            part.groups = tuple(np.array(self.groups, object)[index])
+        if self.groups and len(part.shape) == len(self.shape) and not is_traced(index):
+            labels = np.array(self.groups, object)[first]
+            if np.shape(labels) == part.shape[:1]:
+                part.groups = tuple(labels)
         return part
 
     def _chosen(self, index: Index) -> "Lifetimes":
@@ -410,9 +414,10 @@ class Lifetimes:
             if self._records.has_spells:  # Each subject's rows must stay together, and in order.
                 return like(part, spells.by_subject(part._columns, None))
             return part
-        if not isinstance(index, int | np.integer):
-            return self.stack(self[i] for i in np.arange(len(self))[index])
-        return like(self, self._records.member(range(len(self))[index]))
+        if isinstance(index, int | np.integer):
+            return like(self, self._records.member(range(len(self))[index]))
+        places = np.arange(len(self))[index]
+        return self.stack(self[i] for i in places) if places.ndim else self[int(places)]
 
     def __repr__(self) -> str:
         if len(self.shape) > 1:

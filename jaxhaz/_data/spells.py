@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._numerics.precision import is_traced, namespace
+from .._numerics.precision import epsilon, is_traced, namespace
 from .._numerics.types import Array, Labels
 from . import convert
 from .columns import Columns, Covariates
@@ -96,6 +96,12 @@ def independent(columns: Columns) -> Array | None:
     return next(
         (x for x in (columns.cluster, columns.subject, columns.system) if x is not None), None
     )
+
+
+def may_have_merged(labels: Array) -> Array:
+    """Whether a data set's labels are numbers so long that their precision cannot tell neighbours
+    apart. In float32 a lot number such as 20240101 is one."""
+    return namespace(labels).abs(labels).max(-1) >= 2 / epsilon(labels)
 
 
 def places_of(codes: Array) -> Array:

@@ -54,6 +54,11 @@ class Factor(NamedTuple):
         if not self.levels:
             return (x == self.level).astype(x.dtype)
         xp, levels = namespace(x), np.array(self.levels, x.dtype)
+        if not np.diff(levels).all():
+            raise DataError(
+                f"The categories of {shown(self.expression)} are too long for {x.dtype} to keep "
+                "apart. Give them as text."
+            )
         cuts = (levels[1:] + levels[:-1]) / 2
         place = np.searchsorted(cuts, x) if xp is np else (x[..., None] > cuts).sum(-1)
         is_known = is_tied(x, xp.asarray(levels)[place])

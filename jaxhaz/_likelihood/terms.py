@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from .._data.columns import Columns, invalid_rows
 from .._data.lifetimes import Data, Lifetimes, records, verified
 from .._data.risk import exits
-from .._data.spells import of_units, places_of
+from .._data.spells import may_have_merged, of_units, places_of
 from .._errors import warn
 from .._families.random_effects import RandomEffects
 from .._model.audit import audit
@@ -161,9 +161,10 @@ def _by_group(model: RandomEffects, columns: Columns) -> Array:
 
     def member(values: list[Array], columns: Columns) -> Array:
         rows = prepare(columns, has(model, Trait.NEGATIVE_TIMES))
-        groups = Groups(places_of((columns.covariates or {})[model.by]), shape[-1])
+        labels = (columns.covariates or {})[model.by]
+        groups = Groups(places_of(labels), shape[-1])
         found = of_groups(layout.build([x[0] for x in values]), terms, rows, groups, 2)
-        units = groups.sums(rows.weight)
+        found, units = jnp.where(may_have_merged(labels), jnp.nan, found), groups.sums(rows.weight)
         return rows.weight * (found / jnp.where(units > 0, units, 1.0))[groups.place]
 
     values = [jnp.broadcast_to(x, (*batch, 1)) for x in layout.values(model)]

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._data.columns import Columns
 from .._data.planning import for_pieces_of
-from .._data.spells import places_of
+from .._data.spells import may_have_merged, places_of
 from .._data.status import Status
+from .._errors import DataError
 from .._families.random_effects import RandomEffects
 from .._likelihood.marginal import Groups, of_groups
 from .._likelihood.rows import Rows
@@ -140,6 +141,10 @@ class PooledEstimator(Estimator):
     def solve(self, driver: Driver, columns: Columns, settings: Settings) -> Optimum:
         """The host goes on to finer rules until two agree. Traced code has one try."""
         xp, fineness = driver.xp, max(self.fineness, driver is TRACED)
+        by = self.layout.blank.by
+        merged = may_have_merged((columns.covariates or {})[by])
+        if isinstance(driver, Host) and merged.any():
+            raise DataError(f"The labels of {by} are too long for float32. Give them as text.")
         own, finer = (dataclasses.replace(self, fineness=x) for x in (fineness, fineness + 1))
         loss = finer.loss(driver, *constant((columns, settings)))
 
@@ -166,4 +171,5 @@ class PooledEstimator(Estimator):
 
             first = optimum._replace(objective=xp.where(ok, better, optimum.objective))
             return driver.where_needed(again, refitted, driver.members(ok), first)
-        return conclude(optimum, ok & (error < 1e-4), optimum.status != Status.INVALID_DATA)
+        valid = (optimum.status != Status.INVALID_DATA) & ~merged
+        return conclude(optimum, ok & valid & (error < 1e-4), valid)

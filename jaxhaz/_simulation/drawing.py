@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._data.covariates import Table, columns_of, encode
 from .._data.lifetimes import Lifetimes, lifetimes_of, records, verified
 from .._data.records import Records
+from .._data.spells import codes_of
 from .._families.causes import CompetingRisks
 from .._families.random_effects import RandomEffects, drawn
 from .._families.weibull import Exponential
@@ -19,11 +21,13 @@ from .._model.parameters import Parametric, need_model
 from .._numerics.precision import (
     callers_float,
     cast_floats,
+    epsilon,
+    is_traced,
     own_settings,
 )
 from .._numerics.types import Array
 from .._numerics.uniform import need_key
-from .censoring import CensorAfter, Censoring, as_plan, stopped_in_order
+from .censoring import CensorAfter, Censoring, Plan, as_plan, stopped_in_order
 
 
 def law_of(model: Parametric, covariates: Table | None) -> Model:
@@ -42,7 +46,9 @@ def _of_groups(
 ) -> Model:
     if table is None or model.by not in (columns := columns_of(table)):
         raise TypeError(f"Give `covariates` with the column {model.by}, which labels the groups.")
-    rows = encoded(model, table) | encode({model.by: columns[model.by]})[0]
+    labels = encode({model.by: columns[model.by]})[0][model.by]
+    # Float32 would merge long numbers, so each label becomes its rank.
+    rows = encoded(model, table) | {model.by: codes_of(model.by, labels)[0]}
     with own_settings():
         return drawn(cast_floats(model, callers_float(model)), rows, key, shape)
 
@@ -81,7 +87,9 @@ def simulate(
     batch = Layout.of(model).batch(model)
     if covariates is not None and batch[-1:] not in ((), (1,), sizes[-1:]):
         raise ValueError(f"`covariates` has {batch[-1]} rows, for {sizes[-1]} units.")
-    alike = covariates is None and batch[-1:] in ((), (1,))
+    settings = jax.tree.leaves(censoring) if isinstance(censoring, Plan) else []
+    shapes = [batch, *map(jnp.shape, settings)]
+    alike = covariates is None and all(shape[-1:] in ((), (1,)) for shape in shapes)
     by_rank = isinstance(censoring, CensorAfter) and alike and method in ("plain", "sorted")
     method = "sorted" if by_rank else method
     shuffled = not alike and method != "plain"  # Or a unit's life would depend on its row.
@@ -96,12 +104,29 @@ def simulate(
         data = stopped_in_order(censoring, lives)
     else:
         data = censoring(lives, jax.random.fold_in(key, 1))
+    if not isinstance(censoring, Plan) and (covariates is not None or has(model, Trait.CAUSES)):
+        _need_the_same_rows(data, lives)
     data = _with_causes(model, data, lives, jax.random.fold_in(key, 3))
     if covariates is None:
         return data
     # By their names, since here a Series is one row that all the units share.
-    held = Records.of(records(data).columns, columns_of(covariates), records(data).causes)
+    table = data.covariates | columns_of(covariates)
+    held = Records.of(records(data).columns, table, records(data).causes)
     return verified(lifetimes_of(held.columns, held.schema, held.causes))
+
+
+def _need_the_same_rows(data: Lifetimes, lives: Array) -> None:
+    """Covariates and causes are joined to the rows of a user's plan by their places."""
+
+    def rises(x: Array) -> bool:
+        return bool((np.diff(x) >= 0).all() and np.ptp(x, -1).all())
+
+    was_sorted = not is_traced((data, lives)) and len(np.unique(data.time)) > 12
+    if data.shape != lives.shape or (was_sorted and rises(data.time) and not rises(lives)):
+        raise ValueError(
+            "With covariates or causes, a test plan must keep a row for each unit, in the order "
+            "of the lives. To leave a unit out, give it a weight of 0."
+        )
 
 
 def _with_causes(model: Model, data: Lifetimes, lives: Array, key: Array) -> Lifetimes:
@@ -110,9 +135,14 @@ def _with_causes(model: Model, data: Lifetimes, lives: Array, key: Array) -> Lif
         return data
     if not isinstance(model, CompetingRisks) or records(data).columns.upper is not None:
         raise TypeError("Causes are drawn from CompetingRisks itself, and for exact failures.")
-    hazards = jnp.stack(
-        jnp.broadcast_arrays(*(part.hazard(lives) for part in model.components)), -1
-    )
+
+    def hazard(part: Model) -> Array:
+        if not has(part, Trait.BOUNDED):
+            return part.hazard(lives)
+        # A life that ends just after an origin can round to just before it.
+        return jnp.fmax(part.hazard(lives), part.hazard(lives * (1 + 64 * epsilon(lives))))
+
+    hazards = jnp.stack(jnp.broadcast_arrays(*map(hazard, model.components)), -1)
     cause = jnp.where(data.event, jax.random.categorical(key, jnp.log(hazards)), -1)
     columns = records(data).columns._replace(cause=cause.astype(lives.dtype))
-    return verified(lifetimes_of(columns, (), model.causes))
+    return verified(lifetimes_of(columns, records(data).schema, model.causes))

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import to_rgba_array
 
 from .._data.covariates import label
-from .._data.lifetimes import Data, as_lifetimes, records
+from .._data.lifetimes import Data, Lifetimes, as_lifetimes, records
 from .._data.spells import last_spells
 from .._families.causes import CompetingRisks
 from .._inference import forecast as forecasting
@@ -35,6 +35,13 @@ from ._series import steady_data, typical_covariates
 _POINTS = 400
 
 
+def _one_data_set(subject: Fit | Data) -> Lifetimes:
+    data = single(subject).data if isinstance(subject, Fit) else as_lifetimes(subject)
+    if len(data.shape) > 1:
+        raise TypeError("This figure shows one data set. Choose one of the batch, as in data[0].")
+    return data
+
+
 def incidence(subject: Fit | Data, ax: Axes | None = None) -> Axes:
     """Each cause's cumulative incidence: the data's own steps, under the curves of a fit.
 
@@ -45,7 +52,7 @@ def incidence(subject: Fit | Data, ax: Axes | None = None) -> Axes:
     model = single(subject).model if isinstance(subject, Fit) else None
     if model is not None and not isinstance(model, CompetingRisks):
         raise TypeError("Incidence needs a fit of jh.CompetingRisks, or the data alone.")
-    data = subject.data if isinstance(subject, Fit) else as_lifetimes(subject)
+    data = _one_data_set(subject)
     curves, t = aalen_johansen(data), np.linspace(0, exits(data).max(), _POINTS)
     ax = axes(ax, xlabel="Age", ylabel="Share failed of the cause")
     # The data show only the units that reached the first entry. The fit supplies the rest.
@@ -80,7 +87,7 @@ def mean_failures(
         level: Of the limits.
         side: "both", "lower" or "upper".
     """
-    data = single(subject).data if isinstance(subject, Fit) else as_lifetimes(subject)
+    data = _one_data_set(subject)
     if isinstance(subject, Fit) and not isinstance(subject.model, Model):
         raise TypeError("A regression has no one curve of mean failures. Plot `fit.data` alone.")
     t = np.linspace(0, exits(data).max(), _POINTS)

@@ -38,11 +38,10 @@ def _few(count: int, remedy: str) -> None:
 
 
 def steady_data(fit: Fit) -> Lifetimes:
-    """The data as they can be drawn beside curves for steady conditions."""
-    if not (fit.ok and records(fit.data).has_spells):
-        return fit.data
+    """The data as they can be drawn, in parts, beside curves for steady conditions."""
+    columns = records(fit.data).columns._replace(cluster=None)
     with standalone():
-        return verified(like(fit.data, steady_ages(fit.model, records(fit.data).columns)))
+        return verified(like(fit.data, steady_ages(fit.model, columns) if fit.ok else columns))
 
 
 def _matching(data: Lifetimes, values: Mapping[str, object]) -> Lifetimes | None:
@@ -97,7 +96,8 @@ def of_levels(fit: Fit, by: list[str]) -> list[Series]:
 def series_of(fit: Fit, given: Table | None = None, by: str | None = None) -> list[Series]:
     if solved(fit).optimum.status.shape:
         _few(np.size(fit.ok), "Choose some, as in fit[:10].")
-        names = fit.data.groups or [", ".join(map(str, i)) for i in np.ndindex(fit.shape)]
+        labels = fit.data.groups if fit.shape == fit.data.shape[:1] else None
+        names = labels or [", ".join(map(str, i)) for i in np.ndindex(fit.shape)]
         members = [(name, fit[i]) for name, i in zip(names, np.ndindex(fit.shape), strict=True)]
         if not np.any(fit.ok):
             raise ValueError("There is nothing to plot: no member has an estimate.")
@@ -127,4 +127,4 @@ def hazard_before_entry(series: Series) -> float:
     its cumulative hazard up to that age is added."""
     if series.data is None or not (series.fit.ok and first_entry(series.data)):
         return 0.0
-    return float(law_of(series).cumulative_hazard(first_entry(series.data)))
+    return float(series.fit.cumulative_hazard(first_entry(series.data), given=series.given).value)

@@ -31,6 +31,7 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
     behind = np.nan_to_num(frame.aicc - best.aicc, posinf=0)
     bars = ax.barh(np.arange(len(frame)), behind, tick_label=[literal(x) for x in frame.family])
     notes = np.where(frame.reason == "", [f"weight {w:.2f}" for w in frame.weight], "no estimate")
+    notes = np.where((frame.reason == "") & (frame.aicc == np.inf), "too few units", notes)
     ax.bar_label(bars, notes, padding=4, color=DATA)
     ax.set(xlim=(0, 1.4 * behind.max() or 1), ylim=(len(frame) - 0.4, -0.6))
     ax.grid(False, axis="y")
