@@ -95,8 +95,10 @@ def mortality(ax: Any) -> Any:
     families = [jh.Siler, jh.GompertzMakeham, jh.AcarBathtub, jh.AcarGammaBathtub]
     comparison = jh.compare(LIFE_TABLE, families)
     print(f"\nThe life table by maximum likelihood\n{comparison}")
-    for i, fit in enumerate(fit for fit in comparison.fits.values() if fit.ok):
-        jh.plots.hazard(fit, ax, data=i == 0)
+    jh.plots.hazard(comparison.best, ax)
+    for name, fit in comparison.fits.items():
+        if fit.ok and fit.aicc > comparison.best.aicc:
+            jh.plots.hazard(fit.model, ax, t=np.linspace(0.1, 110, 600), label=name)
     ax.set_ylim(1e-4, 1)
     ax.set(yscale="log", title="Life table")
     ax.legend(fontsize=8)

@@ -139,23 +139,25 @@ class Effects(NamedTuple):
                     )
         return None
 
+    def categorical(self, data: Lifetimes) -> Iterator[str]:
+        """The covariates that act as categories, and those that take only two values."""
+        known, present = dict(self.schema), np.asarray(data.weight) > 0
+        indicators = {x.expression for t in self.terms for x in t.factors if x.level is not None}
+        indicated = {name for x in indicators for name in columns_in(x, known)}
+        for name in known:
+            if name in indicated or len(np.unique(np.asarray(data.covariates[name])[present])) == 2:
+                yield name
+
     def unfailing(self, data: Lifetimes) -> str | None:
         """Name a category in which no unit failed."""
         failed = np.asarray(records(data).failures > 0)
-        for name, _ in self.schema:
+        for name in self.categorical(data) if failed.any() else ():
             values = np.asarray(data.covariates[name])
-            levels = np.unique(values[np.asarray(data.weight) > 0])
-            indicated = any(
-                x.level is not None and name in columns_in(x.expression, dict(self.schema))
-                for t in self.terms
-                for x in t.factors
-            )
-            if failed.any() and (indicated or len(levels) == 2):
-                for level in np.setdiff1d(levels, values[failed]):
-                    return (
-                        f"the category {name} = {level} has no failures, so its lives cannot be "
-                        "estimated. Merge it with another, leave its rows out, or give a `penalty`."
-                    )
+            for level in np.setdiff1d(values[np.asarray(data.weight) > 0], values[failed]):
+                return (
+                    f"the category {name} = {level} has no failures, so its lives cannot be "
+                    "estimated. Merge it with another, leave its rows out, or give a `penalty`."
+                )
         return None
 
     def collinear(self, data: Lifetimes) -> str | None:

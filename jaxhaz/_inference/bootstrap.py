@@ -17,7 +17,7 @@ from .._results.fit import Fit, fit_of, solved
 from .._results.summary import Cell, Table
 from .._search.problem import solve
 from .._simulation.censoring import Censoring
-from .resampling import redraw, resample, warn_of_fractions
+from .resampling import need_enough_histories, redraw, resample, warn_of_fractions
 
 
 def _spread(value: Array, draws: Array, level: float, side: Side) -> Estimate:
@@ -151,7 +151,7 @@ def bootstrap(
     if method == "parametric":
         data = redraw(fit, resamples, seed, censoring)
     else:
-        data = fit.data
+        need_enough_histories(data := fit.data)
         if data.shape[:-1] != fit.shape:
             data = jax.tree.map(
                 lambda x: namespace(x).broadcast_to(x, fit.shape + x.shape[-1:]), data

@@ -222,7 +222,8 @@ def chi_square(fit: Fit[Model] | Model, data: Lifetimes | None = None) -> ChiSqu
 
     Args:
         fit: A fit, whose free parameters each take a degree of freedom, or a model.
-        data: Grouped data; by default the fit's own.
+        data: Grouped data; by default the fit's own. For data that the fit has not seen, give
+            `fit.model`, which takes no degree of freedom.
     """
     need_kind(fit, Fit | Model, "a fit or a model")
     estimated = len(solved(fit).estimator.free) if isinstance(fit, Fit) else 0

@@ -21,7 +21,8 @@ from .._model.contract import Trait, first_age, for_units, has
 from .._model.layout import Layout
 from .._numerics.bands import Estimate
 from .._numerics.types import Array, Pair
-from .counts import OTHER_SCORES, SCORES, average, quantile
+from . import counts
+from .counts import SCORES
 
 
 class _Fleet(NamedTuple):
@@ -79,13 +80,7 @@ def _factors(fleet: _Fleet, belief: _Belief, span: Array, rise: Array) -> Array:
         return jnp.where(shares > 0, shares * (fleet.rises(values, span) / rise), 0.0).sum(-1)
 
     moves = belief.in_errors(jax.jacfwd(change)(belief.values))
-    (before, both), (_, within) = moves @ belief.correlation @ moves.T
-    size = jnp.sqrt(within)
-    along = jnp.where(size > 0, both / size, 0.0)
-    across = jnp.sqrt(jnp.maximum(before - along**2, 0))
-    first, second = (x.astype(size.dtype) for x in (SCORES, OTHER_SCORES))
-    logarithms = jnp.stack([along * first + across * second, size * first], 1)
-    return jnp.exp(jnp.clip(logarithms, -40, 40))
+    return counts.factors(moves @ belief.correlation @ moves.T)
 
 
 def _towards_earlier_origin(fleet: _Fleet, belief: _Belief) -> Array:
@@ -115,11 +110,8 @@ def _limits(fleet: _Fleet, belief: _Belief, tails: Array, span: Array) -> Array:
     scenarios = _factors(fleet, belief, span, rise), SCORES.astype(rise.dtype)
     step = max(1, min(2**16 // len(fleet.age), len(SCORES)))
     mean, shortfall = lax.stop_gradient(lax.map(moments, scenarios, batch_size=step))
-    error = jnp.sqrt(average((mean - average(mean)) ** 2 + mean - shortfall))
     most = jnp.inf if fleet.is_repaired else fleet.weight.sum()
-    lower, upper = (quantile(mean, shortfall, x, most) for x in tails)
-    limits = jnp.stack([error, lower, jnp.where(tails[1] < 1, upper, most)])
-    return jnp.where(jnp.isnan(mean).any(), jnp.nan, limits)
+    return counts.limits(mean, shortfall, tails, most)
 
 
 @dataclasses.dataclass(frozen=True)

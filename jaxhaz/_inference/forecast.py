@@ -10,20 +10,19 @@ from .._data.wrapper import run
 from .._errors import DataError, warn
 from .._families.random_effects import RandomEffects
 from .._model.contract import Trait, encoded, has, reads
-from .._model.layout import Layout
 from .._model.parameters import Parametric
 from .._numerics.bands import Estimate, Side, critical_value
 from .._numerics.precision import (
     as_real,
     evaluate,
-    is_traced,
     known_values,
     may_be_positive,
     namespace,
 )
-from .._numerics.types import Array, Values
+from .._numerics.types import Values
 from .._results.fit import Fit, solved
 from .._results.groups import rows_of, wanted_groups
+from .._results.messages import on_edges
 from .fleet_forecast import Forecast
 from .group_forecast import of_groups
 
@@ -62,17 +61,6 @@ def _fleet(fit: Fit[Parametric], ages: Data | None) -> Lifetimes:
         columns = records(ages).columns._replace(covariates=encoded(blank, ages.covariates))
         return lifetimes_of(columns, schema)
     return ages
-
-
-def _warn_of_edges(layout: Layout, on_edge: Array) -> None:
-    if is_traced(on_edge) or not on_edge.any():
-        return
-    names = np.compress(on_edge.reshape(-1, len(layout.names)).any(0), layout.names)
-    warn(
-        f"The estimate of {' and '.join(names)} is on an edge, where it has no standard error. The "
-        "forecast's limits take it as known, and may be far too narrow. If it is known, hold it "
-        "with `fixed=`; if not, fit a family with no such edge."
-    )
 
 
 def forecast(
@@ -155,5 +143,10 @@ def forecast(
         found = evaluate(
             of_groups, optimum, columns, wanted, *extras[3:7], layout=layout, count=count
         )
-    _warn_of_edges(layout, optimum.on_edge)
+    if names := on_edges(solved(fit)):
+        warn(
+            f"The estimate of {names} is on an edge, where it has no standard error. The "
+            "forecast's limits take it as known, and may be far too narrow. If it is known, hold "
+            "it with `fixed=`; if not, fit a family with no such edge."
+        )
     return Estimate(*(x.reshape(x.shape[:-1] + ahead.shape)[()] for x in found))

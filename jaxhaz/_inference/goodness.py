@@ -14,7 +14,7 @@ from .._data.risk import Risk, previous
 from .._data.spells import of_units
 from .._data.wrapper import run
 from .._errors import DataError, FitError, warn
-from .._model.contract import Trait, for_units, has
+from .._model.contract import Trait, for_units, has, parts_of
 from .._model.parameters import Parametric
 from .._model.values import per_row
 from .._nonparametric.curve import InOrder, span
@@ -203,6 +203,12 @@ def _need_same_data(simple: Fit[object], full: Fit[object]) -> None:
         )
 
 
+def _modes(model: Parametric) -> int:
+    """How many laws are mixed or joined in it. Known causes tell theirs apart, so count as one."""
+    counts = [_modes(part) for part in parts_of(model)] or [1]
+    return max(counts) if has(model, Trait.CAUSES) else sum(counts)
+
+
 def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = False) -> Test:
     """Test a fit against a fuller one by twice the gain in log-likelihood.
 
@@ -224,6 +230,12 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
     degrees = len(solved(full).estimator.free) - len(solved(simple).estimator.free)
     if degrees < 1:
         raise ValueError("The second fit must have more free parameters than the first.")
+    if degrees > 1 and _modes(solved(full).layout.blank) > _modes(solved(simple).layout.blank):
+        warn(
+            "The parameters of a part that is absent have no true value, so the ratio has no "
+            "chi-square law, and this p-value may be far too small. Fit both families to data "
+            "that jh.simulate draws from the simple one, and rank the statistic among theirs."
+        )
     is_mixed = on_edge | (_variances(full) > _variances(simple))
     statistic = 2 * (full.loglik - simple.loglik)
     if not is_traced(statistic):

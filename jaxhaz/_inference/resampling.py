@@ -29,6 +29,7 @@ from .._numerics.programs import jit
 from .._numerics.tracing import fingerprint, trace
 from .._numerics.types import Array, Seed, T
 from .._results.fit import Fit, solved
+from .._search.robust import FEW_CLUSTERS, fewest_independent
 from .._simulation.censoring import Censoring, Plan, as_plan
 from .chi_square import bins, expected_counts
 from .observed_plan import censoring_ages, rounding_of, strata_of
@@ -58,6 +59,17 @@ def _multinomial(key: jax.Array, total: Array, chances: Array) -> Array:
 def _has_counts(data: Lifetimes) -> bool:
     weight = records(data).columns.weight
     return weight is not None and (is_traced(weight) or not np.isin(weight, (0, 1)).all())
+
+
+def need_enough_histories(data: Lifetimes) -> None:
+    """Whole systems or subjects are drawn, so their spread is all that shows the error."""
+    if records(data).is_clustered or (count := fewest_independent(data)) >= FEW_CLUSTERS:
+        return
+    kind = "subject" if records(data).has_spells else "system"
+    remedy = "Use the fit's own limits, or jh.profile_interval."
+    if count == 1:
+        raise DataError(f"One {kind} has no spread from which to judge the errors. {remedy}")
+    warn(f"These errors rest on the spread of {count} {kind}s, and may be far too small. {remedy}")
 
 
 def warn_of_fractions(data: Lifetimes) -> None:

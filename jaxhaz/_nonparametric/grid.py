@@ -28,7 +28,7 @@ _MOST_CELLS = 1024  # In a grid of equal cells, whose number depends on the data
 class GridHazard(StepHazard):
     """A hazard that is constant on each cell of a grid."""
 
-    _exposure: Array  # In each cell: the units at risk times its width.
+    _exposure: Array  # In each cell: the hazard over its variance.
 
     def _hazard_band(self, t: Array, z: Array) -> Estimate:
         rate = self._hazard(t)
@@ -39,8 +39,9 @@ class GridHazard(StepHazard):
     def hazard_band(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
         """Pointwise limits from the asymptotic variance h^2 / (n f width), formed on log h.
 
-        Where the estimate is 0 the upper limit is Poisson's. For a monotone estimate they hold
-        only on grids with alpha below 1/3.
+        Where the estimate is 0 the upper limit is Poisson's. They allow for no bias, which is large
+        for the basic estimate on a wide cell. For a monotone estimate they are rough, and hold only
+        on grids with alpha below 1/3.
         """
         return self._call(self._hazard_band, t, critical_value(level, side))
 
@@ -150,6 +151,9 @@ class _Grid(CurveKernel[_Settings, GridHazard]):
             rates = self._pooled(rates, jnp.where(known & (width > 0), weights, 0.0))
         on_test = jnp.diff(time_on_test(columns, edges))
         exposure = jnp.where(share > 0, pooling.ratios(deaths, share) * width, on_test)
+        if self.graphical:  # The logarithm stretches the error of a large share.
+            is_part = (share > 0) & (share < 1)
+            exposure *= jnp.where(is_part, (1 - share) * drop / jnp.where(is_part, share, 1.0), 1.0)
 
         def with_ends(x: Array) -> Array:
             return jnp.pad(jnp.where(known, x, jnp.nan), 1, constant_values=jnp.nan)

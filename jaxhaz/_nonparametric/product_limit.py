@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import log_ndtr
 
 from .._data.columns import Columns
 from .._data.lifetimes import Data
@@ -46,18 +47,34 @@ class Jumps(Curve):
 
 
 class BandedJumps(Jumps):
-    """With pointwise limits, formed on log H so that they stay in range."""
+    """With pointwise limits, formed on log H so that they stay in range.
+
+    Before the first failure, the limit is the binomial one for the units that were watched. After
+    the survival has fallen to 0, it keeps its last upper limit.
+    """
 
     _variance: Array
+    _fewest: Array  # At risk, up to each time.
 
     def _error(self, t: Array) -> Array:
         return jnp.sqrt(self._lookup(self._variance, t))
 
     def _cumulative_band(self, t: Array, z: Array) -> Estimate:
-        return logarithmic(self._cumulative(t), self._error(t), z)
+        band = logarithmic(self._cumulative(t), self._error(t), z)
+        fewest = self._fewest[jnp.searchsorted(self._time, t)]
+        is_unfailed = (band.value == 0) & (t > self._start)
+        last = jnp.searchsorted(self._height, jnp.inf)
+        height, variance = (jnp.append(0.0, x)[last] for x in (self._height, self._variance))
+        last_lower = logarithmic(height, jnp.sqrt(variance), z).lower
+        return band._replace(
+            lower=jnp.where(band.value == jnp.inf, last_lower, band.lower),
+            upper=jnp.where(is_unfailed, -log_ndtr(-z[1]) / fewest, band.upper),
+        )
 
     def _survival_band(self, t: Array, z: Array) -> Estimate:
-        return survival_band(self._cumulative(t), self._error(t), z)
+        spent = self._cumulative_band(t, z[::-1])
+        band = survival_band(spent.value, spent.stderr, z)
+        return band._replace(lower=jnp.exp(-spent.upper), upper=jnp.exp(-spent.lower))
 
     def cumulative_hazard_band(
         self, t: Values, level: float = 0.95, *, side: Side = "both"
@@ -97,6 +114,7 @@ class _ProductLimit(CurveKernel[None, BandedJumps]):
             running_sum(jump),
             *watched,
             jnp.cumsum(variance),
+            lax.cummin(jnp.where(risk.at_risk > 0, risk.at_risk, jnp.inf)),
         )
 
 

@@ -328,7 +328,7 @@ class Fit(Generic[M]):
     def restricted_mean(
         self, t: Values, level: float = 0.95, *, side: Side = "both", given: Table | None = None
     ) -> Estimate:
-        """The mean life up to each age, with limits formed on its logarithm.
+        """The mean life up to each age, with limits formed on the log odds of the share lived.
 
         Args:
             t: Finite ages.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
 from .._data.columns import Columns, Covariates
 from .._data.convert import refuse
@@ -66,6 +67,36 @@ def with_both_errors(f: Callable[[RandomEffects], Pair], layout: Layout, optimum
     return mean, jnp.sqrt(variance + error**2)
 
 
+def _on_log_scale(
+    f: Callable[[RandomEffects], Pair], layout: Layout, optimum: Optimum, z: Array
+) -> Estimate:
+    """The geometric mean of a positive quantity, the error of its log, and its limits.
+
+    Where it is 0 or infinite it has no log. Those nodes decide a limit if their share reaches it.
+    """
+
+    def logarithms(model: RandomEffects) -> Pair:
+        values, share = f(model)
+        has_log = (values != 0) & (values != jnp.inf)
+        share = jnp.where(has_log, share, 0.0)
+        whole = share.sum(-1, keepdims=True)
+        return jnp.log(jnp.where(has_log, values, 1.0)), share / jnp.where(whole > 0, whole, 1.0)
+
+    centre, error = with_both_errors(logarithms, layout, optimum)
+    values, share = f(layout.build(optimum.values))
+    zero, infinite = (jnp.where(values == x, share, 0.0).sum(-1) for x in (0, jnp.inf))
+
+    def at_rank(rank: Array, ordinary: Array) -> Array:
+        rank = jnp.clip(rank, 1e-5, 1 - 1e-5)
+        return jnp.where(
+            rank < zero, 0.0, jnp.where(1 - rank < infinite, jnp.inf, jnp.exp(ordinary))
+        )
+
+    _, _, lower, upper = linear(centre, error, z)
+    middle = at_rank(jnp.full_like(centre, 0.5), centre)
+    return Estimate(middle, error, at_rank(ndtr(-z[0]), lower), at_rank(ndtr(z[1]), upper))
+
+
 @jit
 def _curve(
     optimum: Optimum, columns: Columns, wanted: Array | None, units: Covariates, at: Array,
@@ -91,23 +122,19 @@ def _curve(
 
         def at_nodes(model: RandomEffects) -> Pair:
             law, share = laws(model)
-            found = law.mean() if name == "mean" else getattr(law, method)(at[..., None])
-            return found if signed else jnp.log(jnp.clip(found, 1e-37, 1e37)), share
+            return law.mean() if name == "mean" else getattr(law, method)(at[..., None]), share
 
         law = mixed(*laws(layout.build(optimum.values)), Marginal)
         value = law.mean() if name == "mean" else getattr(law, name)(at)
-        centre, error = with_both_errors(at_nodes, layout, optimum)
         if signed:
-            return linear(centre, error, z)._replace(value=value)
-        own, _, lower, upper = map(
-            jnp.exp, linear(centre, error, z[::-1] if name == "survival" else z)
-        )
+            return linear(*with_both_errors(at_nodes, layout, optimum), z)._replace(value=value)
+        reach = z[::-1] if name == "survival" else z
+        own, error, lower, upper = _on_log_scale(at_nodes, layout, optimum, reach)
+        of_chance = jnp.where(own == jnp.inf, 0.0, jnp.exp(-own) * own) * error
         if name == "survival":
-            return Estimate(value, jnp.exp(-own) * own * error, jnp.exp(-upper), jnp.exp(-lower))
+            return Estimate(value, of_chance, jnp.exp(-upper), jnp.exp(-lower))
         if name == "cdf":
-            return Estimate(
-                value, jnp.exp(-own) * own * error, -jnp.expm1(-lower), -jnp.expm1(-upper)
-            )
+            return Estimate(value, of_chance, -jnp.expm1(-lower), -jnp.expm1(-upper))
         upper = jnp.minimum(upper, at) if name == "restricted_mean" else upper
         return Estimate(value, value * error, lower, upper)
 

@@ -161,6 +161,20 @@ def narrow_limits(fit: Solved) -> str | None:
     return None
 
 
+def on_edges(fit: Solved) -> str | None:
+    """The names of the parameters that any member has on an edge."""
+    on_edge = fit.optimum.on_edge
+    if is_traced(on_edge) or not on_edge.any():
+        return None
+    names = fit.layout.names
+    return " and ".join(np.compress(on_edge.reshape(-1, len(names)).any(0), names))
+
+
 def warn_of_narrow_limits(fit: Solved) -> None:
     if caution := narrow_limits(fit):
         warn(caution)
+    elif fit.estimator.objective.wald and (names := on_edges(fit)):
+        warn(
+            f"The estimate of {names} is on an edge. These limits take it as known, and may be far "
+            "too narrow. Use jh.profile_interval; or if it is known, hold it with `fixed=`."
+        )

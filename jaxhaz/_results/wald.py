@@ -67,13 +67,7 @@ def band(
         error = jnp.where((at == 1) & (value < jnp.inf) & optimum.spread.any(), jnp.nan, error)
     is_inside = (at > (0 if age is None else age)) & (at < jnp.inf)
     is_level = is_inside & ((value == 0) | (value == jnp.inf))
-    found = _in_range(value, error, at, z, curve, layout)
-    if curve == "quantile" and has(layout.blank, Trait.CURED):
-        never = jnp.full_like(at, jnp.inf)
-        total = delta(lambda x: for_units(x, units).cumulative_hazard(never), layout, optimum)
-        may_never_be_reached = -jnp.expm1(-logarithmic(*total, z[::-1]).lower) < at
-        found = found._replace(upper=jnp.where(may_never_be_reached, jnp.inf, found.upper))
-    return found, is_level
+    return _in_range(value, error, at, z, curve, layout), is_level
 
 
 def _in_range(
@@ -85,9 +79,10 @@ def _in_range(
         spent, (_, error, _, _) = logarithmic(value, error, z), survival_band(value, error, z)
         return Estimate(*(-jnp.expm1(-x) for x in spent))._replace(stderr=error)
     if curve == "restricted_mean":
-        return Estimate(*(jnp.minimum(x, at) for x in logarithmic(value, error, z)))._replace(
-            stderr=error
-        )
+        # At early ages it is the life that is lost, and not that lived, whose log is nearly normal.
+        age = jnp.where(at > 0, at, 1.0)
+        share = logistic(jnp.minimum(value / age, 1), error / age, z)
+        return Estimate(value, error, age * share.lower, age * share.upper)
     return (survival_band if curve == "survival" else logarithmic)(value, error, z)
 
 
@@ -102,12 +97,26 @@ def curve(
 ) -> Estimate:
     """The `band` of the model's method of this name, from a user's arguments."""
     fit.need_lifetimes("This curve")
-    z, blank = critical_value(level, side), fit.layout.blank
+    z, at = critical_value(level, side), as_real(at)
     warn_of_narrow_limits(fit)
+    found = _curve(fit, name, at, z, given, age)
+    if name not in ("mean", "quantile") or not fit.estimator.free:
+        return found
+    if name == "quantile" and has(fit.layout.blank, Trait.CURED):
+        ever = _curve(fit, "cdf", namespace(at).full_like(at, np.inf), z[::-1], given, None)
+        upper = namespace(found).where(ever.lower < at, np.inf, found.upper)
+        found = found._replace(upper=upper[()])
+    return _doubting_infinity(found, at, side)
+
+
+def _curve(
+    fit: Solved, name: str, at: Array, z: Array, given: Table | None, age: Values | None
+) -> Estimate:
+    blank = fit.layout.blank
     if isinstance(blank, RandomEffects):
         if age is not None:
             raise TypeError("With random effects, divide the survival at t by that at `age`.")
-        return groups.curve(fit, name, as_real(at), z, given)
+        return groups.curve(fit, name, at, z, given)
     if given is None and reads(blank):
         names = ", ".join(f'"{name}": ...' for name, _ in reads(blank)[:5])
         raise TypeError(f"The answer depends on the covariates. Pass given={{{names}}}.")
@@ -115,12 +124,10 @@ def curve(
         raise TypeError("`given` holds covariates, and this fit has none. Leave it out.")
     units = None if given is None else encoded(blank, given)
     reached = None if age is None else as_real(age)
-    at, settings = as_real(at), {"curve": name, "layout": fit.layout}
+    settings = {"curve": name, "layout": fit.layout}
     found, is_level = evaluate(band, fit.optimum, at, reached, units, z, **settings)
-    if name == "restricted_mean" or not fit.estimator.free:
+    if name in ("mean", "quantile", "restricted_mean") or not fit.estimator.free:
         return found
-    if name in ("mean", "quantile"):
-        return _doubting_infinity(found, at, side)
     # Quantiles are slow to compile, so a trace holds them only where they are known to matter.
     if not (declares_an_end(blank) if is_traced(is_level) else is_level.any()):
         return found
@@ -131,7 +138,7 @@ def curve(
 
 def _doubting_infinity(life: Estimate, share: Array, side: Side) -> Estimate:
     """Likely parameters may give a finite life, which no slope at an infinite one can show."""
-    xp, is_doubtful = namespace(life), (life.value == np.inf) & (share < 1)
+    xp, is_doubtful = namespace(life), (life.lower == np.inf) & (share < 1)
     if not is_traced(is_doubtful):
         if not is_doubtful.any():
             return life
@@ -179,4 +186,11 @@ def of_function(
     function, inputs = quantity(f, layout, optimum)
     value, error = evaluate(_of_captured, optimum, inputs, function=function, layout=layout)
     with np.errstate(all="ignore"):
-        return Estimate(*(x[()] for x in scale(value, error, z.astype(value.dtype))))
+        found = scale(value, error, z.astype(value.dtype))
+    if scale is linear:
+        return Estimate(*(x[()] for x in found))
+    is_outside = (value < 0) | ((value > 1) & (scale is logistic))
+    if not is_traced(is_outside) and is_outside.any():
+        warn("The log scale is for values above 0, and the logit for shares. Other limits are NaN.")
+    lower, upper = (namespace(x).where(is_outside, np.nan, x)[()] for x in found[2:])
+    return Estimate(value[()], error[()], lower, upper)

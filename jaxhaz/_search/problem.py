@@ -170,7 +170,7 @@ def solve(
         and isinstance(objective, Likelihood)
         and objective.wald
     ):
-        warn_of_few_clusters(data)
+        warn_of_few_clusters(estimator.layout.blank, data)
         optimum = with_robust_errors(optimum, estimator.layout, objective, data)
     batch = optimum.status.shape
 

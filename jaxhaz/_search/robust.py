@@ -7,18 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.columns import Columns
+from .._data.covariates import label
 from .._data.kernel import Kernel
 from .._data.lifetimes import Lifetimes, records
-from .._data.spells import places_of
+from .._data.spells import independent, places_of
 from .._data.wrapper import run
 from .._errors import warn
+from .._families.regression import Regression, effects_of
 from .._model.layout import Layout
+from .._model.parameters import Parametric
 from .._numerics.precision import namespace
 from .._numerics.types import Arrays, Pair
 from .estimator import Optimum
 from .likelihood import Likelihood
 
-_FEW = 10
+FEW_CLUSTERS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,14 +56,45 @@ class _Sandwich(Kernel[Arrays, Pair]):
         )
 
 
-def warn_of_few_clusters(data: Lifetimes) -> None:
-    if not records(data).checked:
-        return
-    codes = (np.sort(part.filled("cluster")) for part in records(data).parts)
-    if (count := min(np.count_nonzero(np.diff(x), -1).min() for x in codes) + 1) < _FEW:
+def fewest_independent(data: Lifetimes) -> float:
+    """The clusters, subjects or systems of the data set that has fewest. It is inf if the rows are
+    independent, or traced."""
+
+    def count(part: Columns) -> float:
+        if (codes := independent(part)) is None:
+            return np.inf
+        return np.count_nonzero(np.diff(np.sort(codes)), -1).min() + 1
+
+    return min(map(count, records(data).parts)) if records(data).checked else np.inf
+
+
+def _thinnest_category(model: Parametric, data: Lifetimes) -> tuple[int, str] | None:
+    """The fewest clusters that any category lies in, and its name. Of a batch, only the first
+    data set is looked at."""
+    if not (isinstance(model, Regression) and records(data).checked):
+        return None
+    first = data[(0,) * (len(data.shape) - 1)] if data.shape[1:] else data
+    present, found = np.asarray(first.weight) > 0, []
+    clusters = np.asarray(records(first).columns.cluster)[present]
+    for name in effects_of(model).categorical(first):
+        levels, places = np.unique(np.asarray(first.covariates[name])[present], return_inverse=True)
+        counts = np.bincount(np.unique([places, clusters], axis=1)[0].astype(int))
+        found.append((int(counts.min()), f"{name} = {label(levels[counts.argmin()].item())}"))
+    return min(found, default=None)
+
+
+def warn_of_few_clusters(model: Parametric, data: Lifetimes) -> None:
+    """A cluster that decides a coefficient has no residual to show that coefficient's error."""
+    if (count := fewest_independent(data)) < FEW_CLUSTERS:
         warn(
             f"With only {count} clusters the robust errors may be far too small. Use smaller "
-            "clusters if they are independent, or make the cluster a covariate."
+            "clusters if they are independent, or give a covariate in place of `cluster`."
+        )
+    elif (thinnest := _thinnest_category(model, data)) and thinnest[0] < FEW_CLUSTERS / 2:
+        warn(
+            f"The category {thinnest[1]} lies in only {thinnest[0]} of the clusters, so the robust "
+            "errors of its effect may be far too small. Leave `cluster` out, or use "
+            "jh.RandomEffects in its place."
         )
 
 
