@@ -41,6 +41,8 @@ def test_a_plan_of_ones_own_keeps_its_rows_and_its_covariates():
     risks, bench = jh.CompetingRisks(wear=MODEL, surge=jh.Exponential(0.1)), np.arange(30) % 2
     data = jh.simulate(risks, KEY, 30, lambda t, _: jh.Lifetimes(t, covariates={"bench": bench}))
     assert_array_equal(data.covariates["bench"], bench)
+    ends = np.linspace(0.01, 0.3, 30)  # These rise, yet no row has moved.
+    assert len(jh.simulate(risks, KEY, 30, lambda t, _: jh.CensorAt(ends)(t))) == 30
     for plan in (lambda t, _: jh.Lifetimes(np.sort(t)), lambda t, _: jh.Lifetimes(t[t > 3])):
         with pytest.raises(ValueError, match="a row for each unit"):
             jh.simulate(risks, KEY, 30, plan)
@@ -75,3 +77,39 @@ def test_a_groups_late_entrants_are_drawn_from_its_own_curve():
     clustered = jh.Lifetimes(lives, cluster=LOTS, covariates={"lot": LOTS})
     assert len(jh.plots.probability(jh.fit(jh.Weibull, clustered), by="lot").lines) == 24
     plt.close("all")
+
+
+@pytest.mark.parametrize("estimator", [jh.decreasing_hazard, jh.u_shaped_hazard])
+def test_failures_at_age_zero_stay_in_a_falling_hazards_curve(estimator):
+    days = np.floor(stats.weibull_min.ppf((np.arange(500) + 0.5) / 500, 0.5, scale=30))
+    ages = np.array([0.0, 10.0, 100.0])
+    assert_allclose(estimator(days).survival(ages), (days[:, None] > ages).mean(0), atol=0.015)
+
+
+def test_a_failure_at_age_zero_does_not_decide_a_test_of_fit():
+    fit = jh.fit(jh.Exponential, [0, 3, 7, 12, 18, 25, 33, 45, 62, 95])
+    test = jh.goodness_of_fit(fit, 99).anderson_darling
+    u = stats.expon.cdf([1.5, 3, 7, 12, 18, 25, 33, 45, 62, 95], scale=30)
+    right = -10 - np.mean(np.arange(1, 20, 2) * (np.log(u) + np.log1p(-u[::-1])))
+    assert test.statistic == pytest.approx(right) and test.pvalue > 0.5
+
+
+def test_a_lone_first_entrant_who_fails_is_pointed_out():
+    ages, entry = np.array([10, 50, 60, 70, 90.0]), np.array([0, 20, 20, 30, 30.0])
+    data = jh.Lifetimes(ages, entry=entry, cause=list("ababa"))
+    for method in (jh.kaplan_meier, jh.aalen_johansen, lambda x: jh.fit_ranks(jh.Weibull, x)):
+        with pytest.warns(jh.FitWarning, match="entered first all failed"):
+            method(data)
+    assert jh.kaplan_meier(jh.Lifetimes(ages, entry=entry.clip(0, 5))).survival(10) == 0.8
+
+
+def test_a_pace_that_changes_between_repairs_is_pointed_out():
+    system, ages = np.arange(24) % 4, np.sqrt(np.arange(1.0, 25))
+
+    def fit(load):
+        data = jh.Lifetimes.repairs(system, ages, np.arange(24) < 20, covariates={"load": load})
+        return jh.fit(jh.AcceleratedTime(jh.Weibull), data)
+
+    assert fit(system % 2).ok
+    with pytest.warns(jh.FitWarning, match="load changes within a system"):
+        fit(np.arange(24) % 3)

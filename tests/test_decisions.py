@@ -32,15 +32,16 @@ def test_a_threshold_at_the_first_failure():
 def test_limits_at_a_threshold_allow_for_its_error(offset):
     lives = np.array([105, 112, 120, 133, 150, 181]) + offset
     fit = jh.fit(jh.Shifted(jh.Exponential), lives)
-    mean = np.linspace(10, 100, 200_001)
+    mean = np.linspace(10, 120, 200_001)
     fall = fit.loglik + 6 * np.log(mean) + (lives - lives[0]).sum() / mean
-    slack = (stats.chi2.ppf(0.95, 1) / 2 - fall) * mean / 6  # How far the origin may go back.
+    likely = mean[fall < stats.chi2.ppf(0.95, 1) / 2]
+    slack = (stats.chi2.ppf(0.95, 2) / 2 - fall) * mean / 6  # How far the origin may go back.
     mean, slack = mean[slack >= 0], slack[slack >= 0]
     for p in (0.1, 0.9):
         life = 105 - mean * np.log1p(-p)
         found = jh.profile_interval(fit, lambda m, p=p: m.quantile(p))
         assert_allclose(np.subtract(found, offset), [(life - slack).min(), life.max()], 1e-4)
-    assert_allclose(jh.profile_interval(fit, "rate"), 1 / mean[[-1, 0]], 1e-4)
+    assert_allclose(jh.profile_interval(fit, "rate"), 1 / likely[[-1, 0]], 1e-4)
     found = np.subtract(jh.profile_interval(fit, "origin"), offset)
     assert_allclose(found, [105 - slack.max(), 105], 1e-4)
     with pytest.warns(jh.FitWarning, match="overstate short lives"):

@@ -175,3 +175,5 @@ def test_an_origin_has_information_only_where_failures_begin_slowly():
     assert_allclose(found[:, 1, 1], (shape / 10) ** 2, 1e-6)
     regular = ((shape[2:] - 1) / 10) ** 2 * special.gamma(1 - 2 / shape[2:])
     assert_allclose(found[2:, 2, 2], regular, 1e-5)
+    found = jh.fisher_information(jh.Shifted(jh.LogNormal(0.0, 2.0), 5.0))
+    assert found[2, 2] == pytest.approx(np.exp(8) * 5 / 4, rel=1e-4)

@@ -1,5 +1,7 @@
 """Limits on what is to come, where the count does not simply rise with the hazard."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -51,6 +53,12 @@ def test_the_share_that_ever_fails_has_the_error_of_the_cured_share():
     assert_allclose(jh.forecast(fit, np.inf), jh.forecast(fit, 1e6))
     shares = np.array([ever.lower - 1e-4, ever.lower + 1e-4])
     assert np.isinf(fit.quantile(shares).upper).tolist() == [False, True]
+
+
+def test_the_share_that_never_fails_has_a_slope_in_the_cured_share_alone():
+    model = jh.Cured(jh.ExponentiatedWeibull(5.0, 2.0, 2.0), 0.3)
+    slopes = jax.grad(lambda x: x.survival(jnp.inf))(model)
+    assert_allclose(list(slopes.params.values()), [0, 0, 0, 1], atol=1e-4)
 
 
 def test_no_system_drops_out_of_another_fleet_unseen():

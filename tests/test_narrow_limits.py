@@ -34,6 +34,8 @@ def test_a_category_in_few_clusters_has_no_sound_robust_error():
         return jh.fit(jh.AcceleratedTime(jh.Weibull), data)
 
     assert fit(np.where(lot < 6, "a", "b")).ok
+    data = jh.Lifetimes(LIVES, covariates={"z": np.sin(np.arange(60))}, cluster=lot)
+    assert jh.fit(jh.AcceleratedTime(jh.Weibull, "C(z > 0)"), data).ok
     with pytest.warns(jh.FitWarning, match="supplier = a lies in only 2 of the clusters"):
         fit(np.where(lot < 2, "a", np.where(lot < 7, "b", "c")))
 
@@ -42,6 +44,8 @@ def test_a_curve_from_an_edge_says_that_its_limits_are_too_narrow():
     fit = jh.fit(jh.LinearHazard, stats.weibull_min.ppf(SHARES, 2.5, scale=100))
     with pytest.warns(jh.FitWarning, match="of a is on an edge"):
         assert fit.hazard(0.0).upper == 0
+    with pytest.warns(jh.FitWarning, match="of a is on an edge"):
+        fit.estimate(lambda model: model.a)
     assert jh.profile_interval(fit, "a").upper > 0
 
 
@@ -64,6 +68,13 @@ def test_no_failures_show_no_more_than_the_binomial_law_allows():
     )
 
 
+def test_the_ends_of_a_band_count_only_the_units_that_were_watched():
+    entering = jh.Lifetimes([20, 30], entry=[0, 10], weight=[1, 99])
+    assert jh.kaplan_meier(entering).survival_band(9).lower == pytest.approx(0.025)
+    tied, weighted = jh.Lifetimes([1, 2, 5, 5, 5]), jh.Lifetimes([1, 2, 5], weight=[1, 1, 3])
+    assert_allclose(*(jh.kaplan_meier(x).survival_band(6) for x in (tied, weighted)))
+
+
 def test_the_graphical_estimate_has_the_error_of_a_logarithm():
     curve = jh.grid_hazard(LIVES, [0, 100, 150], method="graphical")
     share = np.mean(LIVES <= 100)
@@ -75,6 +86,13 @@ def test_an_early_restricted_mean_keeps_its_level():
     ages = np.array([10.0, 30.0, 100.0, 300.0])
     truth = 100 / 3 * stats.gamma.cdf((ages / 100) ** 3, 1 / 3) * special.gamma(1 / 3)
     assert_allclose(covered(fits.restricted_mean(ages, side="lower"), truth), 0.95, atol=0.025)
+
+
+def test_a_restricted_mean_from_few_failures_keeps_a_limit_that_rises_with_age():
+    fit = jh.fit(jh.LogNormal, jh.Lifetimes([80, 95, 100], [1, 1, 0], weight=[1, 1, 20]))
+    ages = np.linspace(10, 100, 10)
+    lower = fit.restricted_mean(ages).lower
+    assert (np.diff(lower) > 0).all() and (lower > 0.85 * ages).all()
 
 
 def test_a_value_outside_its_scale_has_no_limits():
@@ -112,3 +130,32 @@ def test_a_pooled_forecast_keeps_its_level_far_ahead():
     assert (covered(jh.forecast(fits[inside], ahead), came) > 0.89).all()
     periods = jh.forecast(fits[inside], ahead, cumulative=False)
     assert (covered(periods, np.diff(came, prepend=0)) > 0.89).all()
+
+
+def test_systems_with_no_failure_have_poissons_limit():
+    fleet = jh.Lifetimes.repairs(list("abcde"), [50, 100, 100, 100, 100], [0] * 5)
+    upper = jh.mean_cumulative(fleet).mean_failures([0, 40, 100]).upper
+    assert_allclose(upper, stats.gamma.ppf(0.975, 1) / np.array([np.inf, 5, 4]))
+
+
+@pytest.mark.exhaustive
+def test_an_origin_at_the_first_failure_keeps_its_level():
+    lives = np.random.default_rng(0).exponential(80, (600, 30))
+    fits = jh.fit(jh.Shifted(jh.Exponential), 200 + lives)
+    assert covered(jh.profile_interval(fits, "origin"), 200) == pytest.approx(0.95, abs=0.025)
+    plain, shifted = (jh.fit(x, lives) for x in (jh.Exponential, jh.Shifted(jh.Exponential)))
+    rejected = np.mean(jh.likelihood_ratio(plain, shifted).pvalue < 0.05)
+    assert rejected == pytest.approx(0.05, abs=0.025)
+    with pytest.warns(jh.FitWarning, match="later than the truth"):
+        jh.bootstrap(fits[0], 20)
+
+
+def test_a_function_that_some_refits_lack_is_not_summarised_in_silence():
+    fit = jh.fit(jh.Weibull, LIVES)
+    with pytest.warns(jh.FitWarning, match="NaN for .* of the refits"):
+        jh.bootstrap(fit, 50).estimate(lambda model: (model.shape - 1.95) ** 0.5)
+
+
+def test_a_ranking_of_clustered_data_says_that_it_is_too_sure():
+    with pytest.warns(jh.FitWarning, match="AICc takes the units as independent"):
+        jh.compare(jh.Lifetimes(LIVES, cluster=np.arange(60) % 12), [jh.Weibull])

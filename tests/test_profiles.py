@@ -101,7 +101,7 @@ def test_survival_before_the_estimated_origin_is_not_called_certain():
     times = 20 + stats.expon.ppf((np.arange(30) + 0.5) / 30, scale=80)
     fit = jh.fit(jh.Shifted(jh.Exponential), times)
     # With the rate profiled out, twice the drop is 2 n log(mean life from there / from the first).
-    earliest = times.mean() - (times.mean() - times[0]) * np.exp(CUT / 30)
+    earliest = times.mean() - (times.mean() - times[0]) * np.exp(-np.log(0.05) / 30)
     assert_allclose(jh.profile_interval(fit, "origin"), [earliest, times[0]], 1e-6)
     assert jh.profile_interval(fit, lambda m: m.survival(earliest / 4)) == (1, 1)
     with pytest.warns(jh.FitWarning, match="not found"):

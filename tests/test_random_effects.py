@@ -88,6 +88,8 @@ def test_a_forecast_for_each_group(fit):
     each, whole = jh.forecast(fit, 2, given={"part": NAMES}), jh.forecast(fit, 2)
     assert_allclose([*each.value, whole.value], [*right, right.sum()], 1e-5)
     assert whole.lower < whole.value < whole.upper and (each.upper <= (~EVENTS).sum(1)).all()
+    slope = np.diff(jh.forecast(fit, [1.999, 2.001]).value) / 0.002
+    assert_allclose(jax.grad(lambda ahead: jh.forecast(fit, ahead).value)(2.0), slope, 1e-3)
 
 
 def test_a_variance_of_zero_is_an_estimate(fit):

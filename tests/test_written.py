@@ -324,6 +324,8 @@ def test_a_true_end_of_life_is_not_taken_for_rounding():
     power = np.array([0.01, 0.1, 1.0, 50.0, 500.0])
     model = by_cumulative(lambda a, b, t: -a * jnp.log(jnp.maximum(1 - t / b, 0)))(power, 2.0)
     assert_allclose(model.mean(), stats.beta(1, power, scale=2).mean(), 1e-8)
+    capped = by_cumulative(lambda a, b, t: jnp.where(t < b, a * t, jnp.inf))(1.0, 3.0)
+    assert capped.mean() == pytest.approx(-np.expm1(-3), rel=1e-3)
 
 
 def test_no_unit_survives_a_hazard_that_has_overflowed():
@@ -346,6 +348,8 @@ def test_errors_that_are_lost_in_rounding_draw_a_warning():
 
     shares = (np.arange(60) + 0.5) / 60
     assert jh.fit(by_cumulative(two_stages), stats.gamma.ppf(shares, 1.5, scale=10)).ok
+    at_one = by_h(lambda a, b, t: a * t ** (a - 1) / b, b=jh.real)  # Here a - 1 divides nothing.
+    assert jh.fit(at_one(1.0, 5.0), DATA, fixed={"a": 1 + 1e-7}).ok
     t = stats.gamma.ppf(shares, 2.2, scale=10)  # These are likeliest at equal rates.
     with pytest.warns(jh.FitWarning, match="lost in rounding. Use jh.profile_interval"):
         fit = jh.fit(by_cumulative(two_stages), t)

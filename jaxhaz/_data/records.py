@@ -13,7 +13,7 @@ from .._numerics.types import Array
 from . import convert, field
 from .columns import Columns, check, stack
 from .covariates import Schema, Table, encode, entries, is_row
-from .risk import exits
+from .risk import ends_early, exits
 
 Group = tuple[np.ndarray, Columns]  # The places in a batch of data sets of like size, and the sets.
 
@@ -186,6 +186,16 @@ class Records:
             warn(
                 f"{method} takes the units as independent, so it is too sure of data in clusters. "
                 "The limits of jh.fit and jh.bootstrap allow for them."
+            )
+
+    def warn_if_first_entrants_all_fail(self) -> None:
+        """For the methods that rest on the product-limit estimate."""
+        late = [x for x in self.parts if x.entry is not None and not is_resident(x)]
+        if self.checked and not self.special and any(map(ends_early, late)):
+            warn(
+                "The product-limit survival falls to 0 before ages that later units reached, "
+                "because the few that entered first all failed. Start from a later age, at which "
+                "more were watched, or use jh.fit."
             )
 
     def with_causes(self, causes: tuple[str, ...]) -> "Records":

@@ -27,6 +27,19 @@ def first_entry(columns: Columns) -> Array:
     return namespace(columns).where(present, columns.filled("entry"), np.inf).min(-1)
 
 
+def ends_early(columns: Columns) -> bool:
+    """Whether, in any NumPy data set, the last unit at risk fails before another enters."""
+    order = np.argsort(columns.filled("entry"), -1)
+    rows = jax.tree.map(lambda x: np.take_along_axis(x, order, -1), columns)
+    present = rows.filled("weight") > 0
+    last_failed, last_running = (
+        np.maximum.accumulate(exits(rows) * (present & kind), -1)[..., :-1]
+        for kind in (rows.event, ~rows.event)
+    )
+    enters = present[..., 1:] & (rows.filled("entry")[..., 1:] >= last_failed)
+    return bool((enters & (last_failed > last_running)).any())
+
+
 def in_order(columns: Columns) -> Columns:
     """Rows by exit, with failures before the units that are censored at the same age."""
     xp, columns = namespace(columns), with_shared_ends(columns)

@@ -139,20 +139,21 @@ class Effects(NamedTuple):
                     )
         return None
 
-    def categorical(self, data: Lifetimes) -> Iterator[str]:
-        """The covariates that act as categories, and those that take only two values."""
-        known, present = dict(self.schema), np.asarray(data.weight) > 0
-        indicators = {x.expression for t in self.terms for x in t.factors if x.level is not None}
-        indicated = {name for x in indicators for name in columns_in(x, known)}
-        for name in known:
-            if name in indicated or len(np.unique(np.asarray(data.covariates[name])[present])) == 2:
-                yield name
+    def categories(self, data: Lifetimes) -> dict[str, np.ndarray]:
+        """Each row's level, in whatever acts as a category or takes only two values."""
+        found, present, labels = {}, np.asarray(data.weight) > 0, data.covariates
+        factors = {x.expression: x for t in self.terms for x in t.factors}
+        for name, factor in factors.items():
+            plain = Factor(name).of(records(data).columns.covariates or {})
+            values = np.asarray(labels.get(name, plain))
+            if factor.level is not None or len(np.unique(values[present])) == 2:
+                found[shown(name) if name not in labels else name] = values
+        return found
 
     def unfailing(self, data: Lifetimes) -> str | None:
         """Name a category in which no unit failed."""
         failed = np.asarray(records(data).failures > 0)
-        for name in self.categorical(data) if failed.any() else ():
-            values = np.asarray(data.covariates[name])
+        for name, values in self.categories(data).items() if failed.any() else ():
             for level in np.setdiff1d(values[np.asarray(data.weight) > 0], values[failed]):
                 return (
                     f"the category {name} = {level} has no failures, so its lives cannot be "

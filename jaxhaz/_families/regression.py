@@ -1,5 +1,6 @@
 """Covariates on any family."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self
@@ -10,8 +11,9 @@ from jax import lax
 
 from .._data.columns import Columns, Covariates
 from .._data.covariates import Schema, Table, encode
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, records
 from .._data.spells import FIRST, SINCE, UNTIL, of_units
+from .._errors import warn
 from .._model.base import Model, is_power_law
 from .._model.contract import (
     Trait,
@@ -87,6 +89,25 @@ def steady_ages(model: Parametric, columns: Columns) -> Columns:
     gain = np.asarray(aged.reached * np.exp(aged.log_factor) - aged.since)
     entry, lower, upper = (columns.filled(name) + gain for name in ("entry", "lower", "upper"))
     return columns._replace(entry=entry, lower=lower, upper=upper, subject=None)
+
+
+def warn_of_changing_pace(model: Parametric, data: Lifetimes) -> None:
+    """Age accumulates from spell to spell, but not from one run of a system to the next."""
+    held = records(data)
+    if not (isinstance(model, Regression) and held.checked and "system" in held.special):
+        return
+    for part, term in itertools.product(held.parts, effects_of(model).terms):
+        if term.target != TIME:
+            continue
+        changes = np.diff(term.of(part.covariates or {})) != 0
+        same = (np.diff(part.filled("system")) == 0) & (part.filled("weight")[..., 1:] > 0)
+        if (changes & same).any():
+            warn(
+                f"{term.label} changes within a system. An effect on time takes each run's value "
+                "to have held since the system was new, so it is no model of accumulated wear. "
+                "Use an effect on the hazard."
+            )
+            return
 
 
 def _modified(model: Model, sums: Mapping[str, Array], covariates: Covariates) -> Model:

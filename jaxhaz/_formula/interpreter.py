@@ -14,7 +14,7 @@ from .._numerics.precision import is_float
 from .._numerics.tracing import LIBRARIES, bodies_of, name_and_place, primitives_in, type_of
 from .._numerics.types import Array
 from . import rules
-from .algebra import POSITIVE, UNKNOWN, ZERO, Term, constant, of, power
+from .algebra import UNKNOWN, ZERO, Term, constant, of, power
 
 _RESHAPING = ("broadcast_in_dim", "reshape")
 _LINEAR = {
@@ -128,9 +128,9 @@ class Interpreter:
         self.primitives = rules.QUICK if quick else rules.PRIMITIVES
         self.corners: list[Term] = []  # Where one of these is 0, the formula may turn sharply.
         self.may_jump = False  # Whether the variable decides a flag or an index: no slope shows it.
-        # Among the terms that do not vary: what is subtracted, and whether a divisor can be 0.
-        self.differences: list[Sequence[Term]] = []
-        self.may_divide_by_zero = False
+        # The pairs of parameters whose difference is a factor of each term, and of any divisor.
+        self._differences: dict[Term, list[Sequence[Term]]] = {}
+        self.divided_by: list[Sequence[Term]] = []
 
     def run(self, closed: ClosedJaxpr, inputs: Sequence[Term]) -> list[Term]:
         return self.evaluate(closed.jaxpr, [*map(given, closed.consts), *inputs])
@@ -152,9 +152,21 @@ class Interpreter:
                 terms[ahead[-1].outvars[0]] = rules.normal_cdf(operands[0])
                 place += span
             else:
-                terms |= zip(eqn.outvars, self._apply(eqn, operands), strict=True)
+                results = self._apply(eqn, operands)
+                self._follow_differences(eqn.primitive.name, operands, results)
+                terms |= zip(eqn.outvars, results, strict=True)
                 place += 1
         return [read(x) for x in jaxpr.outvars]
+
+    def _follow_differences(self, name: str, inputs: list[Term], results: list[Term]) -> None:
+        if name == "sub" and not any(x.derive or x is results[0] for x in inputs):
+            self._differences[results[0]] = [inputs]
+        elif name in ("integer_pow", "mul", "neg", "square"):
+            self._differences[results[0]] = [
+                y for x in inputs for y in self._differences.get(x, [])
+            ]
+        elif name == "div":
+            self.divided_by += self._differences.get(inputs[1], [])
 
     def _apply(self, eqn: JaxprEqn, inputs: list[Term]) -> list[Term]:
         name, body = _inner(eqn)
@@ -165,10 +177,6 @@ class Interpreter:
             self.corners.append(floats[0] - floats[1] if floats[1:] else floats[0])
         if name in rules.PEAKED and (name != "mul" or all(x.derive for x in floats)):
             self.corners += [x for x in dict.fromkeys(floats[: 1 + (name == "mul")]) if not x.sign]
-        if name == "sub" and floats and not varies:
-            self.differences.append(floats)
-        if name == "div" and floats and not floats[1].derive:
-            self.may_divide_by_zero |= abs(floats[1].sign) != POSITIVE
         # The other part of a function's derivative gives more results than the function.
         if floats and len(eqn.outvars) == 1 and is_float(eqn.outvars[0].aval):
             rule = (rules.FUNCTIONS if body else self.primitives).get(name)

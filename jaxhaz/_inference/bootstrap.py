@@ -10,12 +10,14 @@ from jax.typing import ArrayLike
 from .._data.lifetimes import Lifetimes
 from .._errors import warn
 from .._model.contract import P, Trait, has
-from .._numerics.bands import Estimate, Side, critical_value
+from .._numerics.bands import Estimate, Side, critical_value, linear
 from .._numerics.precision import constant, is_traced, namespace
 from .._numerics.types import Array, Seed
 from .._results.fit import Fit, fit_of, solved
 from .._results.summary import Cell, Table
+from .._results.wald import of_function
 from .._search.problem import solve
+from .._search.threshold import is_at_first_failure
 from .._simulation.censoring import Censoring
 from .resampling import need_enough_histories, redraw, resample, warn_of_fractions
 
@@ -78,9 +80,15 @@ class Bootstrap(eqx.Module, Generic[P]):
             level: The confidence of the limits.
             side: "both", or "lower" or "upper" for a one-sided limit.
         """
-        return _spread(
-            self.original.estimate(function).value, self.fits.estimate(function).value, level, side
+        value, draws = (
+            of_function(function, x.layout, x.optimum, linear, critical_value(level)).value
+            for x in (solved(self.original), solved(self.fits))
         )
+        if not is_traced(draws):
+            is_lost = (np.isnan(draws).T & self.fits.ok.T).T & ~np.isnan(value)
+            if (share := is_lost.mean(0).max()) > 0.01:
+                warn(f"The function is NaN for {share:.0%} of the refits, which are left out.")
+        return _spread(value, draws, level, side)
 
     def _table(self) -> Table:
         title = f"Bootstrap of {len(self.fits)} resamples"
@@ -148,6 +156,12 @@ def bootstrap(
     if method == "resample" and has(solved(fit).layout.blank, Trait.GROUPS):
         raise TypeError('With random effects, new groups must be drawn: use method="parametric".')
     warn_of_fractions(fit.data)
+    corner = is_at_first_failure(solved(fit).estimator, solved(fit).optimum)
+    if not is_traced(corner) and corner.any():
+        warn(
+            "The origin is at the first failure, so every refit puts it later than the truth, and "
+            "the limits overstate short lives. Use jh.profile_interval."
+        )
     if method == "parametric":
         data = redraw(fit, resamples, seed, censoring)
     else:

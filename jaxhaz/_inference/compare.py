@@ -11,7 +11,7 @@ import numpy as np
 from .._data.joining import is_split_by, joined
 from .._data.lifetimes import Data, records, verified
 from .._data.status import Status
-from .._errors import FitError, need_kind
+from .._errors import FitError, need_kind, warn
 from .._families.bathtub import Bathtub
 from .._families.gamma import Gamma
 from .._families.heavy_tailed import LogLogistic
@@ -169,6 +169,11 @@ def compare(
     if not families:
         raise ValueError("Give at least one family.")
 
+    if records(data).is_clustered:
+        warn(
+            "AICc takes the units as independent. In clusters, or under sampling weights, it "
+            "favours too many parameters, and its weights are too sure."
+        )
     for family in families.values():
         if isinstance(family, RandomEffects) and is_split_by(data, family.by):
             data = joined(data, family.by)  # Every family must be fitted to the same data.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._data.columns import Columns
 from .._data.lifetimes import Lifetimes, lifetimes_of, records, verified
@@ -24,6 +25,7 @@ from .._numerics.special import log1mexp
 from .._numerics.types import Array, Number, Seed
 from .._results.fit import Fit, solved
 from .._results.significance import Test
+from .._search.threshold import is_at_first_failure
 from .._simulation.censoring import Censoring
 from .bootstrap import refit, warn_of_failures
 from .chi_square import chi_square_tail
@@ -108,6 +110,9 @@ class _Distances(InOrder[None, Array]):
         risk, weight = Risk.of(columns), columns.filled("weight")
         start, end = span(columns, risk.time)
         e = jnp.clip(risk.time, start, end) - start
+        # A failure at age 0 was rounded down, and would be infinitely far into the tail.
+        e = jnp.where((e == 0) & (risk.failed > 0), jnp.min(e, where=e > 0, initial=2.0) / 2, e)
+        e = lax.cummax(e)
         u, after = -jnp.expm1(-e), 1 - risk.survival()
         before, units = previous(after, 0.0), weight.sum()
         largest = jnp.maximum(jnp.abs(after - u), jnp.abs(before - u)).max()
@@ -203,6 +208,10 @@ def _need_same_data(simple: Fit[object], full: Fit[object]) -> None:
         )
 
 
+def _has_corner(fit: Fit[object]) -> Array:
+    return is_at_first_failure(solved(fit).estimator, solved(fit).optimum)
+
+
 def _modes(model: Parametric) -> int:
     """How many laws are mixed or joined in it. Known causes tell theirs apart, so count as one."""
     counts = [_modes(part) for part in parts_of(model)] or [1]
@@ -237,6 +246,8 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
             "that jh.simulate draws from the simple one, and rank the statistic among theirs."
         )
     is_mixed = on_edge | (_variances(full) > _variances(simple))
+    # An origin at the first failure adds an exponential to the ratio, which is two degrees' worth.
+    has_corner = _has_corner(full) & ~_has_corner(simple)
     statistic = 2 * (full.loglik - simple.loglik)
     if not is_traced(statistic):
         _need_same_data(simple, full)
@@ -246,6 +257,7 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
     def tail(x: Array) -> Array:
         fewer = chi_square_tail(x, degrees - 1.0) if degrees > 1 else 1.0 * (x < 1e-6)
         whole = chi_square_tail(x, float(degrees))
-        return jnp.where(is_mixed, (whole + fewer) / 2, whole)
+        regular = jnp.where(is_mixed, (whole + fewer) / 2, whole)
+        return jnp.where(has_corner, chi_square_tail(x, degrees + 1.0), regular)
 
     return Test(statistic, evaluate(tail, statistic))

@@ -8,6 +8,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from .._data.columns import Columns
 from .._data.spells import last_spells, of_units
@@ -47,7 +48,7 @@ class _Summary(NamedTuple):
 
 def _limits(repaired: bool, tails: Array, values: Array, errors: Array) -> Array:
     """The four fields of one `Estimate`, from a `_Summary` and its errors."""
-    found, squares = _Summary(*values), _Summary(*errors**2)
+    found, squares = lax.stop_gradient((_Summary(*values), _Summary(*errors**2)))
     before, within = jnp.exp(found.log_before), jnp.exp(found.log_within)
     saturation = 0.0 if repaired else within
     slope = found.reaching * within * jnp.exp(-saturation)  # Of the mean, in `log_within`.
@@ -64,7 +65,7 @@ def _limits(repaired: bool, tails: Array, values: Array, errors: Array) -> Array
     else:
         each = jnp.exp(-before) * -jnp.expm1(-within)
         limits = counts.limits(found.running * each, found.running * each**2, tails, found.running)
-    return jnp.where(jnp.isnan(squares.mean), jnp.nan, jnp.append(found.mean, limits))
+    return jnp.where(jnp.isnan(squares.mean), jnp.nan, jnp.append(values[0], limits))
 
 
 @jit

@@ -217,7 +217,8 @@ def profile_interval(
     warning, if the search fails. If the likelihood has several maxima, the interval spans the
     likely values near all those that the family's starts find. If it runs into a spike of an
     unbounded likelihood, a parameter's limit is the end of its range, and a function's is NaN. The
-    range of an origin ends at the first failure.
+    range of an origin ends at the first failure. If it is estimated there, the test has two degrees
+    of freedom, for the origin and for any function.
 
     Unlike Wald limits, these have no derivative: under `jax.grad` it is NaN.
 
@@ -255,6 +256,9 @@ def profile_interval(
     given = _Given(optimum.values, optimum.spread, correlation, z[wanted], inputs, settings)
     found = run(profile, fit.data, given) if is_traced(corner) or not corner.all() else np.nan
     if isinstance(layout.blank, Shifted) and (is_traced(corner) or corner.any()):
+        if not isinstance(measured, int) or measured == len(layout.names) - 1:
+            # The ratio for such an origin has two degrees of freedom.
+            given = given._replace(z=np.sign(given.z) * np.sqrt(-2 * np.log1p(-level)))
         below = run(dataclasses.replace(profile, at_first_failure=True), fit.data, given)
         found = namespace(below).where(corner[..., None], below, found)
     xp = namespace(found)

@@ -10,7 +10,7 @@ from jax import lax
 from .._numerics.batching import only_if
 from .._numerics.precision import as_real, by_precision, cast_floats, epsilon
 from .._numerics.special import Logged
-from .._numerics.types import Array, Values
+from .._numerics.types import Array, Pair, Values
 from .contract import Trait, has, hazards_at
 from .hazards import Hazards
 from .values import broadcast, checked, in_precision
@@ -66,6 +66,18 @@ def limits_of(model: "Model") -> Limits:
     return Limits(to_zero, log_hazard[0, 1] + to_infinity, jnp.where(level, spent[0], jnp.inf))
 
 
+def _first_level_age(model: "Model", limits: Limits, latest: Array) -> Array:
+    """About the first age at which H is within rounding of its limit."""
+    frozen, enough = lax.stop_gradient(model), limits.total_hazard * (1 - 8 * epsilon(latest))
+
+    def halve(_: int, bracket: Pair) -> Pair:
+        middle = (bracket[0] + bracket[1]) / 2
+        is_short = hazards_at(frozen, Logged.exp(middle)).cumulative < enough
+        return jnp.where(is_short, middle, bracket[0]), jnp.where(is_short, bracket[1], middle)
+
+    return jnp.exp(lax.fori_loop(0, 14, halve, (-jnp.log(latest), jnp.log(latest)))[1])
+
+
 def hazards_anywhere(model: "Model", t: Values) -> Hazards:
     """The hazards at any age, and NaN for invalid parameters."""
     t = in_precision(model, as_real(t))
@@ -83,7 +95,10 @@ def hazards_anywhere(model: "Model", t: Values) -> Hazards:
     stand_in = jnp.where(unborn | (t == jnp.inf), just_after_zero(t), t)
     # The limits have no derivatives, so an H that levels off is read where it has done so.
     is_level = (t == jnp.inf) & limits.defective
-    at = hazards_at(model, Logged.of(jnp.where(is_level, 1 / just_after_zero(t), stand_in)))
+    late: Array = jnp.full(is_level.shape, 1 / just_after_zero(t), t.dtype)
+    if has(model, Trait.CURED):  # The law of the others may overflow at so great an age.
+        late = only_if(is_level.any(), lambda: _first_level_age(model, limits, late), late)
+    at = hazards_at(model, Logged.of(jnp.where(is_level, late, stand_in)))
     result = at.unborn(unborn)
     log_hazard = jnp.where(t == 0, at.log_hazard + limits.pole, result.log_hazard)
     return jax.tree.map(

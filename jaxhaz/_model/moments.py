@@ -101,11 +101,12 @@ def _sum_with_tail(nodes: Logged, terms: Array, times: _Times) -> Array:
 
 
 def _cut_off(at: Hazards, ages: Logged, exponentials: Logged) -> Array:
-    """The nodes that H leaps over on its way to infinity. Before a true end of life, the hazard
-    would have grown without bound."""
+    """The nodes that H leaps over on its way to infinity, where survival is as small as rounding.
+    Before a true end of life there, the hazard would have grown without bound."""
     is_met = jnp.abs(at.log_cumulative - exponentials.log) < 0.01
     steepest = jnp.max(at.log_hazard + ages.log, 0, where=is_met, initial=-jnp.inf)
-    return ~is_met & (exponentials.value > 10) & (steepest < math.log(100))
+    last = jnp.max(exponentials.value * is_met, 0)
+    return (exponentials.value > last) & (last > 10) & (steepest < math.log(100))
 
 
 def _times(model: "Model", exponentials: Logged) -> _Times:

@@ -168,14 +168,14 @@ class Formula:
 
     def may_be_indeterminate(self, model: "Model") -> bool:
         """Whether it may divide by a difference of its parameters, and so be 0/0."""
-        return self._examined(model, lambda _, x: x.may_divide_by_zero and bool(x.differences))
+        return self._examined(model, lambda _, seen: bool(seen.divided_by))
 
     def least_difference(self, model: "Model") -> Array:
-        """Of those between parameters, as a share of the things subtracted. Zeros are left out."""
+        """Of those that it divides by, as a share of the things subtracted. Zeros are left out."""
 
         def one(model: "Model", one: Array) -> Array:
             seen = self._run(model, _variable(Logged(one, 0 * one), POSITIVE), one)[1]
-            ratios = [jnp.ravel(jnp.divide(b.value, a.value)) for a, b in seen.differences]
+            ratios = [jnp.ravel(jnp.divide(b.value, a.value)) for a, b in seen.divided_by]
             found = jnp.abs(1 - jnp.concatenate(ratios))
             return jnp.min(found, where=found > 0, initial=jnp.inf)
 

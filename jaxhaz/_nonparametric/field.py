@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import log_ndtr
 
 from .._data.columns import Columns
 from .._data.covariates import label
@@ -73,6 +74,7 @@ def aalen_johansen(data: Data) -> Incidences:
     data = as_lifetimes(data)
     if not records(data).has_causes:
         raise DataError("The data have no causes. Give them as Lifetimes(..., cause=labels).")
+    records(data).warn_if_first_entrants_all_fail()
     return estimated(_AalenJohansen(records(data).causes), data, None)
 
 
@@ -103,12 +105,19 @@ class MeanCumulative(Estimated):
         # The spread of a few systems is often far too small, and that of one is 0.
         pooled = (systems * robust + _POISSON_DEGREES * poisson) / (systems - 1 + _POISSON_DEGREES)
         found = logarithmic(mean, jnp.sqrt(jnp.maximum(robust, pooled)), z)
+        order = jnp.argsort(self._last)
+        watched = sum_from(self._count[order])[jnp.searchsorted(self._last[order], t)]
+        is_unfailed = (mean == 0) & (t > 0)
+        found = found._replace(
+            upper=jnp.where(is_unfailed, -log_ndtr(-z[1]) / watched, found.upper)
+        )
         return found._replace(stderr=jnp.sqrt(jnp.where(self._count.sum() > 1, robust, pooled)))
 
     def mean_failures(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
         """With the robust error of Lawless and Nadeau (1995), or Poisson's for one system.
 
         The limits are on the log scale. With few systems they lean on Poisson's error as well.
+        Before the first failure the upper limit is Poisson's.
         """
         return self._call(self._mean, t, critical_value(level, side))
 

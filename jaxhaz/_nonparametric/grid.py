@@ -161,7 +161,8 @@ class _Grid(CurveKernel[_Settings, GridHazard]):
         last = jnp.max(jnp.where(known, edges[1:], edges[0]))
         first = jnp.min(jnp.where(known, edges[:-1], last))
         turn = jnp.full_like(last, -1)
-        return GridHazard(status, edges, with_ends(rates), turn, first, last, with_ends(exposure))
+        steps = edges, with_ends(rates), turn, first, last, jnp.zeros_like(last)
+        return GridHazard(status, *steps, with_ends(exposure))
 
     def _pooled(self, rates: Array, weights: Array) -> Array:
         """An infinite last cell is not pooled: it would take every cell of a decreasing fit."""

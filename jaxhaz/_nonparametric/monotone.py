@@ -39,13 +39,14 @@ class _Cells(NamedTuple):
     exposure: Array
     start: Array
     end: Array
+    survival: Array
 
     @classmethod
     def of(cls, columns: Columns) -> "_Cells":
         risk = Risk.of(columns)
         start, end = span(columns, risk.time)
         time = risk.time if columns.weight is None else jnp.minimum(risk.time, end)
-        return cls(time, risk.failed, exposures(columns), start, end)
+        return cls(time, risk.failed, exposures(columns), start, end, risk.survival())
 
     @property
     def following(self) -> Array:
@@ -55,6 +56,9 @@ class _Cells(NamedTuple):
     def fields(self, rates: Array, turn: Array) -> tuple[Array, ...]:
         """After the data, an infinite hazard stays so, and any other is unknown."""
         beyond = (previous(jnp.append(self.time, self.end), -1.0) >= self.end) & (rates < jnp.inf)
+        is_instant = self.time <= self.start
+        left = jnp.min(self.survival, where=is_instant, initial=1.0)
+        is_dropped = (is_instant & (rates[:-1] == jnp.inf)).any() & (turn >= self.start)
         return (
             jnp.int32(Status.CONVERGED),
             self.time,
@@ -62,6 +66,7 @@ class _Cells(NamedTuple):
             turn,
             self.start,
             self.end,
+            jnp.where(is_dropped, -jnp.log(left), 0.0),
         )
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.special import log_ndtr
 
 from .._data.columns import Columns
-from .._data.lifetimes import Data
+from .._data.lifetimes import Data, as_lifetimes, records
 from .._data.risk import Risk, previous
 from .._data.status import Status
 from .._numerics.bands import Estimate, Side, critical_value, logarithmic, survival_band
@@ -54,7 +54,7 @@ class BandedJumps(Jumps):
     """
 
     _variance: Array
-    _fewest: Array  # At risk, up to each time.
+    _fewest: Array  # At risk, from the start until just before each time.
 
     def _error(self, t: Array) -> Array:
         return jnp.sqrt(self._lookup(self._variance, t))
@@ -63,7 +63,7 @@ class BandedJumps(Jumps):
         band = logarithmic(self._cumulative(t), self._error(t), z)
         fewest = self._fewest[jnp.searchsorted(self._time, t)]
         is_unfailed = (band.value == 0) & (t > self._start)
-        last = jnp.searchsorted(self._height, jnp.inf)
+        last = jnp.searchsorted(self._time, self._time[jnp.searchsorted(self._height, jnp.inf)])
         height, variance = (jnp.append(0.0, x)[last] for x in (self._height, self._variance))
         last_lower = logarithmic(height, jnp.sqrt(variance), z).lower
         return band._replace(
@@ -92,6 +92,14 @@ def running_sum(x: Array) -> Array:
     return lax.cummax(jnp.where(x > 0, jnp.cumsum(x), 0.0))
 
 
+def _fewest_at_risk(columns: Columns, risk: Risk, start: Array) -> Array:
+    """That number falls only as a row leaves."""
+    weight = columns.filled("weight")
+    first = jnp.sum(weight * (columns.filled("entry") <= start))
+    left = jnp.where(weight > 0, jnp.maximum(risk.at_risk - weight, 0), jnp.inf)
+    return lax.cummin(jnp.append(first, left))
+
+
 @dataclasses.dataclass(frozen=True)
 class _ProductLimit(CurveKernel[None, BandedJumps]):
     kaplan_meier: bool
@@ -114,7 +122,7 @@ class _ProductLimit(CurveKernel[None, BandedJumps]):
             running_sum(jump),
             *watched,
             jnp.cumsum(variance),
-            lax.cummin(jnp.where(risk.at_risk > 0, risk.at_risk, jnp.inf)),
+            _fewest_at_risk(columns, risk, watched[0]),
         )
 
 
@@ -131,6 +139,7 @@ def kaplan_meier(data: Data) -> BandedJumps:
         >>> print(curve.survival([1, 3]).round(3))
         [0.75  0.375]
     """
+    records(data := as_lifetimes(data)).warn_if_first_entrants_all_fail()
     return estimated(_ProductLimit(kaplan_meier=True), data, None)
 
 

@@ -13,6 +13,7 @@ class StepHazard(Curve):
     _turn: Array  # Up to this age a step includes its right end; after it, its left.
     _start: Array
     _end: Array
+    _first_jump: Array  # In H, for failures at the very start. Their cell has no width.
 
     def _hazard(self, t: Array) -> Array:
         left, right = (jnp.searchsorted(self._knots, t, side) for side in ("left", "right"))
@@ -33,7 +34,8 @@ class StepHazard(Curve):
         cell = jnp.searchsorted(self._knots, t, "right")
         rest = area(self._rates[cell], t - edges[cell])
         certain = (whole[cell] == jnp.inf) | ((t >= self._end) & (self._rates[cell] == jnp.inf))
-        return jnp.where(certain, jnp.inf, whole[cell] + rest)
+        jump = jnp.where(t >= self._start, self._first_jump, 0.0)
+        return jnp.where(certain, jnp.inf, jump + whole[cell] + rest)
 
     def steps(self) -> tuple[Array, Array]:
         """The ages at which a single estimate changes, from the start of observation to its end,

@@ -233,6 +233,7 @@ class Fit(Generic[M]):
         if scale not in SCALES:
             raise ValueError(f"`scale` must be one of {', '.join(SCALES)}, not {scale!r}.")
         layout, z = self._estimator.layout, critical_value(level, side)
+        warn_of_narrow_limits(solved(self))
         return wald.of_function(function, layout, self._optimum, SCALES[scale], z)
 
     def survival(
@@ -361,6 +362,7 @@ class Fit(Generic[M]):
             level: The confidence of the limits.
             side: "both", or "lower" or "upper" for a one-sided limit.
         """
+        warn_of_narrow_limits(solved(self))
         return contrast(solved(self), quantity, a, b, ratio, critical_value(level, side))
 
     def effects(self, level: float = 0.95) -> "pd.DataFrame":

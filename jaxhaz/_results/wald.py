@@ -25,6 +25,7 @@ from .._numerics.bands import (
 )
 from .._numerics.precision import (
     as_real,
+    epsilon,
     evaluate,
     is_traced,
     namespace,
@@ -39,6 +40,8 @@ from .._search.problem import Solved
 from . import groups, support
 from .delta import delta
 from .messages import warn_of_narrow_limits
+
+_MOST_TIMES_THE_LOSS = 30
 
 
 @jit
@@ -79,11 +82,21 @@ def _in_range(
         spent, (_, error, _, _) = logarithmic(value, error, z), survival_band(value, error, z)
         return Estimate(*(-jnp.expm1(-x) for x in spent))._replace(stderr=error)
     if curve == "restricted_mean":
-        # At early ages it is the life that is lost, and not that lived, whose log is nearly normal.
-        age = jnp.where(at > 0, at, 1.0)
-        share = logistic(jnp.minimum(value / age, 1), error / age, z)
-        return Estimate(value, error, age * share.lower, age * share.upper)
+        return _of_restricted_mean(value, error, at, z)
     return (survival_band if curve == "survival" else logarithmic)(value, error, z)
+
+
+def _of_restricted_mean(value: Array, error: Array, at: Array, z: Array) -> Estimate:
+    """At early ages it is the life that is lost, and not that lived, whose log is nearly normal."""
+    is_part = (value > 0) & (value < at * (1 - 100 * epsilon(value)))
+    age = jnp.where(is_part, at, 1.0)
+    share = logistic(jnp.where(is_part, value / age, 0.5), error / age, z)
+    plain = logarithmic(value, error, z)
+    # Where next to nothing is lost, that log has so large an error as to mean nothing.
+    least = jnp.minimum(plain.lower, at - _MOST_TIMES_THE_LOSS * (at - value))
+    lower = jnp.where(is_part, jnp.maximum(age * share.lower, least), plain.lower)
+    upper = jnp.where(is_part, age * share.upper, plain.upper)
+    return Estimate(value, error, jnp.minimum(lower, at), jnp.minimum(upper, at))
 
 
 def curve(

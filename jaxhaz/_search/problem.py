@@ -14,7 +14,7 @@ from .._data.wrapper import run
 from .._errors import FitError, kind_of
 from .._families.altered import Shifted
 from .._families.random_effects import RandomEffects
-from .._families.regression import Regression
+from .._families.regression import Regression, warn_of_changing_pace
 from .._model.contract import Trait, for_data, has, own_data, reads
 from .._model.covariates import emptied
 from .._model.layout import Layout
@@ -133,6 +133,9 @@ def attempt(
     free = tuple(i for i, value in enumerate(held) if value is None)
     if objective.wald:
         refuse_moving_steps(layout, free, data)
+        warn_of_changing_pace(model, data)
+    elif objective.positions is not None:
+        records(data).warn_if_first_entrants_all_fail()
     if isinstance(model, RandomEffects):
         estimator: Estimator = PooledEstimator(layout, free, objective)
     elif isinstance(model, Regression):

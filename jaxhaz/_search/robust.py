@@ -76,8 +76,8 @@ def _thinnest_category(model: Parametric, data: Lifetimes) -> tuple[int, str] | 
     first = data[(0,) * (len(data.shape) - 1)] if data.shape[1:] else data
     present, found = np.asarray(first.weight) > 0, []
     clusters = np.asarray(records(first).columns.cluster)[present]
-    for name in effects_of(model).categorical(first):
-        levels, places = np.unique(np.asarray(first.covariates[name])[present], return_inverse=True)
+    for name, values in effects_of(model).categories(first).items():
+        levels, places = np.unique(values[present], return_inverse=True)
         counts = np.bincount(np.unique([places, clusters], axis=1)[0].astype(int))
         found.append((int(counts.min()), f"{name} = {label(levels[counts.argmin()].item())}"))
     return min(found, default=None)

@@ -117,12 +117,12 @@ def simulate(
 
 def _need_the_same_rows(data: Lifetimes, lives: Array) -> None:
     """Covariates and causes are joined to the rows of a user's plan by their places."""
-
-    def rises(x: Array) -> bool:
-        return bool((np.diff(x) >= 0).all() and np.ptp(x, -1).all())
-
-    was_sorted = not is_traced((data, lives)) and len(np.unique(data.time)) > 12
-    if data.shape != lives.shape or (was_sorted and rises(data.time) and not rises(lives)):
+    is_parted = data.shape[-1] != lives.shape[-1]
+    if not (is_parted or is_traced((data, lives))):
+        failed, time = np.asarray(data.event), np.asarray(data.time)
+        is_anothers = (time != np.asarray(lives)) & np.isin(time, lives)
+        is_parted = np.sum(failed & is_anothers) > failed.sum() / 2
+    if is_parted:
         raise ValueError(
             "With covariates or causes, a test plan must keep a row for each unit, in the order "
             "of the lives. To leave a unit out, give it a weight of 0."

@@ -19,7 +19,7 @@ from .._model.layout import Layout
 from .._model.parameters import Parametric, need_model
 from .._model.values import checked, in_precision
 from .._numerics.bands import over_batch
-from .._numerics.precision import as_real, evaluate, known_values, may_be_positive
+from .._numerics.precision import as_real, by_precision, evaluate, known_values, may_be_positive
 from .._numerics.programs import jit
 from .._numerics.special import Logged
 from .._numerics.types import Array, Values
@@ -65,7 +65,8 @@ def _is_irregular(family: _Unit) -> Array:
     the time since then, their information is infinite up to the power 2, and converges too
     slowly to be integrated just above that."""
     model = family.law(family.values)
-    sooner, later = model.from_exponential(jnp.array([1e-4, 1e-3])) - first_age(model)
+    levels = jnp.array([1, 10]) * by_precision(family.values, 1e-13, 1e-5)
+    sooner, later = model.from_exponential(levels) - first_age(model)
     moves = jax.jacfwd(lambda x: first_age(family.law(x)) + 0 * x[0])(family.values) != 0
     return moves & ~(later < sooner * 10 ** (1 / _LEAST_POWER))
 
