@@ -7,7 +7,7 @@ import numpy as np
 from .._data.lifetimes import records
 from .._data.status import count_statuses
 from .._errors import FitError, warn
-from .._model.audit import audit, audit_errors
+from .._model.audit import audit
 from .._model.contract import Trait, has
 from .._model.parameters import Parametric
 from .._numerics.precision import is_traced
@@ -26,9 +26,8 @@ def reported(fit: Fit[M]) -> Fit[M]:
     if is_traced(solved(fit).optimum):
         return fit
     if fit.data is not None and has(solved(fit).layout.blank, Trait.USERS) and np.any(fit.ok):
-        audit(cast(Parametric, fit.model), records(fit.data).longest)
-        if solved(fit).estimator.objective.wald:
-            audit_errors(cast(Parametric, fit.model))
+        wald = solved(fit).estimator.objective.wald
+        audit(cast(Parametric, fit.model), records(fit.data).longest, has_errors=wald)
     if np.all(fit.ok):
         return fit
     if not fit.shape:

@@ -85,7 +85,8 @@ class Bootstrap(eqx.Module, Generic[P]):
             for x in (solved(self.original), solved(self.fits))
         )
         if not is_traced(draws):
-            is_lost = (np.isnan(draws).T & self.fits.ok.T).T & ~np.isnan(value)
+            ok = np.expand_dims(self.fits.ok, tuple(range(self.fits.ok.ndim, draws.ndim)))
+            is_lost = ok & np.isnan(draws) & ~np.isnan(value)
             if (share := is_lost.mean(0).max()) > 0.01:
                 warn(f"The function is NaN for {share:.0%} of the refits, which are left out.")
         return _spread(value, draws, level, side)

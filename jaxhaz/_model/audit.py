@@ -85,7 +85,23 @@ def _least_difference(model: "Model") -> Array:
     return formula.least_difference(model)
 
 
-def _faults(model: "Model", longest: Array) -> list[str]:
+def _lost_errors(estimate: "Model") -> list[str]:
+    """Beside a point where a formula is 0/0, its second derivatives are rounding noise. A search
+    is drawn to such a point when the likelihood is symmetric about it."""
+    least = evaluate(_least_difference, estimate)
+    places = np.argwhere(least**3 < 100 * epsilon(jax.tree.leaves(estimate)[0]))
+    if not len(places):
+        return []
+    first = f"fit{places[0].tolist()}"
+    which = f" of {len(places)} fits, the first being {first}" if least.ndim else ""
+    return [
+        f"the formula divides by a difference that is nearly 0 at the estimate{which}. So standard "
+        "errors and Wald limits are lost in rounding. Use jh.profile_interval, or fit the law that "
+        "the formula tends to there"
+    ]
+
+
+def _faults(model: "Model", longest: Array, has_errors: bool) -> list[str]:
     formula, layout, found = formula_of(model), Layout.of(model), []
     assert formula
     if cumulative := formula.name == "cumulative_hazard":
@@ -103,6 +119,8 @@ def _faults(model: "Model", longest: Array) -> list[str]:
                 "slope in that age is wrong. Write cumulative_hazard instead, or use jh.Shifted"
             )
     if not formula.surely_rises(model):
+        if has_errors and formula.may_be_indeterminate(model):
+            found += _lost_errors(model)
         longest = np.broadcast_to(longest, np.broadcast_shapes(longest.shape, layout.batch(model)))
         jumps = evaluate(_first_jump, model) if cumulative else np.inf
         if (age := np.where(jumps <= longest, jumps, np.inf).min()) < np.inf:
@@ -118,17 +136,20 @@ def _faults(model: "Model", longest: Array) -> list[str]:
     return found
 
 
-def audit(model: "Parametric", longest: Array, unreached: bool = False) -> None:
+def audit(
+    model: "Parametric", longest: Array, unreached: bool = False, has_errors: bool = False
+) -> None:
     """Look over the formulas that are a user's, up to the `longest` age of each member.
 
-    `unreached` says that a result was NaN for no other reason that is known.
+    `unreached` says that a result was NaN for no other reason that is known. `has_errors`
+    says that the model is an estimate with standard errors.
     """
     for part in parts_of(model):
-        audit(part, longest, unreached)
+        audit(part, longest, unreached, has_errors)
     formula = formula_of(model)
     if not (formula and has(model, Trait.USERS)) or is_traced((model, longest)) or reads(model):
         return
-    faults = _faults(to_numpy(typical_unit(model)), np.asarray(longest, float))
+    faults = _faults(to_numpy(typical_unit(model)), np.asarray(longest, float), has_errors)
     if unreached and formula.name == "hazard" and not faults:
         faults.append(
             "the hazard could not be integrated: it is not finite, is lost in rounding, or has "
@@ -142,30 +163,6 @@ def audit(model: "Parametric", longest: Array, unreached: bool = False) -> None:
         )
     for fault in faults:
         warn(f"In {type(model).__name__}, {fault}.")
-
-
-def audit_errors(estimate: "Parametric") -> None:
-    """Beside a point where a formula is 0/0, its second derivatives are rounding noise. A search
-    is drawn to such a point when the likelihood is symmetric about it."""
-    for part in parts_of(estimate):
-        audit_errors(part)
-    formula = formula_of(estimate)
-    if not (formula and has(estimate, Trait.USERS)) or reads(estimate):
-        return
-    model = to_numpy(typical_unit(estimate))
-    if not formula.may_be_indeterminate(model):
-        return
-    least = evaluate(_least_difference, model)
-    if (is_noise := least**3 < 100 * epsilon(jax.tree.leaves(model)[0])).any():
-        places = np.argwhere(is_noise)
-        which = f" of {len(places)} fits, the first being fit{places[0].tolist()}" * bool(
-            least.ndim
-        )
-        warn(
-            f"In {type(model).__name__}, the formula divides by a difference that is nearly 0 at "
-            f"the estimate{which}. So standard errors and Wald limits are lost in rounding. Use "
-            "jh.profile_interval, or fit the law that the formula tends to there."
-        )
 
 
 def warn_of_lost_moment(model: "Model") -> None:

@@ -108,10 +108,10 @@ class MeanCumulative(Estimated):
         order = jnp.argsort(self._last)
         watched = sum_from(self._count[order])[jnp.searchsorted(self._last[order], t)]
         is_unfailed = (mean == 0) & (t > 0)
-        found = found._replace(
-            upper=jnp.where(is_unfailed, -log_ndtr(-z[1]) / watched, found.upper)
+        return found._replace(
+            stderr=jnp.sqrt(jnp.where(self._count.sum() > 1, robust, pooled)),
+            upper=jnp.where(is_unfailed, -log_ndtr(-z[1]) / watched, found.upper),
         )
-        return found._replace(stderr=jnp.sqrt(jnp.where(self._count.sum() > 1, robust, pooled)))
 
     def mean_failures(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
         """With the robust error of Lawless and Nadeau (1995), or Poisson's for one system.

@@ -94,6 +94,8 @@ def running_sum(x: Array) -> Array:
 
 def _fewest_at_risk(columns: Columns, risk: Risk, start: Array) -> Array:
     """That number falls only as a row leaves."""
+    if columns.entry is None:
+        return risk.at_risk
     weight = columns.filled("weight")
     first = jnp.sum(weight * (columns.filled("entry") <= start))
     left = jnp.where(weight > 0, jnp.maximum(risk.at_risk - weight, 0), jnp.inf)

@@ -88,9 +88,8 @@ def _on_log_scale(
 
     def at_rank(rank: Array, ordinary: Array) -> Array:
         rank = jnp.clip(rank, 1e-5, 1 - 1e-5)
-        return jnp.where(
-            rank < zero, 0.0, jnp.where(1 - rank < infinite, jnp.inf, jnp.exp(ordinary))
-        )
+        above_zero = jnp.where(1 - rank < infinite, jnp.inf, jnp.exp(ordinary))
+        return jnp.where(rank < zero, 0.0, above_zero)
 
     _, _, lower, upper = linear(centre, error, z)
     middle = at_rank(jnp.full_like(centre, 0.5), centre)

@@ -41,7 +41,7 @@ from . import groups, support
 from .delta import delta
 from .messages import warn_of_narrow_limits
 
-_MOST_TIMES_THE_LOSS = 30
+_MOST_TIMES_THE_LOSS = 30  # How far the log odds may take the life lost before an age.
 
 
 @jit
