@@ -436,7 +436,7 @@ class Lifetimes:
             deaths = f"{self._records.failures.sum():.10g} deaths"
             return f"Lifetimes({self.weight.sum():g} bands of exposure: {deaths})"
         kinds = {
-            "failed": self.event & (self.upper == self.lower),
+            "failed": self._columns.is_exact,
             "failed in an interval": self.event & (self.upper > self.lower),
             "still running": ~self.event,
             "entered late": self.entry > 0,

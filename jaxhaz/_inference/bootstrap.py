@@ -17,7 +17,6 @@ from .._results.fit import Fit, fit_of, solved
 from .._results.summary import Cell, Table
 from .._results.wald import of_function
 from .._search.problem import solve
-from .._search.threshold import is_at_first_failure
 from .._simulation.censoring import Censoring
 from .resampling import need_enough_histories, redraw, resample, warn_of_fractions
 
@@ -157,7 +156,7 @@ def bootstrap(
     if method == "resample" and has(solved(fit).layout.blank, Trait.GROUPS):
         raise TypeError('With random effects, new groups must be drawn: use method="parametric".')
     warn_of_fractions(fit.data)
-    corner = is_at_first_failure(solved(fit).estimator, solved(fit).optimum)
+    corner = solved(fit).is_at_first_failure
     if not is_traced(corner) and corner.any():
         warn(
             "The origin is at the first failure, so every refit puts it later than the truth, and "

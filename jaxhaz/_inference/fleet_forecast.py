@@ -92,10 +92,11 @@ def _towards_earlier_origin(fleet: _Fleet, belief: _Belief) -> Array:
     return jnp.where(error > 0, -belief.errors * pulls / error, 0.0)
 
 
-def _limits(fleet: _Fleet, belief: _Belief, tails: Array, span: Array) -> Array:
+def _limits(
+    fleet: _Fleet, belief: _Belief, earlier: Array | None, tails: Array, span: Array
+) -> Array:
     """The spread of the count, and its two limits."""
-    rise, has_origin = fleet.rises(belief.values, span), has(fleet.layout.blank, Trait.BOUNDED)
-    earlier = _towards_earlier_origin(fleet, belief) if has_origin else None
+    rise = fleet.rises(belief.values, span)
 
     def moments(given: Pair) -> Pair:
         factors, score = given
@@ -134,5 +135,7 @@ class Forecast(Kernel[tuple[Array, ...], Estimate]):
 
         belief = _Belief(values, spread, correlation.reshape(len(values), -1))
         belief, tails, spans = lax.stop_gradient((belief, tails, spans))
-        limits = lax.map(lambda span: _limits(fleet, belief, tails, span), spans).T
+        has_origin = has(self.layout.blank, Trait.BOUNDED)
+        earlier = _towards_earlier_origin(fleet, belief) if has_origin else None
+        limits = lax.map(lambda span: _limits(fleet, belief, earlier, tails, span), spans).T
         return Estimate(*(jnp.where(ok, x, jnp.nan) for x in (value, *limits)))

@@ -25,7 +25,6 @@ from .._numerics.special import log1mexp
 from .._numerics.types import Array, Number, Seed
 from .._results.fit import Fit, solved
 from .._results.significance import Test
-from .._search.threshold import is_at_first_failure
 from .._simulation.censoring import Censoring
 from .bootstrap import refit, warn_of_failures
 from .chi_square import chi_square_tail
@@ -208,10 +207,6 @@ def _need_same_data(simple: Fit[object], full: Fit[object]) -> None:
         )
 
 
-def _has_corner(fit: Fit[object]) -> Array:
-    return is_at_first_failure(solved(fit).estimator, solved(fit).optimum)
-
-
 def _modes(model: Parametric) -> int:
     """How many laws are mixed or joined in it. Known causes tell theirs apart, so count as one."""
     counts = [_modes(part) for part in parts_of(model)] or [1]
@@ -247,7 +242,7 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
         )
     is_mixed = on_edge | (_variances(full) > _variances(simple))
     # An origin at the first failure adds an exponential to the ratio, which is two degrees' worth.
-    has_corner = _has_corner(full) & ~_has_corner(simple)
+    has_corner = solved(full).is_at_first_failure & ~solved(simple).is_at_first_failure
     statistic = 2 * (full.loglik - simple.loglik)
     if not is_traced(statistic):
         _need_same_data(simple, full)

@@ -30,7 +30,7 @@ from .._search import captured
 from .._search.estimator import Estimator, Settings
 from .._search.kernels import Varied, derivatives_of
 from .._search.regression import Estimates, RegressionEstimator
-from .._search.threshold import BelowFirstFailure, first_exact_failure, is_at_first_failure
+from .._search.threshold import BelowFirstFailure, first_exact_failure
 from .profile_branches import farthest_reach, origins_of
 from .profile_search import Probe, Pull, Sprung
 
@@ -250,7 +250,7 @@ def profile_interval(
     profile = _Profile(solved(fit).estimator, measured, positive)
     correlation = optimum.correlation.reshape(*fit.shape, -1)
     settings = solved(fit).settings_again()
-    corner = is_at_first_failure(solved(fit).estimator, optimum)
+    corner = solved(fit).is_at_first_failure
     z = np.array([-1, 1]) * np.asarray(reach)
     wanted = np.isfinite(z)
     given = _Given(optimum.values, optimum.spread, correlation, z[wanted], inputs, settings)

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import log_ndtr
 
 from .._data.columns import Columns
 from .._data.covariates import label
@@ -15,7 +14,7 @@ from .._data.lifetimes import Data, as_lifetimes, records
 from .._data.risk import Risk, previous, sum_from
 from .._data.status import Status
 from .._errors import DataError
-from .._numerics.bands import Estimate, Side, critical_value, logarithmic
+from .._numerics.bands import Estimate, Side, critical_value, limit_with_no_failure, logarithmic
 from .._numerics.types import Array, Values
 from .curve import CurveKernel, Estimated, estimated, span
 
@@ -78,6 +77,12 @@ def aalen_johansen(data: Data) -> Incidences:
     return estimated(_AalenJohansen(records(data).causes), data, None)
 
 
+def _under_watch(last: Array, count: Array, t: Array) -> Array:
+    """The systems at each age, from the last age of each and how many it stands for."""
+    order = jnp.argsort(last)
+    return jnp.append(sum_from(count[order]), 0.0)[jnp.searchsorted(last[order], t)]
+
+
 class MeanCumulative(Estimated):
     """The mean number of failures of a system, by age."""
 
@@ -105,12 +110,11 @@ class MeanCumulative(Estimated):
         # The spread of a few systems is often far too small, and that of one is 0.
         pooled = (systems * robust + _POISSON_DEGREES * poisson) / (systems - 1 + _POISSON_DEGREES)
         found = logarithmic(mean, jnp.sqrt(jnp.maximum(robust, pooled)), z)
-        order = jnp.argsort(self._last)
-        watched = sum_from(self._count[order])[jnp.searchsorted(self._last[order], t)]
+        watched = _under_watch(self._last, self._count, t)
         is_unfailed = (mean == 0) & (t > 0)
         return found._replace(
             stderr=jnp.sqrt(jnp.where(self._count.sum() > 1, robust, pooled)),
-            upper=jnp.where(is_unfailed, -log_ndtr(-z[1]) / watched, found.upper),
+            upper=jnp.where(is_unfailed, limit_with_no_failure(watched, z), found.upper),
         )
 
     def mean_failures(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
@@ -133,8 +137,7 @@ class _Nelson(CurveKernel[None, MeanCumulative]):
         system = columns.filled("system").astype(int)
         last = jnp.zeros_like(time).at[system].max(jnp.where(weight > 0, time, 0.0))
         count = jnp.zeros_like(time).at[system].max(weight)
-        order = jnp.argsort(last)
-        watched = jnp.append(sum_from(count[order]), 0.0)[jnp.searchsorted(last[order], time)]
+        watched = _under_watch(last, count, time)
         failed = jnp.where(columns.event, weight, 0.0)
         watched = jnp.where(watched > 0, watched, 1.0)
         return MeanCumulative(

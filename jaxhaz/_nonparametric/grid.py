@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import log_ndtr
 
 from .._data.columns import Columns, Fault
 from .._data.convert import refuse
@@ -16,7 +15,7 @@ from .._data.risk import Risk, bin_faults, previous, time_on_test
 from .._data.rounding import Rounding, noise_of
 from .._data.status import Status
 from .._numerics import pooling
-from .._numerics.bands import Estimate, Side, critical_value, logarithmic
+from .._numerics.bands import Estimate, Side, critical_value, limit_with_no_failure, logarithmic
 from .._numerics.precision import as_real, epsilon, is_traced, may_be_positive
 from .._numerics.types import Array, Values
 from .curve import CurveKernel, estimated, span
@@ -34,7 +33,8 @@ class GridHazard(StepHazard):
         rate = self._hazard(t)
         exposure = self._exposure[jnp.searchsorted(self._knots, t, "right")]
         band = logarithmic(rate, jnp.sqrt(rate / exposure), z)
-        return band._replace(upper=jnp.where(rate == 0, -log_ndtr(-z[1]) / exposure, band.upper))
+        upper = jnp.where(rate == 0, limit_with_no_failure(exposure, z), band.upper)
+        return band._replace(upper=upper)
 
     def hazard_band(self, t: Values, level: float = 0.95, *, side: Side = "both") -> Estimate:
         """Pointwise limits from the asymptotic variance h^2 / (n f width), formed on log h.

@@ -39,14 +39,14 @@ class _Cells(NamedTuple):
     exposure: Array
     start: Array
     end: Array
-    survival: Array
+    at_risk: Array
 
     @classmethod
     def of(cls, columns: Columns) -> "_Cells":
         risk = Risk.of(columns)
         start, end = span(columns, risk.time)
         time = risk.time if columns.weight is None else jnp.minimum(risk.time, end)
-        return cls(time, risk.failed, exposures(columns), start, end, risk.survival())
+        return cls(time, risk.failed, exposures(columns), start, end, risk.at_risk)
 
     @property
     def following(self) -> Array:
@@ -57,7 +57,8 @@ class _Cells(NamedTuple):
         """After the data, an infinite hazard stays so, and any other is unknown."""
         beyond = (previous(jnp.append(self.time, self.end), -1.0) >= self.end) & (rates < jnp.inf)
         is_instant = self.time <= self.start
-        left = jnp.min(self.survival, where=is_instant, initial=1.0)
+        units = jnp.max(self.at_risk, where=is_instant, initial=0.0)
+        share = jnp.sum(self.failed, where=is_instant) / jnp.where(units > 0, units, 1.0)
         is_dropped = (is_instant & (rates[:-1] == jnp.inf)).any() & (turn >= self.start)
         return (
             jnp.int32(Status.CONVERGED),
@@ -66,7 +67,7 @@ class _Cells(NamedTuple):
             turn,
             self.start,
             self.end,
-            jnp.where(is_dropped, -jnp.log(left), 0.0),
+            jnp.where(is_dropped, -jnp.log1p(-jnp.minimum(share, 1)), 0.0),
         )
 
 

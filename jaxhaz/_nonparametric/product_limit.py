@@ -6,13 +6,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import log_ndtr
 
 from .._data.columns import Columns
 from .._data.lifetimes import Data, as_lifetimes, records
 from .._data.risk import Risk, previous
 from .._data.status import Status
-from .._numerics.bands import Estimate, Side, critical_value, logarithmic, survival_band
+from .._numerics.bands import (
+    Estimate,
+    Side,
+    critical_value,
+    limit_with_no_failure,
+    logarithmic,
+    survival_band,
+)
 from .._numerics.precision import is_traced
 from .._numerics.special import log1p
 from .._numerics.types import Array, Values
@@ -68,7 +74,7 @@ class BandedJumps(Jumps):
         last_lower = logarithmic(height, jnp.sqrt(variance), z).lower
         return band._replace(
             lower=jnp.where(band.value == jnp.inf, last_lower, band.lower),
-            upper=jnp.where(is_unfailed, -log_ndtr(-z[1]) / fewest, band.upper),
+            upper=jnp.where(is_unfailed, limit_with_no_failure(fewest, z), band.upper),
         )
 
     def _survival_band(self, t: Array, z: Array) -> Estimate:

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
+from jax.scipy.special import log_ndtr
 
 from .precision import is_traced, namespace
 from .types import Array, T
@@ -88,6 +89,11 @@ def logistic(value: Array, error: Array, z: Array) -> Estimate:
     """Limits that are symmetric in the log odds, so stay between 0 and 1."""
     odds = logarithmic(value / (1 - value), error / (1 - value) ** 2, z)
     return Estimate(value, error, 1 / (1 + 1 / odds.lower), 1 / (1 + 1 / odds.upper))
+
+
+def limit_with_no_failure(exposure: Array, z: Array) -> Array:
+    """Poisson's upper limit on a rate, from so much exposure in which nothing failed."""
+    return -log_ndtr(-z[1]) / exposure
 
 
 SCALES = {"linear": linear, "log": logarithmic, "logit": logistic}

@@ -68,11 +68,12 @@ def with_both_errors(f: Callable[[RandomEffects], Pair], layout: Layout, optimum
 
 
 def _on_log_scale(
-    f: Callable[[RandomEffects], Pair], layout: Layout, optimum: Optimum, z: Array
+    f: Callable[[RandomEffects], Pair], fitted: Pair, layout: Layout, optimum: Optimum, z: Array
 ) -> Estimate:
     """The geometric mean of a positive quantity, the error of its log, and its limits.
 
     Where it is 0 or infinite it has no log. Those nodes decide a limit if their share reaches it.
+    `fitted` is f at the estimate.
     """
 
     def logarithms(model: RandomEffects) -> Pair:
@@ -83,7 +84,7 @@ def _on_log_scale(
         return jnp.log(jnp.where(has_log, values, 1.0)), share / jnp.where(whole > 0, whole, 1.0)
 
     centre, error = with_both_errors(logarithms, layout, optimum)
-    values, share = f(layout.build(optimum.values))
+    values, share = fitted
     zero, infinite = (jnp.where(values == x, share, 0.0).sum(-1) for x in (0, jnp.inf))
 
     def at_rank(rank: Array, ordinary: Array) -> Array:
@@ -119,16 +120,19 @@ def _curve(
             effects = effects_at(model, known.z.swapaxes(1, 2)[:, place])
             return conditional(model, effects, units), known.share.T[place]
 
-        def at_nodes(model: RandomEffects) -> Pair:
-            law, share = laws(model)
+        def read(law: Model, share: Array) -> Pair:
             return law.mean() if name == "mean" else getattr(law, method)(at[..., None]), share
 
-        law = mixed(*laws(layout.build(optimum.values)), Marginal)
+        def at_nodes(model: RandomEffects) -> Pair:
+            return read(*laws(model))
+
+        fitted = laws(layout.build(optimum.values))
+        law = mixed(*fitted, Marginal)
         value = law.mean() if name == "mean" else getattr(law, name)(at)
         if signed:
             return linear(*with_both_errors(at_nodes, layout, optimum), z)._replace(value=value)
         reach = z[::-1] if name == "survival" else z
-        own, error, lower, upper = _on_log_scale(at_nodes, layout, optimum, reach)
+        own, error, lower, upper = _on_log_scale(at_nodes, read(*fitted), layout, optimum, reach)
         of_chance = jnp.where(own == jnp.inf, 0.0, jnp.exp(-own) * own) * error
         if name == "survival":
             return Estimate(value, of_chance, jnp.exp(-upper), jnp.exp(-lower))

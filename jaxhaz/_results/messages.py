@@ -11,7 +11,6 @@ from .._numerics.precision import is_traced
 from .._search.estimator import Estimator, Optimum
 from .._search.objective import Cause
 from .._search.problem import Solved
-from .._search.threshold import is_at_first_failure
 
 _SIMPLER = "Fix a parameter with `fixed=`, or choose a simpler family."
 _ORIGIN_WITHIN = (
@@ -147,7 +146,7 @@ def narrow_limits(fit: Solved) -> str | None:
     """A caution, where holding a parameter on its edge leaves out most of the uncertainty."""
     if is_traced(fit.optimum):
         return None
-    if np.any(is_at_first_failure(fit.estimator, fit.optimum)):
+    if np.any(fit.is_at_first_failure):
         return (
             "Wald limits hold the origin at the first failure, so they overstate short lives. "
             "Use jh.profile_interval."

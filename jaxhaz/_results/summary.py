@@ -13,7 +13,6 @@ from .._model.contract import Trait, has
 from .._numerics.bands import Side, percent
 from .._numerics.types import Number
 from .._search.problem import Solved
-from .._search.threshold import is_at_first_failure
 from .messages import few_failures, narrow_limits
 
 if TYPE_CHECKING:
@@ -99,7 +98,7 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
             count = len(np.unique(records(fit.data).columns.filled("cluster")))
             notes += [f"The errors and limits are robust to dependence within {count} clusters."]
         can_spike = estimator.objective.unbounded and has(estimator.layout.blank, Trait.SPIKES)
-        if can_spike and not is_at_first_failure(estimator, held.optimum):
+        if can_spike and not held.is_at_first_failure:
             notes += ["This is the best local maximum: this family's likelihood can be unbounded."]
     else:
         notes = [f"sum of squares {fit.sse:.10g}"] if estimator.objective.in_ages else []

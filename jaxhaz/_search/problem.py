@@ -56,6 +56,12 @@ class Solved(NamedTuple):
         if self.data is None:
             raise TypeError(f"{what} needs a family fitted to Lifetimes, not jh.fit_likelihood.")
 
+    @property
+    def is_at_first_failure(self) -> Array:
+        """Which members have their origin there."""
+        is_shifted = isinstance(self.layout.blank, Shifted)
+        return is_shifted & self.optimum.on_edge[..., -1] & (self.optimum.values[..., -1] > 0)
+
     def need_wald(self) -> None:
         if not self.estimator.objective.wald:
             raise FitError(

@@ -30,15 +30,9 @@ def first_exact_failure(columns: Columns) -> Array:
     return module_of(columns.lower).where(is_seen, columns.lower, np.inf).min(-1)
 
 
-def is_at_first_failure(estimator: Estimator, optimum: Optimum) -> Array:
-    """Which fits have their origin there. The batch's axes come first."""
-    is_shifted = isinstance(estimator.layout.blank, Shifted)
-    return is_shifted & optimum.on_edge[..., -1] & (optimum.values[..., -1] > 0)
-
-
 @dataclasses.dataclass(frozen=True)
 class BelowFirstFailure(Chart):
-    """Coordinates about such a fit, in which the origin can only fall."""
+    """Coordinates about a fit whose origin is the first failure, in which it can only fall."""
 
     def jet(self, u: Array, frame: Frame) -> Jet:
         xp = module_of(u)
