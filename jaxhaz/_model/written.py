@@ -163,6 +163,9 @@ class Formula:
     def may_jump(self, model: "Model") -> bool:
         return not self._examined(model, lambda *_: True)
 
+    def has_corners(self, model: "Model") -> bool:
+        return not self._examined(model, lambda _, seen: not seen.has_corners)
+
     def is_power_law(self, model: "Model") -> bool:
         return self._examined(model, lambda y, _: y.positive and not y.log.slope.derive)
 

@@ -126,7 +126,7 @@ class Loss:
         driver = self.driver.one_by_one if is_integrated(self.layout.blank) else self.driver
         return summed(driver.map_pieces(kernels.of_rows, settings, *args))
 
-    def _of_model(self, question: Callable[[Parametric], T], values: Array) -> T:
+    def of_model(self, question: Callable[[Parametric], T], values: Array) -> T:
         own = values[: len(self.layout.names)].T
         return lanes_last(self.driver.map(kernels.of_model, (question, self.settings[1]), own))
 
@@ -136,7 +136,7 @@ class Loss:
         allowed = xp.all(self.chart.contains(values), 0)
         if not has_conditions(self.layout.blank):
             return allowed, xp.zeros(values.shape, bool)
-        met, folded = self._of_model(kernels.conditions, values)
+        met, folded = self.of_model(kernels.conditions, values)
         rest = xp.zeros(values[len(folded) :].shape, bool)
         return allowed & met, xp.concatenate([folded, rest])
 
@@ -201,7 +201,7 @@ class Loss:
     def canonical(self, u: Array, lane: Lane) -> Array:
         if not self._has_canonical_form:
             return u
-        standard = functools.partial(self._of_model, kernels.canonical_values)
+        standard = functools.partial(self.of_model, kernels.canonical_values)
         moved = self.chart.moved(u, lane.frame, standard)
         if not self.penalty:
             return moved
@@ -216,7 +216,7 @@ class Loss:
         xp, own = self.driver.xp, values[: len(self.layout.names)]
         if not has_canonical_form(self.layout.blank):
             return xp.ones(own.shape[1:], bool)
-        return xp.isclose(self._of_model(kernels.canonical_values, own), own, 1e-3, 0).all(0)
+        return xp.isclose(self.of_model(kernels.canonical_values, own), own, 1e-3, 0).all(0)
 
     @functools.cached_property
     def _has_limits(self) -> bool:
@@ -245,7 +245,7 @@ class Loss:
             early = xp.where(climbing, xp.where(search.progress.level, FLAT, STUCK), early)
         if self._has_limits:
             now, at_first = (
-                self._of_model(at_limit, self.chart.values(u, lane.frame))
+                self.of_model(at_limit, self.chart.values(u, lane.frame))
                 for u in (point, search.start)
             )
             early = xp.where(now & ~at_first, FLAT, early)

@@ -15,11 +15,13 @@ from .._numerics.newton import DROPPED, FLAT, MINIMUM, STUCK, Solution, Surface,
 from .._numerics.newton_step import negligible
 from .._numerics.precision import epsilon, module_of
 from .._numerics.types import Array
+from .corners import Challengers, starts_beside
 from .loss import Lane, Loss
 from .rivals import Rivals
 from .starts import Starts
 
 _FEW = 8  # Data sets, up to which every search is followed to its end.
+_MOST_ROUNDS = 3  # Of searches beside the best maximum so far.
 _FAR_FOR_ROUNDING = 3.0  # Powers of e from the start.
 _NEAR_AN_EDGE = 1e-3
 
@@ -115,16 +117,27 @@ def _side_by_side(loss: Loss, starts: Starts, has_own: bool) -> End:
         order = np.lexsort((ends.rank, members))
         return lanes_at(ends, order[np.diff(members[order], prepend=-1) > 0])
 
+    def challenged(best: End, more: End) -> End:
+        return winners(jax.tree.map(lambda *xs: np.concatenate(xs, -1), best, more))
+
     each = loss.lane(starts.frames)
     ends = followed(starts.wanted, may_drop=_FEW < len(starts.wanted) < int(starts.wanted.sum()))
     best, left = winners(ends), starts.spare & ~starts.wanted
     # Where no minimum won, the searches that were dropped are made again, to their ends.
     left[starts.wanted] = ends.solution.outcome == DROPPED
     left &= (best.solution.outcome != MINIMUM)[:, None]
-    if not left.any():
-        return best
-    more = followed(left, may_drop=False)
-    return winners(jax.tree.map(lambda *xs: np.concatenate(xs, -1), best, more))
+    if left.any():
+        best = challenged(best, followed(left, may_drop=False))
+    is_new = best.solution.outcome == MINIMUM
+    for _ in range(_MOST_ROUNDS):
+        if not (nearby := starts_beside(loss, best.solution, best.lane, is_new)):
+            break
+        before = best.rank
+        more = _follow(loss, Challengers(loss, before), nearby, has_rivals=True)
+        rank = np.where(more.solution.outcome == MINIMUM, more.rank, np.nan)
+        best = challenged(best, more._replace(rank=rank))
+        is_new = best.rank < before
+    return best
 
 
 def _in_turn(loss: Loss, starts: Starts) -> End:
