@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from .._numerics.precision import aligned, namespace
+from .._numerics.precision import aligned, namespace, running_maximum
 from .._numerics.shared import for_each_set
 from .._numerics.types import Array, Flag
 from .convert import refuse
@@ -56,6 +56,18 @@ class Columns(NamedTuple):
         if name == "upper":
             return xp.where(self.event, self.lower, np.inf)
         return xp.full_like(self.lower, {"weight": 1, "horizon": np.inf, "cause": -1}.get(name, 0))
+
+    def with_plain_absent_rows(self) -> "Columns":
+        """A row of no weight takes the covariates of one with weight, as its own may overflow."""
+        if self.weight is None or not self.covariates:
+            return self
+        xp, present = namespace(self), self.weight > 0
+        if xp is np and present.all():
+            return self
+        first = xp.argmax(present, -1)[..., None]
+        source = running_maximum(xp.where(present, np.arange(present.shape[-1]), first))
+        moved = {name: xp.take_along_axis(x, source, -1) for name, x in self.covariates.items()}
+        return self._replace(covariates=moved)
 
     def padded(self, size: int) -> "Columns":
         """With copies of the last unit, of no weight, up to `size` units."""
@@ -141,8 +153,10 @@ def _faults(columns: Columns) -> Iterator[Fault]:
             remedy,
             None,
         )
-    if columns.cluster is not None:
-        yield columns.cluster != columns.cluster, "`cluster` is NaN", "Name every row's.", None
+    for name in ("cluster", "subject"):
+        if (codes := getattr(columns, name)) is not None:
+            remedy = "Name every row's, and give long labels as integers."
+            yield codes != codes, f"`{name}` is NaN", remedy, None
     if columns.cause is not None:
         yield columns.cause != columns.cause, "`cause` is NaN", "Use -1 for unknown.", None
     if columns.exposure is not None:
@@ -168,6 +182,12 @@ def invalid_rows(columns: Columns) -> Array:
     return functools.reduce(operator.or_, (fault[0] for fault in _faults(columns)))
 
 
+def is_one_cluster(columns: Columns) -> Array:
+    xp, present = namespace(columns), columns.filled("weight") > 0
+    first, last = (xp.where(present, columns.filled("cluster"), x) for x in (np.inf, -np.inf))
+    return first.min(-1) == last.max(-1)
+
+
 def is_valid(columns: Columns) -> Flag:
     """The traceable form of `check`, for one data set."""
     if isinstance(columns, Checked):
@@ -177,10 +197,10 @@ def is_valid(columns: Columns) -> Flag:
 
 
 def check(columns: Columns) -> None:
-    if columns.cluster is not None and (columns.cluster == columns.cluster[..., :1]).all(-1).any():
-        raise DataError("Every row is in one cluster, which leaves no way to judge the errors.")
     for fault in _faults(columns):
         refuse(*fault)
     if columns.weight is not None and (empty := ~columns.weight.any(-1)).any():
         which = f" in data set {np.argwhere(empty)[0].tolist()}" if empty.ndim else ""
         raise DataError(f"Every weight is 0{which}, which leaves no data. Give at least one unit.")
+    if columns.cluster is not None and is_one_cluster(columns).any():
+        raise DataError("Every unit is in one cluster, which leaves no way to judge the errors.")

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from .._errors import DataError
+from .._errors import DataError, warn
 from .._numerics.precision import is_traced, namespace
 from .._numerics.types import Array, Labels
 from . import convert
 from .columns import Columns
 from .covariates import label
-from .spells import codes_of
+from .rounding import noise_of
+from .spells import codes_of, ranks
 
 Causes = tuple[str, ...] | None  # None where the codes are a family's own places.
 
@@ -41,7 +42,9 @@ def recoded(codes: Array, old: Causes, new: tuple[str, ...]) -> Array:
         return xp.where(codes < len(new), codes, np.nan)
     by_place = not set(old) & set(new) and all(x.lstrip("-").isdigit() for x in old)
     table = [int(x) if by_place else new.index(x) if x in new else len(new) for x in old]
-    if strange := [x for x, place in zip(old, table, strict=True) if place >= len(new)]:
+    # A slice of larger data keeps labels that none of its rows has.
+    unknown = [i for i, place in enumerate(table) if place >= len(new)]
+    if strange := [old[i] for i in unknown if is_traced(codes) or (codes == i).any()]:
         raise DataError(
             f"The data have the cause {', '.join(strange)}, which is not among: {', '.join(new)}. "
             "Give it a family, or give None where the cause is unknown."
@@ -69,7 +72,7 @@ def runs(system: Labels, age: Array, event: Array) -> tuple[Columns, Array]:
             "Give each system one row with no failure, at its last age seen, counted from new.",
         )
     codes = (xp.cumsum(~same, -1) - 1).astype(age.dtype)
-    lower = xp.where(after_the_end, np.nan, age)
+    lower = xp.where(after_the_end | xp.isnan(system), np.nan, age)
     return Columns(lower, event, entry=xp.where(same, before(age, 0), 0), system=codes), order
 
 
@@ -78,7 +81,30 @@ def widths(age: Array) -> Array:
     xp = namespace(age)
     if age.ndim > 1:
         return xp.stack([widths(x) for x in age])
-    ordered = xp.sort(age)
-    following, earlier = (xp.searchsorted(ordered, age, side) for side in ("right", "left"))
+    ordered, noise = xp.sort(age), noise_of(age) * age
+    following, earlier = (
+        xp.searchsorted(ordered, age + noise, "right"),
+        xp.searchsorted(ordered, age - noise),
+    )
     last = xp.where(earlier > 0, age - ordered[earlier - 1], 1.0)
     return xp.where(following < len(age), ordered[xp.minimum(following, len(age) - 1)] - age, last)
+
+
+def warn_of_unlike_bands(columns: Columns) -> None:
+    """Of one table whose widths were not given. A group's ages may cut another's bands short."""
+    if not columns.covariates or is_traced(columns) or columns.lower.ndim > 1:
+        return
+    group = ranks(*columns.covariates.values())
+    order = np.lexsort((columns.lower, group))
+    group, age, width = (
+        x[order] for x in (group, columns.lower, columns.filled("upper") - columns.lower)
+    )
+    gaps = np.where(np.diff(group) == 0, np.diff(age), np.nan)
+    is_even = np.isclose(gaps[1:], gaps[:-1])
+    is_cut = is_even & (gaps[:-1] > 1.01 * width[:-2])
+    if is_cut.sum() > is_even.sum() / 10:
+        row = is_cut.argmax()
+        warn(
+            f"The band from age {age[row]:g} is taken to be {width[row]:g} wide, up to the next "
+            f"age of all. But the ages with its covariates are {gaps[row]:g} apart. Give `width`."
+        )

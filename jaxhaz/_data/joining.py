@@ -5,7 +5,7 @@ import numpy as np
 
 from .lifetimes import Lifetimes, lifetimes_of, records, verified
 
-_CODES = ("system", "subject")
+_CODES = ("system", "subject", "cluster")
 
 
 class ColumnLabels(tuple[str, ...]):
@@ -28,7 +28,7 @@ def joined(batch: Lifetimes, by: str) -> Lifetimes:
     for code, member in enumerate(batch):
         part = records(member).columns.with_filled(present)
         covariates = (part.covariates or {}) | {by: np.full_like(part.lower, code)}
-        # Each data set numbers its own systems and subjects from 0.
+        # Each data set numbers its own systems, subjects and clusters from 0.
         codes = {x: getattr(part, x) + taken for x in _CODES if getattr(part, x) is not None}
         parts.append(part._replace(covariates=covariates, **codes))
         taken += max([len(part.lower), *(x.max() + 1 - taken for x in codes.values())])

@@ -278,7 +278,10 @@ class Lifetimes:
         columns = Columns.named(
             lower=age, event=namespace(age).ones(age.shape, bool), upper=upper, **given
         )
-        return cls._of(Records.of(columns, covariates))
+        held = Records.of(columns, covariates)
+        if width is None:
+            field.warn_of_unlike_bands(held.columns)
+        return cls._of(held)
 
     @classmethod
     def stack(cls, data_sets: Iterable["Data"] | Mapping[str, "Data"]) -> Self:

@@ -188,6 +188,20 @@ class Records:
                 "The limits of jh.fit and jh.bootstrap allow for them."
             )
 
+    @property
+    def counts_fractions(self) -> bool:
+        """Whether errors would take fractional weights as counts of units."""
+        weights = (part.weight for part in self.parts if part.weight is not None)
+        return self.checked and not self.is_clustered and any((x % 1).any() for x in weights)
+
+    def warn_of_fractions(self) -> None:
+        if self.counts_fractions:
+            warn(
+                "Weights count units, but some of these are fractions. If they are sampling or "
+                "propensity weights, the errors behind this result are wrong: give each row a "
+                "`cluster` of its own, and use jh.fit."
+            )
+
     def warn_if_first_entrants_all_fail(self) -> None:
         """For the methods that rest on the product-limit estimate."""
         late = [x for x in self.parts if x.entry is not None and not is_resident(x)]

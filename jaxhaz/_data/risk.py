@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.precision import epsilon, namespace
+from .._numerics.precision import epsilon, namespace, running_maximum
 from .._numerics.types import Array, Number
 from .columns import Columns, Fault
 from .rounding import with_shared_ends
@@ -189,8 +189,7 @@ def _overlaps(columns: Columns) -> Array:
     failed, upper = columns.event & (columns.filled("weight") > 0), exits(columns)
 
     def earlier(x: Array) -> Array:
-        x = xp.where(failed, x, -1.0)
-        x = np.maximum.accumulate(x, -1) if xp is np else lax.cummax(x, x.ndim - 1)
+        x = running_maximum(xp.where(failed, x, -1.0))
         return xp.concatenate([xp.full_like(x[..., :1], -1.0), x[..., :-1]], -1)
 
     same = (upper == earlier(upper)) & (columns.lower == earlier(columns.lower))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.precision import by_precision, namespace
+from .._numerics.precision import by_precision, constant, namespace, running_maximum
 from .._numerics.types import Array
 from .columns import Columns
 
@@ -18,23 +18,36 @@ def noise_of(ages: Array) -> float:
     return by_precision(ages, 1e-10, 1e-6)
 
 
+def _shared(ages: Array) -> Array:
+    """Each age, or the first of those that it nearly equals."""
+    xp, noise = namespace(ages), noise_of(ages)
+    order = xp.argsort(ages, -1)
+    ordered = xp.take_along_axis(ages, order, -1)
+    is_near = ordered[..., 1:] * (1 - noise) <= ordered[..., :-1]
+    later = xp.where(is_near, 0, ordered[..., 1:])
+    starts = running_maximum(xp.concatenate([ordered[..., :1], later], -1))
+    # Dense ages can each be that near the next, and must not all become one.
+    found = xp.where(ordered * (1 - noise) <= starts, starts, ordered)
+    if xp is not np:
+        return jnp.put_along_axis(ages, order, found, -1, inplace=False)
+    np.put_along_axis(ordered, order, found, -1)
+    return ordered
+
+
 def with_shared_ends(columns: Columns) -> Columns:
-    """Concrete intervals and entries, with ages made equal that nearly are, as 0.3 and 3 * 0.1."""
+    """Intervals and entries, with ages made equal that nearly are, as 0.3 and 3 * 0.1."""
     given = {"upper": columns.upper, "entry": columns.entry}
     ends = {name: x for name, x in given.items() if x is not None}
-    if not ends or namespace(columns) is not np:
+    if not ends:
         return columns
-    noise, lower = noise_of(columns.lower), columns.lower
-    ends["lower"] = np.where(columns.event & (lower < noise * ends.get("upper", 0)), 0, lower)
-    ages = np.concatenate(list(ends.values()), -1)
-    order = np.argsort(ages, -1)
-    ordered = np.take_along_axis(ages, order, -1)
-    starts = ordered.copy()
-    starts[..., 1:][ordered[..., 1:] * (1 - noise) <= ordered[..., :-1]] = 0
-    starts = np.maximum.accumulate(starts, -1)
-    # Dense ages can each be that near the next, and must not all become one.
-    np.put_along_axis(ages, order, np.where(ordered * (1 - noise) <= starts, starts, ordered), -1)
-    shared = dict(zip(ends, np.split(ages, len(ends), -1), strict=True))
+    xp, lower = namespace(columns), columns.lower
+    is_slight = columns.event & (lower > 0) & (lower < noise_of(lower) * ends.get("upper", 0))
+    ends["lower"] = xp.where(is_slight, 0, lower)
+    ages = xp.concatenate(list(ends.values()), -1)
+    found = _shared(constant(ages))
+    if xp is not np:  # Each age keeps its own derivative.
+        found += xp.where(xp.isfinite(ages), ages - constant(ages), 0)
+    shared = dict(zip(ends, xp.split(found, len(ends), -1), strict=True))
     return Columns.named(**columns._asdict() | shared)
 
 

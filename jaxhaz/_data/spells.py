@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._numerics.precision import epsilon, is_traced, namespace
+from .._numerics.precision import constant, epsilon, is_float, is_traced, namespace
 from .._numerics.types import Array, Labels
 from . import convert
 from .columns import Columns, Covariates
@@ -13,10 +13,29 @@ from .rounding import noise_of
 SINCE, UNTIL, FIRST = "\0since", "\0until", "\0first"
 
 
+def ranks(*keys: Array) -> Array:
+    """Each row's place among the distinct rows, which are sorted by the last key first."""
+    xp = namespace(keys)
+    order = xp.lexsort(keys, axis=-1)
+    ordered = xp.take_along_axis(xp.stack(keys), order[None], -1)
+    is_new = (xp.diff(ordered, axis=-1, prepend=ordered[..., :1]) != 0).any(0)
+    return xp.take_along_axis(xp.cumsum(is_new, -1), xp.argsort(order, -1), -1)
+
+
+def _traced_codes(labels: Array) -> Array:
+    """Whole numbers are told apart before they become floats. Codes are NaN where that is late."""
+    xp, labels = namespace(labels), constant(labels)
+    codes = xp.asarray(ranks(xp.atleast_1d(labels)), float)
+    if not is_float(labels):
+        return codes
+    is_lost = xp.isnan(labels) | may_have_merged(xp.atleast_1d(labels))[..., None]
+    return xp.where(is_lost, np.nan, codes)
+
+
 def codes_of(name: str, labels: Labels) -> tuple[Array, np.ndarray | None]:
     """A number for each distinct label, and the labels in that order unless they are traced."""
     if is_traced(labels):
-        return namespace(labels).asarray(labels, float), None
+        return _traced_codes(namespace(labels).asarray(labels)), None
     cells = np.asarray(labels)
     if cells.dtype.kind not in "biu":
         absent = np.array([convert.is_missing(x) for x in cells.flat]).reshape(cells.shape)
@@ -96,6 +115,13 @@ def independent(columns: Columns) -> Array | None:
     return next(
         (x for x in (columns.cluster, columns.subject, columns.system) if x is not None), None
     )
+
+
+def count_of(codes: Array, weight: Array) -> Array:
+    """How many groups each data set has, of those with any weight."""
+    xp = namespace(codes, weight)
+    ordered = xp.sort(xp.where(weight > 0, codes, -np.inf), -1)
+    return (ordered > _before(ordered, -np.inf)).sum(-1)
 
 
 def may_have_merged(labels: Array) -> Array:

@@ -209,6 +209,6 @@ def drawn(
     else:
         each = effects_at(model, jax.random.normal(key, (len(model.on), *shape), dtype))
     group = jnp.broadcast_to(group, shape)
-    return conditional(
-        model, {x: jnp.take_along_axis(y, group, -1) for x, y in each.items()}, covariates
-    )
+    each = {x: jnp.take_along_axis(y, group, -1) for x, y in each.items()}
+    known = {x: jnp.where(jnp.isnan(labels), jnp.nan, y) for x, y in each.items()}
+    return conditional(model, known, covariates)

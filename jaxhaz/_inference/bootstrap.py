@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._data.lifetimes import Lifetimes
+from .._data.lifetimes import Lifetimes, records
 from .._errors import warn
 from .._model.contract import P, Trait, has
 from .._numerics.bands import Estimate, Side, critical_value, linear
@@ -18,7 +18,7 @@ from .._results.summary import Cell, Table
 from .._results.wald import of_function
 from .._search.problem import solve
 from .._simulation.censoring import Censoring
-from .resampling import need_enough_histories, redraw, resample, warn_of_fractions
+from .resampling import need_enough_histories, redraw, resample
 
 
 def _spread(value: Array, draws: Array, level: float, side: Side) -> Estimate:
@@ -155,7 +155,7 @@ def bootstrap(
     solved(fit).need_lifetimes("The bootstrap")
     if method == "resample" and has(solved(fit).layout.blank, Trait.GROUPS):
         raise TypeError('With random effects, new groups must be drawn: use method="parametric".')
-    warn_of_fractions(fit.data)
+    records(fit.data).warn_of_fractions()
     corner = solved(fit).is_at_first_failure
     if not is_traced(corner) and corner.any():
         warn(

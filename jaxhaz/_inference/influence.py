@@ -20,7 +20,7 @@ from .._numerics.precision import evaluate, namespace
 from .._numerics.types import Array
 from .._results.fit import Fit, solved
 from .._search.estimator import Estimator, Settings
-from .resampling import need_enough_histories, warn_of_fractions
+from .resampling import need_enough_histories
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +84,7 @@ def sandwich(fit: Fit[Parametric]) -> Float[Array, "*batch params params"]:
     held = records(fit.data)
     if held.is_clustered and solved(fit).estimator.objective.wald:
         return fit.covariance
-    warn_of_fractions(fit.data)
+    records(fit.data).warn_of_fractions()
     need_enough_histories(fit.data)
     slopes = _slopes(fit)
     if held.is_clustered:  # Its rows are summed by their weights, and it counts once.

@@ -9,6 +9,7 @@ import numpy as np
 from .._data.columns import Columns, Fault
 from .._data.kernel import Kernel
 from .._data.lifetimes import Data, records, verified
+from .._data.rounding import with_shared_ends
 from .._data.wrapper import run
 from .._errors import DataError
 from .._numerics.linalg import hold, inverse
@@ -39,6 +40,9 @@ def _linked(together: Array) -> Array:
 class _LogRank(Kernel[None, Test]):
     by: str
     groups: int  # The most that there may be.
+
+    def prepare(self, columns: Columns) -> Columns:
+        return with_shared_ends(columns)
 
     def faults(self, columns: Columns) -> Iterator[Fault]:
         if columns.upper is not None:
@@ -103,6 +107,7 @@ def log_rank(data: Data, by: str) -> Test:
         raise DataError(f"The data have no covariate {by}. Give it as Lifetimes(..., covariates=).")
     if held.is_clustered:
         raise DataError("The log-rank test takes units as independent. Fit a regression instead.")
+    held.warn_of_fractions()
     groups = len(schema[by] or range(_MOST_TRACED_GROUPS))
     if held.checked:
         groups = len(

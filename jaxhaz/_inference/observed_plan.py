@@ -9,6 +9,7 @@ from .._data.columns import Columns
 from .._data.lifetimes import Lifetimes
 from .._data.risk import Risk, in_order
 from .._data.rounding import Rounding
+from .._data.spells import ranks
 from .._data.wrapper import run
 from .._errors import warn
 from .._nonparametric.curve import InOrder
@@ -21,15 +22,6 @@ _CERTAIN = 40.0  # A cumulative hazard that no draw exceeds.
 _LEAST_STRATUM = 3  # Units, on average. Smaller strata would say little of their censoring.
 
 
-def _ranks(*keys: Array) -> Array:
-    """Each row's place among the distinct rows, which are sorted by the last key first."""
-    xp = namespace(keys)
-    order = xp.lexsort(keys, axis=-1)
-    ordered = xp.take_along_axis(xp.stack(keys), order[None], -1)
-    is_new = (xp.diff(ordered, axis=-1, prepend=ordered[..., :1]) != 0).any(0)
-    return xp.take_along_axis(xp.cumsum(is_new, -1), xp.argsort(order, -1), -1)
-
-
 def strata_of(columns: Columns) -> Array | None:
     """A number for each group of units that share their covariates, such as a stress or a lot.
 
@@ -38,11 +30,11 @@ def strata_of(columns: Columns) -> Array | None:
     if not columns.covariates:
         return None
     xp, units = namespace(columns), (columns.filled("weight") > 0).sum(-1, keepdims=True)
-    levels = xp.stack([_ranks(x) for x in columns.covariates.values()])
+    levels = xp.stack([ranks(x) for x in columns.covariates.values()])
     order = xp.argsort(levels.max(-1, keepdims=True), 0)
     strata = xp.zeros_like(levels[0])
     for level in xp.take_along_axis(levels, order, 0):
-        finer = _ranks(level, strata)
+        finer = ranks(level, strata)
         count = finer.max(-1, keepdims=True) + 1
         strata = xp.where(count * _LEAST_STRATUM <= units, finer, strata)
     return strata
@@ -64,7 +56,7 @@ def _next_in_stratum(columns: Columns, strata: Array, key: Array) -> Array:
     own_key, common_key = jax.random.split(key)
     ages, of_age = jnp.append(columns.filled("entry"), columns.lower), jnp.tile(strata, 2)
     # On a clock that runs through one stratum after another, a single estimate serves them all.
-    clock = _ranks(ages, of_age) + 1
+    clock = ranks(ages, of_age) + 1
     entry, exit = clock.astype(ages.dtype).reshape(2, -1)
     in_turn = Columns(exit, columns.event, entry=entry, weight=columns.weight)
     drawn = _next_censoring(in_turn, exit, own_key)

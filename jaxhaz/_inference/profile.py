@@ -108,6 +108,9 @@ class _Profile(Driven[_Given, Array]):
     def integrals(self) -> Integrals:
         return self.estimator.integrals
 
+    def prepare(self, columns: Columns) -> Columns:
+        return self.estimator.prepare(columns)
+
     def length(self, rows: int) -> int:
         return self.estimator.length(rows)
 

@@ -13,6 +13,7 @@ from jax.tree_util import PyTreeDef
 from .._data.columns import Columns, Fault
 from .._data.kernel import Kernel
 from .._data.lifetimes import Data, Lifetimes, lifetimes_of, like, records, verified
+from .._data.risk import in_order
 from .._data.rounding import Rounding
 from .._data.spells import independent, places_of
 from .._data.wrapper import run
@@ -70,16 +71,6 @@ def need_enough_histories(data: Lifetimes) -> None:
     if count == 1:
         raise DataError(f"One {kind} has no spread from which to judge the errors. {remedy}")
     warn(f"These errors rest on the spread of {count} {kind}s, and may be far too small. {remedy}")
-
-
-def warn_of_fractions(data: Lifetimes) -> None:
-    held = records(data)
-    weights = (part.weight for part in held.parts if part.weight is not None)
-    if held.checked and not held.is_clustered and any((x % 1).any() for x in weights):
-        warn(
-            "Weights count units, but some of these are fractions. If they are sampling or "
-            "propensity weights, these errors are wrong: give each row a `cluster` of its own."
-        )
 
 
 def _drawn(kernel: Kernel[T, Columns], data: Lifetimes, extras: T) -> Lifetimes:
@@ -257,6 +248,18 @@ def _warn_of_negative_lives(fit: Fit, data: Lifetimes) -> None:
         )
 
 
+def _in_adjoining_bins(data: Lifetimes) -> Lifetimes | None:
+    """Grouped data, with their rows in order. None for any other kind."""
+    columns = records(data).columns
+    if not records(data).checked or records(data).schema:
+        return None
+    if not bins(columns)[1].any():
+        return data
+    if columns.upper is None or bins(ordered := in_order(columns))[1].any():
+        return None
+    return verified(like(data, ordered))
+
+
 def redraw(
     fit: Fit, resamples: int, seed: Seed, censoring: Censoring, like_ties: bool = False
 ) -> Lifetimes:
@@ -266,21 +269,16 @@ def redraw(
     """
     censoring = as_plan(censoring) if censoring else None
     data, layout = verified(fit.data), solved(fit).layout
-    grouped = records(data).has_spells or records(data).is_clustered
-    if records(data).special or grouped or has(layout.blank, Trait.CAUSES):
+    is_dependent = records(data).has_spells or records(data).is_clustered
+    if records(data).special or is_dependent or has(layout.blank, Trait.CAUSES):
         raise DataError(
             "New lives cannot be drawn like these, which have causes, a horizon, repairs, "
             'spells, clusters or exposure. For a bootstrap, use method="resample".'
         )
     _warn_of_negative_lives(fit, data)
     extras = _keys(seed, resamples, fit.shape), solved(fit).optimum.values
-    columns = records(data).columns
-    if (
-        censoring is None
-        and records(data).checked
-        and not records(data).schema
-        and not bins(columns)[1].any()
-    ):
+    if censoring is None and (grouped := _in_adjoining_bins(data)) is not None:
+        data = grouped
         last = data.upper.max(-1, keepdims=True)
         if np.isfinite(last).any():
             end = Columns(

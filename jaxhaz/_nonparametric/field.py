@@ -12,6 +12,7 @@ from .._data.columns import Columns
 from .._data.covariates import label
 from .._data.lifetimes import Data, as_lifetimes, records
 from .._data.risk import Risk, previous, sum_from
+from .._data.spells import places_of
 from .._data.status import Status
 from .._errors import DataError
 from .._numerics.bands import Estimate, Side, critical_value, limit_with_no_failure, logarithmic
@@ -134,7 +135,7 @@ class _Nelson(CurveKernel[None, MeanCumulative]):
 
     def estimate(self, columns: Columns, extras: None) -> MeanCumulative:
         time, weight = columns.lower, columns.filled("weight")
-        system = columns.filled("system").astype(int)
+        system = places_of(columns.filled("system"))
         last = jnp.zeros_like(time).at[system].max(jnp.where(weight > 0, time, 0.0))
         count = jnp.zeros_like(time).at[system].max(weight)
         watched = _under_watch(last, count, time)

@@ -185,3 +185,10 @@ def by_precision(x: ArrayLike, double: float, single: float) -> float:
     if getattr(x, "dtype", None) == np.float64 and jax.enable_x64.value:  # The quick way to tell.
         return double
     return double if jnp.result_type(x) == jnp.float64 else single
+
+
+def running_maximum(x: Array) -> Array:
+    """Along the last axis."""
+    return (
+        jax.lax.cummax(x, x.ndim - 1) if isinstance(x, jax.Array) else np.maximum.accumulate(x, -1)
+    )

@@ -13,6 +13,7 @@ from .._model.contract import Trait, has
 from .._numerics.bands import Side, percent
 from .._numerics.types import Number
 from .._search.problem import Solved
+from .._search.robust import fewest_independent
 from .messages import few_failures, narrow_limits
 
 if TYPE_CHECKING:
@@ -95,8 +96,10 @@ def _single(fit: "Fit", held: Solved, title: str, level: float, side: Side) -> T
         ):
             notes += ["This is the law of failure from any cause: see jh.CompetingRisks."]
         if fit.data is not None and records(fit.data).is_clustered:
-            count = len(np.unique(records(fit.data).columns.filled("cluster")))
+            count = fewest_independent(fit.data)
             notes += [f"The errors and limits are robust to dependence within {count} clusters."]
+        if fit.data is not None and records(fit.data).counts_fractions:
+            notes += ["Weights count units. If they are sampling weights, give each row a cluster."]
         can_spike = estimator.objective.unbounded and has(estimator.layout.blank, Trait.SPIKES)
         if can_spike and not held.is_at_first_failure:
             notes += ["This is the best local maximum: this family's likelihood can be unbounded."]

@@ -89,8 +89,8 @@ def starts_beside(loss: Loss, best: Solution, lane: Lane, chosen: Array) -> Lane
         return None
     best, lane = lanes_at((best, lane), np.flatnonzero(chosen))
     values = loss.chart.values(best.point, lane.frame)
-    paces, starts = _paces(loss, values[:, 0]), []
-    for place in np.flatnonzero(paces.any(0)):
+    paces, starts = _paces(loss, values[:, 0]), list[Array]()
+    for place in np.flatnonzero(paces.any(0)).tolist():
         starts += _along_profile(loss, best, lane, place)
         corner = np.flatnonzero(paces[:, place])[0]
         age = loss.of_model(_corners, values)[corner]

@@ -94,7 +94,7 @@ class Estimator(Driven[Settings, Optimum]):
         return Integrals.FOR_EACH_ROW if unfilled(self.layout.blank) else Integrals.ONE
 
     def prepare(self, columns: Columns) -> Columns:
-        return self.objective.order(columns)
+        return self.objective.order(columns.with_plain_absent_rows())
 
     def faults(self, columns: Columns) -> Iterator[Fault]:
         return self.objective.faults(columns)

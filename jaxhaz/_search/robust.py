@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.columns import Columns
+from .._data.columns import Columns, is_one_cluster
 from .._data.covariates import label
 from .._data.kernel import Kernel
 from .._data.lifetimes import Lifetimes, records
-from .._data.spells import independent, places_of
+from .._data.spells import count_of, independent, places_of
 from .._data.wrapper import run
 from .._errors import warn
 from .._families.regression import Regression, effects_of
@@ -34,10 +34,10 @@ class _Sandwich(Kernel[Arrays, Pair]):
         return self.objective.honours
 
     def __call__(self, columns: Columns, extras: Arrays) -> Pair:
-        ok = jnp.isfinite(extras[0]).all()
+        ok = jnp.isfinite(extras[0]).all() & ~is_one_cluster(columns)
         values, spread, correlation = (jnp.where(ok, x, 0.5) for x in extras)
         correlation = correlation.reshape(len(values), -1)
-        rows = self.objective.prepare(self.layout.blank, columns, ())
+        rows = self.objective.prepare(self.layout.blank, columns.with_plain_absent_rows(), ())
 
         def terms(step: jax.Array) -> jax.Array:
             return jnp.asarray(
@@ -63,7 +63,7 @@ def fewest_independent(data: Lifetimes) -> float:
     def count(part: Columns) -> float:
         if (codes := independent(part)) is None:
             return np.inf
-        return np.count_nonzero(np.diff(np.sort(codes)), -1).min() + 1
+        return int(count_of(codes, part.filled("weight")).min())
 
     return min(map(count, records(data).parts)) if records(data).checked else np.inf
 
