@@ -136,3 +136,72 @@ def test_fractional_weights_are_pointed_out():
     assert "sampling weights" in str(jh.fit(jh.Weibull, data))
     with pytest.warns(jh.FitWarning, match="fractions"):
         jh.log_rank(data, "arm")
+
+
+def test_a_member_that_fills_its_padding_in_a_ragged_stack():
+    lives = [np.arange(1.0, size + 1) for size in (64, 200)]
+    stack = jh.Lifetimes.stack(
+        jh.Lifetimes(x, cause=np.where(x % 4 == 0, "wear", "surge")) for x in lives
+    )
+    np.testing.assert_allclose(jh.aalen_johansen(stack).incidence("wear", 200), 0.25)
+    fits = jh.fit(jh.Weibull, jh.Lifetimes.stack(lives))
+    np.testing.assert_allclose(fits.residuals().weight.sum(-1), [64, 200])
+
+
+def test_a_member_of_a_batch_is_checked_as_it_would_be_alone():
+    ages = np.array([[3.0, 5, 9, 12], [2, 6, 7, 11]])
+    fits = jh.fit(jh.Exponential, jh.Lifetimes.repairs(np.zeros((2, 4)), ages, [1, 1, 1, 1]))
+    with pytest.raises(jh.DataError, match="ends at a failure"):
+        jh.forecast(fits[0], 5)
+    with pytest.raises(jh.DataError, match="One system"):
+        jh.sandwich(fits[0])
+    late = jh.Lifetimes([1, 5, 6], entry=[0, 2, 2])
+    with pytest.warns(jh.FitWarning, match="falls to 0"):
+        jh.kaplan_meier(late[:])
+
+
+@pytest.mark.exhaustive
+def test_what_is_refused_is_nan_when_traced():
+    def answers(ages):
+        fit = jh.fit(jh.Exponential, jh.Lifetimes.repairs([0, 0, 0], ages, [1, 1, 1]))
+        return jh.forecast(fit, 5).value, jh.sandwich(fit)
+
+    assert all(np.isnan(x).all() for x in jax.jit(answers)(jnp.array([3.0, 5, 9])))
+
+
+@pytest.mark.exhaustive
+def test_any_traced_index_of_rows_parts_spells_from_their_past():
+    one = jh.Lifetimes.spells([0, 0, 1], [0, 5, 0], [5, 9, 4], [0, 1, 1], covariates={"x": X[:3]})
+    model = jh.AcceleratedTime(jh.Exponential(0.1), "x").with_coefficients({"time:x": 1.0})
+    batch, order = jax.tree.map(lambda x: np.stack([x, x]), one), jnp.array([1, 2, 0])
+
+    def traced(pick):
+        return jax.jit(lambda i: jh.log_likelihood(model, pick(i)))(order)
+
+    assert np.isnan(traced(lambda i: batch[:, i])).all()
+    assert np.isnan(traced(lambda i: one[i[None]])).all()
+    np.testing.assert_allclose(traced(lambda i: batch[i[0]]), jh.log_likelihood(model, one), 1e-5)
+
+
+def test_a_system_that_is_drawn_twice_counts_twice():
+    fleet = jh.Lifetimes.repairs(list("aaab"), [3, 5, 9, 9], [1, 1, 0, 0])
+    drawn = fleet[np.array([0, 1, 2, 3, 0, 1, 2])]
+    assert jh.mean_cumulative(drawn).mean_failures(6).value == pytest.approx(4 / 3)
+
+
+@pytest.mark.exhaustive
+def test_few_failures_among_millions_in_float32():
+    weight, event = np.array([1, 1, 1e7]), np.array([1, 1, 0])
+    rare = jh.Lifetimes([250.0, 750, 2500], event, weight=weight)
+    found = jax.jit(lambda x: jh.grid_hazard(x, [0, 500, 1000]).hazard(300))(rare)
+    assert found == pytest.approx(1 / 500 / 1e7, rel=1e-4)
+    late = jh.Lifetimes([1.0, 2, 40], [1, 0, 0], weight=weight, entry=[0, 0, 30])
+    assert jax.jit(lambda x: jh.kaplan_meier(x).survival(1.5))(late) == pytest.approx(0.5)
+
+
+@pytest.mark.exhaustive
+def test_the_gradient_of_a_curve_that_ends_in_a_failure():
+    def survival(weight):
+        return jh.kaplan_meier(jh.Lifetimes([1.0, 2, 3], weight=weight)).survival(1.5)
+
+    np.testing.assert_allclose(jax.grad(survival)(jnp.ones(3)), [-2 / 9, 1 / 9, 1 / 9], 1e-5)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._errors import DataError, warn
-from .._numerics.precision import is_traced, namespace
+from .._numerics.precision import is_traced, namespace, running_maximum
 from .._numerics.types import Array, Labels
 from . import convert
 from .columns import Columns
@@ -74,6 +74,17 @@ def runs(system: Labels, age: Array, event: Array) -> tuple[Columns, Array]:
     codes = (xp.cumsum(~same, -1) - 1).astype(age.dtype)
     lower = xp.where(after_the_end | xp.isnan(system), np.nan, age)
     return Columns(lower, event, entry=xp.where(same, before(age, 0), 0), system=codes), order
+
+
+def with_copies_apart(runs: Columns, rows: np.ndarray) -> Columns:
+    """Runs that were taken from these rows. Each repeat of a row is of another, like system."""
+    if (np.diff(np.sort(rows)) > 0).all():
+        return runs
+    order, places = np.argsort(rows, -1, kind="stable"), np.arange(rows.shape[-1])
+    is_first = np.diff(np.take_along_axis(rows, order, -1), prepend=-1) > 0
+    copy = np.empty_like(rows)
+    np.put_along_axis(copy, order, places - running_maximum(places * is_first), -1)
+    return runs._replace(system=ranks(copy, runs.filled("system")).astype(runs.lower.dtype))
 
 
 def widths(age: Array) -> Array:

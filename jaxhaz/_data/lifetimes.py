@@ -408,14 +408,17 @@ class Lifetimes:
         """Index as in an array of shape `self.shape`: data sets first, rows last."""
         if is_traced(index):
             part = jax.tree.map(lambda x: jax.numpy.asarray(x)[index], self)
-            of_rows = self._records.has_spells and len(self.shape) == len(part.shape) == 1
-            return like(part, spells.detached(part._columns)) if of_rows else part
+            is_parted = self._records.has_spells and _picks_rows(index, len(self.shape))
+            return like(part, spells.detached(part._columns)) if is_parted else part
         if not self._records.groups or isinstance(index, tuple):
             part = jax.tree.map(lambda x: indexed(x, index), self)
             if not part.shape or 0 in part.shape:
                 raise IndexError("That leaves no data set. Select at least one row, with a slice.")
             if self._records.has_spells:  # Each subject's rows must stay together, and in order.
                 return like(part, spells.by_subject(part._columns, None))
+            if "system" in self._records.special and _picks_rows(index, len(self.shape)):
+                rows = np.broadcast_to(np.arange(self.shape[-1]), self.shape)[index]
+                return like(part, field.with_copies_apart(part._columns, rows))
             return part
         if isinstance(index, int | np.integer):
             return like(self, self._records.member(range(len(self))[index]))
@@ -482,6 +485,16 @@ def as_lifetimes(data: Data) -> Lifetimes:
     ):
         need_kind(data, Lifetimes, "data, as jh.Lifetimes or bare failure times")
     return Lifetimes(cast(Values, data))
+
+
+def _picks_rows(index: Index, axes: int) -> bool:
+    """Whether it does more to the last of so many axes than to take it whole."""
+    entries = [x for x in (index if isinstance(index, tuple) else (index,)) if x is not None]
+    masks = [x for x in entries if isinstance(x, np.ndarray) and x.dtype == bool]
+    used = len(entries) + sum(x.ndim - 1 for x in masks)
+    reaches = used >= axes or any(x is Ellipsis for x in entries)
+    last = entries[-1] if entries else Ellipsis
+    return reaches and not (last is Ellipsis or (isinstance(last, slice) and last == slice(None)))
 
 
 def by_place(data: Lifetimes | None, index: Index | str | list[str]) -> Index:

@@ -191,8 +191,9 @@ class Records:
     @property
     def counts_fractions(self) -> bool:
         """Whether errors would take fractional weights as counts of units."""
-        weights = (part.weight for part in self.parts if part.weight is not None)
-        return self.checked and not self.is_clustered and any((x % 1).any() for x in weights)
+        held = self.verified()
+        weights = (part.weight for part in held.parts if part.weight is not None)
+        return held.checked and not held.is_clustered and any((x % 1).any() for x in weights)
 
     def warn_of_fractions(self) -> None:
         if self.counts_fractions:
@@ -204,8 +205,9 @@ class Records:
 
     def warn_if_first_entrants_all_fail(self) -> None:
         """For the methods that rest on the product-limit estimate."""
-        late = [x for x in self.parts if x.entry is not None and not is_resident(x)]
-        if self.checked and not self.special and any(map(ends_early, late)):
+        held = self.verified()
+        late = [x for x in held.parts if x.entry is not None and not is_resident(x)]
+        if held.checked and not held.special and any(map(ends_early, late)):
             warn(
                 "The product-limit survival falls to 0 before ages that later units reached, "
                 "because the few that entered first all failed. Start from a later age, at which "

@@ -60,6 +60,12 @@ def sum_from(x: Array) -> Array:
     return lax.cumsum(jnp.asarray(x), reverse=True)
 
 
+def rounding_of_totals(weight: Array) -> Array:
+    """The relative error of sums of these weights. Counts that a float can hold add exactly."""
+    is_exact = (weight % 1 == 0).all() & (weight.sum() <= 2 / epsilon(weight))
+    return jnp.where(is_exact, 0, 16 * epsilon(weight)).astype(weight.dtype)
+
+
 class Entries(NamedTuple):
     """The units that have yet to enter."""
 
@@ -122,7 +128,8 @@ class Risk(NamedTuple):
         if columns.upper is not None:
             at_risk += _left_within(columns)
         if columns.entry is not None:
-            rounding = 16 * epsilon(time) * at_risk
+            relative = rounding_of_totals(weight) if columns.upper is None else 16 * epsilon(time)
+            rounding = relative * at_risk
             at_risk -= Entries.of(columns).absent_within(columns)
             at_risk = jnp.where(at_risk < weight + rounding, weight, at_risk)
         return cls(time, jnp.where(columns.event, weight, 0.0), at_risk)
@@ -166,7 +173,9 @@ def exposures(columns: Columns) -> Array:
     # Those that enter within a stretch add their part of it to what the earlier ones spend.
     entries, weight = Entries.of(columns), columns.filled("weight")
     throughout = present.at_risk - entries.absent(previous(present.time, 0.0))
-    throughout = jnp.where(throughout > 16 * epsilon(width) * present.at_risk, throughout, 0.0)
+    throughout = jnp.where(
+        throughout > rounding_of_totals(weight) * present.at_risk, throughout, 0.0
+    )
     row = jnp.searchsorted(present.time, entries.age, "right")
     part = entries.weight * (present.time[row] - entries.age)
     return throughout * width + jnp.zeros_like(weight).at[row].add(part, mode="drop")

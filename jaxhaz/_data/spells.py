@@ -107,7 +107,8 @@ def detached(columns: Columns) -> Columns:
     """Rows that were drawn without the rest of their subjects. A negative code marks their past
     as unknown, so that a model which needs it gives NaN."""
     xp = namespace(columns)
-    return columns._replace(subject=-1 - xp.arange(len(columns.lower), dtype=columns.lower.dtype))
+    places = xp.cumsum(xp.ones_like(xp.atleast_1d(columns.lower)), -1)
+    return columns._replace(subject=-places.reshape(columns.lower.shape))
 
 
 def independent(columns: Columns) -> Array | None:

@@ -41,12 +41,14 @@ class _OfPair(Generic[X, Y]):
         return self.kernel(*member)
 
 
-def _eager(kernel: Kernel[X, Y], columns: Columns, extras: X, dtype: DTypeLike) -> Y:
+def _eager(
+    kernel: Kernel[X, Y], columns: Columns, extras: X, dtype: DTypeLike, spare_rows: int = 0
+) -> Y:
     count, size = columns.lower.shape
     resident = is_resident((columns, extras))
     if isinstance(kernel, Driven) and not resident and (is_one_cpu() or (on_cpu() and count == 1)):
         return on_host(kernel, columns, extras, dtype)
-    padded = size_class(count, size)
+    padded = size_class(count, size + spare_rows)
 
     def prepare(piece: tuple[Columns, X]) -> tuple[Columns, X]:
         columns, extras = cast_floats(piece, dtype, namespace(piece))
@@ -60,7 +62,8 @@ def _eager(kernel: Kernel[X, Y], columns: Columns, extras: X, dtype: DTypeLike) 
 
 
 def _merge(places: list[np.ndarray], *parts: Array) -> Array:
-    """Join the results of groups in their batch's order. Longer axes repeat their last entry."""
+    """Join the results of groups in their batch's order. Shorter axes repeat their last entry, so
+    that must belong to a row of no weight."""
     shape = np.max([part.shape for part in parts], axis=0)[1:]
     padded = [
         np.pad(part, [(0, 0), *((0, extra) for extra in shape - part.shape[1:])], mode="edge")
@@ -121,8 +124,9 @@ def run(
     dtype = widest_float() if dtype is None else np.dtype(dtype)
     extras = jax.tree.map(lambda x: flatten(x if is_resident(x) else np.asarray(x)), extras)
     if records(data).groups and batch == data.shape[:-1]:
+        spare_rows = int(len(places) > 1)
         parts = [
-            _eager(kernel, group, jax.tree.map(lambda x, at=at: x[at], extras), dtype)
+            _eager(kernel, group, jax.tree.map(lambda x, at=at: x[at], extras), dtype, spare_rows)
             for at, group in records(data).groups
         ]
         result = jax.tree.map(functools.partial(_merge, places), *parts)

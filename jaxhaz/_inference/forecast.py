@@ -1,5 +1,6 @@
 """How many of the units still running will fail."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._data.columns import Columns
@@ -15,11 +16,12 @@ from .._numerics.bands import Estimate, Side, critical_value
 from .._numerics.precision import (
     as_real,
     evaluate,
+    is_traced,
     known_values,
     may_be_positive,
     namespace,
 )
-from .._numerics.types import Values
+from .._numerics.types import Array, Flag, Values
 from .._results.fit import Fit, solved
 from .._results.groups import rows_of, wanted_groups
 from .._results.messages import on_edges
@@ -27,32 +29,37 @@ from .fleet_forecast import Forecast
 from .group_forecast import of_groups
 
 
-def _ends_at_failure(runs: Columns) -> bool:
+def _ends_at_failure(runs: Columns) -> Array:
     counted = runs.filled("weight") * (runs.lower > 0)
-    systems = np.sum(runs.filled("weight") * first_runs(runs), -1)
-    return bool((np.sum(counted * ~runs.event, -1) < systems).any())
+    systems = (runs.filled("weight") * first_runs(runs)).sum(-1)
+    return (counted * ~runs.event).sum(-1) < systems
 
 
-def _need_survivors(data: Lifetimes) -> None:
-    held = records(data)
+def _lacks_survivors(data: Lifetimes, is_given: bool) -> Flag:
+    """Which traced data sets have no sound record of them. Concrete ones are refused."""
+    held = records(data).verified()
     if held.special & {"horizon", "exposure"}:
         raise DataError("These data hold no record of the survivors. Give their `ages`.")
-    if "system" in held.special and held.checked and any(map(_ends_at_failure, held.parts)):
+    if not held.checked:
+        is_open = "system" in held.special and _ends_at_failure(held.columns)
+        return is_open | (is_given & held.columns.event.all())
+    if "system" in held.special and any(_ends_at_failure(x).any() for x in held.parts):
         raise DataError("A system's record ends at a failure. Give its last age seen too.")
-
-
-def _fleet(fit: Fit[Parametric], ages: Data | None) -> Lifetimes:
-    if ages is None:
-        _need_survivors(fit.data)
-        return fit.data
-    if not isinstance(ages, Lifetimes):
-        ages = ages.lifetimes() if isinstance(ages, HasLifetimes) else Lifetimes(ages, False)
-    _need_survivors(ages)
-    if records(ages).checked and all(x.event.all() for x in records(ages).parts):
+    if is_given and all(x.event.all() for x in held.parts):
         raise DataError(
             "Every unit in `ages` has failed, as Lifetimes takes those with no status to have. "
             "For units still running give their bare ages, or event=False."
         )
+    return False
+
+
+def _running(ages: Data) -> Lifetimes:
+    if isinstance(ages, Lifetimes):
+        return ages
+    return ages.lifetimes() if isinstance(ages, HasLifetimes) else Lifetimes(ages, False)
+
+
+def _other_fleet(fit: Fit[Parametric], ages: Lifetimes) -> Lifetimes:
     if "system" in records(fit.data).special - records(ages).special:
         ages = like(ages, records(ages).columns._replace(system=0 * ages.time))
     if schema := reads(blank := solved(fit).layout.blank):
@@ -80,7 +87,7 @@ def forecast(
     `value` is the expected number under the fitted model. `lower` to `upper` is a prediction
     interval, and `stderr` the spread of the number: both allow for chance and for the error of the
     estimate, by the delta method on the log of the hazard to come. For repaired systems it counts
-    all their failures under minimal repair.
+    all their failures under minimal repair. Only `value` has derivatives.
 
     Args:
         fit: By maximum likelihood.
@@ -130,14 +137,15 @@ def forecast(
     if shipped.size and reads(layout.blank):
         raise TypeError("Units still to ship have no covariates. Give them among `ages`, at age 0.")
     extras = optimum.values, optimum.spread, correlation, starts, ends, tails, cover, shipped
+    fleet = fit.data if ages is None else _running(ages)
+    is_unknown = _lacks_survivors(fleet, is_given=ages is not None)
     if not isinstance(layout.blank, RandomEffects):
         if given is not None:
             raise TypeError("`given` names groups, so it needs a fit of jh.RandomEffects.")
-        found = run(Forecast(layout), _fleet(fit, ages), extras)
+        found = run(Forecast(layout), fleet if ages is None else _other_fleet(fit, fleet), extras)
     elif ages is not None or shipped.size:
         raise TypeError("With random effects, the forecast is for the fit's own units.")
     else:
-        _need_survivors(fit.data)
         columns, count = rows_of(solved(fit))
         wanted = wanted_groups(solved(fit), given)
         found = evaluate(
@@ -149,4 +157,7 @@ def forecast(
             "forecast's limits take it as known, and may be far too narrow. If it is known, hold "
             "it with `fixed=`; if not, fit a family with no such edge."
         )
+    if is_traced(found):
+        is_refused = jnp.asarray(is_unknown)[..., None] | (ends < starts)
+        found = Estimate(*(jnp.where(is_refused, jnp.nan, x) for x in found))
     return Estimate(*(x.reshape(x.shape[:-1] + ahead.shape)[()] for x in found))

@@ -248,6 +248,8 @@ def likelihood_ratio(simple: Fit[object], full: Fit[object], *, on_edge: bool = 
         _need_same_data(simple, full)
         if np.any(statistic < -1e-6):
             raise ValueError("The simple fit is the better one, so the families are not nested.")
+    elif len({fit.data.shape[-1] for fit in (simple, full) if fit.data is not None}) > 1:
+        raise DataError("The two fits are of different data.")
 
     def tail(x: Array) -> Array:
         fewer = chi_square_tail(x, degrees - 1.0) if degrees > 1 else 1.0 * (x < 1e-6)

@@ -69,7 +69,8 @@ def influence(fit: Fit[Parametric]) -> dict[str, Array]:
 def _by_system(slopes: Array, weight: Array, system: Array) -> Array:
     codes = places_of(system)
     sums = jax.ops.segment_sum(jnp.where(weight > 0, slopes, 0.0).T, codes, len(codes))
-    return (sums.T * jnp.zeros_like(weight).at[codes].max(weight)) @ sums
+    counts = jnp.zeros_like(weight).at[codes].max(weight)
+    return jnp.where((counts > 0).sum() > 1, (sums.T * counts) @ sums, jnp.nan)
 
 
 def sandwich(fit: Fit[Parametric]) -> Float[Array, "*batch params params"]:

@@ -9,6 +9,7 @@ import numpy as np
 from .._data.columns import Columns, Fault
 from .._data.kernel import Kernel
 from .._data.lifetimes import Data, records, verified
+from .._data.risk import rounding_of_totals
 from .._data.rounding import with_shared_ends
 from .._data.wrapper import run
 from .._errors import DataError
@@ -63,7 +64,7 @@ class _LogRank(Kernel[None, Test]):
                 columns.event & (columns.entry == t), t * (1 - epsilon(t)) - (t == 0), columns.entry
             )
             at_risk -= _from_each(jnp.where(entry > 0, entry, -1), units, t, "left")
-            at_risk = jnp.where(at_risk > 4 * epsilon(t) * units.sum(0), at_risk, 0.0)
+            at_risk = jnp.where(at_risk > rounding_of_totals(weight) * units.sum(0), at_risk, 0.0)
         total = jnp.where(failed > 0, at_risk.sum(1), 2.0)
         share = at_risk / total[:, None]
         tied = _from_each(t, failed, t, "left") - _from_each(t, failed, t, "right")

@@ -110,7 +110,8 @@ def resample(data: Data, resamples: int = 2000, *, seed: Seed = 0) -> Lifetimes:
     """Units drawn with replacement, as a batch on a new first axis, for any estimator to take.
 
     Weights are counts of units, which are drawn one by one. Clusters, subjects and repaired
-    systems are drawn whole, and the deaths in a band of exposure from Poisson's law.
+    systems are drawn whole, and the deaths in a band of exposure from Poisson's law. The result
+    has no clusters, so judge errors by the spread of the refits, and not by their own errors.
 
     Args:
         data: `Lifetimes`, or bare failure times.

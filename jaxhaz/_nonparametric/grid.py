@@ -141,7 +141,11 @@ class _Grid(CurveKernel[_Settings, GridHazard]):
         alive, left = survival[:-1], survival[1:]
         known = (alive > 0) & (edges[:-1] * slack >= start)
         known &= (edges[1:] <= end * slack) | (left == 0)
-        share = jnp.where(deaths > 0, 1 - left / jnp.where(alive > 0, alive, 1.0), 0.0)
+        # Of the two curves, the one that is nearer to 0 keeps more digits.
+        fall = jnp.where(
+            left > 0.5, jnp.diff(jnp.append(0.0, risk.share_failed())[row]), alive - left
+        )
+        share = jnp.where(deaths > 0, fall / jnp.where(alive > 0, alive, 1.0), 0.0)
         share = jnp.where(known & (width > 0), share, 0.0)
         drop = -jnp.log1p(-share) if self.graphical else share
         rates = pooling.ratios(drop, width)

@@ -116,7 +116,7 @@ class _ProductLimit(CurveKernel[None, BandedJumps]):
         risk = Risk.of(columns)
         if self.kaplan_meier:
             share = risk.share_failing()
-            jump = -log1p(-share)
+            jump: Array = jnp.where(share < 1, -log1p(-jnp.where(share < 1, share, 0.0)), jnp.inf)
             variance = share / jnp.where(share > 0, risk.at_risk - risk.failed, 1.0)
         else:
             new = risk.time > previous(risk.time, -1.0)

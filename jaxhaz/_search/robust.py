@@ -65,7 +65,8 @@ def fewest_independent(data: Lifetimes) -> float:
             return np.inf
         return int(count_of(codes, part.filled("weight")).min())
 
-    return min(map(count, records(data).parts)) if records(data).checked else np.inf
+    held = records(data).verified()
+    return min(map(count, held.parts)) if held.checked else np.inf
 
 
 def _thinnest_category(model: Parametric, data: Lifetimes) -> tuple[int, str] | None:
