@@ -76,6 +76,9 @@ class Cured(Altered):
     def _kinks(self) -> list[Number]:
         return kinks(self.base)
 
+    def _restricted_mean(self, t: Array) -> Array:
+        return self.cured * t + (1 - self.cured) * self.base.restricted_mean(t)
+
     def _beginning(self) -> Number:
         return first_age(self.base)
 

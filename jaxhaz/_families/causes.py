@@ -145,8 +145,9 @@ def _incidence(model: CompetingRisks, t: Array, cause: int) -> Array:
     ages = [broadcast(model, x) + jnp.zeros_like(upto) for x in (*ages, *kinks(frozen))]
     cuts = list(hazards_anywhere(frozen, jnp.stack(ages)).cumulative) if ages else []
     nodes, log_weight = moments.exponential_nodes(upto, cuts, upto)
-    usable = jnp.isfinite(time_at(frozen, jax.lax.stop_gradient(nodes)).log)
-    age = time_at(own, Logged(*map(jnp.where, [usable] * 2, nodes, Logged.of(upto / 2))))
+    age = moments.lives_at(own, nodes)
+    usable = jnp.isfinite(age.log)
+    age = Logged(*(jnp.where(usable, x, 1.0) for x in age))
     spent = sum(hazards_at(c, age).cumulative for c in others)
     terms = jnp.where(usable, jnp.exp(log_weight - spent), 0.0)
     return checked(model, jnp.where(begun, terms.sum(0), reached))

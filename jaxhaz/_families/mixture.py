@@ -8,6 +8,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._data.lifetimes import Data, records, verified
 from .._model.base import Model
@@ -95,7 +96,12 @@ class Mixture(Composite):
     def _kinks(self) -> list[Number]:
         """Where one component runs out, the next life may be far longer."""
         levels = [Logged.of(in_precision(self, e)) for e in (1e-3, 4.0, 12.0)]
-        return [*super()._kinks(), *(time_at(c, e).value for c in self.components for e in levels)]
+        parts = lax.stop_gradient(self.components)
+        return [*super()._kinks(), *(time_at(c, e).value for c in parts for e in levels)]
+
+    def _restricted_mean(self, t: Array) -> Array:
+        pairs = zip(self.weights, self.components, strict=True)
+        return added(weight * part.restricted_mean(t) for weight, part in pairs)
 
     def exact_moment(self, order: Number) -> Array:
         return added(

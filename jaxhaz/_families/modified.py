@@ -69,7 +69,9 @@ class Stretched(_Modified):
         return first_age(self.baseline) * jnp.exp(self.log_factor)
 
     def _kinks(self) -> list[Number]:
-        return [age * jnp.exp(self.log_factor) for age in kinks(self.baseline)]
+        # An infinite one would give the factor a NaN gradient.
+        ages, stretch = kinks(self.baseline), jnp.exp(self.log_factor)
+        return [jnp.where(x < jnp.inf, jnp.nan_to_num(x, posinf=0) * stretch, x) for x in ages]
 
     def exact_moment(self, order: Number) -> Array:
         return self.baseline.exact_moment(order) * jnp.exp(order * self.log_factor)

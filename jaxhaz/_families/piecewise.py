@@ -15,9 +15,9 @@ from .._model.contract import Trait, hazards_at
 from .._model.domains import coefficient, nonnegative, real, setting, several
 from .._model.shape import negligible_change
 from .._model.sketch import Sketch, for_each
-from .._model.values import replaced
+from .._model.values import in_precision, replaced
 from .._numerics.precision import as_real
-from .._numerics.special import Logged
+from .._numerics.special import Logged, accrued
 from .._numerics.sums import added
 from .._numerics.types import Argument, Array, Arrays, Number, Parameter, Values
 
@@ -73,6 +73,21 @@ class PiecewiseExponential(Model):
 
     def cumulative_hazard(self, t: Argument) -> Array:
         return added(rate * x for rate, x in zip(self.rates, self._spent(t), strict=True))
+
+    def _restricted_mean(self, t: Array) -> Array:
+        """In closed form, which has a slope even in a rate of 0."""
+        area, reached = jnp.minimum(t, 0), jnp.zeros_like(t)
+        for rate, spent in zip(self.rates, self._spent(t), strict=True):
+            area += jnp.exp(-reached) * accrued(-rate, spent)
+            reached += rate * spent
+        return area
+
+    def exact_moment(self, order: Number) -> Array:
+        if not (isinstance(order, float) and order == 1):
+            return super().exact_moment(order)
+        last = in_precision(self, self.edges[-1])
+        tail = jnp.where(self.rates[-1] > 0, self.survival(last) / self.rates[-1], jnp.inf)
+        return self._restricted_mean(last) + tail
 
     def _time(self, e: Logged) -> Logged:
         time, reached = jnp.full_like(e.value, jnp.inf), jnp.zeros_like(e.value)

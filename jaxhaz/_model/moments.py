@@ -13,8 +13,8 @@ from .._numerics.precision import by_precision
 from .._numerics.quadrature import half_line
 from .._numerics.special import Logged
 from .._numerics.types import Array, Number, Pair
-from .contract import Trait, formula_of, has, hazards_at, is_integrated, kinks, time_at
-from .edges import hazards_anywhere, limits_of
+from .contract import Trait, formula_of, has, hazards_at, is_integrated, kinks, parts_of, time_at
+from .edges import hazards_anywhere, just_after_zero, limits_of
 from .hazards import Hazards
 from .layout import Layout
 from .values import broadcast, in_precision
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def _lull(model: "Model") -> Array:
-    """The cumulative hazard where it rises most slowly in log age. If few units fail between an
+    """The age at which H rises most slowly in log age. If few units fail between an
     early mode and wear-out, the model's map almost jumps there."""
     like = broadcast(model, 0.0)
     first, last = time_at(model, Logged.of(jnp.stack([like + 1e-4, like + 8.0]))).log
@@ -32,16 +32,48 @@ def _lull(model: "Model") -> Array:
     ages = Logged.exp(first + shares * (last - first))
     at = hazards_at(model, ages)
     slope = jnp.nan_to_num(at.log_hazard + ages.log - at.log_cumulative, nan=jnp.inf)
-    return jnp.nan_to_num(jnp.take_along_axis(at.cumulative, slope.argmin(0)[None], 0)[0])
+    return jnp.take_along_axis(ages.value, slope.argmin(0)[None], 0)[0]
 
 
 def kink_levels(model: "Model") -> list[Array]:
-    """The cumulative hazards at which the model's map is not smooth, or nearly not."""
+    """The cumulative hazards at which the model's map is not smooth, or nearly not. The map may
+    jump there, so they must move with the parameters."""
+    ages = kinks(model)
+    if len(Layout.of(model).names) > 3:  # It has room for two modes.
+        ages = [*ages, _lull(lax.stop_gradient(model))]
+    if not ages:
+        return []
+    every = jnp.stack([broadcast(model, in_precision(model, age)) for age in ages])
+    frozen = hazards_anywhere(*lax.stop_gradient((model, every))).cumulative
+    is_within = (frozen > 0) & (frozen < 1e15) & (every < jnp.inf)
+    levels = hazards_at(model, Logged.of(jnp.where(is_within, every, just_after_zero(every))))
+    rest = jnp.where(jnp.isnan(frozen), jnp.inf, frozen)  # NaN lies past the end of life.
+    return list(jnp.where(is_within, levels.cumulative, rest))
+
+
+def _may_level_off(model: "Model") -> bool:
+    return bool(parts_of(model) or kinks(model)) or len(Layout.of(model).names) > 3
+
+
+def lives_at(model: "Model", exponentials: Logged) -> Logged:
+    """The lifetimes at nodes on a first axis. Those that have no sound derivatives are constant:
+    one that is infinite, or lies where H is level or at an end of a user's formula."""
     frozen = lax.stop_gradient(model)
-    levels = [frozen.cumulative_hazard(in_precision(frozen, age)) for age in kinks(frozen)]
-    levels = [jnp.where(jnp.isnan(x), jnp.inf, x) for x in levels]  # Past the end of life.
-    has_room_for_two_modes = len(Layout.of(model).names) > 3
-    return [*levels, _lull(frozen)] if has_room_for_two_modes else levels
+    ages = time_at(frozen, lax.stop_gradient(exponentials))
+    is_sound = ages.value < jnp.inf
+    if not is_integrated(model) and (has(model, Trait.USERS) or _may_level_off(frozen)):
+        at = hazards_at(frozen, ages)
+        slope = at.log_hazard + jnp.log(jnp.abs(ages.value)) - at.log_cumulative
+        is_sound &= jnp.isfinite(slope) & (slope > math.log(by_precision(slope, 1e-10, 1e-4)))
+    sound = jnp.argmax(is_sound, 0, keepdims=True)
+    nodes = (jnp.broadcast_to(x, is_sound.shape) for x in exponentials)
+    safe = Logged(*(jnp.where(is_sound, x, jnp.take_along_axis(x, sound, 0)) for x in nodes))
+    return choose(is_sound, time_at(model, safe), ages)
+
+
+def _within(cut: Array, most: Number) -> Array:
+    """At an end, `clip` would give half of each derivative."""
+    return jnp.where(cut >= most, most, jnp.where(cut > 0, cut, 0.0))
 
 
 def exponential_nodes(
@@ -57,7 +89,7 @@ def exponential_nodes(
     zero, most = jnp.zeros_like(like), 50.0 if upto is None else jnp.minimum(upto, 50.0)
     edges = [
         zero,
-        *jnp.sort(jnp.stack([zero, *(jnp.clip(cut, 0, most) + zero for cut in cuts)]), 0)[1:],
+        *jnp.sort(jnp.stack([zero, *(_within(cut + zero, most) for cut in cuts)]), 0)[1:],
     ]
     pieces: list[Pair] = []
     for low, high in itertools.pairwise(edges if upto is None else [*edges, most + zero]):
@@ -110,19 +142,13 @@ def _cut_off(at: Hazards, ages: Logged, exponentials: Logged) -> Array:
 
 
 def _times(model: "Model", exponentials: Logged) -> _Times:
-    frozen = lax.stop_gradient(model)
-    ages = time_at(frozen, lax.stop_gradient(exponentials))
+    ages = lives_at(model, exponentials)
     overflow = ages.value == jnp.inf
-    if not has(model, Trait.USERS) or is_integrated(model):
-        safe = Logged(*(jnp.where(overflow, x[:1], x) for x in exponentials))
-        return _Times(time_at(model, safe), overflow, jnp.zeros_like(overflow))
-    # Within rounding of the end of life, or of its start, a user's formula has no slope.
-    at = hazards_at(frozen, ages)
-    is_sound = jnp.isfinite(at.log_hazard + at.log_cumulative) & ~overflow
-    sound = jnp.argmax(is_sound, 0, keepdims=True)
-    safe = Logged(*(jnp.where(is_sound, x, jnp.take_along_axis(x, sound, 0)) for x in exponentials))
-    found = choose(is_sound | overflow, time_at(model, safe), ages)
-    return _Times(found, overflow, _cut_off(at, ages, exponentials))
+    cut_off: Array = jnp.zeros_like(overflow)
+    if has(model, Trait.USERS) and not is_integrated(model):
+        frozen, reached = lax.stop_gradient((model, ages))
+        cut_off = _cut_off(hazards_at(frozen, reached), reached, exponentials)
+    return _Times(Logged(*(jnp.where(overflow, x[:1], x) for x in ages)), overflow, cut_off)
 
 
 def moment(model: "Model", order: Number, centre: Number) -> Array:
@@ -149,9 +175,8 @@ def restricted_mean(model: "Model", t: Array) -> Array:
     begun = spent > 0
     nodes, log_weight = exponential_nodes(spent, kink_levels(model), jnp.where(begun, spent, 1e-3))
     # Rounding can put the last nodes past t, where a law with survivors has no finite age.
-    beyond = ~(time_at(lax.stop_gradient(model), lax.stop_gradient(nodes)).value < jnp.inf)
-    times = time_at(model, Logged(*(jnp.where(beyond, x[:1], x) for x in nodes))).value
-    failing = (jnp.where(beyond, t, times) * jnp.exp(log_weight)).sum(0)
+    times = lives_at(model, nodes).value
+    failing = (jnp.where(times < jnp.inf, times, t) * jnp.exp(log_weight)).sum(0)
     return jnp.where(begun, failing, 0.0) + t * jnp.exp(-spent)
 
 
@@ -175,7 +200,7 @@ def mean_residual_life(model: "Model", t: Array) -> Array:
         return jnp.where(ended, 0.0, jnp.where(brief, jnp.exp(-here.log_hazard), found))
     nodes, log_weight = exponential_nodes(
         here.cumulative,
-        [jnp.nan_to_num(cut - lax.stop_gradient(here.cumulative)) for cut in kink_levels(model)],
+        [jnp.nan_to_num(cut - here.cumulative) for cut in kink_levels(model)],
     )
     reached = jnp.logaddexp(jnp.where(ended, 0.0, here.log_cumulative), nodes.log)
     times = _times(model, Logged.exp(reached))

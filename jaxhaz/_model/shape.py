@@ -11,8 +11,8 @@ from .._numerics.precision import by_precision, epsilon
 from .._numerics.roots import solve_between, with_slope
 from .._numerics.special import Logged
 from .._numerics.types import Array, Number
-from .contract import Trait, has, hazards_at, time_at, trend
-from .values import broadcast, is_allowed
+from .contract import Trait, has, hazards_at, kinks, time_at, trend
+from .values import broadcast, in_precision, is_allowed
 
 if TYPE_CHECKING:
     from .base import Model
@@ -64,10 +64,27 @@ def negligible_change(like: Array) -> float:
     return epsilon(like) ** 0.62
 
 
+def _with_quiet_stretches(
+    model: "Model", corners: list[Number], ages: Logged, levels: Logged
+) -> tuple[Logged, Logged]:
+    """Few units may fail between two corners, so each such stretch gets an age as well."""
+    ends = jnp.sort(jnp.stack([broadcast(model, in_precision(model, x)) for x in corners]), 0)
+    middles = (ends[1:] + ends[:-1]) / 2
+    is_within = (middles > ages.value[0]) & (middles < ages.value[-1]) & (middles < jnp.inf)
+    more = Logged.of(jnp.where(is_within, middles, ages.value[len(ages.value) // 2]))
+    pairs = zip((*ages, *levels), (*more, *hazards_at(model, more)[1:]), strict=True)
+    joined = [jnp.concatenate([jnp.broadcast_to(x, ages.value.shape), y]) for x, y in pairs]
+    order = jnp.argsort(joined[1], 0)
+    found = [jnp.take_along_axis(x, order, 0) for x in joined]
+    return Logged(*found[:2]), Logged(*found[2:])
+
+
 def _profile(model: "Model") -> tuple[Array, Array, Array]:
     """The ages, the log hazards there (NaN where out of range), and the shape."""
     wanted = _levels(model, 400)
     ages = time_at(model, wanted)
+    if len(corners := kinks(model)) > 1:
+        ages, wanted = _with_quiet_stretches(model, corners, ages, wanted)
     level, cumulative, _ = hazards_at(model, ages)
     level = jnp.where(jnp.isfinite(level), level, jnp.nan)
     if has(model, Trait.NODES):

@@ -14,7 +14,16 @@ from .._data.covariates import Table
 from .._errors import warn
 from .._model import moments
 from .._model.base import Model
-from .._model.contract import Trait, encoded, first_age, for_units, has, hazards_at, time_at
+from .._model.contract import (
+    Trait,
+    encoded,
+    first_age,
+    for_units,
+    has,
+    hazards_at,
+    parts_of,
+    time_at,
+)
 from .._model.layout import Layout
 from .._model.parameters import Parametric, need_model
 from .._model.values import checked, in_precision
@@ -36,7 +45,7 @@ from .censoring import (
 )
 from .drawing import law_of
 
-_LEAST_POWER = 2.2
+_LEAST_POWER, _LEAST_INNER_POWER = 2.2, 1.6
 
 
 class _Unit(NamedTuple):
@@ -60,15 +69,29 @@ def _whole_hazard(model: Model) -> Array:
     return jnp.where(total < jnp.inf, total, 50.0)
 
 
+def _with_origins(model: Model) -> list[Model]:
+    """The law, and those within it that have an origin of their own."""
+    laws = (x for x in parts_of(model) if isinstance(x, Model) and not Layout.of(x).batch(x))
+    parts = (x for x in laws if has(x, Trait.BOUNDED))
+    return [model, *(inner for part in parts for inner in _with_origins(part))]
+
+
 def _is_irregular(family: _Unit) -> Array:
     """Which parameters move an origin that failures follow too closely. If H grows as a power of
-    the time since then, their information is infinite up to the power 2, and converges too
-    slowly to be integrated just above that."""
-    model = family.law(family.values)
-    levels = jnp.array([1, 10]) * by_precision(family.values, 1e-13, 1e-5)
-    sooner, later = model.from_exponential(levels) - first_age(model)
-    moves = jax.jacfwd(lambda x: first_age(family.law(x)) + 0 * x[0])(family.values) != 0
-    return moves & ~(later < sooner * 10 ** (1 / _LEAST_POWER))
+    the time since then, their information is infinite up to the power 2, or 1.5 where other parts
+    are already failing. Just above that it converges too slowly to be integrated."""
+
+    def origins(values: Array) -> Array:
+        return jnp.stack([first_age(x) + 0 * values[0] for x in _with_origins(family.law(values))])
+
+    levels, is_sudden = jnp.array([1, 10]) * by_precision(family.values, 1e-13, 1e-5), []
+    for i, law in enumerate(_with_origins(family.law(family.values))):
+        sooner, later = law.from_exponential(levels) - first_age(law)
+        is_sudden.append(
+            ~(later < sooner * 10 ** (1 / (_LEAST_INNER_POWER if i else _LEAST_POWER)))
+        )
+    moves = jax.jacfwd(origins)(family.values) != 0
+    return (moves & jnp.stack(is_sudden)[:, None]).any(0)
 
 
 def _of_failures(family: _Unit, plan: Plan, units: Array) -> Array:
@@ -134,7 +157,8 @@ def fisher_information(
     plan's times and, except under `CensorAfter`, in `units`. All three broadcast.
 
     An origin has finite information only if failures begin slowly, as for a Weibull shape above 2.
-    Up to a shape of 2.2 its row and column are NaN, with a warning.
+    Up to a shape of 2.2 its row and column are NaN, with a warning. For a part that begins while
+    others are already failing, that shape is 1.6.
 
     Args:
         model: A model with values.

@@ -9,14 +9,15 @@ from jax import lax
 from .._errors import warn
 from .._model import moments
 from .._model.base import Model
-from .._model.contract import age_kept, hazards_at, time_at
+from .._model.contract import age_kept, hazards_at, kinks, time_at
 from .._model.edges import limits_of
 from .._model.values import broadcast, is_allowed
+from .._numerics.batching import choose
 from .._numerics.precision import as_real, by_precision, evaluate, is_traced, may_be_positive
 from .._numerics.programs import jit
 from .._numerics.roots import solve_between
 from .._numerics.special import Logged
-from .._numerics.types import Array, Pair, Values
+from .._numerics.types import Array, Number, Pair, Values
 from .drawing import law_of
 
 _MUCH_LONGER = 10
@@ -57,31 +58,61 @@ def _first_minimum(costs: Array) -> tuple[Array, Array]:
     return exists, jnp.where(exists, jnp.argmax(rises, 0), len(costs) // 2)
 
 
-def _cycle(model: Model, log_e: Array) -> tuple[Logged, Array, Array]:
-    """At this cumulative hazard: the age, the chance of failing first, and a cycle's length."""
-    e = Logged.exp(log_e)
-    age = time_at(model, e)
-    nodes, log_weight = moments.exponential_nodes(e.value, moments.kink_levels(model), upto=e.value)
-    lives = jnp.maximum(time_at(model, nodes).value, 0)
-    length = age.value * jnp.exp(-e.value) + (lives * jnp.exp(log_weight)).sum(0)
-    return age, -jnp.expm1(-e.value), length
+class _Point(NamedTuple):
+    """An age, and the cumulative hazard there."""
+
+    age: Logged
+    spent: Array
+
+    @classmethod
+    def at(cls, model: Model, log_e: Array) -> "_Point":
+        e = Logged.exp(broadcast(model, log_e))
+        return cls(time_at(model, e), e.value)
+
+
+def _best_point(model: Model, root: Array) -> _Point:
+    """Where the hazard jumps up, the cost has a corner and its slope has no root. The best age
+    then moves only as that jump does."""
+    frozen = lax.stop_gradient(root)
+    is_corner, spent = jnp.zeros(root.shape, bool), jnp.exp(frozen)
+    corner: Number = jnp.zeros_like(spent)
+    level: Array = jnp.zeros_like(spent)
+    for age, there in zip(kinks(model), moments.kink_levels(model), strict=False):
+        is_here = jnp.abs(there - spent) < by_precision(spent, 1e-9, 1e-5) * spent + 2e-12
+        is_here &= (age > corner) & (age < jnp.inf)  # If H is level between two, the later.
+        is_corner, corner, level = choose(
+            is_here, (is_here, age, there), (is_corner, corner, level)
+        )
+    smooth = _Point.at(model, jnp.where(is_corner, frozen, root))
+    level = spent + level - lax.stop_gradient(level)
+    return choose(is_corner, _Point(Logged.of(jnp.where(is_corner, corner, 1.0)), level), smooth)
+
+
+def _cycle(model: Model, point: _Point) -> Pair:
+    """The chance of failing before this point, and a cycle's length."""
+    age, spent = point
+    nodes, log_weight = moments.exponential_nodes(spent, moments.kink_levels(model), upto=spent)
+    lives = jnp.maximum(moments.lives_at(model, nodes).value, 0)
+    return -jnp.expm1(-spent), age.value * jnp.exp(-spent) + (lives * jnp.exp(log_weight)).sum(0)
 
 
 @jit
 def _optimise(model: Model, planned: Array, failure: Array) -> tuple[Replacement, _Nearby]:
     like = broadcast(model, planned + failure)
 
-    def cost(log_e: Array) -> Array:
-        _, failing, length = _cycle(model, log_e + jnp.zeros_like(like))
+    def cost(point: _Point) -> Array:
+        failing, length = _cycle(model, point)
         return (planned + (failure - planned) * failing) / length
 
     def slope(log_e: Array) -> Array:
-        age, failing, length = _cycle(model, log_e)
-        hazard = jnp.exp(hazards_at(model, age).log_hazard)
+        failing, length = _cycle(model, point := _Point.at(model, log_e))
+        hazard = jnp.exp(hazards_at(model, point.age).log_hazard)
         return (hazard * length - failing) * (failure / planned - 1) - 1
 
     grid = jnp.asarray(np.sinh(np.linspace(-4.0, 1.9, 100)), like.dtype)
-    costs = lax.stop_gradient(lax.map(cost, grid))
+    costs = lax.stop_gradient(
+        lax.map(lambda x: cost(_Point.at(model, x + jnp.zeros_like(like))), grid)
+    )
     costs = jnp.where(costs > 0, costs, jnp.inf)
     passive = failure / model.exact_moment(1.0)
     # A slight saving may be an error of quadrature, unless the cost truly rises again after it.
@@ -92,7 +123,8 @@ def _optimise(model: Model, planned: Array, failure: Array) -> tuple[Replacement
     best = jnp.where(pays, jnp.argmin(costs, 0), first)
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
     valid = is_allowed(model) & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
-    nearby = _Nearby(_cycle(model, root)[0].value, cost(root), valid & ~pays & has_minimum)
+    point = _best_point(model, root)
+    nearby = _Nearby(point.age.value, cost(point), valid & ~pays & has_minimum)
     age, rate = jnp.where(pays, nearby.age, jnp.inf), jnp.where(pays, nearby.cost_rate, passive)
     found = jnp.where(valid, age, jnp.nan), jnp.where(valid, rate, jnp.nan)
     return Replacement(*found, valid & ~pays), nearby
@@ -102,9 +134,8 @@ def _optimise(model: Model, planned: Array, failure: Array) -> tuple[Replacement
 def _overhaul(model: Model, planned: Array, failure: Array) -> tuple[Replacement, _Nearby]:
     like = broadcast(model, planned + failure)
 
-    def cost(log_e: Array) -> Array:
-        e = Logged.exp(log_e + jnp.zeros_like(like))
-        return (planned + failure * e.value) / time_at(model, e).value
+    def cost(point: _Point) -> Array:
+        return (planned + failure * point.spent) / point.age.value
 
     def slope(log_e: Array) -> Array:
         age = time_at(model, Logged.exp(log_e))
@@ -112,7 +143,9 @@ def _overhaul(model: Model, planned: Array, failure: Array) -> tuple[Replacement
         return rise / (planned / failure + jnp.exp(log_e)) - 1
 
     grid = jnp.asarray(np.sinh(np.linspace(-4.0, 3.4, 140)), like.dtype)
-    costs = lax.stop_gradient(lax.map(cost, grid))
+    costs = lax.stop_gradient(
+        lax.map(lambda x: cost(_Point.at(model, x + jnp.zeros_like(like))), grid)
+    )
     costs = jnp.where(costs > 0, costs, jnp.inf)
     passive = failure * jnp.exp(limits_of(model).last_log_hazard)
     pays = (costs.min(0) < passive * (1 - by_precision(like, 1e-10, 1e-5))) & (
@@ -121,7 +154,8 @@ def _overhaul(model: Model, planned: Array, failure: Array) -> tuple[Replacement
     has_minimum, first = _first_minimum(costs)
     best = jnp.where(pays, jnp.argmin(costs, 0), first)
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
-    age, least = time_at(model, Logged.exp(root)), cost(root)
+    point = _best_point(model, root)
+    age, least = point.age, cost(point)
     rate = jnp.where(pays, least, jnp.minimum(passive, costs.min(0)))
     valid = is_allowed(model) & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
     chosen = jnp.where(valid, jnp.where(pays, age.value, jnp.inf), jnp.nan)
