@@ -153,3 +153,15 @@ def test_the_line_in_use_ends_near_where_a_cured_law_levels_off():
     fit = jh.fit(jh.AcceleratedTime(jh.Cured(jh.Weibull)), data)
     low, high = jh.plots.probability(fit, given={"load": 0.0}).get_xlim()
     assert 1 < low < lives.min() and 400 < high < 4000
+
+
+@pytest.mark.exhaustive
+def test_contours_follow_a_narrow_ridge():
+    lives = np.random.default_rng(0).gamma(300, size=40)
+    fit = jh.fit(jh.Gamma, lives)
+    ax = jh.plots.contours(fit, levels=[0.5, 0.99])
+    shape = ax.collections[0].get_paths()[0].vertices[:, 0]
+    for end in (shape.min(), shape.max()):
+        fallen = fit.loglik - stats.gamma.logpdf(lives, end, scale=lives.mean() / end).sum()
+        assert fallen == pytest.approx(np.log(2), rel=0.1)
+    assert sum(ax.collections[0].get_paths()[0].codes == 1) <= 2  # One piece, cut by its label.

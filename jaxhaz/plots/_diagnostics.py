@@ -22,7 +22,7 @@ from .._search.problem import attempt
 from ._common import DATA, Axes, axes, exits, first_entry, has_intervals, literal, single
 from ._series import Series, hazard_before_entry, law_of, series_of
 
-_MOST_POINTS, _MOST_WIDENINGS = 2000, 7
+_MOST_POINTS, _MOST_WIDENINGS, _MOST_NARROWINGS = 2000, 7, 3
 
 
 def _thinned(*columns: Array) -> Arrays:
@@ -137,6 +137,14 @@ def _side(domain: Domain, value: Array, error: Array, reach: Array) -> Array:
     return np.linspace(low, high, 81)
 
 
+def _narrowed(y: np.ndarray, drop: Array, cut: float) -> np.ndarray:
+    """Each column of a grid, shrunk to just hold the region, or else its own highest point."""
+    is_inside = drop <= np.maximum(np.fmin.reduce(drop), cut)
+    first, last = is_inside.argmax(0), len(y) - 1 - is_inside[::-1].argmax(0)
+    low, high = np.take_along_axis(y, np.clip([first - 1, last + 1], 0, len(y) - 1), 0)
+    return np.geomspace(low, high, len(y)) if (low > 0).all() else np.linspace(low, high, len(y))
+
+
 def contours(
     fit: Fit,
     ax: Axes | None = None,
@@ -167,16 +175,19 @@ def contours(
     held = {name: x for i, (name, x) in enumerate(fit.params.items()) if i not in free}
     reach = np.full((2, 2), 1.25 * np.sqrt(-2 * np.log1p(-max(levels))))
     cut = -np.log1p(-max(levels))
+
+    def fallen(x: Array, y: Array) -> Array:
+        fixed = held | {names[0]: x, names[1]: y}
+        return fit.loglik - fit_of(attempt(Likelihood(), layout.blank, fit.data, fixed)).loglik
+
     for _ in range(_MOST_WIDENINGS):
         centres = ((fit.params[name], fit.stderr[name]) for name in names)
         sides = [
             _side(domain, *centre, x)
             for domain, centre, x in zip(domains, centres, reach, strict=True)
         ]
-        grid = dict(zip(names, np.meshgrid(*sides), strict=True))
-        drop = (
-            fit.loglik - fit_of(attempt(Likelihood(), layout.blank, fit.data, held | grid)).loglik
-        )
+        across, up = np.meshgrid(*sides)
+        drop = fallen(across, up)
         cut_off = np.array([(x[[0, -1]] < cut).any(1) for x in (drop.T, drop)])
         cut_off[:, 0] &= [x[0] > domain.low for x, domain in zip(sides, domains, strict=True)]
         if not cut_off.any():
@@ -184,10 +195,14 @@ def contours(
         reach = np.where(cut_off, 1.6 * reach, reach)
     else:
         warn("The outer region is open: the data set no limit on that side.")
+    # Where the two are closely correlated, the region is a ridge that a square grid breaks up.
+    for _ in range(_MOST_NARROWINGS):
+        if (drop < cut).sum(0).max() < len(up) / 3:
+            drop = fallen(across, up := _narrowed(up, drop, cut))
     ax = axes(ax, xlabel=names[0], ylabel=names[1])
     scales = ["log" if x[-1] > 20 * x[0] > 0 else "linear" for x in sides]
     ax.set(xscale=scales[0], yscale=scales[1], xlim=sides[0][[0, -1]], ylim=sides[1][[0, -1]])
     cuts = {-np.log1p(-level): percent(level) for level in sorted(levels)}
-    ax.clabel(ax.contour(*sides, drop, list(cuts), cmap="winter"), fmt=cuts)
+    ax.clabel(ax.contour(across, up, drop, list(cuts), cmap="winter"), fmt=cuts)
     ax.plot(*(fit.params[name] for name in names), "+", color="black", markersize=10)
     return ax
