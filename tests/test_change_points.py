@@ -1,9 +1,10 @@
 """A parameter that moves a corner of the hazard gives the likelihood many maxima."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import integrate, optimize, stats
 
 import jaxhaz as jh
 
@@ -59,3 +60,74 @@ def test_a_likelihood_of_the_users_stays_with_its_start():
     lives = lives_of(0)
     fit = jh.fit_likelihood(jh.log_likelihood, WearOut(0.01, 1e-4, 60.0), lives)
     assert fit.loglik == pytest.approx(profile(lives, fit.params["change"]), abs=1e-6)
+
+
+DELAYS = {
+    "maximum": lambda t, origin: jnp.maximum(t - origin, 0),
+    "clip": lambda t, origin: jnp.clip(t - origin, 0),
+    "where": lambda t, origin: jnp.where(t > origin, t - origin, 0),
+    "mask": lambda t, origin: (t > origin) * (t - origin),
+}
+
+
+def delayed(since):
+    class Delayed(jh.Model):
+        shape: float = jh.positive()
+        scale: float = jh.positive()
+        origin: float = jh.positive()
+        rate: float = jh.nonnegative()
+
+        def cumulative_hazard(self, t):
+            return self.rate * t + (since(t, self.origin) / self.scale) ** self.shape
+
+    return Delayed
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("since", DELAYS.values(), ids=DELAYS)
+def test_a_power_of_a_clipped_age_is_level_before_its_origin(since):
+    assert delayed(since)(0.7, 40.0, 30.0, 0.1).hazard(10) == pytest.approx(0.1)
+    lives = 30 + 40 * np.random.default_rng(0).weibull(1.6, 100)
+    data = jh.Lifetimes(np.append(lives, 5), np.arange(101) < 100)
+    fit = jh.fit(delayed(since), data, fixed={"rate": 0.0})
+    shape, origin, scale = stats.weibull_min.fit(lives, 1.6, loc=29, scale=40)
+    assert list(fit.params.values()) == pytest.approx([shape, scale, origin, 0], rel=1e-3)
+
+
+@pytest.mark.exhaustive
+def test_the_slope_of_the_mean_in_a_corner_with_an_infinite_hazard(x64):
+    def mean(origin):
+        return delayed(DELAYS["maximum"])(0.5, 9.0, origin, 0.1).mean()
+
+    later = integrate.quad(lambda u: np.exp(-0.1 * u - np.sqrt(u) / 3), 0, np.inf)[0]
+    assert jax.jacfwd(mean)(3.0) == pytest.approx(np.exp(-0.3) * (1 - 0.1 * later))
+
+
+@pytest.mark.exhaustive
+def test_a_prior_gives_an_estimate_with_no_failure():
+    def prior(model):
+        return sum(jnp.log(x) ** 2 / 2 for x in model.params.values())
+
+    def loss(logs):
+        base, slope, change = np.exp(logs)
+        return 3 * (2 * base + slope * max(2 - change, 0) ** 2 / 2) + logs @ logs / 2
+
+    fit = jh.fit(WearOut, jh.Lifetimes([2.0] * 3, False), penalty=prior)
+    expected = np.exp(optimize.minimize(loss, np.zeros(3)).x)
+    assert list(fit.params.values()) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_delayed_lognormal_with_a_unit_that_left_before_its_origin():
+    class Delayed(jh.Model):
+        sigma: float = jh.positive()
+        origin: float = jh.positive()
+        median: float = jh.positive()
+
+        def cumulative_hazard(self, t):
+            score = jnp.log(jnp.maximum(t - self.origin, 0) / self.median) / self.sigma
+            return -jax.scipy.stats.norm.logsf(score)
+
+    lives = 30 + np.random.default_rng(0).lognormal(3.5, 0.6, 100)
+    fit = jh.fit(Delayed, jh.Lifetimes(np.append(lives, 5), np.arange(101) < 100))
+    assert list(fit.params.values()) == pytest.approx(stats.lognorm.fit(lives), rel=1e-3)

@@ -334,6 +334,11 @@ def rounded_up_to_zero(x: Term) -> Term:
     return result
 
 
+def level_at_zero(x: Term) -> Term:
+    """x, but constant where it is 0 and has no slope, as the exponential of log 0 has none."""
+    return select(Term(lambda: (x.value == 0) & jnp.isnan(x.slope.value)), x, ZERO)
+
+
 def cumulative_hazard(hazards: Callable[[], tuple[Array, Array, Array]], *z: Term) -> Term:
     """The H of a law at the first of `z`, from its log h, H and log H there."""
     at = cache(hazards)

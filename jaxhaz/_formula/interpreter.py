@@ -128,6 +128,7 @@ class Interpreter:
         self.primitives = rules.QUICK if quick else rules.PRIMITIVES
         self.corners: list[Term] = []  # Where one of these is 0, the formula may turn sharply.
         self.has_corners = False  # Whether any of them is more than the top of a smooth peak.
+        self.may_take_log_of_zero = False  # Of a value that a corner has clipped.
         self.may_jump = False  # Whether the variable decides a flag or an index: no slope shows it.
         # The pairs of parameters whose difference is a factor of each term, and of any divisor.
         self._differences: dict[Term, list[Sequence[Term]]] = {}
@@ -176,7 +177,9 @@ class Interpreter:
         self.may_jump |= varies and not all(is_float(var.aval) for var in eqn.outvars)
         if name in rules.CORNERED and varies:
             self.corners.append(floats[0] - floats[1] if floats[1:] else floats[0])
-            self.has_corners = True
+            self.has_corners, self.primitives = True, self.primitives | rules.PAST_A_CORNER
+        if name == "log" and varies and self.has_corners and not floats[0].positive:
+            self.may_take_log_of_zero = True
         if name in rules.PEAKED and (name != "mul" or all(x.derive for x in floats)):
             self.corners += [x for x in dict.fromkeys(floats[: 1 + (name == "mul")]) if not x.sign]
         # The other part of a function's derivative gives more results than the function.

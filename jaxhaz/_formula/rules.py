@@ -76,6 +76,20 @@ def _extreme(a: Term, b: Term, larger: bool) -> Term:
     return result
 
 
+def _power_of_clipped(x: Term, y: Term) -> Term:
+    """Where x is held at 0 its power is level, though the chain rule gives 0 times infinity."""
+
+    def of_zero() -> Array:
+        return jnp.where(y.value > 0, 0.0, jnp.where(y.value == 0, 1.0, jnp.inf))
+
+    if not x.factors[1].derive or (y.number is not None and y.number.is_integer()):
+        return power(x, y)
+    is_zero = of(lambda: x.value == 0, UNKNOWN, lambda: algebra.ZERO, x)
+    safe = of(lambda: jnp.where(is_zero.value, 1.0, x.value), x.sign, lambda: x.slope, x)
+    level = algebra.ZERO if y.positive else Term(of_zero, algebra.NONNEGATIVE)
+    return select(is_zero, power(safe, y), level)
+
+
 def _tanh(x: Term) -> Term:
     """Its slope, which 1 - tanh^2 would lose, is 1 / cosh^2."""
     result = of(lambda: jnp.tanh(x.value), x.sign, lambda: x.slope / power(_cosh(x), _TWO), x)
@@ -140,6 +154,11 @@ PRIMITIVES: dict[str, Rule] = {
 # These may give NaN where a quick form falls short.
 QUICK = PRIMITIVES | {
     name: functools.partial(PRIMITIVES[name], quick=True) for name in ("igamma", "igammac")
+}
+# These take over once a formula has had a corner, at which it may have clipped a value to 0.
+PAST_A_CORNER: dict[str, Rule] = {
+    "pow": _power_of_clipped,
+    "sqrt": lambda x: _power_of_clipped(x, _HALF),
 }
 # Functions of JAX's and ours that are known by name, and not by what they are made of.
 FUNCTIONS: dict[str, Rule] = {

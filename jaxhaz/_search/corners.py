@@ -22,7 +22,8 @@ from .._numerics.types import Array
 from .likelihood import Likelihood
 from .loss import Lane, Loss
 
-_SHARES = np.linspace(0.04, 0.96, 12)
+_SHARES = np.linspace(0.04, 1, 12)
+_LAST_FAILURES = 5
 _STEPS = 0.25 * 1.25 ** np.arange(12)  # In standard errors, up to 3.
 _OFFSETS = np.append(-_STEPS, _STEPS)
 _MOST_PARAMETERS = 12
@@ -75,11 +76,15 @@ def _along_profile(loss: Loss, best: Solution, lane: Lane, place: int) -> Iterat
         yield loss.chart.values(np.maximum(point, loss.chart.lower[:, None]), lane.frame)
 
 
-def _failure_quantiles(loss: Loss, members: Array) -> Array:
+def _ages_across(loss: Loss, members: Array) -> Array:
+    """Quantiles of the failures of each data set. A corner among its very last would be a spike."""
     rough = sketch(cast(Rows, loss.driver.of_members(loss.rows, members)))
-    log_time, failed = np.broadcast_arrays(rough.log_time, rough.failed)
-    found = np.quantile(log_time, _SHARES, -1, weights=failed, method="inverted_cdf")
-    return np.exp(found)
+    order = np.argsort(rough.log_time, -1)
+    log_time, failed = (np.take_along_axis(x, order, -1) for x in (rough.log_time, rough.failed))
+    so_far = np.cumsum(failed, -1)
+    room = np.maximum(so_far[:, -1:] - _LAST_FAILURES, 0)
+    places = np.stack([(so_far < share * room).sum(-1) for share in _SHARES], -1)
+    return np.exp(np.take_along_axis(log_time, places, -1)).T
 
 
 def starts_beside(loss: Loss, best: Solution, lane: Lane, chosen: Array) -> Lane | None:
@@ -91,15 +96,20 @@ def starts_beside(loss: Loss, best: Solution, lane: Lane, chosen: Array) -> Lane
     values = loss.chart.values(best.point, lane.frame)
     paces, starts = _paces(loss, values[:, 0]), list[Array]()
     for place in np.flatnonzero(paces.any(0)).tolist():
-        starts += _along_profile(loss, best, lane, place)
         corner = np.flatnonzero(paces[:, place])[0]
-        age = loss.of_model(_corners, values)[corner]
-        for target in _failure_quantiles(loss, np.asarray(lane.member)):
+        age, pace = loss.of_model(_corners, values)[corner], paces[corner, place]
+        targets = _ages_across(loss, np.asarray(lane.member))
+        for target in targets:
             starts.append(values.copy())
-            starts[-1][place] += (target - age) / paces[corner, place]
+            starts[-1][place] += (target - age) / pace
+        for start in _along_profile(loss, best, lane, place):
+            is_late = age + pace * (start[place] - values[place]) > np.maximum(age, targets[-1])
+            starts.append(np.where(is_late, np.nan, start))
     if not starts:
         return None
     origin = np.concatenate(starts, -1).astype(values.dtype)
     allowed = np.flatnonzero(loss.chart.contains(origin).all(0))
+    if not len(allowed):
+        return None
     lane = lanes_at(lane, allowed % len(lane.scale))
     return lane._replace(frame=lane.frame._replace(origin=origin[:, allowed]))
