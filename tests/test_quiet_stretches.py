@@ -101,3 +101,18 @@ def test_an_irregular_origin_of_one_part(shape):
 def test_the_shape_of_a_bathtub_with_few_failures_in_its_floor():
     steps = jh.PiecewiseExponential([100, 1000], [1e-2, 1e-5, 1e-2])
     assert jh.Series(steps, jh.Exponential(1e-6)).hazard_shape() == jh.HazardShape.BATHTUB
+
+
+def test_the_slope_of_a_restricted_mean_past_an_overflow():
+    def mean(rate):
+        return jh.Cured(jh.Gompertz(1.0, rate), 0.3).restricted_mean(1000.0)
+
+    expected = -0.7 * area(lambda t: np.expm1(t) * np.exp(-0.01 * np.expm1(t)), 0, 5, 10)
+    assert slope(mean, 0.01) == pytest.approx(expected)
+
+
+def test_an_origin_whose_first_failures_are_not_seen_is_regular():
+    part = jh.Shifted(jh.Weibull(1.5, 10.0), 2.0)
+    assert np.isfinite(jh.fisher_information(jh.Parallel(part, copies=3))).all()
+    early = jh.fisher_information(jh.Series(jh.Exponential(0.1), part), jh.CensorAt(1.0))
+    np.testing.assert_allclose(np.diagonal(early), [-np.expm1(-0.1) / 0.1**2, 0, 0, 0])

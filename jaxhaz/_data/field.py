@@ -111,10 +111,12 @@ def warn_of_unlike_bands(columns: Columns) -> None:
         x[order] for x in (group, columns.lower, columns.filled("upper") - columns.lower)
     )
     gaps = np.where(np.diff(group) == 0, np.diff(age), np.nan)
-    is_even = np.isclose(gaps[1:], gaps[:-1])
-    is_cut = is_even & (gaps[:-1] > 1.01 * width[:-2])
-    if is_cut.sum() > is_even.sum() / 10:
-        row = is_cut.argmax()
+    is_cut = gaps > 1.01 * width[:-1]
+    cut, whole = (np.bincount(group[:-1], x) for x in (is_cut, np.isclose(gaps, width[:-1])))
+    # Where no group's bands adjoin, as among cohorts that are seen now and then, gaps are natural.
+    is_coarse, is_fine = (cut >= 3) & (cut > 9 * whole), (whole >= 3) & (whole > 9 * cut)
+    if is_coarse.any() and is_fine.any():
+        row = np.argmax(is_cut & is_coarse[group[:-1]])
         warn(
             f"The band from age {age[row]:g} is taken to be {width[row]:g} wide, up to the next "
             f"age of all. But the ages with its covariates are {gaps[row]:g} apart. Give `width`."

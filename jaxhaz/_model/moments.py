@@ -35,6 +35,15 @@ def _lull(model: "Model") -> Array:
     return jnp.take_along_axis(ages.value, slope.argmin(0)[None], 0)[0]
 
 
+def _plain_age(model: "Model") -> Number:
+    """One at which the formula has derivatives of every order."""
+    like = broadcast(model, 0.0)
+    if not has(model, Trait.USERS) or is_integrated(model):
+        return just_after_zero(like)
+    age = time_at(lax.stop_gradient(model), Logged.of(like + 0.01)).value
+    return jnp.where(age < jnp.inf, age, just_after_zero(like))
+
+
 def kink_levels(model: "Model") -> list[Array]:
     """The cumulative hazards at which the model's map is not smooth, or nearly not. The map may
     jump there, so they must move with the parameters."""
@@ -44,11 +53,15 @@ def kink_levels(model: "Model") -> list[Array]:
     if not ages:
         return []
     every = jnp.stack([broadcast(model, in_precision(model, age)) for age in ages])
-    frozen = hazards_anywhere(*lax.stop_gradient((model, every))).cumulative
-    is_within = (frozen > 0) & (frozen < 1e15) & (every < jnp.inf)
-    levels = hazards_at(model, Logged.of(jnp.where(is_within, every, just_after_zero(every))))
-    rest = jnp.where(jnp.isnan(frozen), jnp.inf, frozen)  # NaN lies past the end of life.
-    return list(jnp.where(is_within, levels.cumulative, rest))
+    levels = hazards_anywhere(*lax.stop_gradient((model, every))).cumulative
+    levels = jnp.where(jnp.isnan(levels), jnp.inf, levels)  # Past the end of life.
+    is_within = (levels > 0) & (levels < 1e15) & (every < jnp.inf)
+    # A formula may have no slope at the corner itself, so that is taken just before it.
+    beside = jnp.where(is_within, every, 0.0) * (1 - by_precision(every, 1e-12, 1e-6))
+    moving = hazards_at(
+        model, Logged.of(jnp.where(is_within, beside, _plain_age(model)))
+    ).cumulative
+    return list(levels + jnp.where(is_within, moving - lax.stop_gradient(moving), 0.0))
 
 
 def _may_level_off(model: "Model") -> bool:
@@ -167,9 +180,19 @@ def moment(model: "Model", order: Number, centre: Number) -> Array:
     return jnp.where(limits_of(model).defective | (centre == jnp.inf), jnp.inf, result)
 
 
+def _spent_by(model: "Model", t: Array) -> Array:
+    """H, but constant once no unit is left, since an overflow would make its gradient NaN."""
+    if is_integrated(model):  # A second integral would double the time to compile.
+        return hazards_anywhere(model, t).cumulative
+    frozen = hazards_anywhere(*lax.stop_gradient((model, t))).cumulative
+    is_over = frozen > 1e3
+    live = hazards_anywhere(model, jnp.where(is_over, _plain_age(model), t)).cumulative
+    return jnp.where(is_over, frozen, live)
+
+
 def restricted_mean(model: "Model", t: Array) -> Array:
     """E min(T, t)."""
-    spent = hazards_anywhere(model, broadcast(model, t)).cumulative
+    spent = _spent_by(model, broadcast(model, t))
     if (formula := formula_of(model)) and formula.is_uneven(model):
         return formula.moment(model, 1.0, 0.0, before=t) + t * jnp.exp(-spent)
     begun = spent > 0

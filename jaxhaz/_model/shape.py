@@ -71,7 +71,7 @@ def _with_quiet_stretches(
     ends = jnp.sort(jnp.stack([broadcast(model, in_precision(model, x)) for x in corners]), 0)
     middles = (ends[1:] + ends[:-1]) / 2
     is_within = (middles > ages.value[0]) & (middles < ages.value[-1]) & (middles < jnp.inf)
-    more = Logged.of(jnp.where(is_within, middles, ages.value[len(ages.value) // 2]))
+    more = Logged.of(jnp.where(is_within, middles, ages.value[0]))
     pairs = zip((*ages, *levels), (*more, *hazards_at(model, more)[1:]), strict=True)
     joined = [jnp.concatenate([jnp.broadcast_to(x, ages.value.shape), y]) for x, y in pairs]
     order = jnp.argsort(joined[1], 0)

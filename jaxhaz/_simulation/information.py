@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .._data.columns import Covariates
 from .._data.covariates import Table
 from .._errors import warn
+from .._families.systems import KOutOfN, Parallel
 from .._model import moments
 from .._model.base import Model
 from .._model.contract import (
@@ -31,7 +32,7 @@ from .._numerics.bands import over_batch
 from .._numerics.precision import as_real, by_precision, evaluate, known_values, may_be_positive
 from .._numerics.programs import jit
 from .._numerics.special import Logged
-from .._numerics.types import Array, Values
+from .._numerics.types import Array, Number, Values
 from .censoring import (
     CensorAfter,
     Censoring,
@@ -70,13 +71,15 @@ def _whole_hazard(model: Model) -> Array:
 
 
 def _with_origins(model: Model) -> list[Model]:
-    """The law, and those within it that have an origin of their own."""
+    """The law, and those within it whose first failures are failures of the whole."""
+    if isinstance(model, Parallel | KOutOfN):
+        return [model]
     laws = (x for x in parts_of(model) if isinstance(x, Model) and not Layout.of(x).batch(x))
     parts = (x for x in laws if has(x, Trait.BOUNDED))
     return [model, *(inner for part in parts for inner in _with_origins(part))]
 
 
-def _is_irregular(family: _Unit) -> Array:
+def _is_irregular(family: _Unit, last: Number) -> Array:
     """Which parameters move an origin that failures follow too closely. If H grows as a power of
     the time since then, their information is infinite up to the power 2, or 1.5 where other parts
     are already failing. Just above that it converges too slowly to be integrated."""
@@ -91,7 +94,8 @@ def _is_irregular(family: _Unit) -> Array:
             ~(later < sooner * 10 ** (1 / (_LEAST_INNER_POWER if i else _LEAST_POWER)))
         )
     moves = jax.jacfwd(origins)(family.values) != 0
-    return (moves & jnp.stack(is_sudden)[:, None]).any(0)
+    matters = jnp.stack(is_sudden) & (origins(family.values) < last)
+    return (moves & matters[:, None]).any(0)
 
 
 def _of_failures(family: _Unit, plan: Plan, units: Array) -> Array:
@@ -110,7 +114,7 @@ def _of_failures(family: _Unit, plan: Plan, units: Array) -> Array:
     found = _outer(lambda m: hazards_at(m, age).log_hazard, family, weight)
     if not has(model, Trait.BOUNDED):
         return found
-    is_irregular = _is_irregular(family)
+    is_irregular = _is_irregular(family, jnp.inf if last is None else last)
     return jnp.where(is_irregular[:, None] | is_irregular, jnp.nan, found)
 
 
