@@ -241,3 +241,14 @@ def test_exposure_has_no_count_of_units_and_has_a_figure_under_covariates(run, t
     assert [(x["units"], x["failures"]) for x in groups] == [(None, 60), (None, 120)]
     code, _, err = run("fit a.csv --model gompertz --covariates dose --plot a.png")
     assert (code, err) == (0, "") and (tmp_path / "a.png").exists()
+
+
+@pytest.mark.exhaustive
+def test_a_large_group_counts_though_one_family_has_no_estimate_for_it(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    lives, entries = 100 * np.exp(2 * rng.normal(size=5000)), rng.uniform(170, 200, 5000)
+    rows = [f"main,{t},{x}" for t, x in zip(lives, entries, strict=True) if t > x][:1000]
+    rows += [f"trial,{t},0" for t in (40, 150, 300, 520, 900, 1700)]
+    (path := tmp_path / "lots.csv").write_text("\n".join(["lot,time,entry", *rows]))
+    main(["fit", str(path), "--by", "lot", "--json"])
+    assert json.loads(capsys.readouterr().out)["groups"][0]["family"] in ("Weibull", "Loglog")

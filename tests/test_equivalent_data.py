@@ -107,7 +107,9 @@ def test_bands_of_exposure_that_differ_between_groups():
     table = {"sex": ["m"] * 8 + ["f"] * 4}
     with pytest.warns(jh.FitWarning, match="taken to be 5 wide.* 10 apart"):
         jh.Lifetimes.exposure(ages, np.ones(12), np.ones(12), covariates=table)
-    # One missing band is no sign of that.
+    # Neither cohorts that are seen every fifth year, nor one missing band, are a sign of that.
+    age, year = (x.ravel() for x in np.meshgrid(np.arange(60, 90), np.arange(0, 25, 5)))
+    jh.Lifetimes.exposure(age, np.ones(150), np.ones(150), covariates={"cohort": year - age})
     ages = np.append(np.arange(50.0, 90, 5), [50, 55, 65, 70])
     jh.Lifetimes.exposure(ages, np.ones(12), np.ones(12), covariates=table)
 
@@ -205,3 +207,14 @@ def test_the_gradient_of_a_curve_that_ends_in_a_failure():
         return jh.kaplan_meier(jh.Lifetimes([1.0, 2, 3], weight=weight)).survival(1.5)
 
     np.testing.assert_allclose(jax.grad(survival)(jnp.ones(3)), [-2 / 9, 1 / 9, 1 / 9], 1e-5)
+
+
+@pytest.mark.exhaustive
+def test_a_written_plan_sees_no_padding():
+    def until_half_fail(lives, key):
+        stop = jnp.sort(lives)[len(lives) // 2 - 1]
+        return jh.Lifetimes(jnp.minimum(lives, stop), lives <= stop)
+
+    fits = jh.fit(jh.Exponential, jh.Lifetimes.stack([LIVES[:30], LIVES]))
+    drawn = jh.bootstrap(fits, 20, method="parametric", censoring=until_half_fail).fits.data
+    np.testing.assert_array_equal((drawn.event * drawn.weight).sum(-1), [[15, 30]] * 20)

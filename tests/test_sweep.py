@@ -302,3 +302,17 @@ def test_several_fits_keep_their_names_and_only_like_edges_have_a_truth():
     frame = jh.sweep(truth, sizes=200, replications=8, estimators={"both": both}).to_frame()
     assert list(frame["quantity"]) == [f"{x}: rates[{i}]" for x in (1.0, 2.0) for i in (0, 1)]
     assert_allclose(frame["truth"], [0.2, 0.5, np.nan, np.nan])
+
+
+@pytest.mark.exhaustive
+def test_a_checkpoint_is_refused_after_a_change_in_the_failures_of_its_plan(tmp_path):
+    def study(failures):
+        return jh.sweep(
+            jh.Exponential(1.0), sizes=5, replications=8, checkpoint=tmp_path / "sweep.npz",
+            censoring=[jh.CensorAt(1e-9), jh.CensorAfter(failures)],
+            estimators={"mean": lambda data: data.time.mean()},
+        )  # fmt: skip
+
+    study(2)
+    with pytest.raises(ValueError, match="differs in test plans"):
+        study(3)

@@ -180,14 +180,15 @@ def _estimate(options: Namespace, data: jh.Lifetimes) -> jh.Fit | Comparison:
 
 
 def _one_family(result: Comparison) -> jh.Fit:
-    """Of those with an estimate for most groups, the one whose AICs there add up to least."""
+    """Of those with an estimate for most groups, the one whose AICs add up to least. Where a
+    family has no estimate, it takes the worst AIC of the others."""
     counts = {name: np.sum(fit.ok) for name, fit in result.fits.items()}
     if not counts:
         return result[0].best
     # A family that fits even a group with one failure must not win by that alone.
     usual = [result[name] for name, n in counts.items() if n >= max(counts.values()) / 2]
-    shared = np.all([fit.ok for fit in usual], 0)
-    return min(usual, key=lambda fit: (np.sum(fit.aic[shared]), -np.sum(fit.ok)))
+    worst = np.fmax.reduce([fit.aic for fit in usual])
+    return min(usual, key=lambda fit: (np.nansum(np.fmin(fit.aic, worst)), -np.sum(fit.ok)))
 
 
 def _winners(result: jh.Fit | Comparison, best: jh.Fit, options: Namespace) -> list[jh.Fit]:

@@ -1,5 +1,7 @@
 """How many of the units still running will fail."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -44,7 +46,9 @@ def _lacks_survivors(data: Lifetimes, is_given: bool) -> Flag:
         is_open = "system" in held.special and _ends_at_failure(held.columns)
         return is_open | (is_given & held.columns.event.all())
     if "system" in held.special and any(_ends_at_failure(x).any() for x in held.parts):
-        raise DataError("A system's record ends at a failure. Give its last age seen too.")
+        labels = (x for x in data.groups or () if _ends_at_failure(records(data[x]).columns).any())
+        where = "".join(f" in {label}" for label in itertools.islice(labels, 1))
+        raise DataError(f"A system's record{where} ends at a failure. Give its last age seen too.")
     if is_given and all(x.event.all() for x in held.parts):
         raise DataError(
             "Every unit in `ages` has failed, as Lifetimes takes those with no status to have. "

@@ -28,7 +28,7 @@ from .._numerics.batching import choose
 from .._numerics.precision import constant, evaluate, is_traced, standalone
 from .._numerics.programs import jit
 from .._numerics.tracing import fingerprint, trace
-from .._numerics.types import Array, Seed, T
+from .._numerics.types import Array, Pair, Seed, T
 from .._results.fit import Fit, solved
 from .._search.robust import FEW_CLUSTERS, fewest_independent
 from .._simulation.censoring import Censoring, Plan, as_plan
@@ -261,6 +261,21 @@ def _in_adjoining_bins(data: Lifetimes) -> Lifetimes | None:
     return verified(like(data, ordered))
 
 
+def _new_lives(
+    layout: Layout, data: Lifetimes, extras: Pair, censoring: Plan | None, like_ties: bool
+) -> Lifetimes:
+    leaves, plan = ([], None) if censoring is None else jax.tree.flatten(censoring)
+    is_ours = isinstance(censoring, Plan)
+    written = None if plan is None or is_ours else _Written.of(plan, data.shape[-1])
+    draw = _Draw(
+        *extras,
+        settings=[x[..., None] for x in leaves],
+        strata=strata_of(constant(records(data).columns)) if censoring is None else None,
+        rounding=rounding_of(data) if like_ties else None,
+    )
+    return _drawn(_Lives(layout, plan, written), data, draw)
+
+
 def redraw(
     fit: Fit, resamples: int, seed: Seed, censoring: Censoring, like_ties: bool = False
 ) -> Lifetimes:
@@ -293,13 +308,12 @@ def redraw(
             data = lifetimes_of(jax.tree.map(lambda *x: np.concatenate(x, -1), whole, end))
         return _drawn(_Counts(layout), data, extras)
     data = _one_row_each(data) if _has_counts(data) else data
-    leaves, plan = ([], None) if censoring is None else jax.tree.flatten(censoring)
-    is_ours = isinstance(censoring, Plan)
-    written = None if plan is None or is_ours else _Written.of(plan, data.shape[-1])
-    draw = _Draw(
-        *extras,
-        settings=[x[..., None] for x in leaves],
-        strata=strata_of(constant(records(data).columns)) if censoring is None else None,
-        rounding=rounding_of(data) if like_ties else None,
+    is_written = censoring is not None and not isinstance(censoring, Plan)
+    if not (is_written and len(set(records(data).sizes)) > 1 and fit.shape == data.shape[:-1]):
+        return _new_lives(layout, data, extras, censoring, like_ties)
+    # A user's plan may count or rank the lives, so it must not see a stack's padding.
+    each = Lifetimes.stack(
+        _new_lives(layout, one, (extras[0][:, i], extras[1][i]), censoring, like_ties)
+        for i, one in enumerate(data)
     )
-    return _drawn(_Lives(layout, plan, written), data, draw)
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), each)

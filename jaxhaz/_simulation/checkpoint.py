@@ -38,6 +38,7 @@ class Checkpoint:
         if version != VERSION:
             raise self._refusal(f"has format {version}, which needs a newer jaxhaz")
         wanted = json.loads(json.dumps(self.header))["sweep"]
+        sweep.setdefault("test plans", wanted["test plans"])  # A file may lack them.
         if changed := [name for name, value in wanted.items() if sweep.get(name) != value]:
             raise self._refusal(f"is from a different sweep: it differs in {', '.join(changed)}")
         for name in self.probes.keys() & stored.keys():  # A file may lack "last_probe".

@@ -25,7 +25,7 @@ from .._numerics.threads import compiling_ahead
 from .._numerics.types import Array, Values
 from .._progress import progress_bar
 from . import tally
-from .censoring import Censoring, Plan, as_plan
+from .censoring import CensorAfter, Censoring, Combined, Inspections, Plan, as_plan
 from .checkpoint import Checkpoint, State
 from .replication import Design, Member, Replication, Result, Truth
 
@@ -102,6 +102,18 @@ def _gathered(readings: np.ndarray) -> np.ndarray:
         return readings
     with standalone():
         return np.asarray(multihost_utils.process_allgather(readings, tiled=True))
+
+
+def _kinds_and_counts(censoring: Plan | None) -> list[tuple[str, int]]:
+    """What tells test plans apart, besides their arrays."""
+
+    def count(plan: Plan | None) -> int:
+        if isinstance(plan, CensorAfter):
+            return plan.failures
+        return plan.count if isinstance(plan, Inspections) else 0
+
+    plans = censoring.plans if isinstance(censoring, Combined) else [censoring]
+    return [(type(plan).__name__, count(plan)) for plan in plans]
 
 
 def _resume(store: Checkpoint, fresh: State) -> State:
@@ -227,6 +239,7 @@ def sweep(
             "family": [type(layout.blank).__name__, layout.names],
             "params": grid.tolist(),
             "censoring": [type(censoring).__name__, plan_values],
+            "test plans": _kinds_and_counts(censoring),
             "sizes": counts, "replications": replications, "estimators": labels,
             "level": level if side == "both" else [level, side],
             "method": method, "seed": seed, "keep": keep,
