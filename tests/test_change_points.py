@@ -131,3 +131,39 @@ def test_a_delayed_lognormal_with_a_unit_that_left_before_its_origin():
     lives = 30 + np.random.default_rng(0).lognormal(3.5, 0.6, 100)
     fit = jh.fit(Delayed, jh.Lifetimes(np.append(lives, 5), np.arange(101) < 100))
     assert list(fit.params.values()) == pytest.approx(stats.lognorm.fit(lives), rel=1e-3)
+
+
+# Each gives the times spent before and after age 10, and the hazard that it has at that age.
+PIECES = {
+    "extremes": (lambda t: (jnp.minimum(t, 10), jnp.maximum(t - 10, 0)), 1),
+    "exchanged": (lambda t: (jnp.minimum(10, t), jnp.maximum(0, t - 10)), 1),
+    "clips": (lambda t: (jnp.clip(t, 0, 10), jnp.clip(t - 10, 0, None)), 1),
+    "relu": (lambda t: (t - jax.nn.relu(t - 10), jax.nn.relu(t - 10)), 1),
+    "after": (lambda t: (jnp.minimum(t, 10), jnp.where(t > 10, t - 10, 0)), 1),
+    "from": (lambda t: (jnp.minimum(t, 10), jnp.where(t >= 10, t - 10, 0)), 3),
+    "before": (lambda t: (jnp.where(10 - t > 0, t, 10), jnp.maximum(t - 10, 0)), 3),
+}
+
+
+@pytest.mark.parametrize(("pieces", "at_the_knot"), PIECES.values(), ids=PIECES)
+def test_an_age_on_a_knot_has_the_hazard_of_one_piece(pieces, at_the_knot):
+    class Stepped(jh.Model):
+        early: float = jh.positive()
+        late: float = jh.positive()
+
+        def cumulative_hazard(self, t):
+            before, after = pieces(t)
+            return self.early * before + self.late * after
+
+    assert Stepped(1.0, 3.0).hazard([9, 10, 11]) == pytest.approx([1, at_the_knot, 3])
+
+
+def test_life_ends_where_the_age_is_clipped():
+    class Bounded(jh.Model):
+        power: float = jh.positive()
+        end: float = jh.positive()
+
+        def cumulative_hazard(self, t):
+            return -self.power * jnp.log1p(-jnp.minimum(t, self.end) / self.end)
+
+    assert not Bounded(0.2, np.linspace(10, 60, 1001)).survival(70).any()

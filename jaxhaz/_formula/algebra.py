@@ -304,7 +304,9 @@ def power(x: Term, y: Term) -> Term:
     return result
 
 
-def select(which: Term, *cases: Term) -> Term:
+def select(which: Term, *cases: Term, for_slope: Term | None = None) -> Term:
+    """Where cases meet, `for_slope` may pick another of them to give the slope."""
+
     def compute() -> Array:
         result = cases[0].value
         for i, case in enumerate(cases[1:], 1):
@@ -314,9 +316,10 @@ def select(which: Term, *cases: Term) -> Term:
     if all(case.number == 0 for case in cases):
         return ZERO
     sign = max(min(case.sign for case in cases), UNKNOWN)
-    result = of(compute, sign, lambda: select(which, *(x.slope for x in cases)), which, *cases)
+    side = for_slope or which
+    result = of(compute, sign, lambda: select(side, *(x.slope for x in cases)), which, *cases)
     if sign > 0 and any(case.logarithm and case.derive for case in cases):
-        result.logarithm = lambda: select(which, *(x.log for x in cases))
+        result.logarithm = lambda: select(which, *(x.log for x in cases), for_slope=side)
     return result
 
 

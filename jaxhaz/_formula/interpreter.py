@@ -1,6 +1,7 @@
 """Run a traced formula on terms in place of numbers."""
 
 import functools
+import operator
 from collections.abc import Sequence
 
 import jax
@@ -12,7 +13,7 @@ from jax.scipy.special import ndtr
 
 from .._numerics.precision import is_float
 from .._numerics.tracing import LIBRARIES, bodies_of, name_and_place, primitives_in, type_of
-from .._numerics.types import Array
+from .._numerics.types import Array, Flag
 from . import rules
 from .algebra import UNKNOWN, ZERO, Term, constant, of, power
 
@@ -60,7 +61,8 @@ def _inner(eqn: JaxprEqn) -> tuple[str, ClosedJaxpr | None]:
     name, place = name_and_place(body.jaxpr)
     # A function's derivative keeps its name. One part of it is linear, as none of these is.
     is_known = place.startswith(LIBRARIES) and not _LINEAR.issuperset(primitives_in(eqn))
-    if name in rules.FUNCTIONS and eqn.primitive.name == "jit" and _only_wraps(body, name):
+    has_rule = name in rules.FUNCTIONS or name == "relu"
+    if has_rule and eqn.primitive.name == "jit" and _only_wraps(body, name):
         is_known = False  # A user's `jit(grad(f))` has the name of f too.
     return name if is_known else "", body
 
@@ -130,6 +132,8 @@ class Interpreter:
         self.has_corners = False  # Whether any of them is more than the top of a smooth peak.
         self.may_take_log_of_zero = False  # Of a value that a corner has clipped.
         self.may_jump = False  # Whether the variable decides a flag or an index: no slope shows it.
+        self._compared: list[Term] = []  # Rising through 0, each counts as past its knot there.
+        self._clipped: set[Term] = set()
         # The pairs of parameters whose difference is a factor of each term, and of any divisor.
         self._differences: dict[Term, list[Sequence[Term]]] = {}
         self.divided_by: list[Sequence[Term]] = []
@@ -170,6 +174,17 @@ class Interpreter:
         elif name == "div":
             self.divided_by += self._differences.get(inputs[1], [])
 
+    def _takes_later(self) -> Flag:
+        """Whether the variable is on a knot that a comparison gives to the piece after it."""
+        each = (jnp.any((x.value == 0) & (x.slope.value > 0)) for x in self._compared)
+        return functools.reduce(operator.or_, each, np.False_)
+
+    def _extreme(self, name: str, a: Term, b: Term = ZERO) -> Term:
+        result = rules.extreme(a, b, name != "min", self._takes_later)
+        if result.derive and result is not a:
+            self._clipped.add(result)
+        return result
+
     def _apply(self, eqn: JaxprEqn, inputs: list[Term]) -> list[Term]:
         name, body = _inner(eqn)
         floats = [x for x, var in zip(inputs, eqn.invars, strict=True) if is_float(var.aval)]
@@ -178,6 +193,8 @@ class Interpreter:
         if name in rules.CORNERED and varies:
             self.corners.append(floats[0] - floats[1] if floats[1:] else floats[0])
             self.has_corners, self.primitives = True, self.primitives | rules.PAST_A_CORNER
+        if name in ("ge", "gt", "le", "lt") and varies:
+            self._compared.append(self.corners[-1] if name in ("ge", "lt") else -self.corners[-1])
         if name == "log" and varies and self.has_corners and not floats[0].positive:
             self.may_take_log_of_zero = True
         if name in rules.PEAKED and (name != "mul" or all(x.derive for x in floats)):
@@ -189,6 +206,13 @@ class Interpreter:
             single = not type_of(eqn.invars[0]).shape
             if name in ("convert_element_type", "copy") or (name in _RESHAPING and single):
                 return inputs
+            if name in ("max", "min", "relu") and len(floats) == len(inputs):
+                return [self._extreme(name, *inputs)]
+            if name == "neg" and inputs[0] in self._clipped:
+                self._clipped.add(negative := -inputs[0])
+                return [negative]
+            if name == "div" and inputs[0] in self._clipped:
+                return [rules.exact_quotient(*inputs)]
             if name == "integer_pow":
                 return [power(inputs[0], constant(float(eqn.params["y"])))]
             if rule and len(floats) >= len(inputs) - (name == "select_n") and (x := rule(*inputs)):

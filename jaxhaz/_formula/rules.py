@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._numerics import gamma, gamma_series, normal, special
-from .._numerics.types import Array
+from .._numerics.types import Array, Flag
 from . import algebra
 from .algebra import ONE, POSITIVE, UNKNOWN, Term, constant, exp, log1p, of, power, select
 
@@ -66,13 +66,33 @@ def _lower_gamma(shape: Term, x: Term, quick: bool = False) -> Term | None:
     return upper and ONE - upper
 
 
-def _extreme(a: Term, b: Term, larger: bool) -> Term:
+def extreme(a: Term, b: Term, larger: bool, takes_later: Callable[[], Flag]) -> Term:
+    """At a knot, all the operations of a formula must take their slopes from one side. That is the
+    earlier side, unless the formula `takes_later`."""
+
     def first() -> Array:
         return (a.value > b.value if larger else a.value < b.value) | (a.value != a.value)
 
-    result = select(of(first, UNKNOWN, lambda: algebra.ZERO, a, b), b, a)
+    def first_beside() -> Array:
+        leads_later = a.slope.value > b.slope.value if larger else a.slope.value < b.slope.value
+        return jnp.where(a.value == b.value, leads_later == takes_later(), which.value)
+
+    if larger and b.number == 0 and a.sign > 0:  # It keeps its slope on an edge at 0.
+        return a
+    which = of(first, UNKNOWN, lambda: algebra.ZERO, a, b)
+    result = select(which, b, a, for_slope=of(first_beside, UNKNOWN, lambda: algebra.ZERO, a, b))
     if larger and result is not algebra.ZERO:
         result.sign = max(a.sign, b.sign, UNKNOWN)
+    return result
+
+
+def exact_quotient(x: Term, y: Term) -> Term:
+    """An age that is clipped to y must give exactly 1, which y times its reciprocal need not."""
+    usual = x / y
+    if usual.in_logs:
+        return usual
+    result = of(lambda: x.value / y.value, usual.sign, lambda: usual.slope, x, y)
+    result.logarithm = usual.logarithm and (lambda: usual.log)
     return result
 
 
@@ -142,8 +162,6 @@ PRIMITIVES: dict[str, Rule] = {
     "cosh": lambda x: _cosh(x) if x.positive else None,
     "tanh": lambda x: _tanh(x) if abs(x.sign) == POSITIVE else None,
     "abs": lambda x: x if x.sign > 0 else None,
-    "max": lambda a, b: _extreme(a, b, larger=True),
-    "min": lambda a, b: _extreme(a, b, larger=False),
     "select_n": select,
     "erf": _erf,
     "erfc": _erfc,
@@ -165,7 +183,6 @@ FUNCTIONS: dict[str, Rule] = {
     "ndtr": normal_cdf,
     "log_ndtr": lambda *given: -_normal(-given[-1]),
     "logaddexp": lambda a, b: (exp(a) + exp(b)).log if 0 in (a.number, b.number) else None,
-    "relu": lambda x: _extreme(x, algebra.ZERO, larger=True),
     "accrued": _accrued,
     "diluted": _diluted,
 }

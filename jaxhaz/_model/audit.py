@@ -43,7 +43,8 @@ def _first_negative(model: "Model", longest: Array) -> Array:
     noise = 1e-12 * jnp.nan_to_num(jnp.abs(hazard), posinf=0).max(-1, keepdims=True)
     peak = lax.cummax(jnp.nan_to_num(value), value.ndim - 1)
     fallen = (formula.name != "hazard") & (value < peak - 1e-7 * (1 + jnp.abs(peak)))
-    return jnp.where((hazard < -noise) | fallen, ages, jnp.inf).min(-1)
+    is_negative = (hazard < -noise) & (value < jnp.inf)  # At the end of life it has no sign.
+    return jnp.where(is_negative | fallen, ages, jnp.inf).min(-1)
 
 
 @jit
