@@ -167,3 +167,13 @@ def test_life_ends_where_the_age_is_clipped():
             return -self.power * jnp.log1p(-jnp.minimum(t, self.end) / self.end)
 
     assert not Bounded(0.2, np.linspace(10, 60, 1001)).survival(70).any()
+
+
+def test_a_unit_may_fail_at_a_fixed_origin():
+    class Delayed(jh.Model):
+        rate: float = jh.positive()
+
+        def cumulative_hazard(self, t):
+            return self.rate * jnp.maximum(0, t - 10)
+
+    assert jh.fit(Delayed, [10, 12, 14]).params["rate"] == pytest.approx(3 / 6)

@@ -133,6 +133,7 @@ class Interpreter:
         self.may_take_log_of_zero = False  # Of a value that a corner has clipped.
         self.may_jump = False  # Whether the variable decides a flag or an index: no slope shows it.
         self._compared: list[Term] = []  # Rising through 0, each counts as past its knot there.
+        self.whole: Term | None = None  # The formula's result, once that is known.
         self._clipped: set[Term] = set()
         # The pairs of parameters whose difference is a factor of each term, and of any divisor.
         self._differences: dict[Term, list[Sequence[Term]]] = {}
@@ -175,9 +176,11 @@ class Interpreter:
             self.divided_by += self._differences.get(inputs[1], [])
 
     def _takes_later(self) -> Flag:
-        """Whether the variable is on a knot that a comparison gives to the piece after it."""
+        """Whether a knot here belongs to the piece after it: because a comparison says so, or
+        because life begins here."""
+        begins: Flag = np.False_ if self.whole is None else self.whole.value == 0
         each = (jnp.any((x.value == 0) & (x.slope.value > 0)) for x in self._compared)
-        return functools.reduce(operator.or_, each, np.False_)
+        return functools.reduce(operator.or_, each, begins)
 
     def _extreme(self, name: str, a: Term, b: Term = ZERO) -> Term:
         result = rules.extreme(a, b, name != "min", self._takes_later)

@@ -130,6 +130,7 @@ class Formula:
         pairs = zip(layout.slots, layout.leaves(model), strict=True)
         parameters = [parameter_term(slot.domain, x) for slot, x in pairs if x is not None]
         (result,) = interpreter.run(self._traced(model, like), [*parameters, x])
+        interpreter.whole = result
         if interpreter.may_take_log_of_zero and has(model, Trait.USERS):
             result = algebra.level_at_zero(result)
         return result, interpreter
