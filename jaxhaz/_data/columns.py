@@ -182,10 +182,11 @@ def invalid_rows(columns: Columns) -> Array:
     return functools.reduce(operator.or_, (fault[0] for fault in _faults(columns)))
 
 
-def is_one_cluster(columns: Columns) -> Array:
-    xp, present = namespace(columns), columns.filled("weight") > 0
-    first, last = (xp.where(present, columns.filled("cluster"), x) for x in (np.inf, -np.inf))
-    return first.min(-1) == last.max(-1)
+def count_of_groups(columns: Columns, codes: Array) -> Array:
+    """How many each data set has, of those with any weight."""
+    xp = namespace(columns)
+    ordered = xp.sort(xp.where(columns.filled("weight") > 0, codes, -np.inf), -1)
+    return (ordered[..., 0] > -np.inf) + (ordered[..., 1:] > ordered[..., :-1]).sum(-1)
 
 
 def is_valid(columns: Columns) -> Flag:
@@ -202,5 +203,5 @@ def check(columns: Columns) -> None:
     if columns.weight is not None and (empty := ~columns.weight.any(-1)).any():
         which = f" in data set {np.argwhere(empty)[0].tolist()}" if empty.ndim else ""
         raise DataError(f"Every weight is 0{which}, which leaves no data. Give at least one unit.")
-    if columns.cluster is not None and is_one_cluster(columns).any():
+    if columns.cluster is not None and (count_of_groups(columns, columns.cluster) == 1).any():
         raise DataError("Every unit is in one cluster, which leaves no way to judge the errors.")

@@ -33,7 +33,7 @@ def ends_early(columns: Columns) -> bool:
     rows = jax.tree.map(lambda x: np.take_along_axis(x, order, -1), columns)
     present = rows.filled("weight") > 0
     last_failed, last_running = (
-        np.maximum.accumulate(exits(rows) * (present & kind), -1)[..., :-1]
+        running_maximum(exits(rows) * (present & kind))[..., :-1]
         for kind in (rows.event, ~rows.event)
     )
     enters = present[..., 1:] & (rows.filled("entry")[..., 1:] >= last_failed)

@@ -118,13 +118,6 @@ def independent(columns: Columns) -> Array | None:
     )
 
 
-def count_of(codes: Array, weight: Array) -> Array:
-    """How many groups each data set has, of those with any weight."""
-    xp = namespace(codes, weight)
-    ordered = xp.sort(xp.where(weight > 0, codes, -np.inf), -1)
-    return (ordered > _before(ordered, -np.inf)).sum(-1)
-
-
 def may_have_merged(labels: Array) -> Array:
     """Whether a data set's labels are numbers so long that their precision cannot tell neighbours
     apart. In float32 a lot number such as 20240101 is one."""

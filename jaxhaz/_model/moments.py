@@ -35,6 +35,10 @@ def _lull(model: "Model") -> Array:
     return jnp.take_along_axis(ages.value, slope.argmin(0)[None], 0)[0]
 
 
+def _has_room_for_two_modes(model: "Model") -> bool:
+    return len(Layout.of(model).names) > 3
+
+
 def _plain_age(model: "Model") -> Number:
     """One at which the formula has derivatives of every order."""
     like = broadcast(model, 0.0)
@@ -48,7 +52,7 @@ def kink_levels(model: "Model") -> list[Array]:
     """The cumulative hazards at which the model's map is not smooth, or nearly not. The map may
     jump there, so they must move with the parameters."""
     ages = kinks(model)
-    if len(Layout.of(model).names) > 3:  # It has room for two modes.
+    if _has_room_for_two_modes(model):
         ages = [*ages, _lull(lax.stop_gradient(model))]
     if not ages:
         return []
@@ -65,7 +69,7 @@ def kink_levels(model: "Model") -> list[Array]:
 
 
 def _may_level_off(model: "Model") -> bool:
-    return bool(parts_of(model) or kinks(model)) or len(Layout.of(model).names) > 3
+    return bool(parts_of(model) or kinks(model)) or _has_room_for_two_modes(model)
 
 
 def lives_at(model: "Model", exponentials: Logged) -> Logged:

@@ -95,18 +95,18 @@ def starts_beside(loss: Loss, best: Solution, lane: Lane, chosen: Array) -> Lane
     best, lane = lanes_at((best, lane), np.flatnonzero(chosen))
     values = loss.chart.values(best.point, lane.frame)
     paces, starts = _paces(loss, values[:, 0]), list[Array]()
+    if not paces.any():
+        return None
+    ages, targets = loss.of_model(_corners, values), _ages_across(loss, np.asarray(lane.member))
     for place in np.flatnonzero(paces.any(0)).tolist():
         corner = np.flatnonzero(paces[:, place])[0]
-        age, pace = loss.of_model(_corners, values)[corner], paces[corner, place]
-        targets = _ages_across(loss, np.asarray(lane.member))
+        age, pace = ages[corner], paces[corner, place]
         for target in targets:
             starts.append(values.copy())
             starts[-1][place] += (target - age) / pace
         for start in _along_profile(loss, best, lane, place):
             is_late = age + pace * (start[place] - values[place]) > np.maximum(age, targets[-1])
             starts.append(np.where(is_late, np.nan, start))
-    if not starts:
-        return None
     origin = np.concatenate(starts, -1).astype(values.dtype)
     allowed = np.flatnonzero(loss.chart.contains(origin).all(0))
     if not len(allowed):

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.columns import Columns, is_one_cluster
+from .._data.columns import Columns, count_of_groups
 from .._data.covariates import label
 from .._data.kernel import Kernel
 from .._data.lifetimes import Lifetimes, records
-from .._data.spells import count_of, independent, places_of
+from .._data.spells import independent, places_of
 from .._data.wrapper import run
 from .._errors import warn
 from .._families.regression import Regression, effects_of
@@ -34,7 +34,8 @@ class _Sandwich(Kernel[Arrays, Pair]):
         return self.objective.honours
 
     def __call__(self, columns: Columns, extras: Arrays) -> Pair:
-        ok = jnp.isfinite(extras[0]).all() & ~is_one_cluster(columns)
+        clusters = columns.filled("cluster")
+        ok = jnp.isfinite(extras[0]).all() & (count_of_groups(columns, clusters) > 1)
         values, spread, correlation = (jnp.where(ok, x, 0.5) for x in extras)
         correlation = correlation.reshape(len(values), -1)
         rows = self.objective.prepare(self.layout.blank, columns.with_plain_absent_rows(), ())
@@ -46,7 +47,7 @@ class _Sandwich(Kernel[Arrays, Pair]):
 
         # In units of the ordinary errors, the inverse of the information is the correlation.
         scores = jnp.where(spread > 0, jax.jacfwd(terms)(jnp.zeros_like(values)), 0.0)
-        sums = jax.ops.segment_sum(scores, places_of(columns.filled("cluster")), len(scores))
+        sums = jax.ops.segment_sum(scores, places_of(clusters), len(scores))
         moves = sums @ correlation
         covariance = moves.T @ moves
         ratio = jnp.sqrt(jnp.where(spread > 0, jnp.diagonal(covariance), 1.0))
@@ -63,7 +64,7 @@ def fewest_independent(data: Lifetimes) -> float:
     def count(part: Columns) -> float:
         if (codes := independent(part)) is None:
             return np.inf
-        return int(count_of(codes, part.filled("weight")).min())
+        return int(count_of_groups(part, codes).min())
 
     held = records(data).verified()
     return min(map(count, held.parts)) if held.checked else np.inf

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from .._data.columns import Covariates
 from .._data.covariates import Table
 from .._errors import warn
-from .._families.systems import KOutOfN, Parallel
+from .._families.systems import KOutOfN
 from .._model import moments
 from .._model.base import Model
 from .._model.contract import (
@@ -72,7 +72,7 @@ def _whole_hazard(model: Model) -> Array:
 
 def _with_origins(model: Model) -> list[Model]:
     """The law, and those within it whose first failures are failures of the whole."""
-    if isinstance(model, Parallel | KOutOfN):
+    if isinstance(model, KOutOfN):
         return [model]
     laws = (x for x in parts_of(model) if isinstance(x, Model) and not Layout.of(x).batch(x))
     parts = (x for x in laws if has(x, Trait.BOUNDED))

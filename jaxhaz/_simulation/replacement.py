@@ -70,14 +70,14 @@ class _Point(NamedTuple):
         return cls(time_at(model, e), e.value)
 
 
-def _best_point(model: Model, root: Array) -> _Point:
+def _best_point(model: Model, cuts: list[Array], root: Array) -> _Point:
     """Where the hazard jumps up, the cost has a corner and its slope has no root. The best age
     then moves only as that jump does."""
     frozen = lax.stop_gradient(root)
     is_corner, spent = jnp.zeros(root.shape, bool), jnp.exp(frozen)
     corner: Number = jnp.zeros_like(spent)
     level: Array = jnp.zeros_like(spent)
-    for age, there in zip(kinks(model), moments.kink_levels(model), strict=False):
+    for age, there in zip(kinks(model), cuts, strict=False):
         is_here = jnp.abs(there - spent) < by_precision(spent, 1e-9, 1e-5) * spent + 2e-12
         is_here &= (age > corner) & (age < jnp.inf)  # If H is level between two, the later.
         is_corner, corner, level = choose(
@@ -88,24 +88,24 @@ def _best_point(model: Model, root: Array) -> _Point:
     return choose(is_corner, _Point(Logged.of(jnp.where(is_corner, corner, 1.0)), level), smooth)
 
 
-def _cycle(model: Model, point: _Point) -> Pair:
+def _cycle(model: Model, cuts: list[Array], point: _Point) -> Pair:
     """The chance of failing before this point, and a cycle's length."""
     age, spent = point
-    nodes, log_weight = moments.exponential_nodes(spent, moments.kink_levels(model), upto=spent)
+    nodes, log_weight = moments.exponential_nodes(spent, cuts, upto=spent)
     lives = jnp.maximum(moments.lives_at(model, nodes).value, 0)
     return -jnp.expm1(-spent), age.value * jnp.exp(-spent) + (lives * jnp.exp(log_weight)).sum(0)
 
 
 @jit
 def _optimise(model: Model, planned: Array, failure: Array) -> tuple[Replacement, _Nearby]:
-    like = broadcast(model, planned + failure)
+    like, cuts = broadcast(model, planned + failure), moments.kink_levels(model)
 
     def cost(point: _Point) -> Array:
-        failing, length = _cycle(model, point)
+        failing, length = _cycle(model, cuts, point)
         return (planned + (failure - planned) * failing) / length
 
     def slope(log_e: Array) -> Array:
-        failing, length = _cycle(model, point := _Point.at(model, log_e))
+        failing, length = _cycle(model, cuts, point := _Point.at(model, log_e))
         hazard = jnp.exp(hazards_at(model, point.age).log_hazard)
         return (hazard * length - failing) * (failure / planned - 1) - 1
 
@@ -123,7 +123,7 @@ def _optimise(model: Model, planned: Array, failure: Array) -> tuple[Replacement
     best = jnp.where(pays, jnp.argmin(costs, 0), first)
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
     valid = is_allowed(model) & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
-    point = _best_point(model, root)
+    point = _best_point(model, cuts, root)
     nearby = _Nearby(point.age.value, cost(point), valid & ~pays & has_minimum)
     age, rate = jnp.where(pays, nearby.age, jnp.inf), jnp.where(pays, nearby.cost_rate, passive)
     found = jnp.where(valid, age, jnp.nan), jnp.where(valid, rate, jnp.nan)
@@ -154,7 +154,7 @@ def _overhaul(model: Model, planned: Array, failure: Array) -> tuple[Replacement
     has_minimum, first = _first_minimum(costs)
     best = jnp.where(pays, jnp.argmin(costs, 0), first)
     root = solve_between(slope, grid[best], grid[jnp.maximum(best - 1, 0)], grid[best + 1])
-    point = _best_point(model, root)
+    point = _best_point(model, moments.kink_levels(model), root)
     age, least = point.age, cost(point)
     rate = jnp.where(pays, least, jnp.minimum(passive, costs.min(0)))
     valid = is_allowed(model) & (planned > 0) & (failure > 0) & ~jnp.isnan(passive)
